@@ -1,0 +1,13 @@
+"""Export a PyTorch classifier to a checked bundle.
+
+Only the names in `__all__` are public.
+"""
+
+from rsedge_runtime.extras import require
+
+require("Exporting", "train", "cpu")
+
+from rsedge_export.errors import ExportError  # noqa: E402
+from rsedge_export.pipeline import export  # noqa: E402
+
+__all__ = ["ExportError", "export"]

@@ -1,0 +1,84 @@
+"""The FP16 graph, with FP32 kept wherever half precision would overflow."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import onnx
+from onnx import ModelProto, NodeProto, TensorProto
+
+from rsedge_export.graphs import OPSET, Converted, GraphBuilder, GraphView, attribute
+from rsedge_export.running import Extent
+
+_HALF = np.finfo(np.float16)
+_LIMIT = float(_HALF.max) / 4  # room for scenes more extreme than those observed
+# These square their input inside, where no observation reaches.
+_SQUARING = {
+    "InstanceNormalization",
+    "LayerNormalization",
+    "LpNormalization",
+    "ReduceL2",
+    "ReduceSumSquare",
+}
+_AVERAGING = {"AveragePool", "GlobalAveragePool", "ReduceMean"}
+
+
+def to_fp16(model: ModelProto, extents: Mapping[str, Extent]) -> Converted:
+    """Neighbours in FP32 stay joined in FP32. The logits come out as FP32."""
+    view = GraphView(model)
+    builder = GraphBuilder(view)
+    floats = {*extents, *(n for n, value in view.constants.items() if value.dtype == np.float32)}
+    # For each float tensor, its name in either type.
+    forms: dict[str, dict[bool, str]] = {name: {False: name} for name in floats}
+
+    def form(name: str, half: bool) -> str:
+        if name not in floats:
+            return name
+        if half not in forms[name]:
+            new = f"{name}_fp16" if half else name
+            if name in view.constants:
+                builder.constant(new, view.constants[name].astype(np.float16))
+            else:
+                to = TensorProto.FLOAT16 if half else TensorProto.FLOAT
+                builder.add("Cast", [forms[name][not half]], new, to=to)
+            forms[name][half] = new
+        return forms[name][half]
+
+    kept = tuple(node.name for node in view.nodes if _at_risk(node, view, extents))
+    for node in view.nodes:
+        is_cast = node.op_type == "Cast" and attribute(node, "to") == TensorProto.FLOAT
+        slots = [name in floats and _takes_half(node, i) for i, name in enumerate(node.input)]
+        half = node.name not in kept and (is_cast or any(slots))
+        inputs = [form(name, half and slot) for name, slot in zip(node.input, slots, strict=True)]
+        outputs = [f"{name}_fp16" if half and name in floats else name for name in node.output]
+        builder.copy(
+            node, inputs, outputs, **({"to": TensorProto.FLOAT16} if half and is_cast else {})
+        )
+        for name, new in zip(node.output, outputs, strict=True):
+            forms[name] = {half: new}
+    for output in model.graph.output:
+        form(output.name, half=False)
+    return Converted(builder.finish(), kept)
+
+
+def _at_risk(node: NodeProto, view: GraphView, extents: Mapping[str, Extent]) -> bool:
+    if node.op_type in _SQUARING:
+        return True
+    if any(extents[name].peak > _LIMIT for name in (*node.input, *node.output) if name in extents):
+        return True
+    if node.op_type in _AVERAGING and node.input[0] in extents:  # the sum before the division
+        source, result = extents[node.input[0]], extents[node.output[0]]
+        return result.peak * source.size / result.size > _LIMIT
+    for name in node.input:
+        value = view.constants.get(name)
+        if value is not None and value.dtype == np.float32 and value.size:
+            peak = np.abs(value).max()
+            # An epsilon that rounds to zero turns a guarded division into NaN.
+            if _HALF.max < peak < np.inf or (value.size == 1 and 0 < peak < _HALF.tiny):
+                return True
+    return False
+
+
+def _takes_half(node: NodeProto, position: int) -> bool:
+    """Some inputs, such as the scales of a Resize, are FP32 whatever the data's type."""
+    inputs = onnx.defs.get_schema(node.op_type, OPSET).inputs
+    return "tensor(float16)" in inputs[min(position, len(inputs) - 1)].types

@@ -1,0 +1,71 @@
+"""The INT8 layout for TensorRT: symmetric int8 on the inputs of layers, float weights and biases.
+
+TensorRT picks each layer's output type itself, and refuses zero points and int32 biases.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import NDArray
+from onnx import ModelProto
+
+from rsedge_export.graphs import GraphBuilder, GraphView
+from rsedge_export.int8.layers import LEAST_SCALE, channel_axis, weight_scales
+from rsedge_export.int8.ranges import Ranges
+
+
+def tensors(view: GraphView, layers: Collection[str]) -> set[str]:
+    """The activations that are quantised when these layers are."""
+    return set(_quantised_inputs(view, layers).values())
+
+
+def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges) -> ModelProto:
+    reads = _quantised_inputs(view, layers)
+    builder = GraphBuilder(view)
+    rounded: dict[str, str] = {}
+    for node in view.nodes:
+        inputs = list(node.input)
+        if (name := reads.get(node.name)) is not None:
+            if name not in rounded:
+                low, high = ranges[name]
+                scale = np.array(max(-low / 127, high / 127, LEAST_SCALE), np.float32)
+                rounded[name] = _round_trip(builder, name, name, scale)
+            inputs[inputs.index(name)] = rounded[name]
+        if node.name in layers:
+            axis = channel_axis(node)
+            scales = weight_scales(view.constants[inputs[1]], axis)
+            inputs[1] = _round_trip(builder, inputs[1], f"{node.name}.weight", scales, axis=axis)
+        builder.copy(node, inputs)
+    return builder.finish()
+
+
+def _quantised_inputs(view: GraphView, layers: Collection[str]) -> dict[str, str]:
+    """For each node that reads an activation in INT8, that activation.
+
+    A residual Add fuses into the convolution before it only if its other input is INT8.
+    """
+    reads, depth = {}, dict[str, int]()
+    for node in view.nodes:
+        deepest = max(node.input, key=lambda name: depth.get(name, 0), default="")
+        depth.update(dict.fromkeys(node.output, depth.get(deepest, 0) + 1))
+        if node.name in layers:
+            reads[node.name] = node.input[0]
+        elif node.op_type == "Add" and all(name in view.producer for name in node.input):
+            for branch in sorted(node.input, key=depth.__getitem__, reverse=True):
+                layer = view.producer[branch]
+                if layer.op_type == "Conv" and layer.name in layers and view.sole_consumer(branch):
+                    reads[node.name] = next(name for name in node.input if name != branch)
+                    break
+    return reads
+
+
+def _round_trip(
+    builder: GraphBuilder, source: str, name: str, scale: NDArray[np.float32], **axis: int
+) -> str:
+    # TensorRT 8 needs the zero point although it is zero, and has another default axis than ONNX.
+    parameters = [
+        builder.constant(f"{name}_scale", scale),
+        builder.constant(f"{name}_zero", np.zeros(scale.shape, np.int8)),
+    ]
+    levels = builder.add("QuantizeLinear", [source, *parameters], f"{name}_q", **axis)
+    return builder.add("DequantizeLinear", [levels, *parameters], f"{name}_dq", **axis)

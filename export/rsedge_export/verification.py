@@ -1,0 +1,64 @@
+"""Comparing each graph with what it was made from."""
+
+import numpy as np
+from onnx import ModelProto
+
+from rsedge_export.errors import ExportError
+from rsedge_export.running import observe, run
+from rsedge_runtime.bundle import Logits
+from rsedge_runtime.preprocessing import Pixels
+
+# As shares of the largest logit.
+_FP32_ERROR, _FP16_ERROR = 0.005, 0.1
+_LEAST_TOLERANCE = 0.05  # a GPU rounds in other places than this machine did
+
+
+def agreement(logits: Logits, reference: Logits) -> float:
+    return float(np.mean(logits.argmax(1) == reference.argmax(1)))
+
+
+def divergence(logits: Logits, reference: Logits) -> float:
+    """The mean KL divergence from the reference's probabilities: far smoother than accuracy."""
+    ours, theirs = (
+        x - np.logaddexp.reduce(x, axis=1, keepdims=True)
+        for x in (logits.astype(np.float64), reference.astype(np.float64))
+    )
+    return float(np.mean(np.sum(np.exp(theirs) * (theirs - ours), axis=1)))
+
+
+def check_fp32(model: ModelProto, images: Pixels, expected: Logits) -> None:
+    for batch_size in (1, 3):
+        if not (error := _error(run(model, images, batch_size), expected)) <= _FP32_ERROR:
+            raise ExportError(
+                f"At batch size {batch_size}, the FP32 graph's logits are {error:.1%} away from "
+                "PyTorch's. The forward pass must not be random or mix the images of a batch."
+            )
+
+
+def check_fp16(model: ModelProto, images: Pixels, expected: Logits) -> None:
+    # A CPU computes FP16 layers in FP32, so an overflow shows only in tensors that are read out.
+    overflows = [
+        name for name, extent in observe(model, images).items() if not extent.peak < np.inf
+    ]
+    error = _error(run(model, images), expected)
+    if overflows or not error <= _FP16_ERROR:
+        cause = f"overflows at {overflows[0]}" if overflows else f"is {error:.1%} away from FP32"
+        raise ExportError(f"The FP16 graph {cause}. Leave it out with --precision fp32,int8.")
+
+
+def tolerance(logits: Logits, reference: Logits) -> float:
+    """How far a correct device may lie from `logits`.
+
+    Rounding to INT8 amplifies the smallest difference, so two correct implementations can differ
+    from each other by as much as each differs from FP32.
+    """
+    noise = np.percentile(np.abs(logits - reference).max(axis=1), 90)
+    return float(max(2 * noise, _LEAST_TOLERANCE * _magnitude(reference)))
+
+
+def _error(logits: Logits, expected: Logits) -> float:
+    return float(np.abs(logits - expected).max()) / _magnitude(expected)
+
+
+def _magnitude(logits: Logits) -> float:
+    return max(float(np.abs(logits).max()), 0.01)

@@ -1,0 +1,48 @@
+"""`rsedge train`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsedge.cli import options
+from rsedge.cli.printing import percent
+from rsedge.runs import CHECKPOINT
+from rsedge.training.settings import DEFAULT_MODEL, DEFAULT_TRAIN_RATIO, RECIPES
+from rsedge_runtime.extras import require
+
+
+@click.command("train")
+@click.argument("data", type=options.PATH)
+@click.option("-o", "--output", type=options.PATH, required=True, metavar="RUN", help="New folder.")
+@click.option("--model", metavar="NAME", help=f"Built in or from timm.  [default: {DEFAULT_MODEL}]")
+@options.weights
+@click.option(
+    "--train-ratio",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="R",
+    help=f"The share of each class that trains; the rest tests.  [default: {DEFAULT_TRAIN_RATIO}]",
+)
+@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="[default: 0]")
+@click.option("--epochs", type=options.POSITIVE, metavar="N", help="[default: by the data's size]")
+@click.option("--batch-size", type=click.IntRange(min=2), metavar="N", help="[default: 16 or 32]")
+@click.option("--image-size", type=click.IntRange(min=32), metavar="PX", help="[default: 224]")
+@click.option("--recipe", type=click.Choice(RECIPES), help=f"[default: {RECIPES[0]}]")
+@click.option("--resume", is_flag=True, help="Go on with a run that was stopped.")
+@options.overwrite
+def command(data: Path, output: Path, **settings: Any) -> None:
+    """Train a classifier on labelled scenes.
+
+    DATA is a folder of class folders, a zip of one, or a CSV with path and label columns. Without
+    --weights, training starts from ImageNet weights from the Hugging Face hub.
+
+    \b
+    Example:
+      rsedge train scenes/ -o run --train-ratio 0.8
+    """
+    require("Training", "train")
+    from rsedge.training.run import train
+
+    metrics = train(data, output, **settings)
+    click.echo(f"Accuracy {percent(metrics.accuracy)} on {metrics.images} test images.")
+    click.echo(f"Wrote {output / CHECKPOINT}")

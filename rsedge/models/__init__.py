@@ -1,0 +1,32 @@
+"""The registry of networks. A new family is one file, and one entry in `_FAMILIES`."""
+
+from difflib import get_close_matches
+from typing import Any
+
+import timm
+from torch import nn
+
+from rsedge.models import bimobilenet
+from rsedge.models.spec import ModelSpec
+from rsedge.models.timm_models import timm_spec
+from rsedge_runtime import RsedgeError
+
+_FAMILIES = (bimobilenet,)
+
+REGISTRY = {spec.name: spec for family in _FAMILIES for spec in family.SPECS}
+
+
+def model_spec(name: str) -> ModelSpec:
+    if spec := REGISTRY.get(name) or timm_spec(name):
+        return spec
+    close = get_close_matches(name, [*REGISTRY, *timm.list_models()], n=3)
+    hint = f" Did you mean {' or '.join(close)}?" if close else ""
+    raise RsedgeError(
+        f"There is no model {name!r}.{hint} `rsedge models` lists the built-in ones, "
+        "and any timm classifier works by its name."
+    )
+
+
+def create_model(name: str, classes: int, **options: Any) -> nn.Module:
+    """A network with random weights, which takes normalised NCHW floats and gives logits."""
+    return model_spec(name).build(classes, **options)

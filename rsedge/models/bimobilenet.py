@@ -1,0 +1,61 @@
+"""BiMobileNet.
+
+Yu et al., "An Efficient and Lightweight Convolutional Neural Network for Remote Sensing Image
+Scene Classification", Sensors 20(7), 2020. https://doi.org/10.3390/s20071999
+"""
+
+from functools import partial
+
+import timm
+import torch
+from torch import Tensor, nn
+
+from rsedge.models.spec import ModelSpec
+
+# Keeps the square root's gradient finite at zero.
+_EPSILON = 1e-5
+
+
+class BilinearPooling(nn.Module):
+    """Two feature transformations, their Hadamard product, average pooling and normalisation."""
+
+    def __init__(self, channels: int, features: int, kernel_size: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(channels, features, kernel_size, padding=kernel_size // 2)
+        self.second = nn.Conv2d(channels, features, kernel_size, padding=kernel_size // 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        # In float32 also under autocast: the product can overflow half precision.
+        pooled: Tensor = (self.first(x).float() * self.second(x).float()).mean((2, 3))
+        # sign(x) * sqrt(|x|), in a form that doesn't jump at zero.
+        rooted = pooled / torch.sqrt(pooled.abs() + _EPSILON)
+        return rooted / torch.sqrt((rooted * rooted).sum(1, keepdim=True) + _EPSILON)
+
+
+class BiMobileNet(nn.Module):
+    def __init__(self, classes: int, trunk: str, kernel_size: int) -> None:
+        super().__init__()
+        mobilenet = timm.create_model(trunk)
+        # Named as in timm, so that its ImageNet weights load as they are.
+        self.trunk = nn.Sequential()
+        for name in ("conv_stem", "bn1", "blocks"):
+            self.trunk.add_module(name, mobilenet.get_submodule(name))
+        channels = mobilenet.get_parameter("conv_head.weight").shape[1]
+        self.bilinear = BilinearPooling(channels, 1024, kernel_size)
+        self.classifier = nn.Linear(1024, classes)
+
+    def forward(self, x: Tensor) -> Tensor:
+        logits: Tensor = self.classifier(self.bilinear(self.trunk(x)))
+        return logits
+
+
+SPECS = tuple(
+    ModelSpec(
+        name=f"bimobilenet_k{kernel_size}_{width}",
+        build=partial(BiMobileNet, trunk=f"mobilenetv2_{width}", kernel_size=kernel_size),
+        backbone=f"mobilenetv2_{width}",
+        new_layers=("bilinear",),
+    )
+    for kernel_size in (1, 3)
+    for width in ("050", "075", "100")
+)

@@ -1,0 +1,33 @@
+"""Any classifier of the timm library, by its name there."""
+
+from typing import Any
+
+import timm
+from torch import nn
+
+from rsedge.models.spec import ModelSpec
+from rsedge_runtime import Preprocessing
+
+
+def timm_spec(name: str) -> ModelSpec | None:
+    """None unless timm itself has the model: a name never fetches code or a configuration."""
+    if not timm.is_model(name):
+        return None
+    try:
+        config = timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
+    except RuntimeError:  # a known architecture with an unknown tag
+        return None
+
+    def build(classes: int, **options: Any) -> nn.Module:
+        return timm.create_model(name, num_classes=classes, exportable=True, **options)
+
+    size = config.input_size[1] if config.fixed_input_size else 224
+    classifier = config.classifier or ()
+    return ModelSpec(
+        name=name,
+        build=build,
+        backbone=name,
+        classifier=(classifier,) if isinstance(classifier, str) else tuple(classifier),
+        preprocessing=Preprocessing(size, size, tuple(config.mean), tuple(config.std)),
+        fixed_size=config.fixed_input_size,
+    )

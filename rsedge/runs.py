@@ -1,0 +1,37 @@
+"""The files of a run folder."""
+
+from pathlib import Path
+
+from rsedge_runtime.bundle import MANIFEST
+from rsedge_runtime.datasets import Dataset, read_dataset, write_csv
+from rsedge_runtime.outputs import FolderKind
+
+CHECKPOINT = "model.safetensors"
+METRICS = "metrics.json"
+_PARTS = ("train", "val", "test")
+
+RUN = FolderKind("run", (CHECKPOINT, METRICS), tuple(f"{part}.csv" for part in _PARTS))
+
+
+def is_checkpoint(model: Path) -> bool:
+    """Whether a `MODEL_OR_BUNDLE` argument is a checkpoint or a run, as opposed to a bundle."""
+    if (model / MANIFEST).is_file():
+        return False
+    return model.suffix == ".safetensors" or checkpoint_path(model).is_file()
+
+
+def checkpoint_path(model: Path) -> Path:
+    """The checkpoint that a `MODEL` argument means: the file itself, or a run's."""
+    return model / CHECKPOINT if model.is_dir() else model
+
+
+def write_split(run: Path, dataset: Dataset) -> None:
+    for part in _PARTS:
+        if scenes := getattr(dataset, part):
+            write_csv(run / f"{part}.csv", scenes)
+
+
+def read_split(run: Path, parts: tuple[str, ...] = _PARTS) -> Dataset:
+    """Those of the named parts that the run has."""
+    tables = {part: run / f"{part}.csv" for part in parts}
+    return Dataset(**{p: read_dataset(t).scenes for p, t in tables.items() if t.is_file()})

@@ -1,0 +1,1 @@
+"""Training: from `DATA` to a run folder."""

@@ -1,0 +1,43 @@
+"""Which scenes train the network, and which only measure it."""
+
+from pathlib import Path
+
+from rsedge.training.settings import DEFAULT_TRAIN_RATIO, Settings
+from rsedge_runtime import RsedgeError
+from rsedge_runtime.datasets import Dataset, class_names, read_dataset
+from rsedge_runtime.errors import listing
+from rsedge_runtime.progress import log
+from rsedge_runtime.sampling import stratified_split
+
+
+def split(data: Path, settings: Settings) -> Dataset:
+    """The data's own parts if it has them, and otherwise a stratified split."""
+    dataset = read_dataset(data)
+    if not dataset.train:
+        raise RsedgeError(f"{data} has no training images. Add a train folder of class folders.")
+    classes = class_names(dataset.train)
+    if len(classes) < 2:
+        raise RsedgeError(
+            f"{data} has a single class, {classes[0]!r}, and a classifier needs two or more. "
+            "Give the folder that holds all the class folders."
+        )
+    if untrained := sorted(set(class_names(dataset.scenes)) - set(classes)):
+        raise RsedgeError(
+            f"{data} has no training images of the class {listing(untrained)}. "
+            "Add some, or take the class out of the val and test folders."
+        )
+    if dataset.val or dataset.test:
+        if settings.train_ratio is not None:
+            raise RsedgeError(
+                f"{data} is already split into parts. Leave out --train-ratio, "
+                "or give its train folder alone."
+            )
+        return dataset if dataset.test else Dataset(dataset.train, test=dataset.val)
+
+    ratio = settings.train_ratio or DEFAULT_TRAIN_RATIO
+    train, test = stratified_split(dataset.train, ratio, settings.seed)
+    if not test:
+        raise RsedgeError(f"{data} has one image a class, which leaves none to test on. Add more.")
+    if untested := sorted(set(classes) - set(class_names(test))):
+        log.warning("The class %s has one image, so none is left to test it.", listing(untested))
+    return Dataset(train, test=test)

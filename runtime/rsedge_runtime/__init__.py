@@ -1,0 +1,28 @@
+"""Run rsedge bundles. Needs neither PyTorch nor the rest of rsedge.
+
+Only the names in `__all__` are public.
+"""
+
+import os
+
+# ONNX Runtime reads this when it is imported; its own switch can come too late. Every other rsedge
+# package imports this one first.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
+from .benchmarking import benchmark
+from .classifier import Classifier, Prediction
+from .errors import BackendError, BundleError, ImageError, RsedgeError
+from .preprocessing import Preprocessing
+from .version import VERSION as __version__
+
+__all__ = [
+    "BackendError",
+    "BundleError",
+    "Classifier",
+    "ImageError",
+    "Prediction",
+    "Preprocessing",
+    "RsedgeError",
+    "__version__",
+    "benchmark",
+]

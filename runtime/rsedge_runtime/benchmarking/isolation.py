@@ -1,0 +1,44 @@
+"""Measuring in a fresh process, so that load time and peak memory are one case's own."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+from ..errors import RsedgeError
+from .measure import Case, measure
+from .results import Result
+
+
+def measure_in_fresh_process(case: Case) -> Result:
+    # Not multiprocessing, which would import the caller's main script, and torch with it.
+    process = subprocess.run(
+        [sys.executable, "-c", f"from {__name__} import serve; serve()"],
+        input=pickle.dumps(case),
+        capture_output=True,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        check=False,
+    )
+    if process.returncode:
+        last_words = process.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise RsedgeError(
+            f"Measuring {case.precision} at batch size {case.batch_size} failed "
+            f"({last_words or f'exit status {process.returncode}'}). "
+            "If memory ran out, try a smaller --batch-size."
+        )
+    outcome: Result | RsedgeError = pickle.loads(process.stdout)
+    if isinstance(outcome, RsedgeError):
+        raise outcome
+    return outcome
+
+
+def serve() -> None:
+    """The other end: a case on stdin, its result or error on stdout."""
+    with os.fdopen(os.dup(1), "wb") as channel:
+        os.dup2(2, 1)  # libraries print to stdout
+        outcome: Result | RsedgeError
+        try:
+            outcome = measure(pickle.load(sys.stdin.buffer))
+        except RsedgeError as error:
+            outcome = error
+        pickle.dump(outcome, channel)

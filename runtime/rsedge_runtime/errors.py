@@ -1,0 +1,40 @@
+"""The errors that rsedge raises. Each message names the cause and the remedy."""
+
+from collections.abc import Iterable
+
+
+class RsedgeError(Exception):
+    """The base of every error that bad input or a missing dependency causes."""
+
+
+class ImageError(RsedgeError):
+    """One image can't be read. `path` is None for an image that was given in memory."""
+
+    def __init__(self, reason: str, path: str | None = None) -> None:
+        super().__init__(reason, path)
+        self.reason = reason
+        self.path = path
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.reason}" if self.path else self.reason
+
+
+class BundleError(RsedgeError):
+    """A bundle is missing, damaged or too new."""
+
+
+class BackendError(RsedgeError):
+    """A backend can't run here, or gave answers that can't be trusted."""
+
+
+def listing(names: Iterable[object], most: int = 8, separator: str = ", ") -> str:
+    """Join names for a message, cutting a long list short."""
+    shown = [str(name) for name in names]
+    if len(shown) > most:
+        shown[most:] = [f"and {len(shown) - most} more"]
+    return separator.join(shown)
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of another library's error, for quoting in a message."""
+    return next(iter(str(error).strip().splitlines()), type(error).__name__).rstrip(".")

@@ -1,0 +1,54 @@
+"""Accuracy figures from a model's scores for labelled scenes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+RESULT_FORMAT_VERSION = 1  # of every result JSON: evaluate, benchmark and a run's metrics
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Accuracies are fractions of 1. `confusion[true][predicted]` follows `classes`."""
+
+    accuracy: float
+    top5_accuracy: float
+    images: int
+    classes: tuple[str, ...]
+    per_class_accuracy: dict[str, float | None]  # None for a class with no images
+    confusion: tuple[tuple[int, ...], ...]
+    backend: str
+    precision: str
+
+
+def score(
+    scores: Iterable[NDArray[Any]],
+    targets: Sequence[int],
+    classes: Sequence[str],
+    backend: str,
+    precision: str,
+) -> Evaluation:
+    """Compare each image's logits or probabilities with the index of its true class."""
+    confusion = np.zeros((len(classes), len(classes)), np.int64)
+    in_top5 = 0
+    for row, target in zip(scores, targets, strict=True):
+        ranking = np.argsort(-row, kind="stable")
+        confusion[target, ranking[0]] += 1
+        in_top5 += target in ranking[:5]
+    counts = confusion.sum(axis=1)
+    return Evaluation(
+        accuracy=int(confusion.trace()) / len(targets),
+        top5_accuracy=in_top5 / len(targets),
+        images=len(targets),
+        classes=tuple(classes),
+        per_class_accuracy={
+            name: float(confusion[i, i] / counts[i]) if counts[i] else None
+            for i, name in enumerate(classes)
+        },
+        confusion=tuple(map(tuple, confusion.tolist())),
+        backend=backend,
+        precision=precision,
+    )

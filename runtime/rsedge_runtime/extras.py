@@ -1,0 +1,25 @@
+"""Optional dependencies, and the install line to print when one is missing."""
+
+from importlib.util import find_spec
+
+from .errors import RsedgeError
+
+_MODULES = {
+    "cpu": ("onnxruntime",),
+    "train": ("torch", "torchvision", "timm", "safetensors", "onnx", "onnxsim", "onnxscript"),
+}
+
+
+def require(purpose: str, *extras: str) -> None:
+    """Raise unless the packages of these extras are installed. Imports none of them."""
+    missing = {
+        extra: module
+        for extra in extras
+        for module in reversed(_MODULES[extra])
+        if find_spec(module) is None
+    }
+    if missing:
+        raise RsedgeError(
+            f"{purpose} needs {' and '.join(missing.values())}, which this Python lacks. "
+            f'In the rsedge source folder, run: pip install ".[{",".join(missing)}]"'
+        )
