@@ -16,7 +16,7 @@ from rsedge_export.int8.search import quantise
 from rsedge_export.running import observe, run
 from rsedge_export.samples import load_samples, require_scenes
 from rsedge_export.tracing import PixelNetwork, trace
-from rsedge_export.verification import check_fp16, check_fp32
+from rsedge_export.verification import check_fp16, check_fp32, points
 from rsedge_export.writing import BundleWriter
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import BUNDLE
@@ -116,7 +116,7 @@ def _warn_of_test_loss(manifest: Manifest, max_drop: float) -> None:
     for graph in manifest.graphs:
         if before is None or graph.accuracy is None:
             continue
-        if (loss := round(100 * (before - graph.accuracy), 9)) > max_drop:
+        if (loss := points(before, graph.accuracy)) > max_drop:
             log.warning(
                 "%s loses %.1f points on the %s images, more than --max-drop. Use a higher "
                 "precision, or export with --calibration scenes that the network has not seen.",

@@ -35,12 +35,13 @@ class PixelNetwork(nn.Module):
         super().__init__()
         self.network = copy.deepcopy(network).cpu().float()
         for name, values in zip(("gain", "offset"), preprocessing.normalisation, strict=True):
-            self.register_buffer(name, torch.from_numpy(values).reshape(1, -1, 1, 1))
+            # A whole row's worth: broadcast three at a time, they take a quarter of INT8's time.
+            self.register_buffer(name, torch.from_numpy(values).repeat(preprocessing.width, 1))
         self.eval()
 
     def forward(self, image: Tensor) -> Tensor:
         # TensorRT takes uint8 only if the first node is a Cast.
-        logits: Tensor = self.network(image.float().permute(0, 3, 1, 2) * self.gain + self.offset)
+        logits: Tensor = self.network((image.float() * self.gain + self.offset).permute(0, 3, 1, 2))
         return logits
 
     def logits(self, images: Pixels) -> Logits:

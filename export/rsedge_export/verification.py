@@ -1,6 +1,7 @@
 """Comparing each graph with what it was made from."""
 
 import numpy as np
+from numpy.typing import NDArray
 from onnx import ModelProto
 
 from rsedge_export.errors import ExportError
@@ -17,12 +18,19 @@ def agreement(logits: Logits, reference: Logits) -> float:
     return float(np.mean(logits.argmax(1) == reference.argmax(1)))
 
 
+def points(before: float, after: float) -> float:
+    """A loss in percentage points, rounded so that 1 image of 100 is not more than 1."""
+    return round(100 * float(before - after), 9)
+
+
+def log_softmax(logits: Logits) -> NDArray[np.float64]:
+    precise = logits.astype(np.float64)
+    return np.asarray(precise - np.logaddexp.reduce(precise, axis=1, keepdims=True))
+
+
 def divergence(logits: Logits, reference: Logits) -> float:
     """The mean KL divergence from the reference's probabilities: far smoother than accuracy."""
-    ours, theirs = (
-        x - np.logaddexp.reduce(x, axis=1, keepdims=True)
-        for x in (logits.astype(np.float64), reference.astype(np.float64))
-    )
+    ours, theirs = log_softmax(logits), log_softmax(reference)
     return float(np.mean(np.sum(np.exp(theirs) * (theirs - ours), axis=1)))
 
 

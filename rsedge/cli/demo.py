@@ -18,7 +18,7 @@ from rsedge_runtime.sampling import balanced_order
 _NOTE = "DEMO.txt"
 _DEMO = FolderKind("demo", (_NOTE,), ())
 _SCENES_PER_CLASS = 200
-_IMAGES_SEEN = 18_000  # about a minute of training on two cores
+_IMAGES_SEEN = 15_000  # about a minute of training on two cores
 _EXAMPLES = 6
 
 

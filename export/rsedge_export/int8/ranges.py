@@ -12,7 +12,6 @@ from rsedge_runtime.preprocessing import Pixels
 Ranges = Mapping[str, tuple[float, float]]
 
 _BINS = 2048
-_PERCENTILE = 99.999
 
 
 def calibrate(
@@ -39,28 +38,25 @@ def calibrate(
     return ranges
 
 
-def _percentile(counts: NDArray[np.int64]) -> int:
-    return int(np.searchsorted(np.cumsum(counts), counts.sum() * _PERCENTILE / 100)) + 1
+def _percentile(counts: NDArray[np.int64], percent: float = 99.999) -> int:
+    return int(np.searchsorted(np.cumsum(counts), counts.sum() * percent / 100)) + 1
 
 
 def _entropy(counts: NDArray[np.int64], levels: int = 128) -> int:
     """The cut at which `levels` steps lose the least information (Migacz, GTC 2017)."""
-    # A channel that is constant puts a spike into one bin. Spreading a spike over a step costs no
-    # accuracy but dominates the divergence, so each bin is capped by its neighbourhood.
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 4, mode="reflect"), 9)
-    smooth = np.minimum(counts, 2 * np.median(windows, axis=1) + 1)
-    smooth[-1] = counts[-1]  # what saturates at ReLU6 is lost if the range ends earlier
 
     def divergence(cut: int) -> float:
-        reference = smooth[:cut].copy()
-        reference[-1] += smooth[cut:].sum()
+        reference = counts[:cut].copy()
+        reference[-1] += counts[cut:].sum()
         step, filled = np.arange(cut) * levels // cut, reference > 0
-        mass, width = np.bincount(step, smooth[:cut]), np.bincount(step, filled)
+        mass, width = np.bincount(step, counts[:cut]), np.bincount(step, filled)
         rounded = np.maximum(mass / np.maximum(width, 1), 1e-3)[step][filled]
         p, q = reference[filled] / reference.sum(), rounded / rounded.sum()
         return float(np.sum(p * np.log(p / q)))
 
-    return min(range(_BINS, levels - 1, -8), key=divergence)
+    # Left to itself, the divergence cuts deep into the peaked histograms of depthwise networks.
+    least = max(levels, _percentile(counts, 99.99))
+    return min(range(_BINS, least - 1, -8), key=divergence)
 
 
 _BINS_KEPT: dict[str, Callable[[NDArray[np.int64]], int]] = {

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from types import ModuleType
 
+import numpy as np
 from onnx import ModelProto
 
 from rsedge_export.errors import ExportError
@@ -13,7 +14,7 @@ from rsedge_export.int8.layers import quantisable_layers
 from rsedge_export.int8.ranges import Ranges, calibrate
 from rsedge_export.running import observe, run
 from rsedge_export.samples import Sample
-from rsedge_export.verification import agreement, divergence
+from rsedge_export.verification import agreement, divergence, log_softmax, points
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.errors import listing
 from rsedge_runtime.preprocessing import Pixels
@@ -21,8 +22,17 @@ from rsedge_runtime.progress import log, track
 
 _LAYOUTS = {"cpu": cpu, "tensorrt": tensorrt}
 _RANKING_IMAGES = 24
+_MEMORISED = 0.98
 
 Quantise = Callable[[Collection[str]], ModelProto]
+
+
+@dataclass(frozen=True)
+class _Loss:
+    """In points: of accuracy where there are labels, and otherwise of agreement with FP32."""
+
+    measured: float  # on the held-out images; must be within the limit
+    expected: float  # on new images; should be
 
 
 @dataclass(frozen=True)
@@ -30,13 +40,20 @@ class _Judge:
     sample: Sample
     reference: Logits
 
-    def loss(self, model: ModelProto) -> float:
-        """In points: of accuracy where there are labels, and otherwise of agreement with FP32."""
+    def loss(self, model: ModelProto) -> _Loss:
         logits = run(model, self.sample.pixels, label="Judging")
         before, after = self.sample.accuracy(self.reference), self.sample.accuracy(logits)
         if before is None or after is None:
-            before, after = 1.0, agreement(logits, self.reference)
-        return round(100 * (before - after), 9)
+            changed = points(1, agreement(logits, self.reference))
+            return _Loss(changed, changed)
+        measured = points(before, after)
+        if before < _MEMORISED:
+            return _Loss(measured, measured)
+        # The network knows these images too well for rounding to change its answers. The
+        # probability that the true class loses on them is close to the accuracy lost on new ones.
+        truth = np.arange(len(logits)), self.sample.targets
+        before, after = (np.exp(log_softmax(x))[truth].mean() for x in (self.reference, logits))
+        return _Loss(measured, max(measured, points(before, after)))
 
 
 def quantise(
@@ -67,19 +84,25 @@ def quantise(
 def _search(
     name: str, build: Quantise, layers: list[str], judge: _Judge, ranking: Pixels, max_drop: float
 ) -> Converted:
-    model = build(layers)
-    if (least := judge.loss(model)) <= max_drop:
-        return Converted(model, ())
-    log.info("%s loses %.1f points. Looking for the layers that cause it.", name, least)
-    ranked = _most_sensitive_first(build, layers, ranking)
     most = len(layers) // 2  # beyond that, the graph would be INT8 in name only
-    for count in sorted({min(round(1.5**step), most) for step in range(most)}):
-        model = build(ranked[count:])
-        if (loss := judge.loss(model)) <= max_drop:
-            log.info("%s keeps %d of %d layers in float.", name, count, len(layers))
-            return Converted(model, tuple(ranked[:count]))
-        least = min(least, loss)
-    raise ExportError(_failure(name, least, max_drop, judge.sample, ranked, most))
+    ranked, tried = layers, list[tuple[_Loss, int]]()
+    for count in sorted({0, *(min(round(1.5**step), most) for step in range(most))}):
+        if count == 1:
+            log.info(
+                "%s loses about %.1f points. Looking for the cause.", name, tried[0][0].expected
+            )
+            ranked = _most_sensitive_first(build, layers, ranking)
+        tried.append((judge.loss(build(ranked[count:])), count))
+        if tried[-1][0].expected <= max_drop:
+            break
+    allowed = [(loss.expected, count) for loss, count in tried if loss.measured <= max_drop]
+    if not allowed:
+        least = min(loss.measured for loss, _ in tried)
+        raise ExportError(_failure(name, least, max_drop, judge.sample, ranked, most))
+    _, count = min(allowed)
+    if count:
+        log.info("%s keeps %d of %d layers in float.", name, count, len(layers))
+    return Converted(build(ranked[count:]), tuple(ranked[:count]))
 
 
 def _most_sensitive_first(build: Quantise, layers: list[str], images: Pixels) -> list[str]:

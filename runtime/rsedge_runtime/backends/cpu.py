@@ -9,6 +9,7 @@ from ..extras import require
 from ..manifest import INPUT_NAME, Graph
 from ..preprocessing import Pixels
 from .base import Backend
+from .saturation import int8_saturates
 
 
 def cpu_session(model: bytes, threads: int) -> Any:
@@ -18,8 +19,8 @@ def cpu_session(model: bytes, threads: int) -> Any:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4  # errors still arrive, as exceptions
     options.intra_op_num_threads = threads
-    # Without VNNI, x86's fastest INT8 kernel saturates at 16 bits. This takes the exact one there.
-    options.add_session_config_entry("session.x64quantprecision", "1")
+    if int8_saturates():
+        options.add_session_config_entry("session.x64quantprecision", "1")
     # Threads spin between the operators of one run, and sleep between runs.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
