@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import onnx
+from numpy.typing import NDArray
 from onnx import ModelProto, NodeProto, TensorProto
 
 from rsedge_export.graphs import OPSET, Converted, GraphBuilder, GraphView, attribute
@@ -19,6 +20,7 @@ _SQUARING = {
     "ReduceL2",
     "ReduceSumSquare",
 }
+_PASSING_ON = {"Expand", "Pow", "Reciprocal", "Reshape", "Sqrt", "Squeeze", "Unsqueeze"}
 _AVERAGING = {"AveragePool", "GlobalAveragePool", "ReduceMean"}
 
 
@@ -43,7 +45,8 @@ def to_fp16(model: ModelProto, extents: Mapping[str, Extent]) -> Converted:
             forms[name][half] = new
         return forms[name][half]
 
-    kept = tuple(node.name for node in view.nodes if _at_risk(node, view, extents))
+    guarded = _guarded_by_epsilon(view)
+    kept = tuple(n.name for n in view.nodes if n.name in guarded or _may_overflow(n, view, extents))
     for node in view.nodes:
         is_cast = node.op_type == "Cast" and attribute(node, "to") == TensorProto.FLOAT
         slots = [name in floats and _takes_half(node, i) for i, name in enumerate(node.input)]
@@ -60,7 +63,7 @@ def to_fp16(model: ModelProto, extents: Mapping[str, Extent]) -> Converted:
     return Converted(builder.finish(), kept)
 
 
-def _at_risk(node: NodeProto, view: GraphView, extents: Mapping[str, Extent]) -> bool:
+def _may_overflow(node: NodeProto, view: GraphView, extents: Mapping[str, Extent]) -> bool:
     if node.op_type in _SQUARING:
         return True
     if any(extents[name].peak > _LIMIT for name in (*node.input, *node.output) if name in extents):
@@ -68,14 +71,26 @@ def _at_risk(node: NodeProto, view: GraphView, extents: Mapping[str, Extent]) ->
     if node.op_type in _AVERAGING and node.input[0] in extents:  # the sum before the division
         source, result = extents[node.input[0]], extents[node.output[0]]
         return result.peak * source.size / result.size > _LIMIT
-    for name in node.input:
-        value = view.constants.get(name)
-        if value is not None and value.dtype == np.float32 and value.size:
-            peak = np.abs(value).max()
-            # An epsilon that rounds to zero turns a guarded division into NaN.
-            if _HALF.max < peak < np.inf or (value.size == 1 and 0 < peak < _HALF.tiny):
-                return True
-    return False
+    return any(_HALF.max < np.abs(value).max() < np.inf for value in _float_constants(node, view))
+
+
+def _guarded_by_epsilon(view: GraphView) -> set[str]:
+    """The nodes from each tiny constant to the division that it guards. In FP16 it would be 0."""
+    nodes, tiny = set(), set[str]()
+    for node in view.nodes:
+        adds_epsilon = any(
+            v.size == 1 and 0 < abs(v) < _HALF.tiny for v in _float_constants(node, view)
+        )
+        if adds_epsilon or tiny.intersection(node.input):
+            nodes.add(node.name)
+            if adds_epsilon or node.op_type in _PASSING_ON:
+                tiny.update(node.output)
+    return nodes
+
+
+def _float_constants(node: NodeProto, view: GraphView) -> list[NDArray[np.float32]]:
+    values = (view.constants[name] for name in node.input if name in view.constants)
+    return [value for value in values if value.dtype == np.float32 and value.size]
 
 
 def _takes_half(node: NodeProto, position: int) -> bool:

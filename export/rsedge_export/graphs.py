@@ -27,8 +27,11 @@ class GraphView:
 
     def __init__(self, model: ModelProto) -> None:
         self.model = model
-        self.nodes = list(model.graph.node)
+        self.nodes = [node for node in model.graph.node if node.op_type != "Constant"]
         self.constants = {t.name: numpy_helper.to_array(t) for t in model.graph.initializer}
+        self.constants |= {
+            n.output[0]: _value(n) for n in model.graph.node if n.op_type == "Constant"
+        }
         self.producer = {name: node for node in self.nodes for name in node.output}
         self.consumers: dict[str, list[NodeProto]] = defaultdict(list)
         for node in self.nodes:
@@ -96,6 +99,14 @@ class GraphBuilder:
         return helper.make_model(
             graph, opset_imports=[helper.make_opsetid("", opset)], ir_version=IR_VERSION
         )
+
+
+def _value(constant: NodeProto) -> NDArray[Any]:
+    (stored,) = constant.attribute
+    value = helper.get_attribute_value(stored)
+    if stored.name == "value":
+        return numpy_helper.to_array(value)
+    return np.array(value, np.float32 if "float" in stored.name else np.int64)
 
 
 def attribute(node: NodeProto, name: str, default: Any = None) -> Any:

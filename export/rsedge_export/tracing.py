@@ -4,18 +4,20 @@ import contextlib
 import copy
 import io
 import logging
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 import onnx
+import onnxscript.optimizer
 import onnxsim
 import torch
 from onnx import ModelProto
 from torch import Tensor, nn
 
 from rsedge_export.errors import ExportError
-from rsedge_export.graphs import GraphView
 from rsedge_export.opset import lower
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
@@ -41,7 +43,9 @@ class PixelNetwork(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         # TensorRT takes uint8 only if the first node is a Cast.
-        logits: Tensor = self.network((image.float() * self.gain + self.offset).permute(0, 3, 1, 2))
+        normalised = (image.float() * self.gain + self.offset).permute(0, 3, 1, 2)
+        # Traced with channels-last strides, a global average gains a Gather over every element.
+        logits: Tensor = self.network(normalised.contiguous())
         return logits
 
     def logits(self, images: Pixels) -> Logits:
@@ -67,10 +71,15 @@ def trace(network: PixelNetwork, shape: tuple[int, int, int], classes: int) -> M
                 dynamic_shapes=({0: "batch"},),
                 opset_version=18,
                 dynamo=True,
+                optimize=False,  # its rewrites take an epsilon of 1e-8 for zero, and drop it
                 verbose=False,
             )
             assert program is not None
-            model = lower(onnxsim.simplify(program.model_proto)[0])
+            onnxscript.optimizer.inline(program.model)
+            onnxscript.optimizer.fold_constants(program.model, onnx_shape_inference=True)
+            model = program.model_proto
+            _name_layers(model)  # while their weights still have their names
+            model = lower(onnxsim.simplify(model)[0])
         onnx.checker.check_model(model, full_check=True)
     except ExportError:
         raise
@@ -79,7 +88,7 @@ def trace(network: PixelNetwork, shape: tuple[int, int, int], classes: int) -> M
             f"The network can't be written as ONNX ({first_line(error.__cause__ or error)}). "
             "Its forward must not branch on pixel values or fix the batch size."
         ) from error
-    _name_nodes(model)
+    _number_namesakes(model)
     return model
 
 
@@ -102,14 +111,19 @@ def _check_output(network: PixelNetwork, example: Tensor, classes: int) -> None:
         raise ExportError("The network gives NaN or infinity in PyTorch itself. Train it again.")
 
 
-def _name_nodes(model: ModelProto) -> None:
-    """Give each node a name of its own, which for a layer is the name of its module."""
-    view, taken = GraphView(model), set()
-    for index, node in enumerate(view.nodes):
-        weights = [n for n in node.input[1:2] if n.startswith("network.") and n in view.constants]
-        name = weights[0].removeprefix("network.").split(".weight")[0] if weights else ""
-        node.name = name if name and name not in taken else f"{name or node.op_type}_{index}"
-        taken.add(node.name)
+def _name_layers(model: ModelProto) -> None:
+    """Name each layer after its module, and every other node after its operator."""
+    for node in model.graph.node:
+        weights = re.fullmatch(r"network\.(.+)\.weight", node.input[1]) if node.input[1:] else None
+        node.name = weights[1] if weights else node.op_type
+    _number_namesakes(model)
+
+
+def _number_namesakes(model: ModelProto) -> None:
+    uses = Counter(node.name for node in model.graph.node)
+    for index, node in enumerate(model.graph.node):
+        if not node.name or uses[node.name] > 1:
+            node.name = f"{node.name or node.op_type}_{index}"
 
 
 @contextlib.contextmanager

@@ -57,7 +57,13 @@ def _select(
                 "Put double quotes around text that contains the separator."
             )
         cells += [""] * len(header)
-        yield line, [_unguard(cells[header.index(name)]) for name in names]
+        selected = [_unguard(cells[header.index(name)]) for name in names]
+        if any("\n" in cell or "\r" in cell for cell in selected):
+            raise RsedgeError(
+                f"{path}, line {line}: a cell runs over several lines. "
+                "Look above for a quote that is never closed."
+            )
+        yield line, selected
 
 
 def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -22,6 +22,12 @@ def quantisable_layers(view: GraphView) -> list[NodeProto]:
     return layers[::-1]
 
 
+def stranded_layers(view: GraphView) -> list[str]:
+    """Convolutions that stay in float whatever the accuracy: transposed, or with computed weights."""
+    convolutions = (node for node in view.nodes if node.op_type in ("Conv", "ConvTranspose"))
+    return [node.name for node in convolutions if not _is_layer(node, view)]
+
+
 def channel_axis(layer: NodeProto) -> int:
     """The axis of the weights along which the output channels lie."""
     return 0 if layer.op_type == "Conv" or attribute(layer, "transB") else 1

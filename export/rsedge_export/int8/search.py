@@ -10,7 +10,7 @@ from onnx import ModelProto
 from rsedge_export.errors import ExportError
 from rsedge_export.graphs import Converted, GraphView
 from rsedge_export.int8 import cpu, tensorrt
-from rsedge_export.int8.layers import quantisable_layers
+from rsedge_export.int8.layers import quantisable_layers, stranded_layers
 from rsedge_export.int8.ranges import Ranges, calibrate
 from rsedge_export.running import observe, run
 from rsedge_export.samples import Sample
@@ -78,7 +78,8 @@ def quantise(
             graph: ModelProto = layout.lay_out(view, chosen, ranges)
             return graph
 
-        yield target, _search(f"int8-{target}", build, layers, judge, ranking, max_drop)
+        found = _search(f"int8-{target}", build, layers, judge, ranking, max_drop)
+        yield target, Converted(found.model, (*found.float_layers, *stranded_layers(view)))
 
 
 def _search(

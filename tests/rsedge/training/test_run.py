@@ -1,0 +1,112 @@
+import json
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+
+from rsedge import load_checkpoint, train
+from rsedge.runs import read_split
+from rsedge.training.trainer import Trainer
+from rsedge_runtime import RsedgeError
+from tests.standins import CLASSES, snapshot, write_images
+
+QUICK = {"model": "test_resnet", "weights": "none", "epochs": 2, "image_size": 32}
+
+
+@pytest.fixture
+def stopped(scenes, tmp_path, monkeypatch):
+    """A run that was interrupted after its last epoch."""
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def stop(output, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(Trainer, "_refresh_batch_norm", interrupt)
+            with pytest.raises(KeyboardInterrupt):
+                train(scenes, output, **QUICK | options)
+        return output
+
+    return stop
+
+
+def test_a_run_learns_and_holds_its_split(run):
+    metrics, split = json.loads((run / "metrics.json").read_text()), read_split(run)
+    assert {file.name for file in run.iterdir()} == {
+        "model.safetensors",
+        "metrics.json",
+        "train.csv",
+        "test.csv",
+    }
+    assert (metrics["format_version"], metrics["images"], len(metrics["history"])) == (1, 48, 12)
+    assert metrics["accuracy"] > 0.6
+    assert (len(split.train), len(set(split.train + split.test))) == (192, 240)
+    assert load_checkpoint(run / "model.safetensors").classes == CLASSES
+
+
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, scenes, tmp_path):
+    flags = "--model test_resnet --weights none --epochs 12 --image-size 32"
+    command = [sys.executable, "-m", "rsedge", "train", scenes, "-o", tmp_path / "run"]
+    with subprocess.Popen([*command, *flags.split()], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (tmp_path / "run.unfinished/state.pt").exists():
+            time.sleep(0.01)
+        process.kill()
+    assert not (tmp_path / "run").exists()
+    train(scenes, tmp_path / "run", resume=True)
+    resumed, unbroken = (
+        load_checkpoint(folder / "model.safetensors").network.state_dict()
+        for folder in (tmp_path / "run", run)
+    )
+    assert all(torch.equal(resumed[key], unbroken[key]) for key in unbroken)
+    assert [entry.name for entry in tmp_path.iterdir()] == ["run"]
+
+
+def test_an_unfinished_run_goes_on_only_as_it_began(stopped, scenes, tmp_path):
+    output = stopped(tmp_path / "run")
+    fewer = shutil.copytree(scenes, tmp_path / "fewer", ignore=shutil.ignore_patterns("*_000.jpg"))
+    before = snapshot(tmp_path)
+    with pytest.raises(RsedgeError, match="Add --resume"):
+        train(scenes, output, **QUICK)
+    with pytest.raises(RsedgeError, match="began with --epochs 2, not 3"):
+        train(scenes, output, epochs=3, resume=True)
+    with pytest.raises(RsedgeError, match="other images"):
+        train(fewer, output, resume=True)
+    assert snapshot(tmp_path) == before
+
+
+def test_the_previous_run_stays_until_its_replacement_is_whole(stopped, run, scenes, tmp_path):
+    output = shutil.copytree(run, tmp_path / "run")
+    before = snapshot(output)
+    stopped(output, overwrite=True)
+    assert snapshot(output) == before
+    assert len(train(scenes, output, resume=True, overwrite=True).history) == 2
+
+
+def test_the_datas_own_parts_are_kept(tmp_path):
+    names = [f"{part}/{c}/{i}.jpg" for part in ("train", "val", "test") for c in "ab" for i in "12"]
+    data = write_images(tmp_path / "data", *names)
+    with pytest.raises(RsedgeError, match="already split"):
+        train(data, tmp_path / "run", train_ratio=0.5, **QUICK)
+    train(data, tmp_path / "run", **QUICK)
+    for part, listed in vars(read_split(tmp_path / "run")).items():
+        assert [scene.path.parent.parent.name for scene in listed] == [part] * 4
+
+
+def test_the_test_images_do_not_change_the_weights(tmp_path):
+    data = write_images(tmp_path / "data", "train/a/1.png", "train/b/2.png", "test/a/3.png")
+    train(data, tmp_path / "one", **QUICK)
+    train(write_images(data, "test/b/4.png", "test/b/5.png"), tmp_path / "two", **QUICK)
+    one, two = (load_checkpoint(tmp_path / name / "model.safetensors") for name in ("one", "two"))
+    assert all(
+        map(torch.equal, one.network.state_dict().values(), two.network.state_dict().values())
+    )
+
+
+def test_without_the_hub_nothing_trains_from_random_weights(scenes, tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.try_to_load_from_cache", lambda *_: None)
+    with pytest.raises(RsedgeError, match="--weights none"):
+        train(scenes, tmp_path / "run")
+    assert not any(tmp_path.iterdir())

@@ -1,0 +1,107 @@
+"""Small networks and files that stand in for real ones."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import nn
+
+from rsedge.scoring import normalise
+from rsedge.synthetic import CLASSES
+from rsedge_export.tracing import PixelNetwork, trace
+from rsedge_runtime import Preprocessing
+from rsedge_runtime.bundle import MANIFEST, Bundle
+from rsedge_runtime.datasets import class_indices, read_dataset
+from rsedge_runtime.manifest import StoredFile
+
+ROOT = Path(__file__).parent.parent
+PREPROCESSING = Preprocessing(32, 32)
+
+
+def block(inputs, outputs, kernel, stride=1, groups=1, activation=nn.ReLU6):
+    convolution = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, groups=groups, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), activation())
+
+
+class TinyNet(nn.Module):
+    """A stem, one inverted residual and a head: MobileNetV2 in small."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem = block(3, 16, 3, stride=2, activation=nn.ReLU)
+        self.down = block(16, 16, 3, stride=2, activation=nn.Identity)
+        self.expand = block(16, 32, 1)
+        self.depthwise = block(32, 32, 3, groups=32)
+        self.project = block(32, 16, 1, activation=nn.Identity)
+        self.head = block(16, 32, 3)
+        self.classifier = nn.Linear(32, len(CLASSES))
+
+    def forward(self, x):
+        x = self.down(self.stem(x))
+        x = x + self.project(self.depthwise(self.expand(x)))
+        return self.classifier(self.head(x).mean((2, 3)))
+
+
+def load(scenes):
+    """The pixels and class indices of `DATA`."""
+    listed = read_dataset(scenes).scenes
+    pixels = np.stack([PREPROCESSING.prepare(scene.path) for scene in listed])
+    return pixels, np.array(class_indices(listed, CLASSES))
+
+
+def trained_network(scenes):
+    torch.manual_seed(0)
+    pixels, targets = map(torch.from_numpy, load(scenes))
+    inputs, network = normalise(pixels, PREPROCESSING), TinyNet()
+    optimizer = torch.optim.Adam(network.parameters(), 5e-3)
+    for _ in range(300):
+        batch = torch.randperm(len(inputs))[:32]
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(network(inputs[batch]), targets[batch]).backward()
+        optimizer.step()
+    torch.optim.swa_utils.update_bn([inputs], network)
+    return network.eval()
+
+
+def graph_of(network):
+    return trace(PixelNetwork(network, PREPROCESSING), PREPROCESSING.shape, len(CLASSES))
+
+
+def write_images(root, *names):
+    for index, name in enumerate(names):
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.new("RGB", (8, 8), (index % 256, 0, 0)).save(root / name)
+    return root
+
+
+def flip_a_byte(file):
+    content = bytearray(file.read_bytes())
+    content[len(content) * 2 // 3] ^= 0x40
+    file.write_bytes(content)
+
+
+def shift_check_samples(folder, *graphs):
+    """Make it look as if this machine computed these graphs wrongly."""
+    manifest = Bundle.open(folder).manifest
+    file = folder / manifest.checks.file
+    arrays = dict(np.load(file))
+    np.savez(file, **arrays | {name: arrays[name] + 100 for name in graphs})
+    checks = StoredFile.of(file.name, file.read_bytes())
+    (folder / MANIFEST).write_text(replace(manifest, checks=checks).to_json())
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def python(code, *arguments, launcher=(), **options):
+    """What a fresh interpreter prints, as JSON."""
+    command = [*launcher, sys.executable, "-c", code, *map(str, arguments)]
+    process = subprocess.run(command, capture_output=True, text=True, **options)
+    assert process.returncode == 0, process.stderr
+    return json.loads(process.stdout)
