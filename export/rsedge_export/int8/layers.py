@@ -23,7 +23,7 @@ def quantisable_layers(view: GraphView) -> list[NodeProto]:
 
 
 def stranded_layers(view: GraphView) -> list[str]:
-    """Convolutions that stay in float whatever the accuracy: transposed, or with computed weights."""
+    """Convolutions that always stay in float: transposed ones, and those with computed weights."""
     convolutions = (node for node in view.nodes if node.op_type in ("Conv", "ConvTranspose"))
     return [node.name for node in convolutions if not _is_layer(node, view)]
 
