@@ -1,5 +1,6 @@
 """Which scenes train the network, and which only measure it."""
 
+import unicodedata
 from pathlib import Path
 
 from rsedge.training.settings import DEFAULT_TRAIN_RATIO, Settings
@@ -21,6 +22,7 @@ def split(data: Path, settings: Settings) -> Dataset:
             f"{data} has a single class, {classes[0]!r}, and a classifier needs two or more. "
             "Give the folder that holds all the class folders."
         )
+    _refuse_misspellings(data, classes)
     if untrained := sorted(set(class_names(dataset.scenes)) - set(classes)):
         raise RsedgeError(
             f"{data} has no training images of the class {listing(untrained)}. "
@@ -41,3 +43,15 @@ def split(data: Path, settings: Settings) -> Dataset:
     if untested := sorted(set(classes) - set(class_names(test))):
         log.warning("The class %s has one image, so none is left to test it.", listing(untested))
     return Dataset(train, test=test)
+
+
+def _refuse_misspellings(data: Path, classes: tuple[str, ...]) -> None:
+    """`Forest` beside `forest` would train as a class of its own."""
+    seen: dict[str, str] = {}
+    for name in classes:
+        plain = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", name)))
+        if (other := seen.setdefault(plain.casefold().rstrip("."), name)) != name:
+            raise RsedgeError(
+                f"{data} has the classes {other!r} and {name!r}. "
+                "Spell them alike if they are one class, and clearly apart if they are two."
+            )

@@ -10,6 +10,7 @@ CASES = {
     f"train missing -o new {TRAIN}": "missing doesn't exist",
     f"train empty -o new {TRAIN}": "empty holds no images",
     f"train single -o new {TRAIN}": "single class, 'forest'",
+    f"train misspelt.csv -o new {TRAIN}": "'Forest' and 'forest'",
     f"train cut -o new {TRAIN}": "cut/forest/1.jpg: the image is damaged",
     f"train good -o run {TRAIN}": "run already exists",
     f"train good -o run --resume {TRAIN}": "nothing to resume",
@@ -48,6 +49,8 @@ def folder(tmp_path, monkeypatch, run, own_bundle):
     cut = write_images(tmp_path / "cut", *pairs) / pairs[0]
     cut.write_bytes(cut.read_bytes()[:-12])
     (tmp_path / "empty").mkdir()
+    rows = "path,label\ngood/forest/1.jpg,forest\ngood/forest/2.jpg,Forest\n"
+    (tmp_path / "misspelt.csv").write_text(rows)
     (tmp_path / "taken.csv").write_text("mine")
     shutil.copytree(run, "run")
     flip_a_byte(shutil.copy(run / "model.safetensors", tmp_path / "broken.safetensors"))
