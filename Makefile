@@ -2,20 +2,36 @@ PYTHON ?= python3
 BIN := .venv/bin
 export ORT_DISABLE_TELEMETRY ?= 1
 
-.PHONY: setup demo test lint
+# NVIDIA's Python bindings, each in a folder of its own. The tests hold their stand-ins to these.
+BINDINGS := tensorrt-bindings==8.6.1 tensorrt-cu12-bindings==10.3.0 \
+	tensorrt-cu13-bindings==10.13.3.9 tensorrt-cu13-bindings==11.4.0.106 \
+	cuda-bindings==12.9.11 cuda-bindings==13.5.1
+
+.PHONY: setup demo test test-slow lint
 
 setup: .venv/installed
 
 .venv/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --editable ".[train,cpu,dev]"
+	$(BIN)/python -m pip install --editable ".[train,cpu,geo,dev]"
 	touch $@
+
+# Not every platform has every wheel. A test that lacks its own skips, but fails in CI.
+.venv/bindings/installed: Makefile | setup
+	for wheel in $(BINDINGS); do \
+		$(BIN)/python -m pip install --quiet --only-binary=:all: --no-deps --upgrade \
+			--target $(@D)/$${wheel#*==} $$wheel || true; \
+	done
+	mkdir -p $(@D) && touch $@
 
 demo: setup
 	$(BIN)/rsedge demo -o rsedge-demo --overwrite
 
-test: setup
-	$(BIN)/python -m pytest
+test: .venv/bindings/installed
+	$(BIN)/python -m pytest -m "not slow"
+
+test-slow: setup
+	$(BIN)/python -m pytest -m slow
 
 lint: setup
 	$(BIN)/ruff check .

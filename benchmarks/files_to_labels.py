@@ -13,7 +13,6 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict
 from itertools import cycle, islice
 from multiprocessing import get_context
 from pathlib import Path
@@ -23,7 +22,7 @@ import click
 import numpy as np
 from PIL import Image
 
-from rsedge_runtime import Classifier
+from rsedge_runtime import Classifier, records
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.files import list_images, open_binary
 from rsedge_runtime.machine import describe_machine, peak_memory_mb
@@ -55,7 +54,7 @@ def usual_script(bundle: Bundle) -> Contender:
 
 
 def peak_memory_after(bundle: Path, paths: list[Path], count: int) -> float | None:
-    with Classifier(bundle) as classifier:
+    with Classifier(bundle, backend="cpu") as classifier:
         for _ in classifier.predict_many(islice(cycle(paths), count)):
             pass
     return peak_memory_mb()
@@ -96,7 +95,7 @@ def copy_out(images: Path, folder: Path) -> list[Path]:
 @click.option("--rounds", default=9, show_default=True)
 @click.option("-o", "--output", type=click.File("w"), default="-")
 def main(bundle: Path, images: Path, count: int, rounds: int, output: IO[str]) -> None:
-    with tempfile.TemporaryDirectory() as folder, Classifier(bundle) as classifier:
+    with tempfile.TemporaryDirectory() as folder, Classifier(bundle, backend="cpu") as classifier:
         files = copy_out(images, Path(folder))
         contenders: dict[str, Contender] = {
             "usual_script": usual_script(Bundle.open(bundle)),
@@ -109,7 +108,7 @@ def main(bundle: Path, images: Path, count: int, rounds: int, output: IO[str]) -
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
                 memory[total] = fresh.submit(peak_memory_after, bundle, files, total).result()
         result = {
-            "machine": asdict(describe_machine()),
+            "machine": records.plain(describe_machine()),
             "model": Bundle.open(bundle).manifest.model,
             "precision": classifier.precision,
             "files": len(files),

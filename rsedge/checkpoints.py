@@ -16,6 +16,7 @@ from rsedge_runtime import Preprocessing, RsedgeError, records
 from rsedge_runtime.errors import first_line
 
 FORMAT_VERSION = 1
+_PICKLE_SUFFIXES = (".bin", ".ckpt", ".pt", ".pth", ".tar")
 
 
 @dataclass(frozen=True)
@@ -48,15 +49,14 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
     path = Path(path)
     if not path.is_file():
         raise RsedgeError(f"There is no checkpoint {path}. Give a run's model.safetensors.")
+    if path.suffix.lower() in _PICKLE_SUFFIXES:
+        raise _undescribed(path)
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         if "rsedge" not in metadata:
-            raise RsedgeError(
-                f"{path} holds weights but doesn't describe a model, so it is not an rsedge "
-                "checkpoint. To start from it, run: rsedge train DATA -o RUN --weights FILE"
-            )
+            raise _undescribed(path)
         description = records.loads(Description, metadata["rsedge"], FORMAT_VERSION)
         if metadata.get("sha256") != _digest(metadata["rsedge"], tensors):
             raise ValueError("its contents don't match their checksum")
@@ -68,6 +68,22 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
             "Copy model.safetensors from its run again."
         ) from error
     return Checkpoint(**vars(description), network=_rebuild(path, description, tensors))
+
+
+def is_described(path: Path) -> bool:
+    """Whether a file is an rsedge checkpoint, as opposed to bare weights."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return "rsedge" in (file.metadata() or {})
+    except (OSError, safetensors.SafetensorError):
+        return False
+
+
+def _undescribed(path: Path) -> RsedgeError:
+    return RsedgeError(
+        f"{path} holds weights but doesn't describe a model, so it is not an rsedge checkpoint. "
+        "To export it, add --model and --classes. To train from it, pass it as --weights."
+    )
 
 
 def _rebuild(path: Path, description: Description, tensors: dict[str, Tensor]) -> nn.Module:

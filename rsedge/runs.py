@@ -8,9 +8,10 @@ from rsedge_runtime.outputs import FolderKind
 
 CHECKPOINT = "model.safetensors"
 METRICS = "metrics.json"
+REPEATS = "repeats"
 _PARTS = ("train", "val", "test")
 
-RUN = FolderKind("run", (CHECKPOINT, METRICS), tuple(f"{part}.csv" for part in _PARTS))
+RUN = FolderKind("run", (CHECKPOINT, METRICS), (REPEATS, *(f"{part}.csv" for part in _PARTS)))
 
 
 def is_checkpoint(model: Path) -> bool:

@@ -22,7 +22,7 @@ def best_device() -> torch.device:
 
 
 def normalise(images: Tensor, preprocessing: Preprocessing) -> Tensor:
-    """uint8 NHWC to the network's input. The permutation leaves it in channels-last memory."""
+    """Prepared NHWC pixels to the network's input. It comes out in channels-last memory."""
     gain, offset = (torch.from_numpy(a).to(images.device) for a in preprocessing.normalisation)
     return (images.float() * gain + offset).permute(0, 3, 1, 2)
 

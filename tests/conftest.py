@@ -1,6 +1,8 @@
+import gc
 import logging
 import os
 import shutil
+import sys
 
 import pytest
 
@@ -13,7 +15,9 @@ from click.testing import CliRunner
 from rsedge import synthetic, train
 from rsedge.cli import main
 from rsedge_export import export
-from tests.standins import CLASSES, PREPROCESSING, trained_network
+from rsedge_runtime.datasets import Dataset, read_dataset
+from tests.device import cuda, machine, tensorrt
+from tests.standins import CLASSES, PREPROCESSING, TinyExits, trained_network
 
 
 @pytest.fixture(scope="session")
@@ -46,6 +50,55 @@ def bundle(tmp_path_factory, network, scenes):
         max_drop=5,
     )
     return folder
+
+
+@pytest.fixture(scope="session")
+def unseen(tmp_path_factory):
+    """Two sets of 300 scenes that trained nothing."""
+    folder = tmp_path_factory.mktemp("unseen")
+    synthetic.generate(folder / "all", per_class=140)
+    for image in folder.glob("all/*/*.jpg"):
+        if (number := int(image.stem[-3:])) >= 40:
+            place = folder / ("val" if number % 2 else "test") / image.parent.name
+            place.mkdir(parents=True, exist_ok=True)
+            image.rename(place / image.name)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def exit_network(scenes):
+    return trained_network(scenes, TinyExits)
+
+
+@pytest.fixture(scope="session")
+def exit_bundle(tmp_path_factory, exit_network, scenes, unseen):
+    folder = tmp_path_factory.mktemp("bundles") / "exits"
+    data = Dataset(read_dataset(scenes).scenes, read_dataset(unseen / "val").scenes)
+    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "max_drop": 5}
+    export(exit_network, folder, calibration=data, **options)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def no_real_gpu(request, monkeypatch):
+    """Only the tests marked `gpu` may find one, in this process or in those that it starts."""
+    if not request.node.get_closest_marker("gpu"):
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+        monkeypatch.setitem(sys.modules, "tensorrt", None)
+
+
+@pytest.fixture
+def device(request, monkeypatch, no_real_gpu):
+    """A stand-in GPU, on which a test may leave nothing. Its parameter is TensorRT's version."""
+    gpu = machine.Device()
+    version = getattr(request, "param", "10.3.0")
+    monkeypatch.setitem(sys.modules, "tensorrt", tensorrt.install(gpu, version))
+    monkeypatch.setitem(sys.modules, "cuda.bindings.runtime", cuda.CudaRuntime(gpu))
+    monkeypatch.setattr("rsedge_runtime.benchmarking.in_fresh_process", lambda f, case: f(case))
+    yield gpu
+    if list(gpu.objects):
+        gc.collect()
+    gpu.assert_clean()
 
 
 @pytest.fixture

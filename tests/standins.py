@@ -1,12 +1,15 @@
 """Small networks and files that stand in for real ones."""
 
 import json
+import os
+import platform
 import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from PIL import Image
 from torch import nn
@@ -21,6 +24,13 @@ from rsedge_runtime.manifest import StoredFile
 
 ROOT = Path(__file__).parent.parent
 PREPROCESSING = Preprocessing(32, 32)
+
+
+def need(present, what):
+    """Skip without it, unless this is CI on the platform for which all the wheels exist."""
+    if not present:
+        must = os.environ.get("CI") and (sys.platform, platform.machine()) == ("linux", "x86_64")
+        (pytest.fail if must else pytest.skip)(f"needs {what}")
 
 
 def block(inputs, outputs, kernel, stride=1, groups=1, activation=nn.ReLU6):
@@ -47,6 +57,28 @@ class TinyNet(nn.Module):
         return self.classifier(self.head(x).mean((2, 3)))
 
 
+class TinyExits(nn.Module):
+    """Three exits. The last takes a feature that the first stage made and the second didn't use."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem, self.early = block(3, 8, 3, stride=2), block(8, 8, 3, stride=2)
+        self.middle, self.detail = block(8, 24, 3), block(8, 24, 3, stride=2)
+        self.late = block(48, 48, 3)
+        self.classifiers = nn.ModuleList(nn.Linear(n, len(CLASSES)) for n in (8, 24, 48))
+
+    def forward_exits(self, x):
+        fine = self.stem(x)
+        early = self.early(fine)
+        middle = self.middle(early)
+        late = self.late(torch.cat([middle, self.detail(fine)], 1))
+        maps = zip(self.classifiers, (early, middle, late), strict=True)
+        return [classifier(features.mean((2, 3))) for classifier, features in maps]
+
+    def forward(self, x):
+        return self.forward_exits(x)[-1]
+
+
 def load(scenes):
     """The pixels and class indices of `DATA`."""
     listed = read_dataset(scenes).scenes
@@ -54,22 +86,23 @@ def load(scenes):
     return pixels, np.array(class_indices(listed, CLASSES))
 
 
-def trained_network(scenes):
+def trained_network(scenes, kind=TinyNet):
     torch.manual_seed(0)
     pixels, targets = map(torch.from_numpy, load(scenes))
-    inputs, network = normalise(pixels, PREPROCESSING), TinyNet()
+    inputs, network = normalise(pixels, PREPROCESSING), kind()
     optimizer = torch.optim.Adam(network.parameters(), 5e-3)
     for _ in range(300):
         batch = torch.randperm(len(inputs))[:32]
         optimizer.zero_grad()
-        nn.functional.cross_entropy(network(inputs[batch]), targets[batch]).backward()
+        exits = getattr(network, "forward_exits", lambda x: [network(x)])(inputs[batch])
+        sum(nn.functional.cross_entropy(logits, targets[batch]) for logits in exits).backward()
         optimizer.step()
     torch.optim.swa_utils.update_bn([inputs], network)
     return network.eval()
 
 
 def graph_of(network):
-    return trace(PixelNetwork(network, PREPROCESSING), PREPROCESSING.shape, len(CLASSES))
+    return trace(PixelNetwork(network, PREPROCESSING), PREPROCESSING)
 
 
 def write_images(root, *names):

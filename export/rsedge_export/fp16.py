@@ -1,13 +1,13 @@
 """The FP16 graph, with FP32 kept wherever half precision would overflow."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import onnx
 from numpy.typing import NDArray
 from onnx import ModelProto, NodeProto, TensorProto
 
-from rsedge_export.graphs import OPSET, Converted, GraphBuilder, GraphView, attribute
+from rsedge_export.graphs import GraphBuilder, GraphView, attribute
 from rsedge_export.running import Extent
 
 _HALF = np.finfo(np.float16)
@@ -24,11 +24,26 @@ _PASSING_ON = {"Expand", "Pow", "Reciprocal", "Reshape", "Sqrt", "Squeeze", "Uns
 _AVERAGING = {"AveragePool", "GlobalAveragePool", "ReduceMean"}
 
 
-def to_fp16(model: ModelProto, extents: Mapping[str, Extent]) -> Converted:
-    """Neighbours in FP32 stay joined in FP32. The logits come out as FP32."""
+def fp32_nodes(model: ModelProto, extents: Mapping[str, Extent]) -> tuple[str, ...]:
+    """The nodes that half precision would spoil."""
+    view = GraphView(model)
+    # FP16 has 11 bits, so deep pixels are normalised before they are rounded to it.
+    normalising = [node.name for node in view.deep_entry() if node.op_type in ("Add", "Mul")]
+    exact = _guarded_by_epsilon(view).union(normalising)
+    return tuple(n.name for n in view.nodes if n.name in exact or _may_overflow(n, view, extents))
+
+
+def to_fp16(model: ModelProto, kept: Collection[str]) -> ModelProto:
+    """Neighbours that are `kept` in FP32 stay joined in FP32. The logits come out as FP32."""
     view = GraphView(model)
     builder = GraphBuilder(view)
-    floats = {*extents, *(n for n, value in view.constants.items() if value.dtype == np.float32)}
+    floats = {
+        *view.float_tensors(),
+        *(n for n, v in view.constants.items() if v.dtype == np.float32),
+    }
+    floats |= {
+        i.name for i in model.graph.input if i.type.tensor_type.elem_type == TensorProto.FLOAT
+    }
     # For each float tensor, its name in either type.
     forms: dict[str, dict[bool, str]] = {name: {False: name} for name in floats}
 
@@ -45,11 +60,9 @@ def to_fp16(model: ModelProto, extents: Mapping[str, Extent]) -> Converted:
             forms[name][half] = new
         return forms[name][half]
 
-    guarded = _guarded_by_epsilon(view)
-    kept = tuple(n.name for n in view.nodes if n.name in guarded or _may_overflow(n, view, extents))
     for node in view.nodes:
         is_cast = node.op_type == "Cast" and attribute(node, "to") == TensorProto.FLOAT
-        slots = [name in floats and _takes_half(node, i) for i, name in enumerate(node.input)]
+        slots = [n in floats and _takes_half(node, i, view.opset) for i, n in enumerate(node.input)]
         half = node.name not in kept and (is_cast or any(slots))
         inputs = [form(name, half and slot) for name, slot in zip(node.input, slots, strict=True)]
         outputs = [f"{name}_fp16" if half and name in floats else name for name in node.output]
@@ -60,7 +73,7 @@ def to_fp16(model: ModelProto, extents: Mapping[str, Extent]) -> Converted:
             forms[name] = {half: new}
     for output in model.graph.output:
         form(output.name, half=False)
-    return Converted(builder.finish(), kept)
+    return builder.finish(view.opset)
 
 
 def _may_overflow(node: NodeProto, view: GraphView, extents: Mapping[str, Extent]) -> bool:
@@ -93,7 +106,7 @@ def _float_constants(node: NodeProto, view: GraphView) -> list[NDArray[np.float3
     return [value for value in values if value.dtype == np.float32 and value.size]
 
 
-def _takes_half(node: NodeProto, position: int) -> bool:
+def _takes_half(node: NodeProto, position: int, opset: int) -> bool:
     """Some inputs, such as the scales of a Resize, are FP32 whatever the data's type."""
-    inputs = onnx.defs.get_schema(node.op_type, OPSET).inputs
+    inputs = onnx.defs.get_schema(node.op_type, opset).inputs
     return "tensor(float16)" in inputs[min(position, len(inputs) - 1)].types

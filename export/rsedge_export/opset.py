@@ -1,22 +1,34 @@
-"""From opset 18, the oldest that PyTorch's exporter writes, down to 17.
+"""From opset 18, the oldest that PyTorch's exporter writes, or a later one, down to 17.
 
-Neither that exporter nor ONNX's converter makes this step for a graph with a reduction in it.
+Neither that exporter nor ONNX's converter makes this step for a graph with a reduction in it. Later
+opsets mostly add types; the checker and the comparison with the source catch what else they change.
 """
 
+import numpy as np
 import onnx
 from onnx import ModelProto, NodeProto
 
 from rsedge_export.errors import ExportError
 from rsedge_export.graphs import OPSET, GraphBuilder, GraphView, attribute
 
-# Attributes that came with opset 18, and the values at which they change nothing.
-_NEUTRAL = {"noop_with_empty_axes": 0, "antialias": 0, "keep_aspect_ratio_policy": b"stretch"}
+# Attributes that came after opset 17, and the values at which they change nothing.
+_NEUTRAL = {
+    "antialias": 0,
+    "dilations": [1, 1],
+    "keep_aspect_ratio_policy": b"stretch",
+    "noop_with_empty_axes": 0,
+    "round_mode": b"up",
+    "saturate": 1,
+}
 
 
 def lower(model: ModelProto) -> ModelProto:
     view = GraphView(model)
     builder = GraphBuilder(view)
     for node in view.nodes:
+        if node.op_type == "Gelu":
+            _spell_out_gelu(builder, node)
+            continue
         _refuse_unsupported(node)
         inputs = list(node.input)
         changes: dict[str, object] = {
@@ -28,6 +40,23 @@ def lower(model: ModelProto) -> ModelProto:
             changes["num_outputs"] = None
         builder.copy(node, inputs, None, **changes)
     return builder.finish()
+
+
+def _spell_out_gelu(builder: GraphBuilder, node: NodeProto) -> None:
+    (x,), (y,) = node.input, node.output
+
+    def step(operator: str, left: str, right: str | float, name: str) -> str:
+        if not isinstance(right, str):
+            right = builder.constant(f"{y}_{name}_constant", np.float32(right))
+        return builder.add(operator, [left, right], f"{y}_{name}")
+
+    if attribute(node, "approximate") == b"tanh":
+        cubic = step("Mul", step("Pow", x, 3, "cube"), 0.044715, "cubic")
+        inner = step("Mul", step("Add", x, cubic, "sum"), np.sqrt(2 / np.pi), "scaled")
+        curve = builder.add("Tanh", [inner], f"{y}_curve")
+    else:
+        curve = builder.add("Erf", [step("Div", x, np.sqrt(2), "scaled")], f"{y}_curve")
+    builder.add("Mul", [x, step("Mul", step("Add", curve, 1, "lifted"), 0.5, "gate")], y)
 
 
 def _refuse_unsupported(node: NodeProto) -> None:

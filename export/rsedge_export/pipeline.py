@@ -1,4 +1,4 @@
-"""From a PyTorch network to a checked bundle."""
+"""From a PyTorch network or an ONNX file to a checked bundle."""
 
 import math
 import os
@@ -7,16 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from torch import nn
 
 from rsedge_export.errors import ExportError
-from rsedge_export.fp16 import to_fp16
+from rsedge_export.fp16 import fp32_nodes, to_fp16
 from rsedge_export.graphs import Converted
+from rsedge_export.int8.rules import check_rules
 from rsedge_export.int8.search import quantise
 from rsedge_export.running import observe, run
 from rsedge_export.samples import load_samples, require_scenes
-from rsedge_export.tracing import PixelNetwork, trace
-from rsedge_export.verification import check_fp16, check_fp32, points
+from rsedge_export.sources import Network, open_source
+from rsedge_export.stages import exit_macs, split
+from rsedge_export.verification import check_finite, check_fp16, check_fp32, points
 from rsedge_export.writing import BundleWriter
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import BUNDLE
@@ -29,7 +30,7 @@ Data = str | os.PathLike[str] | Dataset
 
 
 def export(
-    network: nn.Module,
+    network: Network,
     output: str | os.PathLike[str],
     *,
     classes: Sequence[str],
@@ -45,8 +46,9 @@ def export(
 ) -> Manifest:
     """Write the bundle `output`, as `rsedge export` does, and return its manifest.
 
-    `network` takes normalised NCHW floats and gives a logit for each of `classes`; it is left as it
-    is. `calibration` and `test` are `DATA`. The test images are measured and decide nothing.
+    `network`, a module or the path of an ONNX file, takes normalised floats and gives a logit for
+    each of `classes`; it is left as it is. `calibration` and `test` are `DATA`. The test images
+    are measured and decide nothing.
     """
     _check_arguments(classes, precisions, max_drop, calibration_method, calibration_images)
     with BUNDLE.create(Path(output), overwrite) as folder:
@@ -55,32 +57,38 @@ def export(
         )
         scenes = require_scenes(samples) if "int8" in precisions else None
 
-        log.info("Tracing the network.")
-        source = PixelNetwork(network, preprocessing)
-        fp32 = trace(source, preprocessing.shape, len(classes))
-        checks, report = samples.for_checks, samples.for_report.pixels
-        check_fp32(fp32, checks, source.logits(checks))
+        log.info("Converting the network.")
+        source, checks = open_source(network, preprocessing, len(classes)), samples.for_checks
+        fp32, report = source.graph, samples.for_report.pixels
+        check_fp32(split(fp32, "any", checks), checks, source.logits(checks))
+        observed = [checks, *([samples.calibration.pixels] if samples.calibration else [])]
+        extents = observe(fp32, np.concatenate(observed))
+        macs, exact = exit_macs(fp32, extents), fp32_nodes(fp32, extents)
         logits = source.logits(report), run(fp32, report, label="fp32")
-        writer = BundleWriter(folder, classes, preprocessing, samples, *logits)
+        writer = BundleWriter(folder, classes, preprocessing, samples, macs, *logits)
         if "fp32" in precisions:
-            writer.add("fp32", "any", Converted(fp32, ()))
+            writer.add("fp32", "any", Converted(fp32))
 
         if "fp16" in precisions:
             log.info("Converting to FP16.")
-            observed = [checks, *([samples.calibration.pixels] if samples.calibration else [])]
-            fp16 = to_fp16(fp32, observe(fp32, np.concatenate(observed)))
-            check_fp16(fp16.model, checks, run(fp32, checks))
-            writer.add("fp16", "any", fp16)
+            fp16 = to_fp16(fp32, exact)
+            check_fp16(fp16, checks, run(fp32, checks))
+            writer.add("fp16", "any", Converted(fp16, exact, exact))
 
         record = None
         if scenes is not None:
             sizes = len(scenes[0]), len(scenes[1])
             log.info("Calibrating INT8 on %d images, and judging it on %d others.", *sizes)
-            for target, int8 in quantise(fp32, *scenes, calibration_method, max_drop):
+            graphs = quantise(fp32, *scenes, calibration_method, max_drop, exact)
+            remedy = "Leave INT8 out with --precision fp32,fp16."
+            check_finite(graphs["tensorrt11"].model, checks, "int8-tensorrt11", remedy)
+            for target, int8 in graphs.items():
+                if target != "cpu":
+                    check_rules(int8.model, target)
                 writer.add("int8", target, int8)
             judged_by = "agreement" if scenes[1].targets is None else "accuracy"
             record = Calibration(calibration_method, *sizes, judged_by, max_drop)
-        manifest = writer.finish(name or type(network).__name__, record)
+        manifest = writer.finish(name or source.name, record)
     _warn_of_test_loss(manifest, max_drop)
     return manifest
 

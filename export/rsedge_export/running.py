@@ -1,5 +1,6 @@
 """Running a graph on the CPU, with the runtime's own settings."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from onnx import ModelProto, helper
 
 from rsedge_export.errors import ExportError
-from rsedge_export.graphs import GraphView
+from rsedge_export.graphs import GraphView, is_exit
 from rsedge_runtime.backends.cpu import cpu_session
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.errors import first_line
@@ -21,36 +22,56 @@ from rsedge_runtime.progress import track
 
 @dataclass(frozen=True)
 class Extent:
-    """The values that a tensor took, and how many it has for one image."""
+    """The values that a tensor took, and its shape for one image."""
 
     low: float
     high: float
-    size: int
+    shape: tuple[int, ...]
 
     @property
     def peak(self) -> float:
         return float(np.maximum(-self.low, self.high))
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
-def run(model: ModelProto, images: Pixels, batch_size: int = 1, label: str | None = None) -> Logits:
-    """The logits of all images. A `label` adds a progress bar."""
-    session = _session(model, threads=1)
+
+def run(
+    graph: ModelProto | Sequence[ModelProto],
+    images: Pixels,
+    batch_size: int = 1,
+    label: str | None = None,
+) -> Logits:
+    """Logits as exits x images x classes, from a graph or its stages. A `label` adds a bar."""
+    stages = [graph] if isinstance(graph, ModelProto) else graph
+    sessions = [open_session(stage, threads=1) for stage in stages]
+
+    def compute(batch: Pixels) -> Logits:
+        tensors, exits = {INPUT_NAME: batch}, []
+        for stage, session in zip(stages, sessions, strict=True):
+            names = [output.name for output in stage.graph.output]
+            results = fetch(session, names, {i.name: tensors[i.name] for i in stage.graph.input})
+            tensors |= results
+            exits += [results[name] for name in names if is_exit(name)]
+        return np.stack(exits)
+
     batches = [images[i : i + batch_size] for i in range(0, len(images), batch_size)]
-    results = ordered_map(lambda b: session.run(None, {INPUT_NAME: b})[0], batches, usable_cores())
-    return np.concatenate(list(track(results, label, len(batches)) if label else results))
+    results = ordered_map(compute, batches, usable_cores())
+    return np.concatenate(list(track(results, label, len(batches)) if label else results), axis=1)
 
 
 def activations(
-    model: ModelProto, tensors: Sequence[str], images: Pixels
+    model: ModelProto, tensors: Sequence[str], images: Pixels, batch_size: int = 1
 ) -> Iterator[dict[str, NDArray[Any]]]:
-    """The named tensors for each image in turn: all at once would take gigabytes."""
+    """The named tensors for each batch in turn: all at once would take gigabytes."""
     exposed = ModelProto()
     exposed.CopyFrom(model)
     hidden = set(tensors) - {output.name for output in model.graph.output}
     exposed.graph.output.extend(map(helper.make_empty_tensor_value_info, sorted(hidden)))
-    session = _session(exposed, usable_cores())
-    for image in track(images, "Observing", len(images)):
-        yield dict(zip(tensors, session.run(tensors, {INPUT_NAME: image[None]}), strict=True))
+    session, starts = open_session(exposed, usable_cores()), range(0, len(images), batch_size)
+    for start in track(starts, "Observing", len(starts)):
+        yield fetch(session, tensors, {INPUT_NAME: images[start : start + batch_size]})
 
 
 def observe(model: ModelProto, images: Pixels) -> dict[str, Extent]:
@@ -58,18 +79,34 @@ def observe(model: ModelProto, images: Pixels) -> dict[str, Extent]:
     extents: dict[str, Extent] = {}
     for values in activations(model, GraphView(model).float_tensors(), images):
         for name, value in values.items():
-            seen = extents.get(name, Extent(0.0, 0.0, value.size))
+            seen = extents.get(name, Extent(0.0, 0.0, value.shape))
             value = value.astype(np.float32, copy=False)
             low, high = value.min(initial=seen.low), value.max(initial=seen.high)
-            extents[name] = Extent(float(low), float(high), value.size)
+            extents[name] = Extent(float(low), float(high), value.shape)
     return extents
 
 
-def _session(model: ModelProto, threads: int) -> Any:
+def open_session(model: ModelProto, threads: int) -> Any:
+    # Fusing TensorRT's layout, ONNX Runtime would quantise biases and layers that stay float.
+    stored = {tensor.name for tensor in model.graph.initializer}
+    for_gpu = any(n.op_type == "QuantizeLinear" and n.input[0] in stored for n in model.graph.node)
     try:
-        return cpu_session(model.SerializeToString(), threads)
+        return cpu_session(model.SerializeToString(), threads, fuse_int8=not for_gpu)
     except Exception as error:  # ONNX Runtime's errors have no base of their own
         raise ExportError(
-            f"ONNX Runtime can't load the exported graph ({first_line(error)}). "
+            f"ONNX Runtime can't load the graph ({first_line(error)}). "
             "Upgrade onnxruntime, or choose another model."
+        ) from error
+
+
+def fetch(
+    session: Any, outputs: Sequence[str], inputs: dict[str, NDArray[Any]]
+) -> dict[str, NDArray[Any]]:
+    try:
+        return dict(zip(outputs, session.run(outputs, inputs), strict=True))
+    except Exception as error:
+        shape = next(iter(inputs.values())).shape
+        raise ExportError(
+            f"The graph fails on an input of shape {shape} ({first_line(error)}). It must take "
+            "any batch size, at the image size that it was trained with."
         ) from error

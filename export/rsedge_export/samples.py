@@ -29,7 +29,8 @@ class Sample:
         return len(self.pixels)
 
     def accuracy(self, logits: Logits) -> float | None:
-        return None if self.targets is None else float(np.mean(logits.argmax(1) == self.targets))
+        """The mean over the exits, if the logits are those of several."""
+        return None if self.targets is None else float(np.mean(logits.argmax(-1) == self.targets))
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Samples:
     calibration: Sample | None
     held_out: Sample | None
     test: Sample | None
+    unseen: bool  # whether the held-out images are a val part, on which nothing was trained
 
     @property
     def for_report(self) -> Sample:
@@ -58,7 +60,7 @@ def load_samples(
         if not scenes:
             return None
         targets = None if scenes[0].label is None else np.array(class_indices(scenes, classes))
-        pixels = np.empty((len(scenes), *preprocessing.shape), np.uint8)
+        pixels = np.empty((len(scenes), *preprocessing.shape), preprocessing.dtype)
         for index, image in enumerate(prepare_scenes(scenes, preprocessing)):
             pixels[index] = image
         return Sample(part, pixels, targets)
@@ -66,10 +68,11 @@ def load_samples(
     class_indices([scene for scene in dataset.scenes if scene.label is not None], classes)
     calibration, held_out, test = assign_roles(dataset, calibration_images)
     return Samples(
-        probes=Sample("generated", _probes(preprocessing.shape)),
+        probes=Sample("generated", _probes(preprocessing)),
         calibration=load("calibration", calibration),
         held_out=load("held-out", held_out),
         test=load("test", test),
+        unseen=bool(held_out) and set(held_out) <= set(dataset.val),
     )
 
 
@@ -118,9 +121,10 @@ def _at_most(scenes: Sequence[Scene], count: int) -> Scenes:
     return balanced_order(scenes)
 
 
-def _probes(shape: tuple[int, int, int]) -> Pixels:
+def _probes(preprocessing: Preprocessing) -> Pixels:
     """Extreme tiles: white, black, a chequerboard and noise. They check, and never calibrate."""
-    rows, columns, _ = np.indices(shape)
-    chequerboard = (rows // 4 + columns // 4) % 2 * 255
-    noise = np.random.default_rng(0).integers(0, 256, shape)
-    return np.stack([np.full(shape, 255), np.zeros(shape), chequerboard, noise]).astype(np.uint8)
+    white, black = preprocessing.extremes
+    rows, columns, _ = np.indices(preprocessing.shape)
+    chequerboard = np.where((rows // 4 + columns // 4) % 2, white, black)
+    noise = np.random.default_rng(0).uniform(black, white)
+    return np.stack([white, black, chequerboard, noise]).astype(preprocessing.dtype)

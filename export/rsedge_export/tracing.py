@@ -1,4 +1,4 @@
-"""From a PyTorch module to a simplified FP32 graph that takes uint8 pixels."""
+"""From a PyTorch module to a simplified FP32 graph that takes pixels."""
 
 import contextlib
 import copy
@@ -6,29 +6,29 @@ import io
 import logging
 import re
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
-import onnx
 import onnxscript.optimizer
-import onnxsim
 import torch
 from onnx import ModelProto
 from torch import Tensor, nn
 
 from rsedge_export.errors import ExportError
-from rsedge_export.opset import lower
+from rsedge_export.graphs import exit_names
+from rsedge_export.simplifying import simplify
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
-from rsedge_runtime.errors import first_line
-from rsedge_runtime.manifest import INPUT_NAME, OUTPUT_NAME
+from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.manifest import INPUT_NAME
 from rsedge_runtime.preprocessing import Pixels
 from rsedge_runtime.progress import track
 
 
 class PixelNetwork(nn.Module):
-    """A copy of a network, on the CPU in FP32, with the normalisation in front of it."""
+    """A copy of a network, on the CPU in FP32, with the normalisation in front of it.
+
+    It gives a list of logits: one for each exit if the network has a `forward_exits`, or else one.
+    """
 
     gain: Tensor
     offset: Tensor
@@ -41,33 +41,48 @@ class PixelNetwork(nn.Module):
             self.register_buffer(name, torch.from_numpy(values).repeat(preprocessing.width, 1))
         self.eval()
 
-    def forward(self, image: Tensor) -> Tensor:
+    def forward(self, image: Tensor) -> list[Tensor]:
         # TensorRT takes uint8 only if the first node is a Cast.
         normalised = (image.float() * self.gain + self.offset).permute(0, 3, 1, 2)
         # Traced with channels-last strides, a global average gains a Gather over every element.
-        logits: Tensor = self.network(normalised.contiguous())
-        return logits
+        x, exits = normalised.contiguous(), getattr(self.network, "forward_exits", None)
+        return list(exits(x)) if exits else [self.network(x)]
 
     def logits(self, images: Pixels) -> Logits:
         starts = range(0, len(images), 4)
-        with torch.no_grad():
-            batches = [
-                self(torch.tensor(images[start : start + 4]))
-                for start in track(starts, "PyTorch", len(starts), "batch")
-            ]
-        return torch.cat(batches).numpy()
+        batches = (
+            images[start : start + 4] for start in track(starts, "PyTorch", len(starts), "batch")
+        )
+        return torch.cat([self._checked(batch) for batch in batches], dim=1).numpy()
+
+    def _checked(self, images: Pixels) -> Tensor:
+        try:
+            with torch.no_grad():
+                exits = self(torch.tensor(images))
+        except (AssertionError, RuntimeError, TypeError, ValueError) as error:
+            raise ExportError(
+                f"The network fails on images of shape {images.shape[1:]} "
+                f"({first_line(error)}). Give the preprocessing that it was trained with."
+            ) from error
+        forms = {tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__ for x in exits}
+        if len(forms) != 1 or not isinstance(exits[0], Tensor) or exits[0].ndim != 2:
+            raise ExportError(
+                f"For {len(images)} images the network gives {listing(forms)}. "
+                "It must give one tensor, with a logit for each class."
+            )
+        return torch.stack(exits)
 
 
-def trace(network: PixelNetwork, shape: tuple[int, int, int], classes: int) -> ModelProto:
-    example = torch.zeros((2, *shape), dtype=torch.uint8)  # a batch of 1 would become a constant
-    _check_output(network, example, classes)
+def trace(network: PixelNetwork, preprocessing: Preprocessing) -> ModelProto:
+    example = preprocessing.extremes  # two images: a batch of 1 would become a constant
+    outputs = exit_names(len(network.logits(example)))
     try:
         with _quiet():
             program = torch.onnx.export(
                 network,
-                (example,),
+                (torch.tensor(example),),
                 input_names=[INPUT_NAME],
-                output_names=[OUTPUT_NAME],
+                output_names=outputs,
                 dynamic_shapes=({0: "batch"},),
                 opset_version=18,
                 dynamo=True,
@@ -79,8 +94,7 @@ def trace(network: PixelNetwork, shape: tuple[int, int, int], classes: int) -> M
             onnxscript.optimizer.fold_constants(program.model, onnx_shape_inference=True)
             model = program.model_proto
             _name_layers(model)  # while their weights still have their names
-            model = lower(onnxsim.simplify(model)[0])
-        onnx.checker.check_model(model, full_check=True)
+            return simplify(model)
     except ExportError:
         raise
     except Exception as error:  # tracing runs the user's code, which may raise anything
@@ -88,27 +102,6 @@ def trace(network: PixelNetwork, shape: tuple[int, int, int], classes: int) -> M
             f"The network can't be written as ONNX ({first_line(error.__cause__ or error)}). "
             "Its forward must not branch on pixel values or fix the batch size."
         ) from error
-    _number_namesakes(model)
-    return model
-
-
-def _check_output(network: PixelNetwork, example: Tensor, classes: int) -> None:
-    try:
-        with torch.no_grad():
-            output = network(example)
-    except (AssertionError, RuntimeError, TypeError, ValueError) as error:
-        raise ExportError(
-            f"The network fails on images of shape {tuple(example.shape[1:])} "
-            f"({first_line(error)}). Give the preprocessing that it was trained with."
-        ) from error
-    found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-    if found != (len(example), classes):
-        raise ExportError(
-            f"For {len(example)} images and {classes} classes the network gives {found}. "
-            "It must give one tensor, with a logit for each class."
-        )
-    if not np.isfinite(output.numpy()).all():
-        raise ExportError("The network gives NaN or infinity in PyTorch itself. Train it again.")
 
 
 def _name_layers(model: ModelProto) -> None:
@@ -116,14 +109,6 @@ def _name_layers(model: ModelProto) -> None:
     for node in model.graph.node:
         weights = re.fullmatch(r"network\.(.+)\.weight", node.input[1]) if node.input[1:] else None
         node.name = weights[1] if weights else node.op_type
-    _number_namesakes(model)
-
-
-def _number_namesakes(model: ModelProto) -> None:
-    uses = Counter(node.name for node in model.graph.node)
-    for index, node in enumerate(model.graph.node):
-        if not node.name or uses[node.name] > 1:
-            node.name = f"{node.name or node.op_type}_{index}"
 
 
 @contextlib.contextmanager

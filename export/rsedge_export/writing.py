@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 import onnx
@@ -10,12 +9,27 @@ import onnx
 from rsedge_export.graphs import Converted
 from rsedge_export.running import run
 from rsedge_export.samples import Samples
+from rsedge_export.stages import split
+from rsedge_export.thresholds import operating_points
 from rsedge_export.verification import agreement, tolerance
-from rsedge_runtime import Preprocessing, __version__
+from rsedge_runtime import Preprocessing, __version__, records
 from rsedge_runtime.bundle import CHECKS, MANIFEST, Logits, pack_check_samples
-from rsedge_runtime.manifest import Calibration, Graph, Manifest, StoredFile, Verification
+from rsedge_runtime.manifest import (
+    Calibration,
+    Graph,
+    Manifest,
+    OperatingPoint,
+    StoredFile,
+    Verification,
+)
+from rsedge_runtime.progress import log
 
 _CHECK_SAMPLES = 4
+_NO_THRESHOLDS = "With no --calibration scenes the exits get no thresholds, so --budget won't work."
+_UNSURE_THRESHOLDS = (
+    "The exits' thresholds don't come from a val part of 100 images or more. If the network was "
+    "trained on the calibration scenes, it will spend more than its --budget on new ones."
+)
 
 
 class BundleWriter:
@@ -27,33 +41,37 @@ class BundleWriter:
         classes: Sequence[str],
         preprocessing: Preprocessing,
         samples: Samples,
+        macs: tuple[int, ...],
         source: Logits,
         fp32: Logits,
     ) -> None:
         self._folder, self._classes, self._preprocessing = folder, tuple(classes), preprocessing
         self._sample, self._source, self._fp32 = samples.for_report, source, fp32
+        self._samples, self._macs = samples, macs
         self._graphs: list[Graph] = []
         self._expected: dict[str, Logits] = {}
 
     def add(self, precision: str, target: str, converted: Converted) -> None:
-        name, model = precision if target == "any" else f"{precision}-{target}", converted.model
-        self._describe(model)
-        onnx.checker.check_model(model, full_check=True)
+        name, sample = precision if target == "any" else f"{precision}-{target}", self._sample
+        stages = split(converted.model, target, self._samples.for_checks)
         if precision == "fp32":
             logits, reference = self._fp32, self._source
         else:
-            logits, reference = run(model, self._sample.pixels, label=name), self._fp32
-        self._expected[name] = logits[:_CHECK_SAMPLES]
+            logits, reference = run(stages, sample.pixels, label=name), self._fp32
+        self._expected[name] = logits[:, :_CHECK_SAMPLES]
+        files = [f"{name}.stage{n + 1}" for n in range(len(stages))] if stages[1:] else [name]
         self._graphs.append(
             Graph(
                 name=name,
                 precision=precision,
                 target=target,
-                stages=(self._store(f"{name}.onnx", model.SerializeToString()),),
+                stages=tuple(map(self._store_graph, files, stages)),
                 float_layers=converted.float_layers,
-                agreement=agreement(logits, reference),
-                accuracy=self._sample.accuracy(logits),
+                fp32_layers=converted.fp32_layers,
+                agreement=agreement(logits[-1], reference[-1]),
+                accuracy=sample.accuracy(logits[-1]),
                 tolerance=tolerance(logits, self._fp32),
+                operating_points=self._operating_points(stages),
             )
         )
 
@@ -64,21 +82,31 @@ class BundleWriter:
             model=model,
             classes=self._classes,
             preprocessing=self._preprocessing,
+            exit_macs=self._macs,
             graphs=tuple(self._graphs),
             checks=self._store(CHECKS, checks),
-            verification=Verification(sample.part, len(sample), sample.accuracy(self._source)),
+            verification=Verification(sample.part, len(sample), sample.accuracy(self._source[-1])),
             calibration=calibration,
         )
+        if len(self._macs) > 1 and not self._samples.unseen:
+            log.warning(_UNSURE_THRESHOLDS if self._samples.held_out else _NO_THRESHOLDS)
         (self._folder / MANIFEST).write_text(manifest.to_json() + "\n", encoding="utf-8")
         return manifest
 
-    def _describe(self, model: onnx.ModelProto) -> None:
-        """Put into the graph what a program needs that has this file alone."""
+    def _operating_points(self, stages: list[onnx.ModelProto]) -> tuple[OperatingPoint, ...]:
+        if len(stages) == 1 or (held_out := self._samples.held_out) is None:
+            return ()
+        return operating_points(run(stages, held_out.pixels, label="Exits"), self._macs)
+
+    def _store_graph(self, name: str, model: onnx.ModelProto) -> StoredFile:
+        """With all that a program needs which has this file alone."""
         model.producer_name, model.producer_version = "rsedge", __version__
-        properties = {"classes": self._classes, "preprocessing": asdict(self._preprocessing)}
+        properties = {"classes": self._classes, "preprocessing": records.plain(self._preprocessing)}
         onnx.helper.set_model_props(
             model, {key: json.dumps(value, ensure_ascii=False) for key, value in properties.items()}
         )
+        onnx.checker.check_model(model, full_check=True)
+        return self._store(f"{name}.onnx", model.SerializeToString())
 
     def _store(self, name: str, content: bytes) -> StoredFile:
         (self._folder / name).write_bytes(content)

@@ -5,7 +5,19 @@ from typing import Any
 
 import click
 
-from rsedge.cli import benchmark, demo, evaluate, export, inspect, models, predict, train
+from rsedge.cli import (
+    benchmark,
+    build,
+    demo,
+    doctor,
+    download,
+    evaluate,
+    export,
+    inspect,
+    models,
+    predict,
+    train,
+)
 from rsedge.cli.options import verbosity
 from rsedge_runtime import RsedgeError, __version__
 
@@ -48,5 +60,8 @@ def main() -> None:
     """
 
 
-for _module in (benchmark, demo, evaluate, export, inspect, models, predict, train):
+for _module in (
+    *(download, models, train, export, demo),
+    *(doctor, build, inspect, predict, evaluate, benchmark),
+):
     main.add_command(verbosity(_module.command))

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from rsedge.cli import options
-from rsedge.cli.printing import percent, table
+from rsedge.cli.printing import exit_use, percent, table
 from rsedge.runs import checkpoint_path, is_checkpoint
 from rsedge_runtime import Classifier, records
 from rsedge_runtime.evaluation import RESULT_FORMAT_VERSION, Evaluation
@@ -16,9 +16,8 @@ from rsedge_runtime.extras import require
 @click.command("evaluate")
 @click.argument("model", metavar="MODEL_OR_BUNDLE", type=options.PATH)
 @click.argument("data", type=options.PATH)
-@options.backend
 @options.precision
-@options.threads
+@options.running
 @options.as_json
 def command(model: Path, data: Path, as_json: bool, **runtime: Any) -> None:
     """Measure accuracy on labelled scenes, or on their test part if they come in parts.
@@ -36,12 +35,12 @@ def command(model: Path, data: Path, as_json: bool, **runtime: Any) -> None:
 
 
 def _evaluate_checkpoint(
-    path: Path, data: Path, backend: str, precision: str | None, threads: int | None
+    path: Path, data: Path, backend: str, precision: str | None, cuda_graph: bool, **others: Any
 ) -> Evaluation:
-    if backend != "auto" or precision not in (None, "fp32") or threads:
+    if backend != "auto" or precision not in (None, "fp32") or set(others.values()) != {None}:
         raise click.UsageError(
-            "A checkpoint runs in PyTorch, in FP32. Export it to a bundle to choose a "
-            "--backend, --precision or --threads."
+            "A checkpoint runs in PyTorch, in FP32 and at full depth. Export it to a bundle to "
+            "choose a --backend, --precision, --threads, --budget or --deadline-ms."
         )
     require("Evaluating a checkpoint", "train")
     from rsedge.scoring import evaluate_checkpoint
@@ -60,4 +59,5 @@ def _text(result: Evaluation) -> str:
         + table(("", "class", "accuracy", *numbers), rows, text_columns=2)
         + f"\nAccuracy {percent(result.accuracy)}, top-5 {percent(result.top5_accuracy)}, "
         + f"on {result.images} images ({result.backend}, {result.precision})."
+        + (f"\n{exit_use(result.exits)}" if result.exits else "")
     )

@@ -1,7 +1,6 @@
 """`rsedge inspect`."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import click
 from rsedge.cli import options
 from rsedge.cli.printing import graph_table
 from rsedge.runs import checkpoint_path, is_checkpoint
-from rsedge_runtime import Preprocessing
+from rsedge_runtime import Preprocessing, records
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.extras import require
 
@@ -44,7 +43,7 @@ def _checkpoint(path: Path) -> tuple[dict[str, Any], list[str]]:
         "model": checkpoint.model,
         "options": checkpoint.options,
         "classes": checkpoint.classes,
-        "preprocessing": asdict(checkpoint.preprocessing),
+        "preprocessing": records.plain(checkpoint.preprocessing),
         "parameters": parameters,
         "macs": macs,
     }
@@ -64,6 +63,8 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
         f"Bundle of {manifest.model}",
         *_expectations(manifest.classes, manifest.preprocessing),
     ]
+    if len(macs := manifest.exit_macs) > 1:
+        lines.append(f"Exits at {', '.join(f'{cost / 1e9:.3f}' for cost in macs)} GMAC")
     if calibration := manifest.calibration:
         lines.append(
             f"INT8: {calibration.method} calibration on {calibration.images} images, "
@@ -74,6 +75,7 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
 
 def _expectations(classes: tuple[str, ...], preprocessing: Preprocessing) -> list[str]:
     return [
-        f"Input: {preprocessing.height} x {preprocessing.width} RGB, {preprocessing.resize} resize",
+        f"Input: {preprocessing.height} x {preprocessing.width} {preprocessing.bands or 'RGB'}, "
+        f"{preprocessing.resize} resize",
         f"{len(classes)} classes: {', '.join(classes)}",
     ]

@@ -29,10 +29,11 @@ def command(classes: int, as_json: bool) -> None:
     require("Listing the models", "train")
     from rsedge.models import REGISTRY
     from rsedge.models.cost import count_macs, count_parameters
+    from rsedge.models.spec import describe
 
     costs = []
     for name, spec in REGISTRY.items():
-        network = spec.build(classes)
+        network = spec.create(classes)
         costs.append((name, count_parameters(network), count_macs(network, spec.preprocessing)))
     if as_json:
         keys = ("name", "parameters", "macs")
@@ -40,4 +41,10 @@ def command(classes: int, as_json: bool) -> None:
         return
     rows = [(name, f"{size / 1e6:.2f}", f"{macs / 1e9:.3f}") for name, size, macs in costs]
     click.echo(table(("name", "parameters (M)", "GMAC"), rows))
-    click.echo("Any timm classifier also works by its name, such as resnet18.")
+    choices = [
+        (name, option, describe(values))
+        for name, spec in REGISTRY.items()
+        for option, values in (spec.options or {}).items()
+    ]
+    click.echo("\n" + table(("name", "--option", "values, the default first"), choices, 3))
+    click.echo("\nAny timm classifier also works by its name, such as resnet18.")

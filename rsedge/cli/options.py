@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import json
 import logging
 from collections.abc import Callable
 from pathlib import Path
@@ -31,25 +32,85 @@ class CommaList(click.ParamType):  # type: ignore[type-arg]  # generic only from
         return tuple(dict.fromkeys(self.item.convert(str(p).strip(), param, ctx) for p in parts))
 
 
+class Numbers(click.ParamType):  # type: ignore[type-arg]
+    name = "a,b,c"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return tuple(click.FLOAT.convert(part, param, ctx) for part in value.split(","))
+
+
 PRECISION = click.Choice(PRECISIONS, case_sensitive=False)
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-backend = click.option(
-    "--backend",
-    type=click.Choice(["auto", *BACKENDS]),
-    default="auto",
-    show_default=True,
-    help="What runs the network.",
-)
 precision = click.option(
     "--precision", type=PRECISION, help="Which graph to run.  [default: the fastest]"
 )
-threads = click.option("--threads", type=POSITIVE, metavar="N", help="[default: all cores]")
+precisions = click.option(
+    "--precision", "precisions", type=CommaList(PRECISION), help="[default: all in the bundle]"
+)
+dla_core = click.option(
+    "--dla-core", type=click.IntRange(min=0), metavar="N", help="Use a Jetson's DLA, in FP16."
+)
 weights = click.option(
     "--weights",
     metavar="FILE|none",
     help="Starting weights: a state dict or checkpoint, or 'none' for random ones.",
+)
+_RUNNING = (
+    click.option(
+        "--backend",
+        type=click.Choice(["auto", *BACKENDS]),
+        default="auto",
+        show_default=True,
+        help="What runs the network.",
+    ),
+    click.option("--threads", type=POSITIVE, metavar="N", help="[default: all cores]"),
+    click.option(
+        "--budget",
+        type=click.FloatRange(0, 1, min_open=True),
+        metavar="SHARE",
+        help="With early exits, the mean cost to spend; 1 is full depth.",
+    ),
+    click.option(
+        "--deadline-ms",
+        type=click.FloatRange(0, min_open=True),
+        metavar="MS",
+        help="With early exits, the time that an image may take.",
+    ),
+    dla_core,
+    click.option(
+        "--cuda-graph/--no-cuda-graph", default=True, help="With TensorRT.  [default: cuda-graph]"
+    ),
+)
+
+
+def running(command: Command) -> Command:
+    """The options of whatever runs a bundle."""
+    for option in reversed(_RUNNING):
+        command = option(command)
+    return command
+
+
+def _parse_model_options(_ctx: object, _option: object, pairs: tuple[str, ...]) -> Any:
+    parsed = {}
+    for name, equals, text in (pair.partition("=") for pair in pairs):
+        if not equals:
+            raise click.BadParameter(f"{name!r} has no value. Write NAME=VALUE, as in se=false.")
+        try:
+            parsed[name] = json.loads(f"[{text}]" if "," in text or not text else text.lower())
+        except ValueError:
+            parsed[name] = text
+    return parsed or None
+
+
+model_options = click.option(
+    "--option",
+    "options",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=_parse_model_options,
+    help="A model's option, as `rsedge models` lists them. May be repeated.",
 )
 
 

@@ -18,31 +18,41 @@ from rsedge_runtime.tables import write_row
 Write = Callable[[Prediction | ImageError], object]
 
 
-def _table(file: IO[str], classes: tuple[str, ...]) -> Write:
-    width = max(map(len, (*classes, "label")))
-    file.write(f"{'label':{width}}  confidence  path\n")
+def _table(file: IO[str], classifier: Classifier) -> Write:
+    width, exits = max(map(len, (*classifier.classes, "label"))), _has_exits(classifier)
+    file.write(f"{'label':{width}}  confidence  {'exit  ' * exits}path\n")
 
     def write(result: Prediction | ImageError) -> None:
         if isinstance(result, Prediction):
-            file.write(f"{result.label:{width}}  {result.confidence:10.3f}  {result.path}\n")
+            exit_ = f"{result.exit:4}  " * exits
+            file.write(f"{result.label:{width}}  {result.confidence:10.3f}  {exit_}{result.path}\n")
 
     return write
 
 
-def _csv(file: IO[str], _classes: tuple[str, ...]) -> Write:
-    columns = ("path", "label", "confidence", "error")
+def _csv(file: IO[str], classifier: Classifier) -> Write:
+    columns = ("path", "label", "confidence", *(["exit"] * _has_exits(classifier)), "error")
     write_row(file, columns)
-    return lambda result: write_row(file, map(_fields(result).get, columns))
+    return lambda result: write_row(file, map(_fields(result, classifier).get, columns))
 
 
-def _jsonl(file: IO[str], _classes: tuple[str, ...]) -> Write:
-    return lambda result: file.write(json.dumps(_fields(result)) + "\n")
+def _jsonl(file: IO[str], classifier: Classifier) -> Write:
+    return lambda result: file.write(json.dumps(_fields(result, classifier)) + "\n")
 
 
-def _fields(result: Prediction | ImageError) -> dict[str, object]:
+def _fields(result: Prediction | ImageError, classifier: Classifier) -> dict[str, object]:
     if isinstance(result, ImageError):
         return {"path": result.path, "error": result.reason}
-    return {"path": result.path, "label": result.label, "confidence": round(result.confidence, 6)}
+    fields: dict[str, object] = {
+        "path": result.path,
+        "label": result.label,
+        "confidence": round(result.confidence, 6),
+    }
+    return fields | {"exit": result.exit} if _has_exits(classifier) else fields
+
+
+def _has_exits(classifier: Classifier) -> bool:
+    return len(classifier.exit_macs) > 1
 
 
 _FORMATS = {"table": _table, "csv": _csv, "jsonl": _jsonl}
@@ -59,9 +69,8 @@ _FORMATS = {"table": _table, "csv": _csv, "jsonl": _jsonl}
 )
 @click.option("-o", "--output", type=options.PATH, metavar="FILE", help="[default: stdout]")
 @click.option("--batch-size", type=options.POSITIVE, metavar="N", help="[default: the fastest]")
-@options.backend
 @options.precision
-@options.threads
+@options.running
 @options.overwrite
 def command(
     bundle: Path,
@@ -88,7 +97,7 @@ def command(
         file = stack.enter_context(click.open_file(target, "w", "utf-8", "surrogateescape"))
         classifier = stack.enter_context(Classifier(bundle, **runtime))
         results = classifier.predict_many(images, batch_size=batch_size, return_errors=True)
-        write = start(file, classifier.classes)
+        write = start(file, classifier)
         for result in results if file.isatty() else track(results, "Classifying", len(images)):
             write(result)
             if isinstance(result, ImageError):

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+from rsedge_runtime.engines import Engine
+from rsedge_runtime.evaluation import ExitUse
 from rsedge_runtime.manifest import Manifest
 
 _PARTS = {
@@ -40,9 +42,25 @@ def graph_table(manifest: Manifest) -> str:
         )
         for graph in manifest.graphs
     ]
-    source = ("PyTorch", "-", "all", "-", percent(measured.source_accuracy))
+    source = ("source", "-", "all", "-", percent(measured.source_accuracy))
     return (
-        table(("graph", "MB", "kept in FP32", "agreement", "accuracy"), [source, *rows])
+        table(("graph", "MB", "kept in float", "agreement", "accuracy"), [source, *rows])
         + f"\nMeasured on the CPU, on {measured.images} {_PARTS[measured.part]}."
-        + "\nfp32 is compared with PyTorch, and the others with fp32."
+        + "\nfp32 is compared with the source, and the others with fp32."
+    )
+
+
+def engine_table(engines: Sequence[Engine]) -> str:
+    rows = [
+        (str(file), "built" if engine.rebuilt else "up to date", engine.max_batch)
+        for engine in engines
+        for file in engine.files
+    ]
+    return table(("engine", "checked and", "max batch"), rows, text_columns=2)
+
+
+def exit_use(exits: ExitUse) -> str:
+    return (
+        f"Images leaving at each exit: {', '.join(map(str, exits.images))}. Mean cost: "
+        f"{exits.mean_macs / 1e9:.3f} GMAC, {exits.mean_cost:.3f} of full depth."
     )

@@ -1,5 +1,6 @@
 """`rsedge train`."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,16 @@ from rsedge_runtime.extras import require
 @click.argument("data", type=options.PATH)
 @click.option("-o", "--output", type=options.PATH, required=True, metavar="RUN", help="New folder.")
 @click.option("--model", metavar="NAME", help=f"Built in or from timm.  [default: {DEFAULT_MODEL}]")
+@options.model_options
 @options.weights
+@click.option(
+    "--teacher", type=options.PATH, metavar="CHECKPOINT", help="A trained network to distil."
+)
+@click.option(
+    "--bands",
+    metavar="4,3,2|all",
+    help="Counted from 1.  [default: RGB for colour pictures, and all bands of other imagery]",
+)
 @click.option(
     "--train-ratio",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -24,7 +34,10 @@ from rsedge_runtime.extras import require
     help=f"The share of each class that trains; the rest tests.  [default: {DEFAULT_TRAIN_RATIO}]",
 )
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="[default: 0]")
-@click.option("--epochs", type=options.POSITIVE, metavar="N", help="[default: by the data's size]")
+@click.option(
+    "--repeats", type=options.POSITIVE, metavar="N", help="Train N times, on N seeds' splits."
+)
+@click.option("--epochs", type=options.POSITIVE, metavar="N", help="[default: by the recipe]")
 @click.option("--batch-size", type=click.IntRange(min=2), metavar="N", help="[default: 16 or 32]")
 @click.option("--image-size", type=click.IntRange(min=32), metavar="PX", help="[default: 224]")
 @click.option("--recipe", type=click.Choice(RECIPES), help=f"[default: {RECIPES[0]}]")
@@ -44,5 +57,12 @@ def command(data: Path, output: Path, **settings: Any) -> None:
     from rsedge.training.run import train
 
     metrics = train(data, output, **settings)
+    if os.environ.get("RANK", "0") != "0":  # under torchrun, the first process speaks for all
+        return
     click.echo(f"Accuracy {percent(metrics.accuracy)} on {metrics.images} test images.")
+    if repeats := metrics.repeats:
+        click.echo(
+            f"Over {len(repeats.seeds)} seeds: {percent(repeats.mean)} ± {100 * repeats.std:.2f} "
+            f"({', '.join(map(percent, repeats.accuracies))})."
+        )
     click.echo(f"Wrote {output / CHECKPOINT}")

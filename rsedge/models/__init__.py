@@ -6,12 +6,12 @@ from typing import Any
 import timm
 from torch import nn
 
-from rsedge.models import bimobilenet
+from rsedge.models import bimobilenet, efpn, se_mdpmnet, se_resnext, semsdnet
 from rsedge.models.spec import ModelSpec
 from rsedge.models.timm_models import timm_spec
 from rsedge_runtime import RsedgeError
 
-_FAMILIES = (bimobilenet,)
+_FAMILIES = (bimobilenet, se_mdpmnet, semsdnet, se_resnext, efpn)
 
 REGISTRY = {spec.name: spec for family in _FAMILIES for spec in family.SPECS}
 
@@ -28,5 +28,8 @@ def model_spec(name: str) -> ModelSpec:
 
 
 def create_model(name: str, classes: int, **options: Any) -> nn.Module:
-    """A network with random weights, which takes normalised NCHW floats and gives logits."""
-    return model_spec(name).build(classes, **options)
+    """A network with random weights, which takes normalised NCHW floats and gives logits.
+
+    The options are `bands`, which is 3 by default, and those that `rsedge models` lists.
+    """
+    return model_spec(name).create(classes, **options)

@@ -6,11 +6,11 @@ Scene Classification", Sensors 20(7), 2020. https://doi.org/10.3390/s20071999
 
 from functools import partial
 
-import timm
 import torch
 from torch import Tensor, nn
 
-from rsedge.models.spec import ModelSpec
+from rsedge.models.blocks import timm_trunk
+from rsedge.models.spec import ModelSpec, Protocol
 
 # Keeps the square root's gradient finite at zero.
 _EPSILON = 1e-5
@@ -33,14 +33,10 @@ class BilinearPooling(nn.Module):
 
 
 class BiMobileNet(nn.Module):
-    def __init__(self, classes: int, trunk: str, kernel_size: int) -> None:
+    def __init__(self, classes: int, bands: int, backbone: str, kernel_size: int) -> None:
         super().__init__()
-        mobilenet = timm.create_model(trunk)
-        # Named as in timm, so that its ImageNet weights load as they are.
-        self.trunk = nn.Sequential()
-        for name in ("conv_stem", "bn1", "blocks"):
-            self.trunk.add_module(name, mobilenet.get_submodule(name))
-        channels = mobilenet.get_parameter("conv_head.weight").shape[1]
+        self.trunk = timm_trunk(backbone, bands, "conv_stem", "bn1", "blocks")
+        channels = len(self.trunk.get_parameter("blocks.6.0.conv_pwl.weight"))
         self.bilinear = BilinearPooling(channels, 1024, kernel_size)
         self.classifier = nn.Linear(1024, classes)
 
@@ -52,9 +48,20 @@ class BiMobileNet(nn.Module):
 SPECS = tuple(
     ModelSpec(
         name=f"bimobilenet_k{kernel_size}_{width}",
-        build=partial(BiMobileNet, trunk=f"mobilenetv2_{width}", kernel_size=kernel_size),
+        build=partial(BiMobileNet, backbone=f"mobilenetv2_{width}", kernel_size=kernel_size),
         backbone=f"mobilenetv2_{width}",
         new_layers=("bilinear",),
+        options={},
+        paper=Protocol(
+            epochs=100,
+            batch_size=32,
+            rate=0.01,
+            head_rate=0.1,
+            steps=tuple(range(10, 100, 10)),
+            factor=0.5,
+            weight_decay=5e-4,
+            augmentation=("flips", "quarter turns"),
+        ),
     )
     for kernel_size in (1, 3)
     for width in ("050", "075", "100")

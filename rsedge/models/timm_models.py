@@ -18,8 +18,9 @@ def timm_spec(name: str) -> ModelSpec | None:
     except RuntimeError:  # a known architecture with an unknown tag
         return None
 
-    def build(classes: int, **options: Any) -> nn.Module:
-        return timm.create_model(name, num_classes=classes, exportable=True, **options)
+    def build(classes: int, bands: int, **options: Any) -> nn.Module:
+        sizes: dict[str, Any] = {"num_classes": classes, "in_chans": bands}
+        return timm.create_model(name, exportable=True, **sizes, **options)
 
     size = config.input_size[1] if config.fixed_input_size else 224
     classifier = config.classifier or ()

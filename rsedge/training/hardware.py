@@ -2,6 +2,7 @@
 
 import ctypes
 import multiprocessing
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,7 +38,8 @@ def detect_hardware() -> Hardware:
     dtype = torch.bfloat16 if major >= 8 else torch.float16 if major == 7 else torch.float32
     # Only forked workers share the decoded images instead of copying them.
     forks = "fork" in multiprocessing.get_all_start_methods()
-    return Hardware(device, dtype, min(8, usable_cores() - 1) if forks else 0)
+    cores = usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))  # set by torchrun
+    return Hardware(device, dtype, min(8, max(cores - 1, 0)) if forks else 0)
 
 
 @contextmanager

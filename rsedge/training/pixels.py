@@ -19,4 +19,4 @@ def cache_pixels(scenes: Sequence[Scene], preprocessing: Preprocessing, folder: 
         for pixels in prepare_scenes(scenes, preprocessing):
             file.write(pixels.data)
         file.flush()
-        return np.memmap(file, np.uint8, "r", shape=(len(scenes), *preprocessing.shape))
+        return np.memmap(file, preprocessing.dtype, "r", shape=(len(scenes), *preprocessing.shape))

@@ -10,8 +10,21 @@ from rsedge_runtime.errors import listing
 from rsedge_runtime.progress import log
 from rsedge_runtime.sampling import stratified_split
 
+_VALIDATION_IMAGES = 100
 
-def split(data: Path, settings: Settings) -> Dataset:
+
+def split(data: Path, settings: Settings, validate: bool) -> Dataset:
+    """With `validate`, there is a val part in any case: 10 to 20% of the training images."""
+    dataset = _train_and_test(data, settings)
+    if dataset.val or not validate:
+        return dataset
+    share = min(max(_VALIDATION_IMAGES / len(dataset.train), 0.1), 0.2)
+    train, val = stratified_split(dataset.train, 1 - share, settings.seed)
+    log.info("Holding out %d training images, from which export sets the exits.", len(val))
+    return Dataset(train, val, dataset.test)
+
+
+def _train_and_test(data: Path, settings: Settings) -> Dataset:
     """The data's own parts if it has them, and otherwise a stratified split."""
     dataset = read_dataset(data)
     if not dataset.train:

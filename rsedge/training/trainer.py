@@ -4,35 +4,29 @@ import io
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from rsedge.models.spec import ModelSpec
 from rsedge.scoring import normalise
+from rsedge.training.depthwise import fast_depthwise
 from rsedge.training.hardware import Hardware
-from rsedge.training.recipe import LABEL_SMOOTHING, Recipe
-from rsedge_runtime import Preprocessing, RsedgeError
+from rsedge.training.metrics import Epoch
+from rsedge.training.recipe import Recipe
+from rsedge.training.teacher import Teacher, distillation_loss
+from rsedge.training.team import Team
+from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.outputs import new_file
 from rsedge_runtime.preprocessing import Pixels
 from rsedge_runtime.progress import bar, log
 
 _NORM_IMAGES = 1024
-
-
-@dataclass(frozen=True)
-class Epoch:
-    """Loss and accuracy are those of the augmented training images."""
-
-    epoch: int
-    loss: float
-    accuracy: float
-    seconds: float
 
 
 @dataclass(frozen=True)
@@ -49,47 +43,68 @@ class _Augmented(Dataset[tuple[Tensor, int]]):
         return self.transform(image).permute(1, 2, 0), self.targets[index]
 
 
+class _AllExits(nn.Module):
+    """Gives a list of logits: one for each exit, of which a plain network has one."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, x: Tensor) -> list[Tensor]:
+        exits = getattr(self.network, "forward_exits", None)
+        return list(exits(x)) if exits else [self.network(x)]
+
+
 class Trainer:
     def __init__(
         self,
         network: nn.Module,
-        spec: ModelSpec,
-        preprocessing: Preprocessing,
         recipe: Recipe,
         hardware: Hardware,
+        team: Team,
+        teacher: Teacher | None = None,
     ) -> None:
         self.network = network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.preprocessing, self.recipe, self.hardware = preprocessing, recipe, hardware
-        self.optimizer = recipe.optimizer(network, spec)
+        self.recipe, self.hardware, self.team, self.teacher = recipe, hardware, team, teacher
+        if teacher is not None:
+            teacher.to(hardware.device)
+        self.optimizer = recipe.optimizer(network)
         self.scaler = torch.GradScaler(
             hardware.device.type, enabled=hardware.dtype == torch.float16
         )
         self.history: list[Epoch] = []
+        self._peak_rates = [group["lr"] for group in self.optimizer.param_groups]
+        self._batch_size = team.share_of(recipe.batch_size)
+        self._model = team.synchronised(_AllExits(network))
 
     def fit(self, pixels: Pixels, targets: Sequence[int], seed: int, state: Path) -> None:
         """Run the epochs that remain, saving to `state` after each."""
         recipe, first = self.recipe, len(self.history)
-        steps = len(targets) // recipe.batch_size
+        steps = len(targets) // self.team.size // self._batch_size
         # The bar counts pixels, so that the time left allows for the larger images at the end.
         work = [steps * recipe.size_at(epoch) ** 2 for epoch in range(recipe.epochs)]
-        with bar("Training", sum(work), unit=None, done=sum(work[:first])) as progress:
+        on_cpu = self.hardware.device.type == "cpu"
+        with (
+            fast_depthwise(self.network, self.hardware.dtype) if on_cpu else nullcontext(),
+            bar("Training", sum(work), unit=None, done=sum(work[:first])) as progress,
+        ):
             for epoch in range(first, recipe.epochs):
-                # Seeded by epoch, a resumed run draws what an unbroken one would have.
-                torch.manual_seed(int(np.random.SeedSequence([seed, epoch]).generate_state(1)[0]))
                 data = _Augmented(pixels, targets, recipe.augmentation(epoch))
-                result = self._run_epoch(epoch, data, progress.update)
+                result = self._run_epoch(epoch, self._loader(data, seed, epoch), progress.update)
                 self.history.append(result)
-                self._save(state)
+                self.team.lead(lambda: self._save(state))
                 progress.clear()
                 log.info(
                     "Epoch %d/%d: loss %.3f, training accuracy %.1f%%",
                     *(result.epoch, recipe.epochs, result.loss, 100 * result.accuracy),
                 )
-        self._refresh_batch_norm(pixels, seed)
+        if recipe.refreshes_batch_norm:
+            self.team.lead(lambda: self._refresh_batch_norm(pixels, seed))
 
     def restore(self, state: Path) -> None:
+        content = self.team.lead(state.read_bytes)
         try:
-            saved = torch.load(state, map_location="cpu", weights_only=True)
+            saved = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
             self.network.load_state_dict(saved["network"])
             self.optimizer.load_state_dict(saved["optimizer"])
             if saved["scaler"]:
@@ -112,31 +127,35 @@ class Trainer:
         with new_file(state, overwrite=True) as staging:
             staging.write_bytes(buffer.getbuffer())
 
-    def _run_epoch(self, epoch: int, data: _Augmented, advance: Callable[[int], object]) -> Epoch:
-        start, device, workers = (
-            time.monotonic(),
-            self.hardware.device,
-            self.hardware.loader_workers,
-        )
-        loader = DataLoader(
+    def _loader(self, data: _Augmented, seed: int, epoch: int) -> DataLoader[tuple[Tensor, int]]:
+        # Seeded by epoch, a resumed run draws what an unbroken one would have.
+        team, workers = self.team, self.hardware.loader_workers
+        order, *seeds = np.random.SeedSequence([seed, epoch]).generate_state(1 + team.size).tolist()
+        torch.manual_seed(seeds[team.rank])
+        return DataLoader(
             data,
-            self.recipe.batch_size,
-            shuffle=True,
+            self._batch_size,
+            sampler=DistributedSampler(data, team.size, team.rank, seed=order, drop_last=True),
             drop_last=True,  # batch norm fails on a last batch of one
             num_workers=workers,
             multiprocessing_context="fork" if workers else None,
-            pin_memory=device.type == "cuda",
+            pin_memory=self.hardware.device.type == "cuda",
         )
+
+    def _run_epoch(
+        self, epoch: int, loader: DataLoader[tuple[Tensor, int]], advance: Callable[[int], object]
+    ) -> Epoch:
+        start, device = time.monotonic(), self.hardware.device
         self.network.train()
         totals = torch.zeros(2, device=device)
         for step, (images, targets) in enumerate(loader):
             progress = (epoch + (step + 0.5) / len(loader)) / self.recipe.epochs
-            for group in self.optimizer.param_groups:
-                group["lr"] = group["peak_lr"] * self.recipe.rate_factor(progress)
+            for group, peak in zip(self.optimizer.param_groups, self._peak_rates, strict=True):
+                group["lr"] = peak * self.recipe.rate_factor(progress)
             images, targets = (t.to(device, non_blocking=True) for t in (images, targets))
             totals += self._step(images, targets)
             advance(self.recipe.size_at(epoch) ** 2)
-        loss, accuracy = (totals / len(loader)).tolist()
+        loss, accuracy = self.team.mean(totals / len(loader)).tolist()
         if not math.isfinite(loss):
             raise RsedgeError(
                 f"Training diverged in epoch {epoch + 1}: the loss is {loss}. "
@@ -145,22 +164,29 @@ class Trainer:
         return Epoch(epoch + 1, loss, accuracy, time.monotonic() - start)
 
     def _step(self, images: Tensor, targets: Tensor) -> Tensor:
-        """Learn from one batch, and return its loss and accuracy."""
+        """Learn from one batch, and return its loss and the last exit's accuracy."""
         device, dtype = self.hardware.device, self.hardware.dtype
         with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-            logits = self.network(normalise(images, self.preprocessing))
-        loss = nn.functional.cross_entropy(logits.float(), targets, label_smoothing=LABEL_SMOOTHING)
+            exits = self._model(normalise(images, self.recipe.preprocessing))
+            lesson = None if self.teacher is None else self.teacher.logits(images)
+        loss = torch.stack([self._loss(logits.float(), targets, lesson) for logits in exits]).sum()
         self.optimizer.zero_grad()
         torch.autograd.backward(self.scaler.scale(loss))
         self.scaler.step(self.optimizer)
         self.scaler.update()
-        return torch.stack((loss.detach(), (logits.argmax(1) == targets).float().mean()))
+        return torch.stack((loss.detach(), (exits[-1].argmax(1) == targets).float().mean()))
+
+    def _loss(self, logits: Tensor, targets: Tensor, lesson: Tensor | None) -> Tensor:
+        smoothing = self.recipe.label_smoothing
+        loss = nn.functional.cross_entropy(logits, targets, label_smoothing=smoothing)
+        return loss if lesson is None else (loss + distillation_loss(logits, lesson)) / 2
 
     def _refresh_batch_norm(self, pixels: Pixels, seed: int) -> None:
         """Measure the statistics on what inference sees: whole images, the final weights, FP32."""
         order = np.random.default_rng(seed).permutation(len(pixels))[:_NORM_IMAGES]
+        device, preprocessing = self.hardware.device, self.recipe.preprocessing
         batches = (
-            normalise(torch.from_numpy(pixels[part]).to(self.hardware.device), self.preprocessing)
+            normalise(torch.from_numpy(pixels[part]).to(device), preprocessing)
             for part in np.array_split(order, math.ceil(len(order) / 32))
         )
-        torch.optim.swa_utils.update_bn(batches, self.network)
+        torch.optim.swa_utils.update_bn(batches, _AllExits(self.network))

@@ -2,15 +2,17 @@
 
 import hashlib
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rsedge.runs import RUN
+from rsedge.runs import REPEATS, RUN
 from rsedge.training.settings import Settings, flag
 from rsedge_runtime import RsedgeError, records
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.outputs import new_file
+from rsedge_runtime.progress import log
 
 _FORMAT_VERSION = 1
 
@@ -22,18 +24,68 @@ class _Plan:
 
 
 class Unfinished:
+    """Holds the plan, and for each seed either its latest state or its finished run."""
+
     def __init__(self, run: Path) -> None:
         self.run = run
         self.folder = run.resolve().with_name(f"{run.resolve().name}.unfinished")
-        self.state = self.folder / "state.pt"
-        self.result = self.folder / "result"
         self._plan = self.folder / "plan.json"
 
-    @property
-    def resumable(self) -> bool:
-        return self._plan.is_file() and self.state.is_file()
+    def state(self, seed: int) -> Path:
+        return self.folder / f"seed-{seed}.pt"
 
-    def settings(self, given: dict[str, Any]) -> Settings:
+    def result(self, seed: int) -> Path:
+        return self.folder / f"seed-{seed}"
+
+    def decide(self, given: dict[str, Any], resume: bool, overwrite: bool) -> tuple[Settings, bool]:
+        """The settings to train with, and whether they go on with what is here."""
+        resumable = self._plan.is_file() and any(self.folder.glob("seed-*"))
+        if resume and not resumable and not overwrite and RUN.matches(self.run):
+            raise RsedgeError(
+                f"{self.run} is finished, so there is nothing to resume. "
+                "To train again, choose another name or add --overwrite."
+            )
+        RUN.check(self.run, overwrite)
+        if resumable and not resume and not overwrite:
+            raise RsedgeError(
+                f"{self.folder} holds an unfinished run. "
+                "Add --resume to go on with it, or --overwrite to start again."
+            )
+        if resume and resumable:
+            return self._settings(given), True
+        if resume:
+            log.info("No epoch of %s was saved, so it starts from the beginning.", self.run)
+        return Settings(**given), False
+
+    def check_scenes(self, dataset: Dataset) -> None:
+        if self._read_plan().scenes != fingerprint(dataset):
+            raise RsedgeError(
+                f"The run in {self.folder} began with other images or labels. "
+                "Give the same data to resume, or start again with --overwrite alone."
+            )
+
+    def begin(self, settings: Settings, dataset: Dataset) -> None:
+        self._clear()
+        with new_file(self._plan, overwrite=True) as staging:
+            plan = _Plan(settings, fingerprint(dataset))
+            staging.write_text(records.dumps(plan, _FORMAT_VERSION), encoding="utf-8")
+
+    def finish(self, seeds: Sequence[int], overwrite: bool) -> None:
+        """The first seed's run becomes the run, with the others inside it."""
+        for seed in seeds[1:]:  # copied, so that a kill here leaves them to resume from
+            inside = self.result(seeds[0]) / REPEATS / self.result(seed).name
+            shutil.copytree(self.result(seed), inside, dirs_exist_ok=True)
+        RUN.publish(self.result(seeds[0]), self.run, overwrite)
+        self._clear()
+        if not any(self.folder.iterdir()):
+            self.folder.rmdir()
+
+    def _clear(self) -> None:
+        self._plan.unlink(missing_ok=True)
+        for entry in (*self.folder.glob("seed-*"), *self.folder.glob(".*.tmp")):
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+
+    def _settings(self, given: dict[str, Any]) -> Settings:
         """The settings that it began with. Those that are given again must be the same."""
         settings = self._read_plan().settings
         for name, value in given.items():
@@ -44,30 +96,6 @@ class Unfinished:
                     "Leave the flag out to resume, or start again with --overwrite alone."
                 )
         return settings
-
-    def check_scenes(self, dataset: Dataset) -> None:
-        if self._read_plan().scenes != _fingerprint(dataset):
-            raise RsedgeError(
-                f"The run in {self.folder} began with other images or labels. "
-                "Give the same data to resume, or start again with --overwrite alone."
-            )
-
-    def begin(self, settings: Settings, dataset: Dataset) -> None:
-        self.state.unlink(missing_ok=True)
-        with new_file(self._plan, overwrite=True) as staging:
-            plan = _Plan(settings, _fingerprint(dataset))
-            staging.write_text(records.dumps(plan, _FORMAT_VERSION), encoding="utf-8")
-
-    def clear_result(self) -> None:
-        shutil.rmtree(self.result, ignore_errors=True)
-        self.result.mkdir()
-
-    def finish(self, overwrite: bool) -> None:
-        RUN.publish(self.result, self.run, overwrite)
-        for file in (self._plan, self.state, *self.folder.glob(".*.tmp")):
-            file.unlink()
-        if not any(self.folder.iterdir()):
-            self.folder.rmdir()
 
     def _read_plan(self) -> _Plan:
         try:
@@ -80,7 +108,7 @@ class Unfinished:
             ) from error
 
 
-def _fingerprint(dataset: Dataset) -> str:
+def fingerprint(dataset: Dataset) -> str:
     parts = (dataset.train, dataset.val, dataset.test)
     names = [[(scene.label, scene.path.name) for scene in part] for part in parts]
     return hashlib.sha256(ascii(names).encode()).hexdigest()

@@ -9,14 +9,17 @@ import os
 # package imports this one first.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
+from .bands import Bands
 from .benchmarking import benchmark
 from .classifier import Classifier, Prediction
+from .engines import build
 from .errors import BackendError, BundleError, ImageError, RsedgeError
 from .preprocessing import Preprocessing
 from .version import VERSION as __version__
 
 __all__ = [
     "BackendError",
+    "Bands",
     "BundleError",
     "Classifier",
     "ImageError",
@@ -25,4 +28,5 @@ __all__ = [
     "RsedgeError",
     "__version__",
     "benchmark",
+    "build",
 ]

@@ -15,10 +15,10 @@ from .outputs import FolderKind
 from .preprocessing import Pixels
 from .records import NewerFormatError
 
-MANIFEST, CHECKS = "manifest.json", "checks.npz"
-BUNDLE = FolderKind(
-    "bundle", (MANIFEST, CHECKS), ("fp32.onnx", "fp16.onnx", "int8-cpu.onnx", "int8-tensorrt.onnx")
-)
+MANIFEST, CHECKS, ENGINES = "manifest.json", "checks.npz", "engines"
+_GRAPHS = ("fp32", "fp16", "int8-cpu", "int8-tensorrt", "int8-tensorrt11")
+_FILES = (f"{name}{stage}.onnx" for name in _GRAPHS for stage in ("", ".stage[0-9]*"))
+BUNDLE = FolderKind("bundle", (MANIFEST, CHECKS), (ENGINES, *_FILES))
 
 Logits = NDArray[np.float32]
 
@@ -74,7 +74,7 @@ class Bundle:
         )
 
     def check_samples(self, graph: Graph) -> tuple[Pixels, Logits]:
-        """A few inputs, and what the graph gave for them at export."""
+        """A few inputs, and what the graph gave for them at export: exits x images x classes."""
         with np.load(io.BytesIO(self.read(self.manifest.checks)), allow_pickle=False) as arrays:
             return arrays["images"], arrays[graph.name]
 

@@ -1,8 +1,9 @@
 """`Classifier`: images in, labels out."""
 
 import os
+import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, overload
 
 import numpy as np
@@ -10,15 +11,16 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from .backends import open_backend
+from .backends.base import RunOptions
 from .bundle import Bundle, Logits
 from .datasets import Scenes, class_indices, read_dataset
 from .errors import ImageError, RsedgeError
-from .evaluation import Evaluation, score
-from .images import ImageSource, path_of, snapshot
+from .evaluation import Evaluation, ExitUse, score
+from .images import ImageSource, path_of
 from .loading import raise_unreadable
-from .parallel import batched, ordered_map, usable_cores
-from .preprocessing import Pixels
+from .parallel import usable_cores
 from .progress import track
+from .streaming import Outcome, stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +29,15 @@ class Prediction:
     confidence: float
     probabilities: NDArray[np.float32] = field(repr=False)  # in the order of `Classifier.classes`
     path: str | None = None  # None for an image that was given in memory
+    exit: int = 1  # the one that answered, counted from 1; a plain model has one
 
 
 class Classifier:
     """A bundle, loaded and checked on this machine. One may be called from several threads.
 
     `precision` defaults to the fastest in the bundle that gives the right answers here, and
-    `threads` to every core that the process may use.
+    `threads` to every core that the process may use. `budget` and `deadline_ms` are for models with
+    early exits, and `dla_core` and `cuda_graph` for TensorRT.
     """
 
     def __init__(
@@ -43,12 +47,17 @@ class Classifier:
         backend: str = "auto",
         precision: str | None = None,
         threads: int | None = None,
+        budget: float | None = None,
+        deadline_ms: float | None = None,
+        dla_core: int | None = None,
+        cuda_graph: bool = True,
     ) -> None:
         if threads is not None and threads < 1:
             raise RsedgeError(f"threads is {threads}. Give 1 or more, or None for all cores.")
         opened = Bundle.open(bundle)
         self._manifest = opened.manifest
-        self._backend = open_backend(opened, backend, precision, threads or usable_cores())
+        options = RunOptions(threads or usable_cores(), budget, deadline_ms, dla_core, cuda_graph)
+        self._backend, self._passed_over = open_backend(opened, backend, precision, options)
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -62,10 +71,22 @@ class Classifier:
     def precision(self) -> str:
         return self._backend.graph.precision
 
+    @property
+    def exit_macs(self) -> tuple[int, ...]:
+        """The multiply-accumulates that an image has cost when it leaves at each exit."""
+        return self._manifest.exit_macs
+
+    @property
+    def passed_over(self) -> dict[str, str]:
+        """The faster backends and precisions that were tried first, each with its reason."""
+        return dict(self._passed_over)
+
     def predict(self, image: ImageSource) -> Prediction:
-        """Classify a path, an image file's bytes, a PIL image or an HxWxC uint8 RGB array."""
+        """Classify a path, an image file's bytes, a PIL image or an HxWxC array."""
+        started = time.perf_counter()
         pixels = self._manifest.preprocessing.prepare(image)
-        return self._prediction(self._backend.run(pixels[None])[0], image)
+        answers = self._backend.run(pixels[None], started=started)
+        return self._prediction(answers.logits[0], answers.exits[0], path_of(image))
 
     @overload
     def predict_many(
@@ -93,13 +114,15 @@ class Classifier:
         An unreadable image raises ImageError when its turn comes. With `return_errors` the error
         is yielded in its place, and the rest go on.
         """
-        one_array = isinstance(images, np.ndarray) and images.ndim < 4 and images.dtype == np.uint8
+        one_array = (
+            isinstance(images, np.ndarray) and images.ndim < 4 and images.dtype.kind in "uif"
+        )
         if one_array or isinstance(images, (str, bytes, os.PathLike, Image.Image)):
             raise RsedgeError("predict_many takes several images. For one, call predict.")
         if batch_size is not None and batch_size < 1:
             raise RsedgeError(f"batch_size is {batch_size}. Give 1 or more.")
-        batches = batched(map(snapshot, images), batch_size or self._backend.batch_size)
-        return self._stream(batches, return_errors)
+        outcomes = stream(self._backend, images, batch_size or self._backend.stream_batch_size)
+        return self._predictions(outcomes, return_errors)
 
     def evaluate(self, data: str | os.PathLike[str]) -> Evaluation:
         """Accuracy on labelled `DATA`, or on its test part if it comes in parts."""
@@ -114,43 +137,29 @@ class Classifier:
     def __exit__(self, *_exception: object) -> None:
         self.close()
 
-    def _stream(
-        self, batches: Iterator[list[ImageSource | ImageError]], return_errors: bool
+    def _predictions(
+        self, outcomes: Iterator[Outcome], return_errors: bool
     ) -> Iterator[Prediction | ImageError]:
-        for results in ordered_map(self._classify, batches, self._backend.threads):
-            for result in results:
-                if isinstance(result, ImageError) and not return_errors:
-                    raise result
-                yield result
+        for path, outcome in outcomes:
+            if not isinstance(outcome, ImageError):
+                yield self._prediction(*outcome, path)
+            elif return_errors:
+                yield outcome
+            else:
+                raise outcome
 
-    def _classify(self, batch: list[ImageSource | ImageError]) -> list[Prediction | ImageError]:
-        prepared = [self._prepare(source) for source in batch]
-        readable = [pixels for pixels in prepared if not isinstance(pixels, ImageError)]
-        logits = iter(self._backend.run(np.stack(readable), concurrent=True) if readable else ())
-        return [
-            pixels if isinstance(pixels, ImageError) else self._prediction(next(logits), source)
-            for source, pixels in zip(batch, prepared, strict=True)
-        ]
-
-    def _prepare(self, source: ImageSource | ImageError) -> Pixels | ImageError:
-        if isinstance(source, ImageError):
-            return source
-        try:
-            return self._manifest.preprocessing.prepare(source)
-        except ImageError as error:
-            return error
-
-    def _prediction(self, logits: Logits, source: object) -> Prediction:
+    def _prediction(self, logits: Logits, exit_: int, path: str | None) -> Prediction:
         best = int(logits.argmax())
         probabilities = np.exp(logits - logits[best])
         probabilities /= probabilities.sum()
         confidence = float(probabilities[best])
-        return Prediction(self.classes[best], confidence, probabilities, path_of(source))
+        return Prediction(self.classes[best], confidence, probabilities, path, exit_)
 
 
 def evaluate_scenes(classifier: Classifier, scenes: Scenes) -> Evaluation:
     """Unreadable images are an error: leaving them out would change the figure unnoticed."""
     targets = class_indices(scenes, classifier.classes)
+    leaving = [0] * len(classifier.exit_macs)
 
     def probabilities() -> Iterator[NDArray[np.float32]]:
         failures = []
@@ -159,9 +168,12 @@ def evaluate_scenes(classifier: Classifier, scenes: Scenes) -> Evaluation:
             if isinstance(result, ImageError):
                 failures.append(result)
             else:
+                leaving[result.exit - 1] += 1
                 yield result.probabilities
         raise_unreadable(failures)
 
-    return score(
+    evaluation = score(
         probabilities(), targets, classifier.classes, classifier.backend, classifier.precision
     )
+    exits = ExitUse.of(leaving, classifier.exit_macs) if len(leaving) > 1 else None
+    return replace(evaluation, exits=exits)

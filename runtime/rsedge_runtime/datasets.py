@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .errors import RsedgeError, listing
 from .files import is_container, is_file, list_images
+from .progress import log
 from .tables import read_columns, write_row
 
 _PARTS = {
@@ -19,6 +20,7 @@ _PARTS = {
     "test": "test",
     "testing": "test",
 }
+_MOST_STRAYS = 5
 
 
 @dataclass(frozen=True)
@@ -96,11 +98,11 @@ def _canonical(label: str) -> str:
 
 
 def _read_folders(root: Path) -> Dataset:
-    paths = list_images(root)
-    folders = [path.relative_to(root).parts[:-1] for path in paths]
-    while _is_wrapper(folders):
-        folders = [names[1:] for names in folders]
+    places = _without_strays({p: p.relative_to(root).parts[:-1] for p in list_images(root)})
+    while _is_wrapper(list(places.values())):
+        places = _without_strays({path: names[1:] for path, names in places.items()})
 
+    folders = list(places.values())
     tops = {names[0] if names else "." for names in folders}
     others = sorted(top for top in tops if top.casefold() not in _PARTS)
     # A class may be called "train"; a part has class folders of its own.
@@ -111,10 +113,19 @@ def _read_folders(root: Path) -> Dataset:
             "Move them into one of those, or out of the way."
         )
     parts: dict[str, list[Scene]] = {"train": [], "val": [], "test": []}
-    for path, names in zip(paths, folders, strict=True):
+    for path, names in places.items():
         part, names = (_PARTS[names[0].casefold()], names[1:]) if in_parts else ("train", names)
         parts[part].append(Scene(path, _canonical(names[0]) if names else None))
     return Dataset(**{part: tuple(scenes) for part, scenes in parts.items()})
+
+
+def _without_strays(places: dict[Path, tuple[str, ...]]) -> dict[Path, tuple[str, ...]]:
+    """Leave out the few pictures, such as an overview, that datasets have beside their folders."""
+    strays = [path for path, folders in places.items() if not folders]
+    if not strays or len(strays) > min(_MOST_STRAYS, len(places) // 20):
+        return places
+    log.warning("Leaving out %s, outside every class folder.", listing(strays))
+    return {path: folders for path, folders in places.items() if folders}
 
 
 def _is_wrapper(folders: list[tuple[str, ...]]) -> bool:

@@ -27,6 +27,18 @@ class BackendError(RsedgeError):
     """A backend can't run here, or gave answers that can't be trusted."""
 
 
+class UnavailableError(BackendError):
+    """Something that a backend needs is absent or broken on this machine."""
+
+    def __init__(self, cause: str, remedy: str, installed: bool = True) -> None:
+        super().__init__(cause, remedy, installed)
+        self.cause, self.remedy = cause, remedy
+        self.installed = installed  # False if nobody meant this machine to have it
+
+    def __str__(self) -> str:
+        return f"{self.cause}. {self.remedy}"
+
+
 def listing(names: Iterable[object], most: int = 8, separator: str = ", ") -> str:
     """Join names for a message, cutting a long list short."""
     shown = [str(name) for name in names]

@@ -11,6 +11,20 @@ RESULT_FORMAT_VERSION = 1  # of every result JSON: evaluate, benchmark and a run
 
 
 @dataclass(frozen=True)
+class ExitUse:
+    """Where the images left a model with early exits, and what that cost."""
+
+    images: tuple[int, ...]
+    mean_macs: float
+    mean_cost: float  # as a share of full depth
+
+    @classmethod
+    def of(cls, images: Sequence[int], macs: Sequence[int]) -> "ExitUse":
+        mean = float(np.average(macs, weights=images))
+        return cls(tuple(images), mean, mean / macs[-1])
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """Accuracies are fractions of 1. `confusion[true][predicted]` follows `classes`."""
 
@@ -22,6 +36,7 @@ class Evaluation:
     confusion: tuple[tuple[int, ...], ...]
     backend: str
     precision: str
+    exits: ExitUse | None = None
 
 
 def score(

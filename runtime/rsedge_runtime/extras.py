@@ -1,11 +1,13 @@
 """Optional dependencies, and the install line to print when one is missing."""
 
+from importlib import metadata
 from importlib.util import find_spec
 
 from .errors import RsedgeError
 
 _MODULES = {
     "cpu": ("onnxruntime",),
+    "geo": ("rasterio",),
     "train": ("torch", "torchvision", "timm", "safetensors", "onnx", "onnxsim", "onnxscript"),
 }
 
@@ -21,5 +23,16 @@ def require(purpose: str, *extras: str) -> None:
     if missing:
         raise RsedgeError(
             f"{purpose} needs {' and '.join(missing.values())}, which this Python lacks. "
-            f'In the rsedge source folder, run: pip install ".[{",".join(missing)}]"'
+            + install_line(*missing)
         )
+
+
+def install_line(*extras: str) -> str:
+    return f'In the rsedge source folder, run: pip install ".[{",".join(extras)}]"'
+
+
+def installed_version(distribution: str) -> str | None:
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return None

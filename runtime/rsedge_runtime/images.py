@@ -2,6 +2,8 @@
 
 import io
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,6 +17,7 @@ from .files import open_binary
 ImageSource: TypeAlias = str | os.PathLike[str] | bytes | Image.Image | NDArray[Any]
 
 _ORIENTATION, _BITS_PER_SAMPLE = 0x0112, 0x0102
+_MOST_BYTES = 1_000_000_000
 
 
 def path_of(source: object) -> str | None:
@@ -23,56 +26,59 @@ def path_of(source: object) -> str | None:
 
 def decode(source: ImageSource) -> Image.Image:
     """The source as RGB. Grey is repeated, alpha is dropped, EXIF rotation is applied."""
-    path = path_of(source)
-    try:
-        if path is not None:
-            with open_binary(Path(path)) as file:
-                return _to_rgb(Image.open(file))
-        if isinstance(source, (bytes, bytearray, memoryview)):
-            return _to_rgb(Image.open(io.BytesIO(source)))
+    with reading(source):
         if isinstance(source, np.ndarray):
             return _from_array(source)
         if isinstance(source, Image.Image):
             return _to_rgb(source)
+        return _to_rgb(Image.open(io.BytesIO(read_bytes(source))))
+
+
+@contextmanager
+def reading(source: ImageSource) -> Iterator[None]:
+    """Turn whatever goes wrong into an ImageError with the source's path."""
+    try:
+        yield
     except Exception as error:  # decoders raise nearly every built-in type on damaged data
-        raise ImageError(_explain(error), path) from error
+        raise ImageError(_explain(error), path_of(source)) from error
+
+
+def read_bytes(source: ImageSource) -> bytes:
+    if (path := path_of(source)) is not None:
+        with open_binary(Path(path)) as file:
+            if file.seekable():
+                if file.seek(0, os.SEEK_END) > _MOST_BYTES:
+                    raise ImageError(f"the file has over {_MOST_BYTES:,} bytes. Cut it into tiles.")
+                file.seek(0)
+            return file.read()
+    if isinstance(source, (bytes, bytearray, memoryview)):
+        return bytes(source)
     raise ImageError(
         f"A {type(source).__name__} is not an image. Pass a path, the bytes of an image file, "
-        "a PIL image or an HxWxC uint8 array; for several images, call predict_many."
+        "a PIL image or an HxWxC array; for several images, call predict_many."
     )
 
 
-def snapshot(source: ImageSource) -> ImageSource | ImageError:
-    """A source that stays the same when a camera reuses its buffer or a video moves on."""
-    if isinstance(source, np.ndarray):
-        return source.copy()
-    if isinstance(source, (bytearray, memoryview)):
-        return bytes(source)
-    if isinstance(source, Image.Image):
-        try:
-            return np.asarray(decode(source))
-        except ImageError as error:
-            return error
-    return source
-
-
-def _to_rgb(image: Image.Image) -> Image.Image:
-    if _is_deep(image):
-        raise ImageError(
-            "the image has more than 8 bits a band, and the model takes 8-bit RGB. "
-            "Scale it to 0..255, in the same way for training and prediction."
-        )
+def upright(image: Image.Image) -> Image.Image:
     if 0 in image.size:
         raise ImageError("the image has no pixels. Check how it was cropped.")
     image.load()
-    if image.getexif().get(_ORIENTATION, 1) != 1:
-        image = ImageOps.exif_transpose(image)
+    return ImageOps.exif_transpose(image) if image.getexif().get(_ORIENTATION, 1) != 1 else image
+
+
+def _to_rgb(image: Image.Image) -> Image.Image:
+    if is_deep(image):
+        raise ImageError(
+            "the image has more than 8 bits a band, and the model takes 8-bit RGB. Train a model "
+            "on such images, or scale them to 0..255 as its training images were."
+        )
+    image = upright(image)
     if image.mode == "P" and "transparency" in image.info:
         image = image.convert("RGBA")
     return image if image.mode == "RGB" else image.convert("RGB")
 
 
-def _is_deep(image: Image.Image) -> bool:
+def is_deep(image: Image.Image) -> bool:
     """Pillow cuts 16-bit colour to its high byte and calls it RGB, so the mode doesn't tell."""
     if image.mode.startswith(("I", "F")):
         return True
@@ -106,13 +112,16 @@ def _from_array(array: NDArray[Any]) -> Image.Image:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, RsedgeError):
-        return str(error)
+        return error.reason if isinstance(error, ImageError) else str(error)
     if isinstance(error, FileNotFoundError):
         return "no such file. Check the path."
     if isinstance(error, OSError) and error.errno:
         return f"can't be opened ({error.strerror}). Check the path and its permissions."
     if isinstance(error, UnidentifiedImageError):
-        return "not an 8-bit JPEG, PNG, TIFF, WebP, BMP or JPEG 2000 image. Convert or remove it."
+        return (
+            "not a grey or colour JPEG, PNG, TIFF, WebP, BMP or JPEG 2000 image. Convert or remove "
+            "it; multispectral imagery needs a model that was trained on it."
+        )
     if isinstance(error, Image.DecompressionBombError):
         return f"too large ({first_line(error)}). Cut it into tiles."
     return f"the image is damaged ({first_line(error)}). Replace or remove it."

@@ -4,16 +4,18 @@ import os
 import platform
 import sys
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
 
+from .extras import installed_version
+from .gpu.cuda import Gpu
+from .jetson import Jetson, detect_jetson
 from .parallel import usable_cores
 
 # The instruction sets that decide how fast INT8 and reduced-precision floats run.
 _NOTABLE_FLAGS = frozenset(
     "avx2 avx512f avx_vnni avx512_vnni avx512_bf16 amx_int8 asimddp asimdhp i8mm".split()  # noqa: SIM905
 )
-_NOTABLE_PACKAGES = ("numpy", "pillow", "onnxruntime", "onnxruntime-gpu")
+_NOTABLE_PACKAGES = ("numpy", "pillow", "onnxruntime", "onnxruntime-gpu", "cuda-bindings")
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,25 @@ class Machine:
     system: str
     python: str
     packages: dict[str, str]
+    jetson: Jetson | None = None
+    gpu: Gpu | None = None  # only if it did the work
+    tensorrt: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.cpu}, {self.cores} cores, {self.system}"
+        jetson = self.jetson or Jetson()
+        parts = (
+            jetson.board,
+            jetson.l4t and f"L4T {jetson.l4t}",
+            jetson.power_mode and f"power mode {jetson.power_mode}",
+            self.gpu and self.gpu.name,
+            self.tensorrt and f"TensorRT {self.tensorrt}",
+            f"{self.cpu}, {self.cores} cores, {self.system}",
+        )
+        return ", ".join(str(part) for part in parts if part)
 
 
 def describe_machine() -> Machine:
-    installed = {
-        name: next(iter(metadata.distributions(name=name)), None) for name in _NOTABLE_PACKAGES
-    }
+    installed = {name: installed_version(name) for name in _NOTABLE_PACKAGES}
     memory = _proc_field("meminfo", "MemTotal")
     return Machine(
         cpu=_proc_field("cpuinfo", "model name") or platform.processor() or platform.machine(),
@@ -42,7 +54,8 @@ def describe_machine() -> Machine:
         memory_mb=round(_megabytes(memory)) if memory else None,
         system=f"{platform.system()} {platform.machine()}",
         python=platform.python_version(),
-        packages={name: found.version for name, found in installed.items() if found},
+        packages={name: version for name, version in installed.items() if version},
+        jetson=detect_jetson(),
     )
 
 

@@ -32,19 +32,29 @@ class StoredFile:
 
 
 @dataclass(frozen=True)
+class OperatingPoint:
+    """An image leaves at the first exit whose confidence is above its threshold."""
+
+    budget: float  # the mean cost that this gave on held-out images, as a share of full depth
+    thresholds: tuple[float, ...]  # for each exit but the last
+
+
+@dataclass(frozen=True)
 class Graph:
     name: str
     precision: str
-    target: str  # "any", or the INT8 layout: "cpu" or "tensorrt"
+    target: str  # "any", or the INT8 layout: "cpu", "tensorrt" or "tensorrt11"
     stages: tuple[StoredFile, ...]
-    float_layers: tuple[str, ...]  # kept in FP32 to protect accuracy
-    agreement: float  # FP32 with PyTorch, the others with FP32
+    float_layers: tuple[str, ...]  # kept out of its precision, for accuracy or against overflow
+    fp32_layers: tuple[str, ...]  # the nodes that must not be computed in FP16 either
+    agreement: float  # FP32 with its source, the others with FP32
     accuracy: float | None
     tolerance: float  # how far a logit of a check sample may lie from its recorded value
+    operating_points: tuple[OperatingPoint, ...]  # of early exits, by rising budget
 
     def __post_init__(self) -> None:
-        if len(self.stages) != 1:
-            raise ValueError(f"{self.name} has {len(self.stages)} stages, not one")
+        if any(len(point.thresholds) != len(self.stages) - 1 for point in self.operating_points):
+            raise ValueError(f"the thresholds of {self.name} don't fit its stages")
 
     @property
     def size(self) -> int:
@@ -74,6 +84,7 @@ class Manifest:
     model: str
     classes: tuple[str, ...]
     preprocessing: Preprocessing
+    exit_macs: tuple[int, ...]  # an image's cost up to each exit; a plain model has one
     graphs: tuple[Graph, ...]
     checks: StoredFile
     verification: Verification
@@ -82,6 +93,8 @@ class Manifest:
     def __post_init__(self) -> None:
         if len(self.classes) < 2 or not self.graphs:
             raise ValueError("it needs two classes and one graph at least")
+        if not self.exit_macs or {len(g.stages) for g in self.graphs} != {len(self.exit_macs)}:
+            raise ValueError("each graph needs one stage for each exit")
 
     @property
     def files(self) -> tuple[StoredFile, ...]:

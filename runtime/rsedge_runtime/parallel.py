@@ -27,15 +27,19 @@ def batched(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Iterable[Item], workers: int
+    function: Callable[[Item], Result], items: Iterable[Item], workers: int, reserve: int = 0
 ) -> Generator[Result, None, None]:
-    """Like `map`. `items` is read in the caller's thread, a few items ahead of the results."""
+    """Like `map`. `items` is read in the caller's thread, a few items ahead of the results.
+
+    `reserve` items are always under way, for the workers to do while the caller is busy.
+    """
+    most = reserve + workers * _AHEAD_PER_WORKER
     pending: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(workers, thread_name_prefix="rsedge")
     try:
         for item in items:
             pending.append(pool.submit(function, item))
-            while pending and (pending[0].done() or len(pending) >= workers * _AHEAD_PER_WORKER):
+            while len(pending) > reserve and (pending[0].done() or len(pending) >= most):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

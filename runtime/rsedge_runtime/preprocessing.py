@@ -2,22 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from .bands import Bands, read_all_bands
+from .errors import ImageError
 from .images import ImageSource, decode
 
-Pixels = NDArray[np.uint8]
+Pixels = NDArray[Any]  # of `Preprocessing.dtype`
 
 
 @dataclass(frozen=True)
 class Preprocessing:
     """What a model expects of its input. It is stored with the model and travels with it.
 
-    The whole image is resized, with no crop. `mean` and `std` are per band, on a scale of 0 to 1.
-    The network applies them itself, so `prepare` stops at uint8.
+    The whole image is resized, with no crop. `mean` and `std` are per band: on a scale of 0 to 1
+    for uint8, and in the data's own units otherwise. The network applies them itself.
     """
 
     height: int = 224
@@ -25,12 +28,14 @@ class Preprocessing:
     mean: tuple[float, ...] = (0.485, 0.456, 0.406)
     std: tuple[float, ...] = (0.229, 0.224, 0.225)
     resize: str = "bilinear"  # Pillow's, which also averages when it reduces
+    bands: Bands | None = None  # None is a colour picture, as 8-bit RGB
 
     def __post_init__(self) -> None:
         if min(self.height, self.width) < 1:
             raise ValueError(f"the input size {self.height} x {self.width} is not positive")
-        if len(self.mean) != 3 or len(self.std) != 3:
-            raise ValueError("mean and std need one value for each of red, green and blue")
+        count = 3 if self.bands is None else len(self.bands.numbers)
+        if len(self.mean) != count or len(self.std) != count:
+            raise ValueError(f"mean and std need one value for each of the {count} bands")
         if not all(map(math.isfinite, (*self.mean, *self.std))) or min(self.std) <= 0:
             raise ValueError("mean must be finite, and std finite and positive")
         if self.resize != "bilinear":
@@ -42,14 +47,53 @@ class Preprocessing:
         return self.height, self.width, len(self.mean)
 
     @property
+    def dtype(self) -> np.dtype[Any]:
+        """Of prepared pixels. TensorRT has no uint16, and float32 holds all its values exactly."""
+        return np.dtype("uint8" if self.bands is None or self.bands.dtype == "uint8" else "float32")
+
+    @property
+    def unit(self) -> int:
+        """The pixel value that is 1 on the scale of `mean` and `std`."""
+        return 255 if self.dtype == np.uint8 else 1
+
+    @property
     def normalisation(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """The gain and offset per band that turn a prepared pixel into the network's input."""
         mean, std = np.array(self.mean), np.array(self.std)
-        return (1 / (255 * std)).astype(np.float32), (-mean / std).astype(np.float32)
+        return (1 / (self.unit * std)).astype(np.float32), (-mean / std).astype(np.float32)
+
+    @property
+    def extremes(self) -> Pixels:
+        """A white and a black tile. Deep data has neither, so they lie 8 deviations out."""
+        mean, reach = np.array(self.mean), 8 * np.array(self.std)
+        colours = (255, 0) if self.dtype == np.uint8 else (mean + reach, mean - reach)
+        return np.stack([np.full(self.shape, colour, self.dtype) for colour in colours])
 
     def prepare(self, source: ImageSource) -> Pixels:
         """Decode and resize one image. The result shares no memory with the source."""
-        image = decode(source)
+        if self.bands is None:
+            return self._resized(decode(source))
+        values = self.bands.read(source)
+        # The mean becomes zero in the network, as the padding around an image is.
+        values = np.where(np.isnan(values), self.unit * np.array(self.mean, np.float32), values)
+        bands = [self._resized(Image.fromarray(band)) for band in values.transpose(2, 0, 1)]
+        pixels = np.stack(bands, axis=2)
+        return np.rint(pixels).astype(np.uint8) if self.dtype == np.uint8 else pixels
+
+    def snapshot(self, source: ImageSource) -> ImageSource | ImageError:
+        """A source that stays the same when a camera reuses its buffer or a video moves on."""
+        if isinstance(source, np.ndarray):
+            return source.copy()
+        if isinstance(source, (bytearray, memoryview)):
+            return bytes(source)
+        if isinstance(source, Image.Image):
+            try:
+                return np.asarray(decode(source)) if self.bands is None else read_all_bands(source)
+            except ImageError as error:
+                return error
+        return source
+
+    def _resized(self, image: Image.Image) -> Pixels:
         if image.size != (self.width, self.height):
             image = image.resize((self.width, self.height), Image.Resampling.BILINEAR)
         return np.asarray(image)

@@ -4,11 +4,14 @@ import dataclasses
 import json
 import math
 import types
+from functools import cache
 from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from .version import VERSION
 
 Record = TypeVar("Record")
+
+_type_hints = cache(get_type_hints)
 
 
 class NewerFormatError(Exception):
@@ -18,8 +21,21 @@ class NewerFormatError(Exception):
 def dumps(record: Any, format_version: int, indent: int | None = 2) -> str:
     """The record as a JSON document that starts with its format version."""
     header = {"format_version": format_version, "rsedge_version": VERSION}
-    document = header | dataclasses.asdict(record)
+    document = header | plain(record)
     return json.dumps(document, indent=indent, ensure_ascii=False, allow_nan=False)
+
+
+def plain(value: Any) -> Any:
+    """Like `dataclasses.asdict`, but an optional field with no value is left out."""
+    if isinstance(value, (tuple, list)):
+        return [plain(item) for item in value]
+    if not dataclasses.is_dataclass(value):
+        return value
+    return {
+        field.name: plain(item)
+        for field in dataclasses.fields(value)
+        if (item := getattr(value, field.name)) is not None or field.default is not None
+    }
 
 
 def loads(kind: type[Record], text: str | bytes, format_version: int) -> Record:
@@ -59,7 +75,7 @@ def _convert(kind: Any, value: Any, where: str) -> Any:
 
 
 def _convert_fields(kind: Any, value: dict[str, Any], prefix: str) -> Any:
-    hints, fields = get_type_hints(kind), {}
+    hints, fields = _type_hints(kind), {}
     for field in dataclasses.fields(kind):
         if field.name in value:
             fields[field.name] = _convert(hints[field.name], value[field.name], prefix + field.name)

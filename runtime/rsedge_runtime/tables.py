@@ -26,6 +26,23 @@ def write_row(file: IO[str], cells: Iterable[object]) -> None:
     csv.writer(file, lineterminator="\n").writerow(guarded)
 
 
+def read_names(path: Path) -> list[str]:
+    """A list with a name on each line, or on one line with commas or semicolons between."""
+    lines = [line.strip().strip("\ufeff\u200b") for line in _read_text(path).splitlines()]
+    lines = [line for line in lines if line.strip(",;\t ")]
+    if len(lines) == 1:
+        return [
+            name
+            for name in max((next(_rows(path, lines[0], d))[1] for d in ",;\t"), key=len)
+            if name
+        ]
+    # A spreadsheet quotes a name with a comma in it, and pads rows with separators.
+    return [
+        _unguard(re.sub(r'^"(.*)"$', r"\1", line.rstrip(",;\t ")).replace('""', '"'))
+        for line in lines
+    ]
+
+
 def read_columns(path: Path, names: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
     """The line number and the named cells of each row below the header, trimmed."""
     text = _read_text(path)

@@ -6,8 +6,8 @@ from torch import nn
 
 from rsedge.models.bimobilenet import BilinearPooling
 from rsedge_export import ExportError
-from rsedge_export.fp16 import to_fp16
-from rsedge_export.running import Extent, observe, run
+from rsedge_export.fp16 import fp32_nodes, to_fp16
+from rsedge_export.running import observe, run
 from rsedge_export.verification import check_fp16
 from tests.standins import graph_of
 
@@ -30,17 +30,18 @@ def overflowing():
 
 
 def test_what_would_overflow_stays_in_fp32_and_the_rest_does_not(overflowing):
-    converted = to_fp16(overflowing, observe(overflowing, WHITE_AND_BLACK))
-    expected = run(overflowing, WHITE_AND_BLACK)
-    assert in_true_fp16(converted.model, WHITE_AND_BLACK) == pytest.approx(expected, abs=0.01)
-    kept = {node.op_type for node in overflowing.graph.node if node.name in converted.float_layers}
+    exact = fp32_nodes(overflowing, observe(overflowing, WHITE_AND_BLACK))
+    (expected,) = run(overflowing, WHITE_AND_BLACK)
+    assert in_true_fp16(to_fp16(overflowing, exact), WHITE_AND_BLACK) == pytest.approx(
+        expected, abs=0.01
+    )
+    kept = {node.op_type for node in overflowing.graph.node if node.name in exact}
     assert "Mul" in kept
     assert not kept & {"Conv", "Gemm"}
 
 
 def test_the_check_catches_an_overflow_that_the_cpu_hides(overflowing):
-    harmless = dict.fromkeys(observe(overflowing, WHITE_AND_BLACK), Extent(0, 1, 1))
-    careless = to_fp16(overflowing, harmless).model
+    careless = to_fp16(overflowing, ())
     assert not np.isfinite(in_true_fp16(careless, WHITE_AND_BLACK)).all()
     with pytest.raises(ExportError, match="overflows at"):
         check_fp16(careless, WHITE_AND_BLACK, run(overflowing, WHITE_AND_BLACK))
@@ -56,6 +57,6 @@ class Normalising(nn.Module):
 
 def test_an_epsilon_does_not_round_to_zero():
     model = graph_of(Normalising())
-    converted = to_fp16(model, observe(model, WHITE_AND_BLACK)).model
-    expected = run(model, WHITE_AND_BLACK)
+    converted = to_fp16(model, fp32_nodes(model, observe(model, WHITE_AND_BLACK)))
+    (expected,) = run(model, WHITE_AND_BLACK)
     assert in_true_fp16(converted, WHITE_AND_BLACK) == pytest.approx(expected, abs=1e-3)

@@ -12,7 +12,7 @@ from rsedge_runtime import Classifier, RsedgeError
 from rsedge_runtime.bundle import Bundle
 from tests.standins import CLASSES, PREPROCESSING, load, snapshot, write_images
 
-GRAPHS = ["fp32", "fp16", "int8-cpu", "int8-tensorrt"]
+GRAPHS = ["fp32", "fp16", "int8-cpu", "int8-tensorrt", "int8-tensorrt11"]
 
 
 def exported(network, folder, **options):
@@ -23,10 +23,8 @@ def exported(network, folder, **options):
 def test_each_graph_stands_alone(bundle, scenes, name):
     model = onnx.load(bundle / f"{name}.onnx")
     onnx.checker.check_model(model, full_check=True)
-    assert (model.ir_version, [(o.domain, o.version) for o in model.opset_import]) == (
-        8,
-        [("", 17)],
-    )
+    versions = model.ir_version, [(o.domain, o.version) for o in model.opset_import]
+    assert versions == ((9, [("", 19)]) if name == "int8-tensorrt11" else (8, [("", 17)]))
     (image,) = model.graph.input
     shape = [d.dim_param or d.dim_value for d in image.type.tensor_type.shape.dim]
     assert (image.name, shape) == ("image", ["batch", 32, 32, 3])
@@ -35,7 +33,7 @@ def test_each_graph_stands_alone(bundle, scenes, name):
     metadata = {entry.key: json.loads(entry.value) for entry in model.metadata_props}
     assert (metadata["classes"], metadata["preprocessing"]["width"]) == (list(CLASSES), 32)
     pixels, targets = load(scenes)
-    assert np.mean(run(model, pixels, batch_size=7).argmax(1) == targets) > 0.95
+    assert np.mean(run(model, pixels, batch_size=7).argmax(-1) == targets) > 0.95
 
 
 def test_the_manifest_holds_what_the_runtime_measures(network, scenes, tmp_path):
@@ -58,7 +56,7 @@ def test_unlabelled_images_judge_by_agreement(network, images, tmp_path):
         shutil.copy(image, tmp_path / "flat")
     manifest = exported(network, tmp_path / "b", calibration=tmp_path / "flat", precisions=["int8"])
     assert manifest.calibration.judged_by == "agreement"
-    assert [(graph.accuracy, graph.agreement) for graph in manifest.graphs] == [(None, 1.0)] * 2
+    assert [(graph.accuracy, graph.agreement) for graph in manifest.graphs] == [(None, 1.0)] * 3
     assert not (tmp_path / "b/fp32.onnx").exists()
 
 

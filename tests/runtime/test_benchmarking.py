@@ -1,8 +1,11 @@
+import numpy as np
 import pytest
 
 from rsedge_runtime import BundleError, Classifier, RsedgeError, benchmark
+from rsedge_runtime.benchmarking.conditions import timeline
 from rsedge_runtime.benchmarking.results import Latency
 from rsedge_runtime.machine import peak_memory_mb
+from rsedge_runtime.sensors.reading import Reading
 from tests.standins import flip_a_byte, write_images
 
 
@@ -35,3 +38,13 @@ def test_an_error_while_measuring_reaches_the_caller(own_bundle):
 def test_an_unknown_class_is_refused(bundle, tmp_path):
     with pytest.raises(RsedgeError, match="'glacier'"):
         benchmark(bundle, write_images(tmp_path, "glacier/1.jpg"))
+
+
+def test_a_long_run_shows_throttling_and_a_short_one_has_no_timeline():
+    ends = np.cumsum([0.01] * 500 + [0.02] * 250).tolist()
+    readings = [(t, Reading(10, "VDD_IN", temperature_c=90 if t > 5 else 50)) for t in range(1, 10)]
+    first, *_, last = timeline(0, ends, 4, readings)
+    assert (first.images_per_second, last.images_per_second) == pytest.approx((400, 200))
+    hot = timeline(0, ends, 4, readings)[-2].conditions
+    assert (hot.temperature_c, hot.energy_mj_per_image) == (90, pytest.approx(50))
+    assert timeline(0, ends[:200], 4, readings) is None

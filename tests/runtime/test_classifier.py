@@ -100,7 +100,7 @@ def test_a_graph_that_fails_its_check_is_refused_or_passed_over_aloud(own_bundle
     with pytest.raises(BackendError, match="other answers on this machine"):
         Classifier(own_bundle, precision="int8")
     assert Classifier(own_bundle).precision == "fp32"
-    assert "Passing over int8" in caplog.text
+    assert "Passing over cpu int8" in caplog.text
 
 
 @pytest.mark.parametrize("option", [{"backend": "tpu"}, {"precision": "int4"}, {"threads": 0}])

@@ -131,3 +131,30 @@ def test_classes_match_by_name():
     assert class_indices(scenes, ["c", "b", "a"]) == [0, 2]
     with pytest.raises(RsedgeError, match="doesn't know the class 'c'"):
         class_indices(scenes, ["a", "b"])
+
+
+@pytest.mark.parametrize(
+    ("above", "suffix", "strays"),
+    [
+        ("UCMerced_LandUse/Images", "tif", ["UCMerced_LandUse/readme.txt"]),
+        ("WHU-RS19/RSDataset", "jpg", ["WHU-RS19/RSDataset/a/Thumbs.db"]),
+        ("RSSCN7-master", "jpg", ["RSSCN7-master/README.md", "RSSCN7-master/overview.png"]),
+        ("Google dataset of SIRI-WHU/12class_tif", "tif", ["Google dataset of SIRI-WHU/map.jpg"]),
+        ("AID", "jpg", ["__MACOSX/AID/a/._1.jpg", "AID/.DS_Store"]),
+        ("NWPU-RESISC45", "jpg", []),
+        ("ds/images/remote_sensing/otherDatasets/sentinel_2/tif", "tif", []),
+    ],
+)
+@pytest.mark.parametrize("zipped", [False, True])
+def test_the_papers_datasets_work_as_distributed(tmp_path, caplog, above, suffix, strays, zipped):
+    data = write_images(
+        tmp_path / "d", *(f"{above}/{c}/{n}.{suffix}" for c in "ab" for n in range(10))
+    )
+    for stray in strays:
+        (data / stray).parent.mkdir(parents=True, exist_ok=True)
+        (data / stray).write_text("not a scene")
+    scenes = read_dataset(shutil.make_archive(data, "zip", data) if zipped else data).scenes
+    assert [scene.label for scene in scenes] == ["a"] * 10 + ["b"] * 10
+    assert ("Leaving out" in caplog.text) == any(
+        s.endswith(("overview.png", "map.jpg")) for s in strays
+    )

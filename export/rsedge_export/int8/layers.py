@@ -11,11 +11,14 @@ LEAST_SCALE = 1e-7
 
 
 def quantisable_layers(view: GraphView) -> list[NodeProto]:
-    """Convolutions and linear layers, but not the classifier: it is cheap and it is sensitive."""
-    layers, leads_to_layer = [], set[str]()
+    """Convolutions and linear layers, but not the classifier: it is cheap and it is sensitive.
+
+    Nor the first layer on deep pixels, which would cut them to 8 bits.
+    """
+    layers, leads_to_layer, entry = [], set[str](), {node.name for node in view.deep_entry()}
     for node in reversed(view.nodes):
         inner = not leads_to_layer.isdisjoint(node.output)
-        if _is_layer(node, view) and inner:
+        if _is_layer(node, view) and inner and node.name not in entry:
             layers.append(node)
         if _is_layer(node, view) or inner:
             leads_to_layer.update(node.input)
@@ -23,9 +26,10 @@ def quantisable_layers(view: GraphView) -> list[NodeProto]:
 
 
 def stranded_layers(view: GraphView) -> list[str]:
-    """Convolutions that always stay in float: transposed ones, and those with computed weights."""
+    """Convolutions that stay in float: transposed, with computed weights, or on deep pixels."""
     convolutions = (node for node in view.nodes if node.op_type in ("Conv", "ConvTranspose"))
-    return [node.name for node in convolutions if not _is_layer(node, view)]
+    entry = {node.name for node in view.deep_entry()}
+    return [node.name for node in convolutions if node.name in entry or not _is_layer(node, view)]
 
 
 def channel_axis(layer: NodeProto) -> int:

@@ -1,8 +1,8 @@
 """Accuracy-aware quantisation: as many layers in INT8 as the allowed loss permits."""
 
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
-from types import ModuleType
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from onnx import ModelProto
@@ -11,7 +11,7 @@ from rsedge_export.errors import ExportError
 from rsedge_export.graphs import Converted, GraphView
 from rsedge_export.int8 import cpu, tensorrt
 from rsedge_export.int8.layers import quantisable_layers, stranded_layers
-from rsedge_export.int8.ranges import Ranges, calibrate
+from rsedge_export.int8.ranges import calibrate
 from rsedge_export.running import observe, run
 from rsedge_export.samples import Sample
 from rsedge_export.verification import agreement, divergence, log_softmax, points
@@ -20,7 +20,6 @@ from rsedge_runtime.errors import listing
 from rsedge_runtime.preprocessing import Pixels
 from rsedge_runtime.progress import log, track
 
-_LAYOUTS = {"cpu": cpu, "tensorrt": tensorrt}
 _RANKING_IMAGES = 24
 _MEMORISED = 0.98
 
@@ -35,55 +34,88 @@ class _Loss:
     expected: float  # on new images; should be
 
 
+Measure = Callable[[ModelProto], _Loss]
+
+
 @dataclass(frozen=True)
 class _Judge:
     sample: Sample
     reference: Logits
 
     def loss(self, model: ModelProto) -> _Loss:
+        """With early exits, the worse of the last exit's and the mean over all exits."""
         logits = run(model, self.sample.pixels, label="Judging")
-        before, after = self.sample.accuracy(self.reference), self.sample.accuracy(logits)
+        losses = (
+            self._compare(logits[-1], self.reference[-1]),
+            self._compare(logits, self.reference),
+        )
+        return _worst(losses)
+
+    def _compare(self, logits: Logits, reference: Logits) -> _Loss:
+        before, after = self.sample.accuracy(reference), self.sample.accuracy(logits)
         if before is None or after is None:
-            changed = points(1, agreement(logits, self.reference))
+            changed = points(1, agreement(logits, reference))
             return _Loss(changed, changed)
         measured = points(before, after)
         if before < _MEMORISED:
             return _Loss(measured, measured)
         # The network knows these images too well for rounding to change its answers. The
         # probability that the true class loses on them is close to the accuracy lost on new ones.
-        truth = np.arange(len(logits)), self.sample.targets
-        before, after = (np.exp(log_softmax(x))[truth].mean() for x in (self.reference, logits))
+        truth = ..., np.arange(len(self.sample)), self.sample.targets
+        before, after = (np.exp(log_softmax(x))[truth].mean() for x in (reference, logits))
         return _Loss(measured, max(measured, points(before, after)))
 
 
+def _worst(losses: Collection[_Loss]) -> _Loss:
+    return _Loss(max(loss.measured for loss in losses), max(loss.expected for loss in losses))
+
+
 def quantise(
-    model: ModelProto, calibration: Sample, held_out: Sample, method: str, max_drop: float
-) -> Iterator[tuple[str, Converted]]:
-    """Each target's graph, from one calibration."""
+    model: ModelProto,
+    calibration: Sample,
+    held_out: Sample,
+    method: str,
+    max_drop: float,
+    fp32_nodes: tuple[str, ...] = (),
+) -> dict[str, Converted]:
+    """Each target's graph, from one calibration. On a GPU, `fp32_nodes` stay as they are."""
     view = GraphView(model)
     layers = [layer.name for layer in quantisable_layers(view)]
-    if not layers:
+    gpu_layers = [name for name in layers if name not in fp32_nodes]
+    if not gpu_layers:
         raise ExportError(
             "The network has no layer before its classifier that INT8 can compute. "
             "Leave INT8 out with --precision fp32,fp16."
         )
-    tensors = set().union(*(layout.tensors(view, layers) for layout in _LAYOUTS.values()))
+    tensors = cpu.tensors(view, layers) | tensorrt.tensors(view, layers)
     extents = observe(model, calibration.pixels)
-    ranges: Ranges = calibrate(model, tensors, calibration.pixels, extents, method)
+    ranges = calibrate(model, tensors, calibration.pixels, extents, method)
     judge = _Judge(held_out, run(model, held_out.pixels, label="Judging"))
     ranking = calibration.pixels[:_RANKING_IMAGES]
-    for target, layout in _LAYOUTS.items():
 
-        def build(chosen: Collection[str], layout: ModuleType = layout) -> ModelProto:
-            graph: ModelProto = layout.lay_out(view, chosen, ranges)
-            return graph
+    def search(target: str, build: Quantise, loss: Measure, chosen: list[str]) -> Converted:
+        found = _search(f"int8-{target}", build, loss, chosen, judge.sample, ranking, max_drop)
+        left_out = (*(name for name in layers if name not in chosen), *stranded_layers(view))
+        return Converted(found.model, (*found.float_layers, *left_out))
 
-        found = _search(f"int8-{target}", build, layers, judge, ranking, max_drop)
-        yield target, Converted(found.model, (*found.float_layers, *stranded_layers(view)))
+    def loss_on_gpus(graph: ModelProto) -> _Loss:
+        return _worst([judge.loss(graph), judge.loss(tensorrt.strongly_typed(graph, fp32_nodes))])
+
+    for_cpu = search("cpu", partial(cpu.lay_out, view, ranges=ranges), judge.loss, layers)
+    lay_out = partial(tensorrt.lay_out, view, ranges=ranges)
+    weak = replace(search("tensorrt", lay_out, loss_on_gpus, gpu_layers), fp32_layers=fp32_nodes)
+    strong = replace(weak, model=tensorrt.strongly_typed(weak.model, fp32_nodes))
+    return {"cpu": for_cpu, "tensorrt": weak, "tensorrt11": strong}
 
 
 def _search(
-    name: str, build: Quantise, layers: list[str], judge: _Judge, ranking: Pixels, max_drop: float
+    name: str,
+    build: Quantise,
+    measure: Measure,
+    layers: list[str],
+    held_out: Sample,
+    ranking: Pixels,
+    max_drop: float,
 ) -> Converted:
     most = len(layers) // 2  # beyond that, the graph would be INT8 in name only
     ranked, tried = layers, list[tuple[_Loss, int]]()
@@ -93,13 +125,13 @@ def _search(
                 "%s loses about %.1f points. Looking for the cause.", name, tried[0][0].expected
             )
             ranked = _most_sensitive_first(build, layers, ranking)
-        tried.append((judge.loss(build(ranked[count:])), count))
+        tried.append((measure(build(ranked[count:])), count))
         if tried[-1][0].expected <= max_drop:
             break
     allowed = [(loss.expected, count) for loss, count in tried if loss.measured <= max_drop]
     if not allowed:
         least = min(loss.measured for loss, _ in tried)
-        raise ExportError(_failure(name, least, max_drop, judge.sample, ranked, most))
+        raise ExportError(_failure(name, least, max_drop, held_out, ranked, most))
     _, count = min(allowed)
     if count:
         log.info("%s keeps %d of %d layers in float.", name, count, len(layers))

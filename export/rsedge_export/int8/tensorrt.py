@@ -7,16 +7,20 @@ from collections.abc import Collection
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import ModelProto
+from onnx import ModelProto, version_converter
 
-from rsedge_export.graphs import GraphBuilder, GraphView
+from rsedge_export.fp16 import to_fp16
+from rsedge_export.graphs import FP16_QDQ_OPSET, GraphBuilder, GraphView
 from rsedge_export.int8.layers import LEAST_SCALE, channel_axis, weight_scales
 from rsedge_export.int8.ranges import Ranges
 
 
 def tensors(view: GraphView, layers: Collection[str]) -> set[str]:
-    """The activations that are quantised when these layers are."""
-    return set(_quantised_inputs(view, layers).values())
+    """The activations that are quantised when these layers are, or any of them.
+
+    Which side of a residual sum is the skip depends on which of its convolutions are in INT8.
+    """
+    return {name for layer in layers for name in _quantised_inputs(view, [layer]).values()}
 
 
 def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges) -> ModelProto:
@@ -37,6 +41,11 @@ def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges) -> ModelPr
             inputs[1] = _round_trip(builder, inputs[1], f"{node.name}.weight", scales, axis=axis)
         builder.copy(node, inputs)
     return builder.finish()
+
+
+def strongly_typed(model: ModelProto, fp32_nodes: Collection[str]) -> ModelProto:
+    """The same for TensorRT 11, which computes what is not quantised in the graph's own type."""
+    return to_fp16(version_converter.convert_version(model, FP16_QDQ_OPSET), fp32_nodes)
 
 
 def _quantised_inputs(view: GraphView, layers: Collection[str]) -> dict[str, str]:
@@ -62,6 +71,9 @@ def _quantised_inputs(view: GraphView, layers: Collection[str]) -> dict[str, str
 def _round_trip(
     builder: GraphBuilder, source: str, name: str, scale: NDArray[np.float32], **axis: int
 ) -> str:
+    # Rounded up to a number that FP16 holds: both graphs get the same levels, and no scale is 0.
+    half = np.minimum(scale, np.finfo(np.float16).max).astype(np.float16)
+    scale = np.where(half < scale, np.nextafter(half, np.float16(np.inf)), half).astype(np.float32)
     # TensorRT 8 needs the zero point although it is zero, and has another default axis than ONNX.
     parameters = [
         builder.constant(f"{name}_scale", scale),

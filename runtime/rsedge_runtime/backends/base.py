@@ -1,46 +1,129 @@
 """The contract between `Classifier` and whatever computes the network."""
 
+import time
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from ..bundle import Bundle, Logits
 from ..errors import BackendError
-from ..manifest import Graph
+from ..exits import Answers, Policy, Stages, thresholds_for
 from ..preprocessing import Pixels
+
+_REHEARSALS = 7
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    threads: int
+    budget: float | None = None
+    deadline_ms: float | None = None
+    dla_core: int | None = None
+    cuda_graph: bool = True
 
 
 class Backend(ABC):
     """One graph of a bundle, loaded on a device. `run` may be called from several threads."""
 
     name: ClassVar[str]
-    target: ClassVar[str]  # the INT8 layout that it runs
     precisions: ClassVar[tuple[str, ...]]  # the fastest first
+    on_gpu: ClassVar[bool] = False  # leaves the cores free to decode meanwhile
     batch_size: int  # the one at which a stream of images goes fastest
+    max_batch: int | None = None  # larger ones are run in parts
 
-    def __init__(self, bundle: Bundle, graph: Graph, threads: int) -> None:
-        self.bundle, self.graph, self.threads = bundle, graph, threads
-        self._closed = False
+    def __init__(self, bundle: Bundle, precision: str, options: RunOptions) -> None:
+        self.bundle, self.options = bundle, options
+        self.graph = bundle.graph(precision, self.int8_target())
+        self._policy, self._closed = Policy(len(self.graph.stages)), False
+        self.set_budget(options.budget)
 
     @classmethod
     @abstractmethod
-    def obstacle(cls) -> str | None:
-        """Why it can't run on this machine, with the remedy. None if it can."""
+    def probe(cls) -> str:
+        """Say what it would run on here, or raise UnavailableError."""
 
-    def run(self, images: Pixels, *, concurrent: bool = False) -> Logits:
-        """Logits for a uint8 NHWC batch of any size, in an array that the caller owns.
+    @classmethod
+    def int8_target(cls) -> str:
+        """The INT8 layout that it runs."""
+        return cls.name
 
-        `concurrent` says that other threads keep the other cores busy.
+    @property
+    def stream_batch_size(self) -> int:
+        """An image with a deadline can't wait for a batch to fill."""
+        return self.batch_size if self.options.deadline_ms is None else 1
+
+    def set_budget(self, budget: float | None) -> None:
+        self._policy = replace(self._policy, thresholds=thresholds_for(self.graph, budget))
+
+    def run(
+        self, images: Pixels, *, concurrent: bool = False, started: float | None = None
+    ) -> Answers:
+        """Logits for a prepared batch of any size, in an array that the caller owns.
+
+        `concurrent` says that other threads keep the other cores busy. A deadline counts from
+        `started`, by `time.perf_counter`, or else from now.
         """
-        if self._closed:
-            raise BackendError("This classifier is closed. Open a new one.")
-        shape = self.bundle.manifest.preprocessing.shape
-        if images.dtype != np.uint8 or images.shape[1:] != shape or not len(images):
+        started, parts = started or time.perf_counter(), []
+        for part in self._parts(images):
+            with closing(self._stages(part, concurrent)) as stages:
+                parts.append(self._policy.follow(stages, started))
+        logits = self._finite(np.concatenate([part.logits for part in parts]))
+        return Answers(logits, [exit_ for part in parts for exit_ in part.exits])
+
+    def self_check(self) -> None:
+        """Raise unless the check samples give here, at every exit, what they gave at export."""
+        images, expected = self.bundle.check_samples(self.graph)
+        answers = [np.concatenate([self._every_exit(image[None]) for image in images], axis=1)]
+        if self.on_gpu:
+            # A batch takes other kernels, and white and black tiles are where FP16 overflows.
+            batch = np.concatenate([images, self.bundle.manifest.preprocessing.extremes])
+            answers.append(self._every_exit(batch)[:, : len(images)])
+        if (error := np.abs(np.stack(answers) - expected).max()) > self.graph.tolerance:
             raise BackendError(
-                f"The graph takes a uint8 batch of {shape}, not {images.dtype} {images.shape}."
+                f"{self.graph.name} gives other answers on this machine's {self.name} backend "
+                f"than at export: a logit is off by {error:.3g}, and {self.graph.tolerance:.3g} "
+                "is allowed. Use a higher precision."
             )
-        logits = self._run(np.ascontiguousarray(images), concurrent)
+        if self.options.deadline_ms is not None:
+            deadline, paces = self.options.deadline_ms / 1000, self._time_stages(images[:1])
+            self._policy = replace(self._policy, deadline=deadline, paces=paces)
+
+    def keep(self) -> bool:
+        """After the self-check, store whatever it had to build. Returns whether there was any."""
+        return False
+
+    def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._close()
+
+    def _parts(self, images: Pixels) -> Iterator[Pixels]:
+        self._require_open()
+        preprocessing = self.bundle.manifest.preprocessing
+        shape, dtype = preprocessing.shape, preprocessing.dtype
+        if images.dtype != dtype or images.shape[1:] != shape or not len(images):
+            raise BackendError(
+                f"The graph takes a {dtype} batch of {shape}, not {images.dtype} {images.shape}."
+            )
+        size = self.max_batch or len(images)
+        return (np.ascontiguousarray(images[i : i + size]) for i in range(0, len(images), size))
+
+    def _every_exit(self, images: Pixels) -> Logits:
+        parts = [list(self._stages(part, False)) for part in self._parts(images)]
+        return self._finite(np.concatenate(parts, axis=1))
+
+    def _time_stages(self, images: Pixels) -> tuple[float, ...]:
+        def rehearse() -> list[float]:
+            start = time.perf_counter()
+            return [start, *(time.perf_counter() for _ in self._stages(images, False))]
+
+        return tuple(np.median(np.diff([rehearse() for _ in range(_REHEARSALS)]), axis=0).tolist())
+
+    def _finite(self, logits: Logits) -> Logits:
         if not np.isfinite(logits).all():
             raise BackendError(
                 f"{self.graph.name} gave NaN or infinity on the {self.name} backend. "
@@ -48,24 +131,13 @@ class Backend(ABC):
             )
         return logits
 
-    def self_check(self) -> None:
-        """Raise unless the check samples give here what they gave at export."""
-        images, expected = self.bundle.check_samples(self.graph)
-        actual = np.concatenate([self.run(image[None]) for image in images])
-        if (error := np.abs(actual - expected).max()) > self.graph.tolerance:
-            raise BackendError(
-                f"{self.graph.name} gives other answers on this machine's {self.name} backend "
-                f"than at export: a logit is off by {error:.3g}, and {self.graph.tolerance:.3g} "
-                "is allowed. Use a higher precision, or export on a machine like this one."
-            )
-
-    def close(self) -> None:
-        if not self._closed:
-            self._closed = True
-            self._close()
+    def _require_open(self) -> None:
+        if self._closed:
+            raise BackendError("This classifier is closed. Open a new one.")
 
     @abstractmethod
-    def _run(self, images: Pixels, concurrent: bool) -> Logits: ...
+    def _stages(self, images: Pixels, concurrent: bool) -> Stages:
+        """Compute a stage only when it is asked for. The caller owns the logits."""
 
     @abstractmethod
     def _close(self) -> None: ...

@@ -5,16 +5,24 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..backends import choose_backend
+from ..backends import announce, runnable_precisions, summarise, usable_backends
+from ..backends.base import Backend, RunOptions
+from ..backends.tensorrt import TensorRtBackend
 from ..bundle import Bundle
 from ..datasets import class_indices, read_dataset
-from ..errors import RsedgeError
-from ..machine import describe_machine
+from ..engines import build
+from ..errors import BackendError, RsedgeError
+from ..exits import check_limits
+from ..gpu.cuda import Cuda
+from ..gpu.library import import_tensorrt
+from ..machine import Machine, describe_machine
+from ..manifest import PRECISIONS
 from ..parallel import usable_cores
 from ..progress import track
 from ..sampling import balanced_order
-from .isolation import measure_in_fresh_process
-from .measure import Case
+from .budgets import measure_budgets
+from .isolation import in_fresh_process
+from .measure import Case, measure
 from .results import Benchmark
 
 DEFAULT_BATCH_SIZES = (1, 8, 32)
@@ -30,27 +38,44 @@ def benchmark(
     batch_sizes: Sequence[int] = DEFAULT_BATCH_SIZES,
     threads: int | None = None,
     duration: float = DEFAULT_DURATION,
+    budget: float | None = None,
+    deadline_ms: float | None = None,
+    dla_core: int | None = None,
+    cuda_graph: bool = True,
 ) -> Benchmark:
     """Time each precision at each batch size for `duration` seconds, as `rsedge benchmark` does.
 
-    Labelled `data` adds the accuracy, and the speed from files to labels.
+    Labelled `data` adds the accuracy, and the speed from files to labels. For a model with early
+    exits, it also adds what each budget gives.
     """
     if min(batch_sizes, default=0) < 1:
         raise RsedgeError(f"The batch sizes are {list(batch_sizes)}. Give sizes of 1 or more.")
     if not 0 < duration < math.inf:
         raise RsedgeError(f"The duration is {duration}. Give a positive number of seconds.")
-    opened, kind = Bundle.open(bundle), choose_backend(backend)
+    opened = Bundle.open(bundle)
     manifest = opened.manifest
+    options = RunOptions(threads or usable_cores(), budget, deadline_ms, dla_core, cuda_graph)
+    check_limits(manifest, budget, deadline_ms)
+    if budget not in (None, 1) and data is None:
+        raise RsedgeError("The time at a budget depends on the scenes. Add --data DATA.")
     scenes = () if data is None else balanced_order(read_dataset(data).for_evaluation)
     class_indices(scenes, manifest.classes)  # an unknown class is refused before any timing
+    kind = _choose_backend(backend, options)
+    chosen = runnable_precisions(kind, opened, options, precisions)
+    if kind is TensorRtBackend:  # now, or the first row's load time would be a build's
+        build(opened.path, precisions=chosen, dla_core=dla_core)
 
+    ordered = precisions or sorted(chosen, key=PRECISIONS.index)
+    plain = [Case(opened.path, kind.name, each, options, duration, scenes) for each in ordered]
     cases = []
-    for precision in precisions or manifest.precisions:
-        opened.graph(precision, kind.target)
-        case = Case(opened.path, kind.name, precision, threads or usable_cores(), duration)
-        cases += [replace(case, scenes=scenes)] if scenes else []
+    for case in plain:
+        cases += [replace(case, from_files=True)] if scenes else []
         cases += [replace(case, batch_size=size) for size in batch_sizes]
-    rows = [measure_in_fresh_process(case) for case in track(cases, "Timing", len(cases), "case")]
+    rows = [in_fresh_process(measure, case) for case in track(cases, "Timing", len(cases), "case")]
+    swept = plain if scenes and manifest.graphs[0].operating_points else []
+    curves = [
+        in_fresh_process(measure_budgets, c) for c in track(swept, "Budgets", len(swept), "case")
+    ]
 
     from_files = {row.precision: row for row in rows if row.scope == "files_to_labels"}
     accuracy = {precision: row.accuracy for precision, row in from_files.items()}
@@ -58,11 +83,29 @@ def benchmark(
         model=manifest.model,
         input_shape=manifest.preprocessing.shape,
         images=len(scenes),
-        machine=describe_machine(),
+        machine=_describe(kind),
         results=tuple(
             replace(row, accuracy=accuracy.get(row.precision))
             for row in rows
             if row.scope == "network"
         ),
         files_to_labels=tuple(from_files.values()),
+        budgets=tuple(point for curve in curves for point in curve) or None,
+    )
+
+
+def _choose_backend(name: str, options: RunOptions) -> type[Backend]:
+    failures: dict[str, BackendError] = {}
+    if (kind := next(usable_backends(name, options, failures), None)) is None:
+        raise summarise(failures)
+    if name == "auto":
+        announce(kind.name, failures)
+    return kind
+
+
+def _describe(kind: type[Backend]) -> Machine:
+    return replace(
+        describe_machine(),
+        gpu=Cuda().describe() if kind.on_gpu else None,
+        tensorrt=import_tensorrt().__version__ if kind is TensorRtBackend else None,
     )

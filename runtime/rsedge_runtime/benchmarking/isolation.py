@@ -4,17 +4,21 @@ import os
 import pickle
 import subprocess
 import sys
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 from ..errors import RsedgeError
-from .measure import Case, measure
-from .results import Result
+from ..progress import log
+from .measure import Case
+
+Figures = TypeVar("Figures")
 
 
-def measure_in_fresh_process(case: Case) -> Result:
+def in_fresh_process(measure: Callable[[Case], Figures], case: Case) -> Figures:
     # Not multiprocessing, which would import the caller's main script, and torch with it.
     process = subprocess.run(
         [sys.executable, "-c", f"from {__name__} import serve; serve()"],
-        input=pickle.dumps(case),
+        input=pickle.dumps((measure, case)),
         capture_output=True,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         check=False,
@@ -26,19 +30,20 @@ def measure_in_fresh_process(case: Case) -> Result:
             f"({last_words or f'exit status {process.returncode}'}). "
             "If memory ran out, try a smaller --batch-size."
         )
-    outcome: Result | RsedgeError = pickle.loads(process.stdout)
-    if isinstance(outcome, RsedgeError):
+    for line in process.stderr.decode(errors="replace").splitlines():
+        log.warning("%s", line)
+    if isinstance(outcome := pickle.loads(process.stdout), RsedgeError):
         raise outcome
-    return outcome
+    return cast(Figures, outcome)
 
 
 def serve() -> None:
     """The other end: a case on stdin, its result or error on stdout."""
     with os.fdopen(os.dup(1), "wb") as channel:
         os.dup2(2, 1)  # libraries print to stdout
-        outcome: Result | RsedgeError
+        measure, case = pickle.load(sys.stdin.buffer)
         try:
-            outcome = measure(pickle.load(sys.stdin.buffer))
+            outcome = measure(case)
         except RsedgeError as error:
             outcome = error
         pickle.dump(outcome, channel)

@@ -1,70 +1,95 @@
 """One row of a benchmark, measured in the process that calls it."""
 
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from array import array
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 
+from ..backends.base import Backend, RunOptions
+from ..backends.tensorrt import TensorRtBackend
 from ..classifier import Classifier, evaluate_scenes
 from ..datasets import Scenes
+from ..gpu.cuda import Cuda
+from ..gpu.execution import DeviceTime
+from ..loading import prepare_scenes
 from ..machine import peak_memory_mb
-from .results import Latency, Result
+from ..sensors import open_sensor
+from .conditions import summarise, timeline, watching
+from .results import GpuTime, Latency, Result
 
 _LEAST_WARMUP_RUNS, _LEAST_TIMED_RUNS = 3, 10
 _WARMUP_SHARE = 0.2
+_LONGEST_ASIDE = 2.0  # seconds of warm-up or of a side measurement, however long the load is held
+_PREPARED_SCENES = 128
 
 
 @dataclass(frozen=True)
 class Case:
-    """With `scenes`, files to labels; without, the network alone at `batch_size`."""
+    """From files to labels, or else the network alone at `batch_size`."""
 
     bundle: Path
     backend: str
     precision: str
-    threads: int
+    options: RunOptions
     duration: float
+    scenes: Scenes
+    from_files: bool = False
     batch_size: int = 1
-    scenes: Scenes = ()
 
 
 def measure(case: Case) -> Result:
-    start = time.perf_counter()
-    with Classifier(
-        case.bundle, backend=case.backend, precision=case.precision, threads=case.threads
-    ) as classifier:
+    start, from_files = time.perf_counter(), case.from_files
+    choices = {"backend": case.backend, "precision": case.precision, **asdict(case.options)}
+    with Classifier(case.bundle, **choices) as classifier:
         load_ms = 1000 * (time.perf_counter() - start)
-        call = _one_file(classifier, case) if case.scenes else _one_batch(classifier, case)
-        warmup = _repeat(call, case.duration * _WARMUP_SHARE, _LEAST_WARMUP_RUNS)
-        times = _repeat(call, case.duration, _LEAST_TIMED_RUNS)
-        accuracy, batch_size = None, case.batch_size
-        rate = batch_size * len(times) / sum(times)
-        if case.scenes:
-            accuracy = evaluate_scenes(classifier, case.scenes).accuracy  # also warms the stream
-            rate, batch_size = _stream_rate(classifier, case), classifier._backend.batch_size
+        backend, aside = classifier._backend, min(case.duration, _LONGEST_ASIDE)
+        call = _one_file(classifier, case) if from_files else _one_batch(backend, case)
+        evaluation = evaluate_scenes(classifier, case.scenes) if from_files else None
+
+        with open_sensor(Cuda().describe() if backend.on_gpu else None) as sensor:
+            warmup = _repeat(call, min(case.duration * _WARMUP_SHARE, aside), _LEAST_WARMUP_RUNS)
+            with watching(sensor) as readings:
+                marks = _stream(classifier, case) if from_files else _repeat(call, case.duration)
+        calls = _repeat(call, aside) if from_files else marks
+        rate = case.batch_size * (len(marks) - 1) / (marks[-1] - marks[0])
         return Result(
-            scope="files_to_labels" if case.scenes else "network",
+            scope="files_to_labels" if from_files else "network",
             backend=classifier.backend,
             precision=classifier.precision,
-            batch_size=batch_size,
-            threads=case.threads,
-            latency_ms=Latency.of(times),
+            batch_size=backend.stream_batch_size if from_files else case.batch_size,
+            threads=case.options.threads,
+            latency_ms=Latency.of(np.diff(calls).tolist()),
             images_per_second=rate,
-            accuracy=accuracy,
-            timed_runs=len(times),
-            warmup_runs=len(warmup),
+            accuracy=evaluation.accuracy if evaluation else None,
+            timed_runs=len(calls) - 1,
+            warmup_runs=len(warmup) - 1,
             load_ms=load_ms,
             peak_memory_mb=peak_memory_mb(),
+            budget=case.options.budget,
+            deadline_ms=case.options.deadline_ms,
+            exits=evaluation.exits if evaluation else None,
+            gpu=None if from_files else _gpu_time(backend, call, aside),
+            conditions=summarise([reading for _, reading in readings], rate),
+            timeline=timeline(marks[0], marks[1:], case.batch_size, readings),
         )
 
 
-def _one_batch(classifier: Classifier, case: Case) -> Callable[[], object]:
-    backend = classifier._backend
-    samples, _ = backend.bundle.check_samples(backend.graph)
-    batch = samples[np.arange(case.batch_size) % len(samples)]
-    return lambda: backend.run(batch)
+def _one_batch(backend: Backend, case: Case) -> Callable[[], object]:
+    if case.options.budget is not None and case.scenes:  # the time depends on the scene
+        scenes, preprocessing = (
+            case.scenes[:_PREPARED_SCENES],
+            backend.bundle.manifest.preprocessing,
+        )
+        pixels = np.stack(list(prepare_scenes(scenes, preprocessing)))
+    else:
+        pixels, _ = backend.bundle.check_samples(backend.graph)
+    rows = (np.arange(i, i + case.batch_size) for i in range(0, len(pixels), case.batch_size))
+    batches = cycle([pixels[each % len(pixels)] for each in rows])
+    return lambda: backend.run(next(batches))
 
 
 def _one_file(classifier: Classifier, case: Case) -> Callable[[], object]:
@@ -72,23 +97,48 @@ def _one_file(classifier: Classifier, case: Case) -> Callable[[], object]:
     return lambda: classifier.predict(next(scenes).path)
 
 
-def _repeat(call: Callable[[], object], seconds: float, least: int) -> list[float]:
-    """The time of each call, in seconds."""
-    times: list[float] = []
-    end = time.perf_counter() + seconds
-    while (start := time.perf_counter()) < end or len(times) < least:
+def _repeat(
+    call: Callable[[], object], seconds: float, least: int = _LEAST_TIMED_RUNS
+) -> Sequence[float]:
+    """The time at the start, and after each call."""
+    marks = array("d", [time.perf_counter()])
+    while marks[-1] - marks[0] < seconds or len(marks) <= least:
         call()
-        times.append(time.perf_counter() - start)
-    return times
+        marks.append(time.perf_counter())
+    return marks
 
 
-def _stream_rate(classifier: Classifier, case: Case) -> float:
-    """Images a second, from a standing start until the last one that was sent is labelled."""
-    start, scenes = time.perf_counter(), cycle(case.scenes)
+def _stream(classifier: Classifier, case: Case) -> Sequence[float]:
+    """The time at a standing start, and after each label."""
+    marks, scenes = array("d", [time.perf_counter()]), cycle(case.scenes)
 
     def paths() -> Iterator[Path]:
         yield next(scenes).path
-        while time.perf_counter() - start < case.duration:
+        while time.perf_counter() - marks[0] < case.duration:
             yield next(scenes).path
 
-    return sum(1 for _ in classifier.predict_many(paths())) / (time.perf_counter() - start)
+    for _ in classifier.predict_many(paths()):
+        marks.append(time.perf_counter())
+    return marks
+
+
+def _gpu_time(backend: Backend, call: Callable[[], object], seconds: float) -> GpuTime | None:
+    """Taken apart from the end-to-end time, which recording the events would lengthen."""
+    if not isinstance(backend, TensorRtBackend):
+        return None
+    calls: list[list[DeviceTime]] = []  # one has several passes if it has stages, or a large batch
+
+    def timed_call() -> None:
+        calls.append([])
+        backend.device_times = calls[-1]
+        call()
+
+    _repeat(timed_call, seconds)
+    return GpuTime(
+        compute_ms=Latency.of([sum(each.compute for each in passes) for passes in calls]),
+        with_transfers_ms=Latency.of([sum(x.with_transfers for x in passes) for passes in calls]),
+        cuda_graph=all(each.cuda_graph for passes in calls for each in passes),
+        transfers=True,
+        max_batch=backend.batch_size,
+        dla_core=backend.options.dla_core,
+    )

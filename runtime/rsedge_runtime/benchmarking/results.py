@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..evaluation import ExitUse
 from ..machine import Machine
 
 
@@ -20,6 +21,41 @@ class Latency:
 
 
 @dataclass(frozen=True)
+class GpuTime:
+    """A batch's time by CUDA events, and the mode that it was taken in."""
+
+    compute_ms: Latency  # trtexec's "GPU Compute Time"
+    with_transfers_ms: Latency  # trtexec's "Latency"
+    cuda_graph: bool
+    transfers: bool
+    max_batch: int
+    dla_core: int | None = None
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What the sensors showed under load. What they don't measure is None, and not in the JSON."""
+
+    power_w: float | None = None
+    power_source: str | None = None
+    energy_mj_per_image: float | None = None
+    temperature_c: float | None = None
+    gpu_clock_mhz: float | None = None
+    gpu_memory_mb: float | None = None
+    shared_memory_mb: float | None = None
+    throttled_by: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Window:
+    """One part of a long run."""
+
+    until_s: float
+    images_per_second: float
+    conditions: Conditions | None = None
+
+
+@dataclass(frozen=True)
 class Result:
     scope: str  # "network" or "files_to_labels"
     backend: str
@@ -32,7 +68,26 @@ class Result:
     timed_runs: int
     warmup_runs: int
     load_ms: float
-    peak_memory_mb: float | None
+    peak_memory_mb: float | None = None
+    budget: float | None = None
+    deadline_ms: float | None = None
+    exits: ExitUse | None = None
+    gpu: GpuTime | None = None
+    conditions: Conditions | None = None
+    timeline: tuple[Window, ...] | None = None
+
+
+@dataclass(frozen=True)
+class BudgetResult:
+    """A model with early exits at one budget: the network alone, on a stream of prepared scenes."""
+
+    backend: str
+    precision: str
+    budget: float
+    accuracy: float
+    exits: ExitUse
+    ms_per_image: float
+    speed_up: float  # over full depth
 
 
 @dataclass(frozen=True)
@@ -43,3 +98,4 @@ class Benchmark:
     machine: Machine
     results: tuple[Result, ...]  # the network alone, on prepared pixels
     files_to_labels: tuple[Result, ...]  # reading, decoding and resizing too
+    budgets: tuple[BudgetResult, ...] | None = None

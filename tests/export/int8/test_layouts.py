@@ -6,6 +6,7 @@ import onnx
 import onnxruntime
 import pytest
 
+from rsedge import create_model
 from rsedge_export.graphs import GraphView, attribute
 from rsedge_export.int8 import cpu, tensorrt
 from rsedge_export.int8.layers import quantisable_layers
@@ -59,6 +60,15 @@ def test_histogram_methods_cut_off_an_outlier(model, method):
     extents = observe(model, pixels)
     assert calibrate(model, [tensor], pixels, extents, "minmax")[tensor][1] > 2.2
     assert 0.4 < calibrate(model, [tensor], pixels, extents, method)[tensor][1] < 1.5
+
+
+def test_one_calibration_serves_every_choice_of_layers():
+    view = GraphView(graph_of(create_model("test_resnet", 6).eval()))  # it has projected skips
+    layers = [layer.name for layer in quantisable_layers(view)]
+    for layout in (cpu, tensorrt):
+        ranges = dict.fromkeys(layout.tensors(view, layers), (-1.0, 1.0))
+        for chosen in (layers[::2], layers[1::2], *zip(layers)):
+            onnx.checker.check_model(layout.lay_out(view, chosen, ranges))
 
 
 def test_the_cpu_trunk_runs_in_int8_from_end_to_end(model, pixels, tmp_path):

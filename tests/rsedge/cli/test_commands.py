@@ -11,7 +11,7 @@ from tests.standins import CLASSES, python
 
 @pytest.mark.parametrize("name", main.commands)
 def test_help_shows_an_example(rsedge, name):
-    assert f"  rsedge {name} " in rsedge(name, "--help").stdout.split("Example:")[1]
+    assert f"  rsedge {name}" in rsedge(name, "--help").stdout.split("Example:")[1]
 
 
 def test_models_have_the_papers_sizes(rsedge):
@@ -23,6 +23,8 @@ def test_models_have_the_papers_sizes(rsedge):
             millions, abs=0.01
         )
     assert listed["bimobilenet_k3_100"]["macs"] / 1e9 == pytest.approx(0.57, abs=0.01)
+    assert listed["semsdnet"]["parameters"] <= 5e6
+    assert listed["se_mdpmnet"]["macs"] / 1e9 == pytest.approx(3.20, abs=0.01)
 
 
 def test_a_run_exports_with_its_own_split_and_keeps_its_accuracy(rsedge, run, tmp_path):

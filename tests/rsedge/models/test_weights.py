@@ -26,13 +26,13 @@ def test_a_timm_state_dict_fills_the_whole_trunk(imagenet, tmp_path, suffix):
         torch.save({"state_dict": {f"module.{k}": v for k, v in imagenet.items()}}, path)
     else:
         safetensors.torch.save_file(imagenet, path)
-    network = SPEC.build(3)
+    network = SPEC.create(3)
     weights.apply(network, SPEC, weights.read_file(path), "file")
     assert all(torch.equal(v, imagenet[k]) for k, v in network.trunk.state_dict().items())
 
 
 def test_a_checkpoint_gives_all_but_its_classifier():
-    before, after = SPEC.build(3), SPEC.build(3)
+    before, after = SPEC.create(3), SPEC.create(3)
     weights.apply(after, SPEC, before.state_dict(), "file")
     assert torch.equal(after.bilinear.first.weight, before.bilinear.first.weight)
     assert not torch.equal(after.classifier.weight, before.classifier.weight)
@@ -42,7 +42,7 @@ def test_a_checkpoint_gives_all_but_its_classifier():
 def test_weights_of_another_network_are_refused(imagenet, name):
     spec = model_spec(name)
     with pytest.raises(RsedgeError, match=f"doesn't fit {name}"):
-        weights.apply(spec.build(3), spec, imagenet, "file")
+        weights.apply(spec.create(3), spec, imagenet, "file")
 
 
 def test_pickled_code_does_not_run(tmp_path):

@@ -51,7 +51,7 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, scenes, tmp
     flags = "--model test_resnet --weights none --epochs 12 --image-size 32"
     command = [sys.executable, "-m", "rsedge", "train", scenes, "-o", tmp_path / "run"]
     with subprocess.Popen([*command, *flags.split()], stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not (tmp_path / "run.unfinished/state.pt").exists():
+        while process.poll() is None and not (tmp_path / "run.unfinished/seed-0.pt").exists():
             time.sleep(0.01)
         process.kill()
     assert not (tmp_path / "run").exists()

@@ -6,10 +6,11 @@ import pytest
 
 from rsedge_runtime import BackendError, Classifier
 from rsedge_runtime.backends import open_backend
+from rsedge_runtime.backends.base import RunOptions
 from rsedge_runtime.backends.saturation import int8_saturates
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.machine import cpu_flags
-from tests.standins import python
+from tests.standins import need, python
 
 
 @pytest.mark.skipif("avx512_vnni" not in cpu_flags(), reason="needs a CPU with VNNI")
@@ -17,10 +18,8 @@ def test_a_cpu_with_vnni_keeps_its_fast_kernels():
     assert not int8_saturates()
 
 
-@pytest.mark.skipif(
-    platform.machine() != "x86_64" or not shutil.which("qemu-x86_64"), reason="needs qemu-user"
-)
 def test_int8_is_exact_without_vnni(bundle, images):
+    need(platform.machine() == "x86_64" and shutil.which("qemu-x86_64"), "qemu-user")
     code = """
 import json, sys
 from rsedge_runtime import Classifier
@@ -39,11 +38,13 @@ print(json.dumps([int8_saturates(), result.probabilities.tolist()]))
 )
 def test_a_batch_of_the_wrong_form_is_refused(bundle, batch):
     with pytest.raises(BackendError, match="takes a uint8 batch"):
-        open_backend(Bundle.open(bundle), "cpu", None, 1).run(batch)
+        open_backend(Bundle.open(bundle), "cpu", None, RunOptions(1))[0].run(batch)
 
 
 def test_nan_never_becomes_a_label(bundle, images, monkeypatch):
     classifier = Classifier(bundle)
-    monkeypatch.setattr(classifier._backend, "_run", lambda *_: np.full((1, 6), np.nan))
+    monkeypatch.setattr(
+        classifier._backend, "_stages", lambda *_: (np.full((1, 6), x) for x in [np.nan])
+    )
     with pytest.raises(BackendError, match="NaN"):
         classifier.predict(images[0])

@@ -1,0 +1,123 @@
+"""One row of the table that sets rsedge's accuracy beside the papers'.
+
+    python benchmarks/papers.py ROW DATA --weights mobilenetv2_100.safetensors
+
+It trains each seed, exports the first seed's network, and measures its INT8 graph on the test part.
+Run again after a kill, it goes on. The figures go to benchmarks/results/papers/ROW.json.
+"""
+
+import json
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+
+import rsedge
+from rsedge.runs import CHECKPOINT, REPEATS, RUN, read_split
+from rsedge.training.metrics import Metrics
+from rsedge_export import export
+from rsedge_runtime import Classifier, records
+from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.datasets import Dataset
+from rsedge_runtime.machine import describe_machine
+from rsedge_runtime.sampling import balanced_order
+
+_MOST_CALIBRATED_AND_JUDGED = 428
+
+
+@dataclass(frozen=True)
+class Row:
+    model: str
+    train_ratio: float
+    epochs: int
+    seeds: int = 1
+    image_size: int = 224
+    weights: str | None = None
+
+
+ROWS = {
+    "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2, epochs=60, seeds=3),
+    "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5, epochs=24),
+    "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, epochs=20, seeds=3),
+    "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20),
+    "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=12, image_size=160),
+    "semsdnet-eurosat-80": Row("semsdnet", 0.8, epochs=25, image_size=64),
+    "se-resnext-eurosat-80": Row("se_resnext50", 0.8, epochs=10, image_size=64, weights="none"),
+}
+
+
+def train(row: Row, data: Path, weights: Path | None, run: Path) -> None:
+    """Processor time is recorded, because other work on the machine doesn't change it."""
+    if RUN.matches(run):
+        return
+    start = time.process_time()
+    try:
+        rsedge.train(
+            data,
+            run,
+            model=row.model,
+            weights=row.weights or weights,
+            train_ratio=row.train_ratio,
+            repeats=row.seeds,
+            epochs=row.epochs,
+            image_size=row.image_size,
+            resume=True,
+        )
+    finally:
+        run.parent.mkdir(parents=True, exist_ok=True)
+        with run.with_suffix(".seconds").open("a") as file:
+            print(time.process_time() - start, file=file)
+
+
+def export_int8(run: Path, bundle: Path) -> None:
+    """The test part takes no share in it."""
+    checkpoint, split = rsedge.load_checkpoint(run / CHECKPOINT), read_split(run)
+    scenes = Dataset(balanced_order(split.train)[:_MOST_CALIBRATED_AND_JUDGED], split.val)
+    export(
+        checkpoint.network,
+        bundle,
+        classes=checkpoint.classes,
+        preprocessing=checkpoint.preprocessing,
+        precisions=["fp32", "int8"],
+        calibration=scenes,
+        name=checkpoint.model,
+    )
+
+
+def figures(row: Row, run: Path, bundle: Path) -> dict[str, object]:
+    runs = [Metrics.read(folder) for folder in (run, *sorted(run.glob(f"{REPEATS}/*")))]
+    with Classifier(bundle, backend="cpu", precision="int8") as classifier:
+        int8 = classifier.evaluate(run / "test.csv")
+    seconds = sum(map(float, run.with_suffix(".seconds").read_text().split()))
+    return records.plain(row) | {  # type: ignore[no-any-return]
+        "cpu": describe_machine().cpu,
+        "core_minutes_a_seed": round(seconds / 60 / len(runs), 1),
+        "test_images": int8.images,
+        "accuracies": [round(each.accuracy, 4) for each in runs],
+        "int8_accuracy_of_first_seed": round(int8.accuracy, 4),
+        "int8_float_layers": len(Bundle.open(bundle).graph("int8", "cpu").float_layers),
+    }
+
+
+@click.command(help=__doc__)
+@click.argument("name", metavar="ROW", type=click.Choice(list(ROWS)))
+@click.argument("data", type=click.Path(exists=True, path_type=Path))
+@click.option("--weights", type=click.Path(path_type=Path), help="[default: from the hub]")
+@click.option("--work", type=click.Path(path_type=Path), default="runs", show_default=True)
+@click.option(
+    "--results", type=click.Path(path_type=Path), default=Path(__file__).parent / "results/papers"
+)
+def main(name: str, data: Path, weights: Path | None, work: Path, results: Path) -> None:
+    run, bundle = work / name, work / f"{name}-bundle"
+    train(ROWS[name], data, weights, run)
+    if not bundle.exists():
+        export_int8(run, bundle)
+    text = json.dumps(figures(ROWS[name], run, bundle), indent=2)
+    results.mkdir(parents=True, exist_ok=True)
+    (results / f"{name}.json").write_text(text + "\n")
+    click.echo(text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+"""`rsedge doctor`."""
+
+import click
+
+from rsedge.cli import options
+from rsedge_runtime import RsedgeError, records
+from rsedge_runtime.doctor import diagnose
+from rsedge_runtime.evaluation import RESULT_FORMAT_VERSION
+
+_COLOURS = {"ok": "green", "absent": "yellow", "broken": "red"}
+
+
+@click.command("doctor")
+@options.as_json
+def command(as_json: bool) -> None:
+    """Say what is installed, what works, and how to mend the rest.
+
+    The exit status is 1 if no backend can run a bundle here.
+
+    \b
+    Example:
+      rsedge doctor
+    """
+    diagnosis = diagnose()
+    if as_json:
+        click.echo(records.dumps(diagnosis, RESULT_FORMAT_VERSION))
+    else:
+        click.echo(f"{diagnosis.machine}, Python {diagnosis.machine.python}\n")
+        width, given = max(len(finding.name) for finding in diagnosis.findings), set()
+        for finding in diagnosis.findings:
+            status = click.style(f"{finding.status:6}", _COLOURS[finding.status])
+            click.echo(f"{finding.name:{width}}  {status}  {finding.detail}")
+            if finding.fix and finding.fix not in given:
+                given.add(finding.fix)
+                click.echo(f"{'':{width + 10}}{finding.fix}")
+    if diagnosis.backend is None:
+        raise RsedgeError("No backend can run a bundle here. The fixes are above.")
+    if not as_json:
+        click.echo(f"\nBundles will run on the {diagnosis.backend} backend.")

@@ -1,0 +1,61 @@
+"""What a run's metrics.json holds."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rsedge.runs import METRICS
+from rsedge.training.settings import Settings
+from rsedge_runtime import RsedgeError, records
+from rsedge_runtime.evaluation import RESULT_FORMAT_VERSION, Evaluation
+from rsedge_runtime.outputs import new_file
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """Loss and accuracy are those of the augmented training images."""
+
+    epoch: int
+    loss: float
+    accuracy: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """The test accuracy over several seeds. `std` is the sample standard deviation."""
+
+    seeds: tuple[int, ...]
+    accuracies: tuple[float, ...]
+    mean: float
+    std: float
+
+    @classmethod
+    def of(cls, runs: Sequence["Metrics"]) -> "Repeats":
+        seeds, accuracies = zip(*((run.settings.seed, run.accuracy) for run in runs), strict=True)
+        return cls(seeds, accuracies, statistics.mean(accuracies), statistics.stdev(accuracies))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metrics(Evaluation):
+    """The test part's evaluation, and how the network was trained."""
+
+    settings: Settings
+    training_images: int
+    hardware: str
+    history: tuple[Epoch, ...]
+    repeats: Repeats | None = None
+
+    def write(self, run: Path) -> None:
+        with new_file(run / METRICS, overwrite=True) as staging:
+            staging.write_text(records.dumps(self, RESULT_FORMAT_VERSION), encoding="utf-8")
+
+    @classmethod
+    def read(cls, run: Path) -> "Metrics":
+        try:
+            return records.loads(cls, (run / METRICS).read_bytes(), RESULT_FORMAT_VERSION)
+        except records.NewerFormatError as error:
+            raise RsedgeError(f"{run / METRICS} {error}") from error
+        except ValueError as error:
+            raise RsedgeError(f"{run / METRICS} is damaged ({error}). Train it again.") from error

@@ -1,0 +1,85 @@
+"""The processes that `torchrun` starts, training as one. Without it, the team has one member."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar, cast
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor, nn
+
+from rsedge_runtime import RsedgeError
+from rsedge_runtime.progress import log
+
+Result = TypeVar("Result")
+
+_PATIENCE = timedelta(hours=2)  # the others wait while the leader measures the test part
+
+
+@dataclass(frozen=True)
+class Team:
+    """Only the leader touches the run folder, so the machines need share no disk."""
+
+    rank: int = 0
+    size: int = 1
+
+    def lead(self, work: Callable[[], Result]) -> Result:
+        """Have the leader do the work. Everyone gets its result, or its error."""
+        if self.size == 1:
+            return work()
+        outcome: list[Any] = [None]
+        if self.rank == 0:
+            try:
+                outcome[0] = work()
+            except (RsedgeError, OSError) as error:
+                outcome[0] = error
+        distributed.broadcast_object_list(outcome, device=torch.device("cpu"))
+        if isinstance(outcome[0], Exception):
+            raise outcome[0]
+        return cast(Result, outcome[0])
+
+    def synchronised(self, network: nn.Module) -> nn.Module:
+        """The network with the leader's weights, and with gradients averaged over the team."""
+        return network if self.size == 1 else nn.parallel.DistributedDataParallel(network)
+
+    def mean(self, values: Tensor) -> Tensor:
+        if self.size > 1:
+            distributed.all_reduce(values)
+        return values / self.size
+
+    def share_of(self, batch_size: int) -> int:
+        """Each member's part of a batch."""
+        if batch_size < 2 * self.size:  # batch norm fails on one image
+            raise RsedgeError(
+                f"A batch of {batch_size} is too small for {self.size} processes. "
+                f"Give --batch-size {2 * self.size} or more, or start fewer."
+            )
+        return batch_size // self.size
+
+
+@contextmanager
+def joining_team() -> Iterator[Team]:
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
+        yield Team()
+        return
+    if torch.cuda.is_available():
+        local, gpus = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+        if local >= gpus:
+            raise RsedgeError(f"This machine has {gpus} GPUs. Give --nproc-per-node {gpus}.")
+        torch.cuda.set_device(local)
+    ours, level = not distributed.is_initialized(), log.level
+    if ours:
+        nccl = torch.cuda.is_available() and distributed.is_nccl_available()
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=_PATIENCE)
+    team = Team(distributed.get_rank(), distributed.get_world_size())
+    log.setLevel(logging.ERROR if team.rank else level)
+    try:
+        yield team
+    finally:
+        log.setLevel(level)
+        if ours:
+            distributed.destroy_process_group()

@@ -1,0 +1,60 @@
+"""What each budget of a model with early exits gives in accuracy, and saves in work and time."""
+
+import time
+from collections import defaultdict
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from statistics import median
+
+import numpy as np
+
+from ..backends import open_backend
+from ..bundle import Bundle
+from ..datasets import class_indices
+from ..evaluation import ExitUse
+from ..exits import Answers
+from ..loading import prepare_scenes
+from ..parallel import ordered_map
+from .measure import Case
+from .results import BudgetResult
+
+_BUDGETS, _MOST_IMAGES, _LEAST_ROUNDS = 10, 2000, 3
+
+
+def measure_budgets(case: Case) -> tuple[BudgetResult, ...]:
+    """The budgets take turns on the same prepared scenes, so that noise slows them alike."""
+    bundle, scenes = Bundle.open(case.bundle), case.scenes[:_MOST_IMAGES]
+    manifest, options = bundle.manifest, replace(case.options, deadline_ms=None)
+    pixels = np.stack(list(prepare_scenes(scenes, manifest.preprocessing)))
+    macs, targets = manifest.exit_macs, class_indices(scenes, manifest.classes)
+    budgets = (np.ceil(100 * np.geomspace(macs[0] / macs[-1], 1, _BUDGETS)) / 100).tolist()
+
+    answers: dict[float, list[Answers]] = {}
+    seconds: dict[float, list[float]] = defaultdict(list)
+    with closing(open_backend(bundle, case.backend, case.precision, options)[0]) as backend:
+        size, workers = backend.batch_size, 1 if backend.on_gpu else options.threads
+        batches = [pixels[start : start + size] for start in range(0, len(pixels), size)]
+        run = partial(backend.run, concurrent=True)
+        run(batches[0])
+        while len(seconds[1]) < _LEAST_ROUNDS or sum(seconds[1]) < case.duration:
+            for budget in dict.fromkeys(budgets):
+                backend.set_budget(budget)
+                start = time.perf_counter()
+                answers[budget] = list(ordered_map(run, batches, workers))
+                seconds[budget].append(time.perf_counter() - start)
+
+    def result(budget: float) -> BudgetResult:
+        labels = np.concatenate([part.logits for part in answers[budget]]).argmax(1)
+        exits = np.concatenate([part.exits for part in answers[budget]])
+        return BudgetResult(
+            backend=case.backend,
+            precision=case.precision,
+            budget=budget,
+            accuracy=float(np.mean(labels == targets)),
+            exits=ExitUse.of(np.bincount(exits - 1, minlength=len(macs)).tolist(), macs),
+            ms_per_image=1000 * median(seconds[budget]) / len(scenes),
+            speed_up=float(median(np.divide(seconds[1], seconds[budget]))),
+        )
+
+    return tuple(map(result, answers))

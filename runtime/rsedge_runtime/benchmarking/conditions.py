@@ -1,0 +1,80 @@
+"""Watching the sensors under load, and what they and the speed did over time."""
+
+import time
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from statistics import fmean
+from threading import Event, Thread
+
+from ..sensors.reading import Reading, Sensor
+from .results import Conditions, Window
+
+Timed = tuple[float, Reading]
+
+_INTERVAL_SECONDS = 0.1
+_MOST_WINDOWS, _LEAST_WINDOWS = 10, 5  # each of a second or more
+
+
+@contextmanager
+def watching(sensor: Sensor | None) -> Iterator[list[Timed]]:
+    """Yield a list that fills with readings until the block ends."""
+    readings: list[Timed] = []
+    if sensor is None:
+        yield readings
+        return
+    done = Event()
+
+    def watch() -> None:
+        while not done.wait(_INTERVAL_SECONDS):
+            readings.append((time.perf_counter(), sensor()))
+
+    watcher = Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield readings
+    finally:
+        done.set()
+        watcher.join()
+
+
+def summarise(readings: Sequence[Reading], images_per_second: float) -> Conditions | None:
+    def over(name: str, reduce: Callable[[list[float]], float]) -> float | None:
+        values = [value for reading in readings if (value := getattr(reading, name)) is not None]
+        return reduce(values) if values else None
+
+    # A rail that drops out for a moment would change what the total is a total of.
+    source = next((reading.power_source for reading in readings if reading.power_source), None)
+    watts = [r.power_w for r in readings if r.power_w is not None and r.power_source == source]
+    conditions = Conditions(
+        power_w=fmean(watts) if watts else None,
+        power_source=source,
+        energy_mj_per_image=1000 * fmean(watts) / images_per_second
+        if watts and images_per_second
+        else None,
+        temperature_c=over("temperature_c", max),
+        gpu_clock_mhz=over("gpu_clock_mhz", fmean),
+        gpu_memory_mb=over("gpu_memory_mb", max),
+        shared_memory_mb=over("shared_memory_mb", max),
+        throttled_by=tuple(sorted({why for r in readings for why in r.throttled_by})) or None,
+    )
+    return None if conditions == Conditions() else conditions
+
+
+def timeline(
+    start: float, ends: Sequence[float], images_each: int, readings: Sequence[Timed]
+) -> tuple[Window, ...] | None:
+    """A long run in equal parts. `ends` are the times at which its calls returned."""
+    elapsed = ends[-1] - start
+    if (count := min(int(elapsed), _MOST_WINDOWS)) < _LEAST_WINDOWS:
+        return None
+    # Cut where calls end, so that no call is shared between two parts.
+    cuts = {bisect_right(ends, start + elapsed * part / count) for part in range(1, count)}
+    windows = []
+    for first, last in pairwise(sorted({0, *cuts, len(ends)})):
+        since, until = ends[first - 1] if first else start, ends[last - 1]
+        rate = (last - first) * images_each / (until - since)
+        inside = [reading for moment, reading in readings if since < moment <= until]
+        windows.append(Window(until - start, rate, summarise(inside, rate)))
+    return tuple(windows)

@@ -1,0 +1,1 @@
+"""NVIDIA's libraries: CUDA, and building, storing and running TensorRT engines."""

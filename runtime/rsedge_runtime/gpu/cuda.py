@@ -1,0 +1,85 @@
+"""The CUDA runtime, through cuda-bindings, with every return code checked."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from ..errors import BackendError, UnavailableError, first_line
+from ..extras import installed_version
+from . import remedies
+
+
+@dataclass(frozen=True)
+class Gpu:
+    name: str
+    compute_capability: str
+    multiprocessors: int
+    memory_mb: int
+    pci_bus: str
+    driver_cuda: str  # the newest CUDA that the driver runs
+
+
+class Cuda:
+    """The calling thread's current GPU. Raises UnavailableError if there is none."""
+
+    def __init__(self) -> None:
+        try:
+            self.api: Any = import_module("cuda.bindings.runtime")
+        except ImportError as error:
+            absent = isinstance(error, ModuleNotFoundError)
+            cause = "is not installed" if absent else f"can't load ({first_line(error)})"
+            raise UnavailableError(
+                f"cuda-bindings {cause}", remedies.for_cuda_bindings()
+            ) from error
+        try:
+            self.call("cudaGetDeviceCount")
+            self.device: int = self.call("cudaGetDevice")
+        except BackendError as error:
+            raise self._diagnose(error) from error
+
+    def call(self, function: str, *arguments: object) -> Any:
+        """Call a function of the runtime, and return its result without the status."""
+        try:
+            status, *results = getattr(self.api, function)(*arguments)
+        except RuntimeError as error:  # how some releases report a missing driver
+            raise BackendError(f"{function} failed ({first_line(error)})") from error
+        if status == self.api.cudaError_t.cudaErrorMemoryAllocation:
+            raise BackendError(
+                "The GPU is out of memory. Close other programs that use it, or build a smaller "
+                "engine: rsedge build BUNDLE --max-batch 4 --overwrite"
+            )
+        if status != self.api.cudaError_t.cudaSuccess:
+            raise BackendError(f"{function} failed with {status.name}. Run `rsedge doctor`.")
+        return results[0] if results else None
+
+    def forget_error(self) -> None:
+        """Clear the status of a failure that has been handled, or TensorRT would report it."""
+        self.api.cudaGetLastError()
+
+    def describe(self) -> Gpu:
+        device = self.call("cudaGetDeviceProperties", self.device)
+        driver = self.call("cudaDriverGetVersion")
+        return Gpu(
+            name=device.name.partition(b"\0")[0].decode(errors="replace"),
+            compute_capability=f"{device.major}.{device.minor}",
+            multiprocessors=device.multiProcessorCount,
+            memory_mb=round(device.totalGlobalMem / 1e6),
+            pci_bus=f"{device.pciDomainID:08x}:{device.pciBusID:02x}:{device.pciDeviceID:02x}.0",
+            driver_cuda=f"{driver // 1000}.{driver % 1000 // 10}",
+        )
+
+    def _diagnose(self, failure: BackendError) -> UnavailableError:
+        try:
+            driver = self.call("cudaDriverGetVersion") // 1000
+        except BackendError:
+            driver = 0
+        if not driver:
+            return UnavailableError("There is no NVIDIA driver", remedies.for_driver())
+        bindings = installed_version("cuda-bindings") or "0"
+        if int(bindings.partition(".")[0]) > driver:
+            return UnavailableError(
+                f"cuda-bindings {bindings} is too new for the driver, which runs CUDA {driver}",
+                remedies.for_cuda_bindings(driver),
+            )
+        cause = str(failure).partition(". ")[0]
+        return UnavailableError(f"CUDA finds no usable GPU ({cause})", remedies.for_driver())

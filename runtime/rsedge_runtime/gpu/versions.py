@@ -1,0 +1,43 @@
+"""All that differs between TensorRT 8.6, 10.x and 11.x.
+
+Up to 10.x, builder flags allow lower precisions and TensorRT picks one for each layer. From 11, the
+types in the graph decide, and the flags are gone.
+"""
+
+from typing import Any
+
+
+def is_strongly_typed(trt: Any) -> bool:
+    return "FP16" not in trt.BuilderFlag.__members__
+
+
+def int8_target(trt: Any) -> str:
+    """Which of the bundle's INT8 graphs runs its unquantised layers in FP16 on this version."""
+    return "tensorrt11" if is_strongly_typed(trt) else "tensorrt"
+
+
+def network_flags(trt: Any) -> int:
+    # The members' values change between versions.
+    flags = trt.NetworkDefinitionCreationFlag
+    if is_strongly_typed(trt):
+        return 1 << int(flags.STRONGLY_TYPED)
+    return 1 << int(flags.EXPLICIT_BATCH) if trt.__version__.startswith("8.") else 0
+
+
+def set_precision(trt: Any, config: Any, precision: str, fp32_layers: list[Any]) -> None:
+    config.clear_flag(trt.BuilderFlag.TF32)  # on by default, with FP16's ten bits of mantissa
+    if is_strongly_typed(trt) or precision == "fp32":
+        return
+    config.set_flag(trt.BuilderFlag.FP16)  # with INT8 too, for what is not quantised
+    if precision == "int8":
+        config.set_flag(trt.BuilderFlag.INT8)
+    if fp32_layers:
+        config.set_flag(trt.BuilderFlag.OBEY_PRECISION_CONSTRAINTS)
+    for layer in fp32_layers:
+        layer.precision = trt.DataType.FLOAT
+        for index in range(layer.num_outputs):
+            layer.set_output_type(index, trt.DataType.FLOAT)
+
+
+def reports_progress(trt: Any) -> bool:
+    return not trt.__version__.startswith("8.")

@@ -1,0 +1,169 @@
+import json
+import shutil
+import signal
+import sys
+
+import onnx
+import pytest
+import torch
+from torch import nn
+
+from rsedge.models.bimobilenet import BilinearPooling
+from rsedge_export import export
+from rsedge_runtime import BackendError, Classifier, RsedgeError, build
+from rsedge_runtime.bundle import Bundle
+from tests.device import tensorrt
+from tests.standins import CLASSES, PREPROCESSING, snapshot
+
+
+@pytest.fixture(scope="module")
+def overflowing(tmp_path_factory, scenes):
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Conv2d(3, 8, 8, 8), BilinearPooling(8, 16, 1), nn.Linear(16, 6))
+    network[0].weight.data *= 800
+    folder = tmp_path_factory.mktemp("overflowing") / "bundle"
+    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "max_drop": 100}
+    export(network, folder, calibration=scenes, **options)
+    return folder
+
+
+@pytest.mark.parametrize("device", ["8.6.1", "10.13.3.9"], indirect=True)
+def test_up_to_10_flags_choose_the_precision_and_fp32_layers_are_pinned(
+    device, overflowing, tmp_path
+):
+    bundle = shutil.copytree(overflowing, tmp_path / "bundle")
+    build(bundle)
+    int8, fp16, fp32 = device.builds
+    obey = "OBEY_PRECISION_CONSTRAINTS"
+    assert (int8.flags, fp16.flags, fp32.flags) == ({"INT8", "FP16", obey}, {"FP16", obey}, set())
+    assert int8.model == (bundle / "int8-tensorrt.onnx").read_bytes()
+    exact = set(Bundle.open(bundle).graph("fp16", "any").fp32_layers)
+    assert int8.fp32_layers == fp16.fp32_layers == exact != set()
+
+
+@pytest.mark.parametrize("device", ["11.4.0.106"], indirect=True)
+def test_on_11_the_graphs_types_choose_the_precision(device, overflowing, tmp_path):
+    bundle = shutil.copytree(overflowing, tmp_path / "bundle")
+    build(bundle)
+    exact = set(Bundle.open(bundle).graph("int8", "tensorrt11").fp32_layers)
+    for built in device.builds[:2]:
+        graph = onnx.shape_inference.infer_shapes(onnx.load_from_string(built.model)).graph
+        types = {value.name: value.type.tensor_type.elem_type for value in graph.value_info}
+        computing = (node for node in graph.node if node.op_type != "Cast")
+        assert {n.name for n in computing if types[n.output[0]] == onnx.TensorProto.FLOAT} == exact
+
+
+def test_an_engine_is_a_plain_file_that_is_built_once(device, own_bundle, rsedge):
+    flags = ("--precision", "fp16", "--max-batch", 8, "--workspace-mb", 64)
+    assert "built" in rsedge("build", own_bundle, *flags).stdout
+    (built,) = device.builds
+    shapes = [(low[0], high[0]) for profile in built.profiles for low, high in profile.values()]
+    assert (shapes, built.workspace) == ([(1, 8), (1, 1)], 64_000_000)
+    engine = own_bundle / "engines/fp16-trt10.3.0-stand-in-gpu.engine"
+    assert tensorrt.pickle.loads(engine.read_bytes()) == built
+    assert "up to date" in rsedge("build", own_bundle, "--precision", "fp16").stdout
+    Classifier(own_bundle, precision="fp16").close()
+    assert len(device.builds) == 1
+
+
+def test_other_options_replace_an_engine_only_with_overwrite(device, own_bundle):
+    build(own_bundle, precisions=["fp32"])
+    with pytest.raises(RsedgeError, match="--overwrite"):
+        build(own_bundle, max_batch=2)
+    assert len(device.builds) == 1
+    assert build(own_bundle, precisions=["fp32"], max_batch=2, overwrite=True)[0].max_batch == 2
+
+
+def test_the_timing_cache_serves_later_builds_unless_it_is_damaged(device, own_bundle):
+    build(own_bundle, precisions=["fp32", "fp16"])
+    next(own_bundle.glob("engines/*.timings")).write_bytes(b"rubbish")
+    build(own_bundle, precisions=["int8"])
+    assert [built.timings for built in device.builds] == [b"", b"timing;", b""]
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ("version", "none for TensorRT 10.13.3.9"),
+        ("gpu", "none for TensorRT 10.3.0 on this GPU"),
+        ("graph", "built for another graph"),
+        ("multiprocessors", "built for another multiprocessors"),
+        ("truncated", "engine is damaged"),
+        ("record", "missing or unreadable"),
+        ("refused", "TensorRT refuses"),
+    ],
+)
+def test_an_engine_that_does_not_fit_is_rebuilt_with_the_reason(
+    device, own_bundle, monkeypatch, caplog, change, reason
+):
+    (engine,) = build(own_bundle, precisions=["fp32"], max_batch=2)[0].files
+    record = engine.with_suffix(".json")
+    if change == "version":
+        monkeypatch.setitem(sys.modules, "tensorrt", tensorrt.install(device, "10.13.3.9"))
+    elif change == "gpu":
+        device.name = "Another GPU"
+    elif change == "truncated":
+        engine.write_bytes(engine.read_bytes()[:-100])
+    elif change == "record":
+        record.write_text("{")
+    elif change == "refused":
+        device.faults = {"refuse once"}
+    else:
+        stored = json.loads(record.read_text())
+        stored["fit"][change] *= 2
+        record.write_text(json.dumps(stored))
+    Classifier(own_bundle, backend="tensorrt", precision="fp32").close()
+    assert len(device.builds) == 2
+    assert reason in caplog.text
+
+
+def test_a_failed_build_keeps_the_old_engine_and_stops_no_other(device, own_bundle):
+    build(own_bundle, precisions=["int8"])
+    before, device.faults = snapshot(own_bundle), {"INT8"}
+    with pytest.raises(BackendError, match=r"(?s)int8: .*can't build.*fp16: ready"):
+        build(own_bundle, overwrite=True)
+    kept = {path: content for path, content in before.items() if path.suffix != ".timings"}
+    assert kept.items() <= snapshot(own_bundle).items()
+
+
+def test_ctrl_c_cancels_a_build(device, own_bundle):
+    device.during_build = lambda: signal.raise_signal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        build(own_bundle)
+    assert device.builds == []
+
+
+@pytest.mark.parametrize("device", ["8.6.1", "10.3.0", "11.4.0.106"], indirect=True)
+def test_a_dla_runs_fp16_and_reports_what_falls_back_to_the_gpu(device, own_bundle, images, caplog):
+    with pytest.raises(BackendError, match="no DLA core 1"):
+        build(own_bundle, dla_core=1)
+    device.dla_cores = 2
+    with pytest.raises(BackendError, match="DLA runs fp16 only"):
+        build(own_bundle, dla_core=1, precisions=["int8"])
+    (engine,) = build(own_bundle, dla_core=1, max_batch=4)
+    assert "classifier" in engine.gpu_layers
+    assert "stem.0" not in engine.gpu_layers
+    assert "run on the GPU, not the DLA" in caplog.text
+    with Classifier(own_bundle, dla_core=1) as classifier:
+        assert [classifier.predict(images[i]).label for i in (0, -1)] == ["desert", "river"]
+    assert device.graph_launches == 0
+
+
+def test_export_builds_engines_where_it_can(device, rsedge, run, tmp_path):
+    flags = ("--precision", "fp16", "--overwrite")
+    assert ".engine" in rsedge("export", run, "-o", tmp_path / "b", *flags).stdout
+    device.faults = {"wrong"}
+    assert "bundle is whole" in rsedge("export", run, "-o", tmp_path / "b", *flags, status=1).stderr
+    assert not (tmp_path / "b/engines").exists()
+
+
+@pytest.mark.parametrize("command", ["build {}", "predict {} a.jpg --backend tensorrt"])
+def test_without_tensorrt_the_message_names_it(rsedge, bundle, command):
+    message = rsedge(*command.format(bundle).split(), status=1).stderr
+    assert "TensorRT is not installed" in message
+    assert 'pip install ".[gpu]"' in message
+
+
+def test_auto_says_what_it_chose_and_why(rsedge, bundle, images):
+    said = rsedge("predict", bundle, images[0]).stderr
+    assert "Running on cpu int8 (TensorRT is not installed; onnxruntime-gpu is not" in said
