@@ -1,6 +1,6 @@
 """One row of the table that sets rsedge's accuracy beside the papers'.
 
-    python benchmarks/papers.py ROW DATA --weights mobilenetv2_100.safetensors
+    python -m benchmarks.papers ROW DATA --weights mobilenetv2_100.safetensors
 
 It trains each seed, exports the first seed's network, and measures its INT8 graph on the test part.
 Run again after a kill, it goes on. The figures go to benchmarks/results/papers/ROW.json.

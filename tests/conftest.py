@@ -87,6 +87,13 @@ def no_real_gpu(request, monkeypatch):
         monkeypatch.setitem(sys.modules, "tensorrt", None)
 
 
+@pytest.fixture(autouse=True)
+def no_openvino(request, monkeypatch):
+    """`auto` is ONNX Runtime, but in the tests that are marked `openvino`."""
+    if not request.node.get_closest_marker("openvino"):
+        monkeypatch.setitem(sys.modules, "openvino", None)
+
+
 @pytest.fixture
 def device(request, monkeypatch, no_real_gpu):
     """A stand-in GPU, on which a test may leave nothing. Its parameter is TensorRT's version."""

@@ -1,4 +1,3 @@
-import json
 import shutil
 import subprocess
 import sys
@@ -23,11 +22,3 @@ def test_the_wheel_holds_every_module(tmp_path):
         for pattern in ("*.py", "py.typed")
         for file in (parent / package).rglob(pattern)
     }
-
-
-def test_the_comparison_with_the_usual_script_compares_like_with_like(bundle, scenes):
-    script = ROOT / "benchmarks/files_to_labels.py"
-    command = [sys.executable, script, bundle, scenes, "--count", "5", "--rounds", "1"]
-    result = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
-    assert result["same_label"] > 0.95
-    assert list(result["peak_memory_mb_by_images"]) == ["10", "100"]

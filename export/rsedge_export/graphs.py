@@ -57,6 +57,11 @@ class GraphView:
         readers = self.consumers[tensor]
         return readers[0] if len(readers) == 1 else None
 
+    def is_relu(self, node: NodeProto) -> bool:
+        """A ReLU, or one with a ceiling."""
+        floor = self.constants.get(node.input[1]) if len(node.input) > 1 else None
+        return bool(node.op_type == "Relu" or (node.op_type == "Clip" and floor == 0))
+
     def float_tensors(self) -> list[str]:
         """The computed tensors that are FP32 or FP16."""
         floats = (TensorProto.FLOAT, TensorProto.FLOAT16)

@@ -50,5 +50,5 @@ class Recipe(ABC):
             torch.from_numpy(a)[:, None, None] for a in self.preprocessing.normalisation
         )
         contrast, brightness = 0.4 * torch.rand(2) - 0.2
-        varied = image + (contrast * (image * gain + offset) + brightness) / gain
+        varied: Tensor = image + (contrast * (image * gain + offset) + brightness) / gain
         return varied.round().clamp(0, 255).byte() if image.dtype == torch.uint8 else varied

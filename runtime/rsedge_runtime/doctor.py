@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .backends import BACKENDS
+from .backends import BACKENDS, usable_backends
+from .backends.base import RunOptions
 from .backends.ort import import_onnxruntime, refuse_both_wheels
 from .errors import BackendError, RsedgeError, UnavailableError
 from .extras import install_line, installed_version, require
@@ -41,7 +42,7 @@ def diagnose() -> Diagnosis:
         "training": _training,
     }
     findings = {name: _examine(name, part) for name, part in parts.items()}
-    usable = (name for name in BACKENDS if findings[f"backend {name}"].status == "ok")
+    usable = (kind.name for kind in usable_backends("auto", RunOptions(threads=1), {}))
     return Diagnosis(describe_machine(), next(usable, None), tuple(findings.values()))
 
 

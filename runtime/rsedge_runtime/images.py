@@ -24,14 +24,20 @@ def path_of(source: object) -> str | None:
     return os.fspath(source) if isinstance(source, (str, os.PathLike)) else None
 
 
-def decode(source: ImageSource) -> Image.Image:
-    """The source as RGB. Grey is repeated, alpha is dropped, EXIF rotation is applied."""
+def decode(source: ImageSource, least: int | None = None) -> Image.Image:
+    """The source as RGB. Grey is repeated, alpha is dropped, EXIF rotation is applied.
+
+    A JPEG may come at a half, quarter or eighth of its size, if no side is then below `least`.
+    """
     with reading(source):
         if isinstance(source, np.ndarray):
             return _from_array(source)
         if isinstance(source, Image.Image):
             return _to_rgb(source)
-        return _to_rgb(Image.open(io.BytesIO(read_bytes(source))))
+        image = Image.open(io.BytesIO(read_bytes(source)))
+        if least is not None and image.format in ("JPEG", "MPO"):  # as drones write them
+            image.draft(None, (least, least))
+        return _to_rgb(image)
 
 
 @contextmanager

@@ -4,9 +4,8 @@ import re
 import shutil
 import subprocess
 from dataclasses import dataclass
-from pathlib import Path
 
-ROOT = Path("/")  # of the system's files
+from . import system
 
 _JETPACKS = {32: 4, 34: 5, 35: 5, 36: 6, 38: 7, 39: 7}  # by L4T release
 
@@ -21,8 +20,8 @@ class Jetson:
 
 def detect_jetson() -> Jetson | None:
     # A container hides /proc/device-tree, but mostly has the release file.
-    board = read_system_file(ROOT / "proc/device-tree/model")
-    release = read_system_file(ROOT / "etc/nv_tegra_release")
+    board = system.read_file(system.ROOT / "proc/device-tree/model")
+    release = system.read_file(system.ROOT / "etc/nv_tegra_release")
     if release is None and "jetson" not in (board or "").lower():
         return None
     if found := re.search(r"R(\d+) \(release\), REVISION: ([\d.]+)", release or ""):
@@ -33,16 +32,6 @@ def detect_jetson() -> Jetson | None:
     mode = re.search(r"^NV Power Mode:\s*(.+)$", _output("nvpmodel", "-q"), re.MULTILINE)
     jetpack = _JETPACKS.get(int(l4t.partition(".")[0])) if l4t else None
     return Jetson(board, l4t, jetpack, mode[1].strip() if mode else None)
-
-
-def read_system_file(path: Path) -> str | None:
-    """None if it is absent or forbidden, or if it is a sensor that is switched off."""
-    try:
-        with path.open("rb", buffering=0) as file:
-            content = file.read(4096) or b""  # None where the driver answers "try again"
-    except OSError:
-        return None
-    return content.decode(errors="replace").strip("\0 \n") or None
 
 
 def _output(program: str, *arguments: str) -> str:

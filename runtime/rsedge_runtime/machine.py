@@ -15,7 +15,14 @@ from .parallel import usable_cores
 _NOTABLE_FLAGS = frozenset(
     "avx2 avx512f avx_vnni avx512_vnni avx512_bf16 amx_int8 asimddp asimdhp i8mm".split()  # noqa: SIM905
 )
-_NOTABLE_PACKAGES = ("numpy", "pillow", "onnxruntime", "onnxruntime-gpu", "cuda-bindings")
+_NOTABLE_PACKAGES = (
+    "numpy",
+    "pillow",
+    "onnxruntime",
+    "onnxruntime-gpu",
+    "openvino",
+    "cuda-bindings",
+)
 
 
 @dataclass(frozen=True)

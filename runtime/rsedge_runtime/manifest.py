@@ -14,6 +14,7 @@ FORMAT_VERSION = 1
 PRECISIONS = ("fp32", "fp16", "int8")
 CALIBRATION_METHODS = ("minmax", "percentile", "entropy")
 INPUT_NAME, OUTPUT_NAME = "image", "logits"
+PIXELS = "image_as_float"  # in int8-cpu, what a first convolution reads if it normalises itself
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,11 @@ from PIL import Image
 from .bands import Bands, read_all_bands
 from .errors import ImageError
 from .images import ImageSource, decode
+from .resizing import resize
 
 Pixels = NDArray[Any]  # of `Preprocessing.dtype`
+
+_DRAFT_MARGIN = 2  # a JPEG is decoded at this many times the input size or more
 
 
 @dataclass(frozen=True)
@@ -72,11 +75,14 @@ class Preprocessing:
     def prepare(self, source: ImageSource) -> Pixels:
         """Decode and resize one image. The result shares no memory with the source."""
         if self.bands is None:
-            return self._resized(decode(source))
+            if _is_rgb(source):  # a camera's frame
+                return resize(source, self.width, self.height)
+            least = _DRAFT_MARGIN * max(self.width, self.height)
+            return resize(decode(source, least), self.width, self.height)
         values = self.bands.read(source)
         # The mean becomes zero in the network, as the padding around an image is.
         values = np.where(np.isnan(values), self.unit * np.array(self.mean, np.float32), values)
-        bands = [self._resized(Image.fromarray(band)) for band in values.transpose(2, 0, 1)]
+        bands = [resize(band, self.width, self.height) for band in values.transpose(2, 0, 1)]
         pixels = np.stack(bands, axis=2)
         return np.rint(pixels).astype(np.uint8) if self.dtype == np.uint8 else pixels
 
@@ -93,7 +99,8 @@ class Preprocessing:
                 return error
         return source
 
-    def _resized(self, image: Image.Image) -> Pixels:
-        if image.size != (self.width, self.height):
-            image = image.resize((self.width, self.height), Image.Resampling.BILINEAR)
-        return np.asarray(image)
+
+def _is_rgb(source: ImageSource) -> TypeGuard[Pixels]:
+    if not isinstance(source, np.ndarray):
+        return False
+    return source.dtype == np.uint8 and source.shape[2:] == (3,) and source.size > 0

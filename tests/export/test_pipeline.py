@@ -29,7 +29,8 @@ def test_each_graph_stands_alone(bundle, scenes, name):
     shape = [d.dim_param or d.dim_value for d in image.type.tensor_type.shape.dim]
     assert (image.name, shape) == ("image", ["batch", 32, 32, 3])
     assert image.type.tensor_type.elem_type == onnx.TensorProto.UINT8
-    assert [node.op_type for node in model.graph.node if "image" in node.input] == ["Cast"]
+    readers = [node.op_type for node in model.graph.node if "image" in node.input]
+    assert readers == (["Shape", "Concat"] if name == "int8-cpu" else ["Cast"])
     metadata = {entry.key: json.loads(entry.value) for entry in model.metadata_props}
     assert (metadata["classes"], metadata["preprocessing"]["width"]) == (list(CLASSES), 32)
     pixels, targets = load(scenes)

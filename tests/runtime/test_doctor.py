@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from rsedge_runtime import jetson
+from rsedge_runtime import system
 from rsedge_runtime.doctor import diagnose
 from tests.device import tensorrt
 
@@ -66,7 +66,7 @@ def test_an_old_tensorrt_is_refused(device, monkeypatch):
 def test_each_jetpack_gets_its_own_fix(tmp_path, monkeypatch, l4t, for_tensorrt, for_cuda):
     (tmp_path / "etc").mkdir()
     (tmp_path / "etc/nv_tegra_release").write_text(f"# R{l4t} (release), REVISION: 2.0, GCID: 1")
-    monkeypatch.setattr(jetson, "ROOT", tmp_path)
+    monkeypatch.setattr(system, "ROOT", tmp_path)
     monkeypatch.setitem(sys.modules, "cuda.bindings.runtime", None)
     assert for_tensorrt in findings()["tensorrt"].fix
     assert for_cuda in findings()["gpu"].fix

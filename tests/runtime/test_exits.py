@@ -17,7 +17,7 @@ from tests.standins import CLASSES, PREPROCESSING
 def spy_on_stages(classifier):
     """For each stage, the sizes of the batches that ONNX Runtime is given from now on."""
     calls = []
-    for stage in classifier._backend._load(1):
+    for stage in classifier._backend._steps(concurrent=False):
         calls.append(sizes := [])
 
         def run(outputs, inputs, real=stage.session.run, sizes=sizes):

@@ -9,8 +9,10 @@ import numpy as np
 from onnx import ModelProto, NodeProto
 
 from rsedge_export.graphs import GraphBuilder, GraphView
+from rsedge_export.int8.bias import Means, corrected_bias
 from rsedge_export.int8.layers import LEAST_SCALE, channel_axis, weight_scales
 from rsedge_export.int8.ranges import Ranges
+from rsedge_runtime.manifest import PIXELS
 
 # Operators that have an INT8 kernel and no weights. They are quantised between layers that are.
 _PASSIVE = {"Add", "AveragePool", "Concat", "GlobalAveragePool", "MaxPool", "Mul", "Sigmoid"}
@@ -21,7 +23,7 @@ def tensors(view: GraphView, layers: Collection[str]) -> set[str]:
     return _plan(view, layers)[0]
 
 
-def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges) -> ModelProto:
+def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges, means: Means) -> ModelProto:
     quantised, in_int8 = _plan(view, layers)
     # A range that starts at zero does a ReLU's work, so the ReLU goes.
     absorbed = {
@@ -32,7 +34,7 @@ def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges) -> ModelPr
     for node in view.nodes:
         inputs = [f"{name}_dq" if name in quantised else name for name in node.input]
         if node.name in layers:
-            inputs[1:] = _quantise_parameters(builder, node, scales[node.input[0]])
+            inputs[1:] = _quantise_parameters(builder, node, scales[node.input[0]], means)
         elif node.op_type in ("Conv", "ConvTranspose", "Gemm") and node.input[0] in quantised:
             # ONNX Runtime quantises, per tensor, the weights of a layer that it finds between a
             # DQ and a Q. A Clip that changes nothing keeps the layer in float.
@@ -40,7 +42,10 @@ def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges) -> ModelPr
             inputs[0] = builder.add("Clip", [inputs[0], floor], f"{node.name}_input")
         builder.copy(node, inputs)
         for name in quantised.intersection(node.output):
-            scales[name] = _quantise(builder, name, absorbed.get(name, name), *ranges[name])
+            if name == PIXELS:  # they are their own levels
+                scales[name] = _dequantise_pixels(builder, node.input[0])
+            else:
+                scales[name] = _quantise(builder, name, absorbed.get(name, name), *ranges[name])
     return builder.finish()
 
 
@@ -67,9 +72,7 @@ def _fused_output(view: GraphView, node: NodeProto) -> str:
     after = view.sole_consumer(node.output[0])
     if after is None or node.op_type == "MaxPool":
         return str(node.output[0])
-    floor = view.constants.get(after.input[1]) if len(after.input) > 1 else None
-    is_relu = after.op_type == "Relu" or (after.op_type == "Clip" and floor == 0)
-    return str((after if is_relu else node).output[0])
+    return str((after if view.is_relu(after) else node).output[0])
 
 
 def _quantise(builder: GraphBuilder, name: str, source: str, low: float, high: float) -> np.float32:
@@ -83,14 +86,24 @@ def _quantise(builder: GraphBuilder, name: str, source: str, low: float, high: f
     return scale
 
 
+def _dequantise_pixels(builder: GraphBuilder, pixels: str) -> np.float32:
+    scale, zero = np.float32(1), np.uint8(0)
+    parameters = (
+        builder.constant(f"{PIXELS}_scale", scale),
+        builder.constant(f"{PIXELS}_zero", zero),
+    )
+    builder.add("DequantizeLinear", [pixels, *parameters], f"{PIXELS}_dq")
+    return scale
+
+
 def _quantise_parameters(
-    builder: GraphBuilder, layer: NodeProto, input_scale: np.float32
+    builder: GraphBuilder, layer: NodeProto, input_scale: np.float32, means: Means
 ) -> list[str]:
-    weights, *bias = (builder.view.constants[name] for name in layer.input[1:] if name)
-    axis = channel_axis(layer)
+    weights, axis = builder.view.constants[layer.input[1]], channel_axis(layer)
     scales = weight_scales(weights, axis)
-    if bias:  # a dead channel's scale is so small that its bias would overflow int32
-        scales = np.maximum(scales, np.abs(bias[0]) / (input_scale * np.float32(2**30)))
+    if (bias := corrected_bias(builder.view, layer, scales, means)) is not None:
+        # A dead channel's scale is so small that its bias would overflow int32.
+        scales = np.maximum(scales, np.abs(bias) / (input_scale * np.float32(2**30)))
     along_axis = np.expand_dims(scales, [i for i in range(weights.ndim) if i != axis])
 
     name = f"{layer.name}.weight"
@@ -100,10 +113,10 @@ def _quantise_parameters(
         builder.constant(f"{name}_zero", np.zeros(len(scales), np.int8)),
     ]
     inputs = [builder.add("DequantizeLinear", stored, f"{name}_dq", axis=axis)]
-    if bias:
+    if bias is not None:
         name, scales = f"{layer.name}.bias", scales * input_scale
         stored = [
-            builder.constant(f"{name}_q", np.round(bias[0] / scales).astype(np.int32)),
+            builder.constant(f"{name}_q", np.round(bias / scales).astype(np.int32)),
             builder.constant(f"{name}_scale", scales),
         ]
         inputs.append(builder.add("DequantizeLinear", stored, f"{name}_dq", axis=0))

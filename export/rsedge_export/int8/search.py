@@ -10,13 +10,16 @@ from onnx import ModelProto
 from rsedge_export.errors import ExportError
 from rsedge_export.graphs import Converted, GraphView
 from rsedge_export.int8 import cpu, tensorrt
+from rsedge_export.int8.bias import input_means
 from rsedge_export.int8.layers import quantisable_layers, stranded_layers
 from rsedge_export.int8.ranges import calibrate
+from rsedge_export.int8.stem import fold_normalisation
 from rsedge_export.running import observe, run
 from rsedge_export.samples import Sample
 from rsedge_export.verification import agreement, divergence, log_softmax, points
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.errors import listing
+from rsedge_runtime.manifest import PIXELS
 from rsedge_runtime.preprocessing import Pixels
 from rsedge_runtime.progress import log, track
 
@@ -90,6 +93,8 @@ def quantise(
     tensors = cpu.tensors(view, layers) | tensorrt.tensors(view, layers)
     extents = observe(model, calibration.pixels)
     ranges = calibrate(model, tensors, calibration.pixels, extents, method)
+    means = input_means(model, calibration.pixels)
+    means[PIXELS] = calibration.pixels.mean(axis=(0, 1, 2)).astype(np.float32)
     judge = _Judge(held_out, run(model, held_out.pixels, label="Judging"))
     ranking = calibration.pixels[:_RANKING_IMAGES]
 
@@ -101,8 +106,9 @@ def quantise(
     def loss_on_gpus(graph: ModelProto) -> _Loss:
         return _worst([judge.loss(graph), judge.loss(tensorrt.strongly_typed(graph, fp32_nodes))])
 
-    for_cpu = search("cpu", partial(cpu.lay_out, view, ranges=ranges), judge.loss, layers)
-    lay_out = partial(tensorrt.lay_out, view, ranges=ranges)
+    lay_out = partial(cpu.lay_out, GraphView(fold_normalisation(model)), ranges=ranges, means=means)
+    for_cpu = search("cpu", lay_out, judge.loss, layers)
+    lay_out = partial(tensorrt.lay_out, view, ranges=ranges, means=means)
     weak = replace(search("tensorrt", lay_out, loss_on_gpus, gpu_layers), fp32_layers=fp32_nodes)
     strong = replace(weak, model=tensorrt.strongly_typed(weak.model, fp32_nodes))
     return {"cpu": for_cpu, "tensorrt": weak, "tensorrt11": strong}

@@ -11,6 +11,7 @@ from onnx import ModelProto, version_converter
 
 from rsedge_export.fp16 import to_fp16
 from rsedge_export.graphs import FP16_QDQ_OPSET, GraphBuilder, GraphView
+from rsedge_export.int8.bias import Means, corrected_bias
 from rsedge_export.int8.layers import LEAST_SCALE, channel_axis, weight_scales
 from rsedge_export.int8.ranges import Ranges
 
@@ -23,7 +24,7 @@ def tensors(view: GraphView, layers: Collection[str]) -> set[str]:
     return {name for layer in layers for name in _quantised_inputs(view, [layer]).values()}
 
 
-def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges) -> ModelProto:
+def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges, means: Means) -> ModelProto:
     reads = _quantised_inputs(view, layers)
     builder = GraphBuilder(view)
     rounded: dict[str, str] = {}
@@ -32,13 +33,15 @@ def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges) -> ModelPr
         if (name := reads.get(node.name)) is not None:
             if name not in rounded:
                 low, high = ranges[name]
-                scale = np.array(max(-low / 127, high / 127, LEAST_SCALE), np.float32)
+                scale = _held_by_fp16(np.array(max(-low / 127, high / 127, LEAST_SCALE)))
                 rounded[name] = _round_trip(builder, name, name, scale)
             inputs[inputs.index(name)] = rounded[name]
         if node.name in layers:
             axis = channel_axis(node)
-            scales = weight_scales(view.constants[inputs[1]], axis)
+            scales = _held_by_fp16(weight_scales(view.constants[inputs[1]], axis))
             inputs[1] = _round_trip(builder, inputs[1], f"{node.name}.weight", scales, axis=axis)
+            if (bias := corrected_bias(view, node, scales, means)) is not None:
+                inputs[2:] = [builder.constant(f"{node.name}.corrected_bias", bias)]
         builder.copy(node, inputs)
     return builder.finish()
 
@@ -68,12 +71,15 @@ def _quantised_inputs(view: GraphView, layers: Collection[str]) -> dict[str, str
     return reads
 
 
+def _held_by_fp16(scale: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Rounded up, so that both graphs get the same levels, and no scale becomes 0."""
+    half = np.minimum(scale, np.finfo(np.float16).max).astype(np.float16)
+    return np.where(half < scale, np.nextafter(half, np.float16(np.inf)), half).astype(np.float32)
+
+
 def _round_trip(
     builder: GraphBuilder, source: str, name: str, scale: NDArray[np.float32], **axis: int
 ) -> str:
-    # Rounded up to a number that FP16 holds: both graphs get the same levels, and no scale is 0.
-    half = np.minimum(scale, np.finfo(np.float16).max).astype(np.float16)
-    scale = np.where(half < scale, np.nextafter(half, np.float16(np.inf)), half).astype(np.float32)
     # TensorRT 8 needs the zero point although it is zero, and has another default axis than ONNX.
     parameters = [
         builder.constant(f"{name}_scale", scale),

@@ -10,11 +10,12 @@ from ..progress import log
 from .base import Backend, RunOptions
 from .cpu import CpuBackend
 from .cuda import CudaBackend
+from .openvino import OpenVinoBackend
 from .tensorrt import TensorRtBackend
 
 # In the order in which `auto` tries them.
 BACKENDS: dict[str, type[Backend]] = {
-    kind.name: kind for kind in (TensorRtBackend, CudaBackend, CpuBackend)
+    kind.name: kind for kind in (TensorRtBackend, CudaBackend, OpenVinoBackend, CpuBackend)
 }
 
 
@@ -58,13 +59,21 @@ def usable_backends(
         if name not in ("auto", TensorRtBackend.name):
             raise BackendError(f"The {name} backend can't use a DLA. Use --backend tensorrt.")
         name = TensorRtBackend.name
+    reserves = []
     for kind in BACKENDS.values() if name == "auto" else [BACKENDS[name]]:
         try:
             kind.probe()
         except BackendError as error:
             failures[kind.name] = error
+            continue
+        if name == "auto" and (drawback := kind.drawback()):
+            failures[kind.name] = UnavailableError(drawback, f"Try --backend {kind.name}.", False)
+            reserves.append(kind)
         else:
             yield kind
+    for kind in reserves:
+        del failures[kind.name]
+        yield kind
 
 
 def runnable_precisions(

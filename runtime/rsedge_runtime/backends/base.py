@@ -47,6 +47,11 @@ class Backend(ABC):
         """Say what it would run on here, or raise UnavailableError."""
 
     @classmethod
+    def drawback(cls) -> str | None:
+        """Why `auto` should try it last on this machine, if it should."""
+        return None
+
+    @classmethod
     def int8_target(cls) -> str:
         """The INT8 layout that it runs."""
         return cls.name

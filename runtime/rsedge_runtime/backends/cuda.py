@@ -18,7 +18,8 @@ from ..manifest import INPUT_NAME, OUTPUT_NAME, StoredFile
 from ..preprocessing import Pixels
 from ..progress import log
 from .base import Backend, RunOptions
-from .ort import Stage, failed_run, import_onnxruntime, refuse_both_wheels, still_needed
+from .host import failed_run, still_needed
+from .ort import Stage, import_onnxruntime, refuse_both_wheels
 
 _PROVIDER = "CUDAExecutionProvider"
 _SETTINGS = {
@@ -66,7 +67,7 @@ class CudaBackend(Backend):
             try:
                 features |= self._compute(stage, images, features)
             except Exception as error:
-                raise failed_run(error, len(images)) from error
+                raise failed_run(self.name, error, len(images)) from error
             rows = yield features.pop(OUTPUT_NAME).numpy().copy()
             features = still_needed(features, stages[index + 1 :])
             if rows is not None and len(rows) < len(images):

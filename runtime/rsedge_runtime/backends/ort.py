@@ -1,10 +1,11 @@
 """What the CPU and CUDA backends share of ONNX Runtime."""
 
-from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from ..errors import BackendError, UnavailableError, first_line
+from numpy.typing import NDArray
+
+from ..errors import UnavailableError, first_line
 from ..extras import install_line, installed_version
 
 _REINSTALL = (
@@ -42,13 +43,5 @@ class Stage:
         self.inputs = [tensor.name for tensor in session.get_inputs()]
         self.outputs = [tensor.name for tensor in session.get_outputs()]
 
-
-def still_needed(tensors: dict[str, Any], later: Sequence[Stage]) -> dict[str, Any]:
-    return {name: tensors[name] for stage in later for name in stage.inputs if name in tensors}
-
-
-def failed_run(error: Exception, images: int) -> BackendError:
-    """ONNX Runtime's errors have no base of their own."""
-    return BackendError(
-        f"ONNX Runtime failed on a batch of {images} ({first_line(error)}). Try a smaller batch."
-    )
+    def __call__(self, tensors: list[NDArray[Any]]) -> list[NDArray[Any]]:
+        return list(self.session.run(self.outputs, dict(zip(self.inputs, tensors, strict=True))))

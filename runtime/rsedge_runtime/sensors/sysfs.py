@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from .. import jetson
+from .. import system
 from .reading import Reading, chip_temperature, total_power
 
 
@@ -18,31 +18,31 @@ def read() -> Reading:
 
 def _rails() -> dict[str, float]:
     watts = {}
-    for monitor in jetson.ROOT.glob("sys/bus/i2c/devices/*/hwmon/hwmon*"):
-        chip = jetson.read_system_file(monitor.parent.parent / "name") or ""
+    for monitor in system.ROOT.glob("sys/bus/i2c/devices/*/hwmon/hwmon*"):
+        chip = system.read_file(monitor.parent.parent / "name") or ""
         if "ina3221" in chip:
             for channel in (1, 2, 3):  # the higher numbers are shunt voltages and their sum
-                label = jetson.read_system_file(monitor / f"in{channel}_label")
+                label = system.read_file(monitor / f"in{channel}_label")
                 millivolts = _number(monitor / f"in{channel}_input")
                 milliamperes = _number(monitor / f"curr{channel}_input")
                 if label and millivolts is not None and milliamperes is not None:
                     watts[label.upper()] = millivolts * milliamperes / 1e6
         elif "ina238" in chip and (microwatts := _number(monitor / "power1_input")) is not None:
-            watts[(jetson.read_system_file(monitor / "label") or "VIN").upper()] = microwatts / 1e6
+            watts[(system.read_file(monitor / "label") or "VIN").upper()] = microwatts / 1e6
     return watts
 
 
 def _zones() -> dict[str, float]:
     celsius = {}
-    for zone in jetson.ROOT.glob("sys/devices/virtual/thermal/thermal_zone*"):
-        name, thousandths = jetson.read_system_file(zone / "type"), _number(zone / "temp")
+    for zone in system.ROOT.glob("sys/devices/virtual/thermal/thermal_zone*"):
+        name, thousandths = system.read_file(zone / "type"), _number(zone / "temp")
         if name and thousandths is not None:  # "GPU-therm" on JetPack 5, "gpu-thermal" on 6
             celsius[re.split("[-_]", name.lower())[0]] = thousandths / 1000
     return celsius
 
 
 def _gpu_clock() -> float | None:
-    for device in sorted(jetson.ROOT.glob("sys/class/devfreq/*")):
+    for device in sorted(system.ROOT.glob("sys/class/devfreq/*")):
         is_gpu = re.search(r"\.(gpu|ga10b|gv11b)$|^gpu-gpc-0$", device.name)
         if is_gpu and (hertz := _number(device / "cur_freq")):
             return hertz / 1e6
@@ -50,11 +50,11 @@ def _gpu_clock() -> float | None:
 
 
 def _memory_in_use() -> float | None:
-    text = jetson.read_system_file(jetson.ROOT / "proc/meminfo") or ""
+    text = system.read_file(system.ROOT / "proc/meminfo") or ""
     total, free = (re.search(rf"{key}:\s+(\d+)", text) for key in ("MemTotal", "MemAvailable"))
     return (int(total[1]) - int(free[1])) * 1024 / 1e6 if total and free else None
 
 
 def _number(path: Path) -> int | None:
-    text = jetson.read_system_file(path) or ""
+    text = system.read_file(path) or ""
     return int(text) if re.fullmatch(r"-?\d+", text) else None

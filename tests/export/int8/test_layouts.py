@@ -5,12 +5,16 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
+import torch
+from torch import nn
 
 from rsedge import create_model
 from rsedge_export.graphs import GraphView, attribute
 from rsedge_export.int8 import cpu, tensorrt
+from rsedge_export.int8.bias import input_means
 from rsedge_export.int8.layers import quantisable_layers
 from rsedge_export.int8.ranges import calibrate
+from rsedge_export.int8.stem import fold_normalisation
 from rsedge_export.running import observe, run
 from tests.standins import graph_of, load
 
@@ -29,11 +33,11 @@ def model(network):
     return graph_of(network)
 
 
-def quantised(model, pixels, layout, method="minmax", keep=()):
+def quantised(model, pixels, layout, method="minmax", keep=(), correct=True):
     view = GraphView(model)
     layers = [layer.name for layer in quantisable_layers(view) if layer.name not in keep]
     ranges = calibrate(model, layout.tensors(view, layers), pixels, observe(model, pixels), method)
-    return layout.lay_out(view, layers, ranges)
+    return layout.lay_out(view, layers, ranges, input_means(model, pixels) if correct else {})
 
 
 def operators_that_run(model, tmp_path):
@@ -68,7 +72,35 @@ def test_one_calibration_serves_every_choice_of_layers():
     for layout in (cpu, tensorrt):
         ranges = dict.fromkeys(layout.tensors(view, layers), (-1.0, 1.0))
         for chosen in (layers[::2], layers[1::2], *zip(layers)):
-            onnx.checker.check_model(layout.lay_out(view, chosen, ranges))
+            onnx.checker.check_model(layout.lay_out(view, chosen, ranges, {}))
+
+
+@pytest.mark.parametrize("layout", [cpu, tensorrt])
+def test_bias_correction_takes_out_the_shift_of_rounded_weights(pixels, layout):
+    """Beside one large weight, all the others round down."""
+    first, second = nn.Conv2d(3, 32, 1), nn.Conv2d(32, 8, 1)
+    nn.init.constant_(first.bias, 5)
+    second.weight.data[:] = 0.4 / 127
+    second.weight.data[:, 0] = 1
+    model = graph_of(
+        nn.Sequential(first, second, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 6))
+    )
+    plain, corrected = (
+        np.abs(run(quantised(model, pixels, layout, correct=c), pixels) - run(model, pixels)).mean()
+        for c in (False, True)
+    )
+    assert corrected < plain / 4
+
+
+@pytest.mark.parametrize(("kernel", "padding"), [(3, 1), (7, 3), (4, 0), (3, (0, 2))])
+def test_folding_the_normalisation_changes_nothing_even_at_the_border(pixels, kernel, padding):
+    torch.manual_seed(0)
+    layers = nn.Conv2d(3, 2, kernel, 4, padding, bias=kernel != 7), nn.Flatten(), nn.LazyLinear(6)
+    (network := nn.Sequential(*layers))(torch.zeros(1, 3, 32, 32))
+    folded = fold_normalisation(model := graph_of(network))
+    assert {"Add", "Mul"}.isdisjoint(node.op_type for node in folded.graph.node)
+    # The border is the mean, rounded to a whole level.
+    assert run(folded, pixels, batch_size=7) == pytest.approx(run(model, pixels), abs=2e-3)
 
 
 def test_the_cpu_trunk_runs_in_int8_from_end_to_end(model, pixels, tmp_path):

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from rsedge_runtime import benchmark, jetson, records
+from rsedge_runtime import benchmark, jetson, records, system
 from rsedge_runtime.sensors import open_sensor, sysfs, tegrastats
 from rsedge_runtime.sensors.reading import Reading
 
@@ -74,7 +74,7 @@ def write(tmp_path, monkeypatch):
         file.write_text(f"{content}\n")
         file.chmod(0o755)
 
-    monkeypatch.setattr(jetson, "ROOT", tmp_path / "root")
+    monkeypatch.setattr(system, "ROOT", tmp_path / "root")
     monkeypatch.setenv("PATH", f"{tmp_path}/root/bin{os.pathsep}{os.environ['PATH']}")
     write_file("proc/device-tree/model", "NVIDIA Jetson Orin Nano Developer Kit\0")
     write_file("etc/nv_tegra_release", "# R36 (release), REVISION: 4.3, GCID: 1\n# KERNEL: oot")

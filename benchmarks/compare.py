@@ -1,0 +1,179 @@
+"""rsedge against its peers, from files to labels and from one frame to its label.
+
+    python -m benchmarks.compare RUN BUNDLE IMAGES -o benchmarks/results/NAME.json
+
+IMAGES is a folder or zip of JPEGs to time. The accuracies are those on the run's test part. The
+contenders take turns on the same files and cores, so that a noisy machine slows them alike.
+"""
+
+import contextlib
+import json
+import shutil
+import statistics
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from PIL import Image
+
+from benchmarks.footprint import footprint
+from benchmarks.peers import Array, Contender, Peers
+from rsedge import load_checkpoint
+from rsedge.runs import CHECKPOINT, read_split
+from rsedge_runtime import Classifier, records
+from rsedge_runtime.datasets import class_indices
+from rsedge_runtime.files import list_images, open_binary
+from rsedge_runtime.machine import describe_machine
+from rsedge_runtime.parallel import ordered_map, usable_cores
+from rsedge_runtime.sampling import balanced_order
+
+USUAL, BEST_PEER, FLOOR = "usual script", "OpenVINO and NNCF", "floor"
+_CALIBRATION_IMAGES, _FRAMES = 128, 15
+
+
+def ours(classifier: Classifier) -> Contender:
+    index, run = classifier.classes.index, partial(classifier._backend.run, concurrent=True)
+    return Contender(
+        lambda paths: [index(result.label) for result in classifier.predict_many(paths)],
+        lambda frame: index(classifier.predict(frame).label),
+        lambda images: list(ordered_map(run, images[:, None], usable_cores())),
+    )
+
+
+def decode_alone(paths: Sequence[Path]) -> None:
+    for _ in ordered_map(lambda path: Image.open(path).load(), paths, usable_cores()):
+        pass
+
+
+def seconds(work: Callable[[], object]) -> float:
+    time.sleep(0.1)  # until the threads of the one before have stopped spinning
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def race(
+    contenders: Mapping[str, Contender], paths: list[Path], resized: Array, rounds: int
+) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+    """For each round, each contender's images a second, and its median ms for one frame."""
+    rates, latencies = defaultdict(list), defaultdict(list)
+    frames = [np.asarray(Image.open(path).convert("RGB")) for path in paths[:_FRAMES]]
+    for _ in range(rounds):
+        alone = []
+        for name, contender in contenders.items():
+            rates[name].append(len(paths) / seconds(partial(contender.files, paths)))
+            marks = [time.perf_counter()]
+            for frame in frames:
+                contender.frame(frame)
+                marks.append(time.perf_counter())
+            latencies[name].append(1000 * float(np.median(np.diff(marks))))
+            if contender.network:
+                alone.append(seconds(partial(contender.network, resized)))
+        rates[FLOOR].append(len(paths) / (seconds(partial(decode_alone, paths)) + min(alone)))
+    return rates, latencies
+
+
+def spread(values: Iterable[float]) -> dict[str, float]:
+    listed = list(values)
+    figures = {"median": statistics.median(listed), "min": min(listed), "max": max(listed)}
+    return {name: round(float(value), 2) for name, value in figures.items()}
+
+
+def copy_out(images: Iterable[Path], folder: Path) -> list[Path]:
+    """The peers can't read from a zip."""
+    folder.mkdir()
+    copies = []
+    for index, image in enumerate(images):
+        copies.append(folder / f"{index}{image.suffix}")
+        with open_binary(image) as source, copies[-1].open("wb") as target:
+            shutil.copyfileobj(source, target)
+    return copies
+
+
+def compare(
+    run: Path, bundle: Path, images: Path, folder: Path, count: int, rounds: int, tested: int
+) -> dict[str, Any]:
+    checkpoint, split = load_checkpoint(run / CHECKPOINT), read_split(run)
+    calibration, test = balanced_order(split.train), balanced_order(split.test)[:tested]
+    chosen = (scene.path for scene in calibration[:_CALIBRATION_IMAGES])
+    peers = Peers(checkpoint, copy_out(chosen, folder / "calibration"), folder)
+    contenders = {
+        "PyTorch": peers.pytorch(),
+        USUAL: peers.script(peers.onnx_file),
+        "ONNX Runtime's quantiser": peers.quantised_by_onnx_runtime(per_channel=False),
+        "the same, per channel": peers.quantised_by_onnx_runtime(per_channel=True),
+        BEST_PEER: peers.openvino(),
+        "rsedge, cpu": ours(Classifier(bundle, backend="cpu", precision="int8")),
+        "rsedge, openvino": ours(Classifier(bundle, backend="openvino", precision="int8")),
+    }
+    test_files = copy_out((scene.path for scene in test), folder / "test")
+    targets = np.array(class_indices(test, checkpoint.classes))
+    # This also warms each one up.
+    accuracy = {
+        name: np.mean(each.files(test_files) == targets) for name, each in contenders.items()
+    }
+
+    paths = list(islice(cycle(copy_out(list_images(images), folder / "timed")), count))
+    resized = np.stack([checkpoint.preprocessing.prepare(path) for path in paths])
+    rates, latencies = race(contenders, paths, resized, rounds)
+    return {
+        "machine": records.plain(describe_machine()),
+        "model": checkpoint.model,
+        "images_a_round": count,
+        "rounds": rounds,
+        "test_images": len(test),
+        "accuracy": {name: round(float(value), 4) for name, value in accuracy.items()},
+        "images_per_second": {name: spread(values) for name, values in rates.items()},
+        "frame_ms": {name: spread(values) for name, values in latencies.items()},
+        "ratios": {
+            name: {
+                other: spread(np.divide(rates[name], rates[other]))
+                for other in (USUAL, BEST_PEER, FLOOR)
+            }
+            for name in contenders
+            if name.startswith("rsedge")
+        },
+    }
+
+
+@click.command(help=__doc__)
+@click.argument("run", type=click.Path(exists=True, path_type=Path))
+@click.argument("bundle", type=click.Path(exists=True, path_type=Path))
+@click.argument("images", type=click.Path(exists=True, path_type=Path))
+@click.option("--count", default=224, show_default=True, help="Images a round.")
+@click.option("--rounds", default=7, show_default=True)
+@click.option("--test-images", default=2000, show_default=True, help="At most.")
+@click.option(
+    "--soak", default=10_000, show_default=True, help="Images for the memory; 0 skips it."
+)
+@click.option("-o", "--output", type=click.Path(path_type=Path), required=True)
+def main(
+    run: Path,
+    bundle: Path,
+    images: Path,
+    count: int,
+    rounds: int,
+    test_images: int,
+    soak: int,
+    output: Path,
+) -> None:
+    with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(sys.stderr):
+        folder = Path(name)
+        result = compare(run, bundle, images, folder, count, rounds, test_images)
+        if soak:
+            result["footprint"] = footprint(
+                bundle, folder / "plain.onnx", folder / "timed", soak, rounds
+            )
+    output.write_text(json.dumps(result, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""What the backends that compute on the CPU share."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from threading import Lock
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+from ..bundle import Bundle
+from ..errors import BackendError, first_line
+from ..exits import Stages
+from ..manifest import INPUT_NAME, OUTPUT_NAME
+from ..preprocessing import Pixels
+from .base import Backend, RunOptions
+
+
+class Step(Protocol):
+    """A stage, ready to be called from any thread."""
+
+    inputs: list[str]
+    outputs: list[str]
+
+    def __call__(self, tensors: list[NDArray[Any]]) -> list[NDArray[Any]]: ...
+
+
+class HostBackend(Backend):
+    """One image is quickest on all cores. A stream is quickest with an image on each core."""
+
+    precisions = ("int8", "fp32", "fp16")  # CPUs compute FP16 in FP32, with conversions on top
+
+    def __init__(self, bundle: Bundle, precision: str, options: RunOptions) -> None:
+        super().__init__(bundle, precision, options)
+        # A larger batch only leaves the cache. It pays where a call costs as much as an image.
+        height, width, _ = bundle.manifest.preprocessing.shape
+        self.batch_size = min(max(224 * 224 // (height * width), 1), 16)
+        self._models = [bundle.read(stage) for stage in self.graph.stages]
+        self._loaded: dict[bool, list[Step]] = {}
+        self._lock = Lock()
+        self._steps(concurrent=False)
+
+    @classmethod
+    def int8_target(cls) -> str:
+        return "cpu"
+
+    @abstractmethod
+    def _compile(self, model: bytes, concurrent: bool) -> Step:
+        """For one core a call if `concurrent`, and otherwise for all of `options.threads`."""
+
+    def _steps(self, concurrent: bool) -> list[Step]:
+        concurrent = concurrent and self.options.threads > 1
+        with self._lock:
+            if concurrent not in self._loaded:
+                self._loaded[concurrent] = [self._compile(m, concurrent) for m in self._models]
+            return self._loaded[concurrent]
+
+    def _stages(self, images: Pixels, concurrent: bool) -> Stages:
+        steps, tensors = self._steps(concurrent), {INPUT_NAME: images}
+        for index, step in enumerate(steps):
+            try:
+                results = step([tensors[name] for name in step.inputs])
+            except Exception as error:
+                raise failed_run(self.name, error, len(images)) from error
+            tensors.update(zip(step.outputs, results, strict=True))
+            rows = yield tensors.pop(OUTPUT_NAME)
+            tensors = still_needed(tensors, steps[index + 1 :])
+            if rows is not None:
+                tensors = {name: tensor[rows] for name, tensor in tensors.items()}
+
+    def _close(self) -> None:
+        with self._lock:
+            self._loaded.clear()
+
+
+def still_needed(tensors: dict[str, Any], later: Sequence[Step]) -> dict[str, Any]:
+    return {name: tensors[name] for step in later for name in step.inputs if name in tensors}
+
+
+def failed_run(backend: str, error: Exception, images: int) -> BackendError:
+    """The libraries' errors have no base of their own."""
+    return BackendError(
+        f"The {backend} backend failed on a batch of {images} ({first_line(error)}). "
+        "Try a smaller batch."
+    )

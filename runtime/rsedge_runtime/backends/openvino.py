@@ -1,0 +1,145 @@
+"""OpenVINO on the CPU."""
+
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..bundle import Bundle
+from ..errors import BackendError, UnavailableError, first_line
+from ..extras import install_line
+from ..manifest import PIXELS
+from ..preprocessing import Pixels
+from .base import RunOptions
+from .host import HostBackend, Step
+
+# Left to itself, it computes float layers in bfloat16 where it can, and binds threads to cores.
+_SETTINGS = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
+
+
+@contextmanager
+def without_telemetry() -> Iterator[None]:
+    """OpenVINO and NNCF report their own import, unless they can't find the package for it."""
+    sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if sys.modules.get("openvino_telemetry") is None:
+            sys.modules.pop("openvino_telemetry", None)
+
+
+def import_openvino() -> Any:
+    try:
+        with without_telemetry():
+            openvino = import_module("openvino")
+        openvino.Core  # noqa: B018  # absent from a folder that happens to have this name
+    except (AttributeError, ImportError) as error:
+        absent = isinstance(error, (AttributeError, ModuleNotFoundError))
+        cause = "is not installed" if absent else f"can't load ({first_line(error)})"
+        raise UnavailableError(f"OpenVINO {cause}", install_line("openvino"), not absent) from error
+    return openvino
+
+
+class OpenVinoBackend(HostBackend):
+    name = "openvino"
+
+    def __init__(self, bundle: Bundle, precision: str, options: RunOptions) -> None:
+        if precision == "int8" and _int8_saturates():
+            raise BackendError(
+                "OpenVINO's INT8 overflows on a CPU without VNNI. Use --backend cpu."
+            )
+        super().__init__(bundle, precision, options)
+
+    @classmethod
+    def probe(cls) -> str:
+        return f"OpenVINO {import_openvino().__version__.partition('-')[0]}"
+
+    @classmethod
+    def drawback(cls) -> str | None:
+        if platform.machine().lower() not in ("amd64", "x86_64") or _int8_saturates():
+            return "OpenVINO is known to be the faster only on x86 with VNNI"
+        return None
+
+    def _compile(self, model: bytes, concurrent: bool) -> Step:
+        openvino, threads = import_openvino(), self.options.threads
+        try:
+            graph = _core().read_model(model)
+            _mark_pixels_as_levels(openvino, graph)
+            # A fixed shape is a sixth faster. Small images gain more from being batched.
+            if self.batch_size == 1:
+                graph.reshape({i: [1, *list(i.partial_shape)[1:]] for i in graph.inputs})
+            streams = {
+                "INFERENCE_NUM_THREADS": threads,
+                "NUM_STREAMS": threads if concurrent else 1,
+            }
+            compiled = _core().compile_model(graph, "CPU", _SETTINGS | streams)
+        except RuntimeError as error:
+            reason = str(error).strip().rpartition("\n")[2]
+            raise BackendError(
+                f"OpenVINO can't load {self.graph.name} ({reason}). Use --backend cpu."
+            ) from error
+        return _Compiled(compiled, one_by_one=self.batch_size == 1)
+
+
+class _Compiled:
+    """Each thread that is computing has a request of its own."""
+
+    def __init__(self, model: Any, one_by_one: bool) -> None:
+        self._model, self._one_by_one, self._idle = model, one_by_one, SimpleQueue[Any]()
+        self.inputs = [port.any_name for port in model.inputs]
+        self.outputs = [_own_name(port) for port in model.outputs]
+
+    def __call__(self, tensors: list[Pixels]) -> list[NDArray[Any]]:
+        try:
+            request = self._idle.get_nowait()
+        except Empty:
+            request = self._model.create_infer_request()
+        if self._one_by_one:
+            parts = [
+                [tensor[row : row + 1] for tensor in tensors] for row in range(len(tensors[0]))
+            ]
+        else:
+            parts = [tensors]
+        results = [request.infer(part, share_inputs=True).to_tuple() for part in parts]
+        self._idle.put(request)
+        return [np.concatenate(pieces) for pieces in zip(*results, strict=True)]
+
+
+def _own_name(output: Any) -> str:
+    """Where OpenVINO has removed a node, a tensor has the names of both its sides."""
+    return str(output.node.friendly_name.partition("/sink_port")[0])
+
+
+@cache
+def _core() -> Any:
+    return import_openvino().Core()
+
+
+def _mark_pixels_as_levels(openvino: Any, graph: Any) -> None:
+    """OpenVINO computes a convolution in INT8 only if a FakeQuantize is before it."""
+    for node in graph.get_ops():
+        if node.get_type_name() == "Convolution" and f"{PIXELS}_dq" in node.input_value(0).names:
+            ends = [np.float32(0), np.float32(255)] * 2
+            levels = openvino.opset13.fake_quantize(node.input_value(0), *ends, 256)
+            node.input(0).replace_source_output(levels.output(0))
+
+
+@cache
+def _int8_saturates() -> bool:
+    """As for ONNX Runtime, a product is tried; but here no setting puts it right."""
+    openvino = import_openvino()
+    ops, shape = openvino.opset13, [1, 16, 4, 4]
+    image = ops.parameter(shape, np.float32)
+    levels = ops.fake_quantize(image, *[np.float32(0), np.float32(255)] * 2, 256)
+    weights = ops.constant(np.full((16, 16, 1, 1), 127, np.float32))
+    rounded = ops.fake_quantize(weights, *[np.float32(-127), np.float32(127)] * 2, 255)
+    product = ops.convolution(levels, rounded, [1, 1], [0, 0], [0, 0], [1, 1])
+    model = _core().compile_model(openvino.Model([product], [image]), "CPU", _SETTINGS)
+    return bool((model(np.full(shape, 255, np.float32))[0] != 16 * 255 * 127).any())

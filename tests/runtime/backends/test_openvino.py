@@ -1,0 +1,87 @@
+import platform
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from rsedge_export import export
+from rsedge_runtime import BackendError, Classifier, Preprocessing
+from rsedge_runtime.backends import openvino
+from rsedge_runtime.datasets import Dataset, read_dataset
+from tests.standins import CLASSES, need, python
+
+pytestmark = pytest.mark.openvino
+
+
+@pytest.fixture(scope="module")
+def large_bundle(exit_network, scenes, tmp_path_factory):
+    """At a size for which the shapes are fixed."""
+    folder, data = tmp_path_factory.mktemp("large") / "bundle", read_dataset(scenes).scenes[::10]
+    options = {"classes": CLASSES, "preprocessing": Preprocessing(176, 176), "max_drop": 100}
+    export(exit_network, folder, calibration=Dataset(data), precisions=["fp32", "int8"], **options)
+    return folder
+
+
+@pytest.fixture
+def exact_int8():
+    if openvino._int8_saturates():
+        pytest.skip("needs a CPU with VNNI")
+
+
+@pytest.mark.parametrize(
+    ("subject", "precision", "budget"),
+    [
+        *(("bundle", precision, None) for precision in ("fp32", "fp16", "int8")),
+        *(("exit_bundle", precision, 0.4) for precision in ("fp32", "fp16", "int8")),
+        *(("large_bundle", precision, 0.4) for precision in ("fp32", "int8")),
+    ],
+)
+def test_it_gives_onnx_runtimes_answers(request, images, subject, precision, budget):
+    if precision == "int8":
+        request.getfixturevalue("exact_int8")
+    bundle, options = request.getfixturevalue(subject), {"precision": precision, "budget": budget}
+    expected = list(Classifier(bundle, backend="cpu", **options).predict_many(images))
+    with Classifier(bundle, backend="openvino", **options) as ours, ThreadPoolExecutor(8) as pool:
+        for found in (ours.predict_many(images, batch_size=5), pool.map(ours.predict, images)):
+            pairs = [(a, b) for a, b in zip(found, expected, strict=True) if a.exit == b.exit]
+            assert len(pairs) >= len(images) * (1 if precision == "fp32" else 0.8)
+            errors = [np.abs(a.probabilities - b.probabilities).max() for a, b in pairs]
+            assert max(errors) < {"fp32": 1e-4, "fp16": 0.01, "int8": 0.1}[precision]
+
+
+def test_the_first_convolution_is_in_int8_too(large_bundle, exact_int8):
+    with Classifier(large_bundle, backend="openvino", precision="int8") as classifier:
+        nodes = classifier._backend._steps(False)[0]._model.get_runtime_model().get_ops()
+    layers = [n.rt_info for n in nodes if n.rt_info["layerType"].astype(str) == "Convolution"]
+    assert [layer["runtimePrecision"].astype(str) for layer in layers] == ["u8", "u8"]
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it is the faster only on x86")
+def test_auto_takes_it_where_it_is_faster(bundle, exact_int8, monkeypatch):
+    assert Classifier(bundle).backend == "openvino"
+    monkeypatch.setattr(openvino, "_int8_saturates", lambda: True)
+    with Classifier(bundle) as classifier:
+        assert (classifier.backend, classifier.precision) == ("cpu", "int8")
+        assert "VNNI" in classifier.passed_over["openvino"]
+    with pytest.raises(BackendError, match="without VNNI"):
+        Classifier(bundle, backend="openvino", precision="int8")
+
+
+def test_saturation_is_found_on_a_cpu_without_vnni():
+    need(platform.machine() == "x86_64" and shutil.which("qemu-x86_64"), "qemu-user")
+    code = "from rsedge_runtime.backends import openvino; print(int(openvino._int8_saturates()))"
+    assert python(code, launcher=("qemu-x86_64", "-cpu", "Haswell")) == 1
+
+
+def test_it_runs_without_onnx_runtime_and_never_loads_its_telemetry(bundle, images):
+    code = """
+import json, sys
+sys.modules["onnxruntime"] = None
+from rsedge_runtime import Classifier
+classifier = Classifier(sys.argv[1])
+label = classifier.predict(sys.argv[2]).label
+loaded = [name for name in sys.modules if "openvino_telemetry" in name]
+print(json.dumps([classifier.backend, label, loaded]))
+"""
+    assert python(code, bundle, images[0]) == ["openvino", "desert", []]

@@ -1,0 +1,39 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from benchmarks import papers
+from benchmarks.plot import plot
+from rsedge_runtime.backends.openvino import _int8_saturates
+from tests.standins import ROOT
+
+pytestmark = [pytest.mark.slow, pytest.mark.openvino]
+
+
+def test_every_peer_runs_the_same_network(rsedge, run, scenes, tmp_path):
+    if _int8_saturates():
+        pytest.skip("needs a CPU with VNNI")
+    rsedge("export", run, "-o", tmp_path / "b", "--max-drop", 10)
+    flags = ["--count", "8", "--rounds", "1", "--soak", "100", "-o", tmp_path / "r.json"]
+    command = [sys.executable, "-m", "benchmarks.compare", run, tmp_path / "b", scenes, *flags]
+    process = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert process.returncode == 0, process.stderr
+    result = json.loads((tmp_path / "r.json").read_text())
+    trained = json.loads((run / "metrics.json").read_text())["accuracy"]
+    assert list(result["accuracy"].values()) == pytest.approx([trained] * 7, abs=0.1)
+    assert list(result["footprint"]["peak_mb_by_images"]) == ["10", "100"]
+    plot(tmp_path / "r.png", [tmp_path / "r.json"])
+    assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_row_of_the_papers_table_is_one_command(scenes, tmp_path, monkeypatch):
+    row = papers.Row("test_resnet", 0.8, epochs=10, seeds=2, image_size=32, weights="none")
+    monkeypatch.setitem(papers.ROWS, name := next(iter(papers.ROWS)), row)
+    arguments = [name, str(scenes), "--work", str(tmp_path), "--results", str(tmp_path)]
+    CliRunner().invoke(papers.main, arguments, catch_exceptions=False)
+    result = json.loads((tmp_path / f"{name}.json").read_text())
+    assert len(result["accuracies"]) == 2
+    assert result["int8_accuracy_of_first_seed"] == pytest.approx(result["accuracies"][0], abs=0.1)
