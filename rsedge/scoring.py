@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from rsedge.checkpoints import Description, load_checkpoint
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.datasets import class_indices, read_dataset
+from rsedge_runtime.datasets import Scene, read_dataset
 from rsedge_runtime.evaluation import Evaluation, score
 from rsedge_runtime.loading import prepare_scenes
 from rsedge_runtime.parallel import batched
@@ -29,23 +29,22 @@ def normalise(images: Tensor, preprocessing: Preprocessing) -> Tensor:
 
 def evaluate_checkpoint(path: Path, data: Path) -> Evaluation:
     checkpoint, scenes = load_checkpoint(path), read_dataset(data).for_evaluation
-    targets = class_indices(scenes, checkpoint.classes)
     pixels = prepare_scenes(scenes, checkpoint.preprocessing, "Evaluating")
-    return evaluate_network(checkpoint.network, checkpoint, pixels, targets)
+    return evaluate_network(checkpoint.network, checkpoint, pixels, scenes)
 
 
 def evaluate_network(
-    network: nn.Module, description: Description, pixels: Iterable[Pixels], targets: Sequence[int]
+    network: nn.Module, description: Description, pixels: Iterable[Pixels], scenes: Sequence[Scene]
 ) -> Evaluation:
     """Accuracy in FP32, which is what export starts from."""
     device = best_device()
     network.to(device).eval()
 
-    def logits() -> Iterator[NDArray[np.float32]]:
+    def probabilities() -> Iterator[NDArray[np.float32]]:
         for batch in batched(pixels, 64 if device.type == "cuda" else 8):
             images = torch.from_numpy(np.stack(batch)).to(device)
             with torch.no_grad():
                 result = network(normalise(images, description.preprocessing))
-            yield from result.cpu().numpy()
+            yield from result.softmax(1).cpu().numpy()
 
-    return score(logits(), targets, description.classes, "pytorch", "fp32")
+    return score(probabilities(), scenes, description.classes, "pytorch", "fp32")

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 import torch
 from PIL import Image
 from torch import nn
@@ -110,6 +111,16 @@ def write_images(root, *names):
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         Image.new("RGB", (8, 8), (index % 256, 0, 0)).save(root / name)
     return root
+
+
+def write_raster(path, array, driver="GTiff", **profile):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    height, width, count = array.shape
+    with rasterio.open(
+        path, "w", driver, width, height, count, dtype=array.dtype, **profile
+    ) as file:
+        file.write(array.transpose(2, 0, 1))
+    return path
 
 
 def flip_a_byte(file):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import ModelProto, helper
+from onnx import ModelProto, TensorProto, helper, numpy_helper
 
 from rsedge_export.errors import ExportError
 from rsedge_export.graphs import GraphView, is_exit
@@ -45,7 +45,8 @@ def run(
 ) -> Logits:
     """Logits as exits x images x classes, from a graph or its stages. A `label` adds a bar."""
     stages = [graph] if isinstance(graph, ModelProto) else graph
-    sessions = [open_session(stage, threads=1) for stage in stages]
+    for_gpu = any(_is_for_gpu(stage) for stage in stages)
+    sessions = [open_session(_widened(s) if for_gpu else s, threads=1) for s in stages]
 
     def compute(batch: Pixels) -> Logits:
         tensors, exits = {INPUT_NAME: batch}, []
@@ -88,15 +89,37 @@ def observe(model: ModelProto, images: Pixels) -> dict[str, Extent]:
 
 def open_session(model: ModelProto, threads: int) -> Any:
     # Fusing TensorRT's layout, ONNX Runtime would quantise biases and layers that stay float.
-    stored = {tensor.name for tensor in model.graph.initializer}
-    for_gpu = any(n.op_type == "QuantizeLinear" and n.input[0] in stored for n in model.graph.node)
     try:
-        return cpu_session(model.SerializeToString(), threads, fuse_int8=not for_gpu)
+        return cpu_session(model.SerializeToString(), threads, fuse_int8=not _is_for_gpu(model))
     except Exception as error:  # ONNX Runtime's errors have no base of their own
         raise ExportError(
             f"ONNX Runtime can't load the graph ({first_line(error)}). "
             "Upgrade onnxruntime, or choose another model."
         ) from error
+
+
+def _is_for_gpu(model: ModelProto) -> bool:
+    """Whether it is an INT8 graph in TensorRT's layout, which quantises its own weights."""
+    stored = {tensor.name for tensor in model.graph.initializer}
+    return any(n.op_type == "QuantizeLinear" and n.input[0] in stored for n in model.graph.node)
+
+
+def _widened(model: ModelProto) -> ModelProto:
+    """With FP16's weights, but its tensors in FP32.
+
+    A CPU computes the layers so in any case, and takes five times as long to quantise FP16.
+    """
+    wide = ModelProto()
+    wide.CopyFrom(model)
+    graph, half, single = wide.graph, TensorProto.FLOAT16, TensorProto.FLOAT
+    for tensor in (tensor for tensor in graph.initializer if tensor.data_type == half):
+        values = numpy_helper.to_array(tensor).astype(np.float32)
+        tensor.CopyFrom(numpy_helper.from_array(values, tensor.name))
+    for to in (a for node in graph.node for a in node.attribute if a.name == "to" and a.i == half):
+        to.i = single
+    for kind in (value.type.tensor_type for value in (*graph.input, *graph.output)):
+        kind.elem_type = single if kind.elem_type == half else kind.elem_type
+    return wide
 
 
 def fetch(

@@ -1,9 +1,11 @@
 """The `rsedge` command. Each subcommand imports what is heavy only when it runs."""
 
 import errno
+import warnings
 from typing import Any
 
 import click
+from PIL import Image
 
 from rsedge.cli import (
     benchmark,
@@ -12,10 +14,14 @@ from rsedge.cli import (
     doctor,
     download,
     evaluate,
+    explain,
     export,
+    features,
     inspect,
+    map,
     models,
     predict,
+    report,
     train,
 )
 from rsedge.cli.options import verbosity
@@ -32,6 +38,8 @@ class _Commands(click.Group):
     """Ends each foreseeable failure with one message and exit status 1."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        # Pillow warns from 89 megapixels on, and the runtime has a limit of its own.
+        warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
         try:
             return super().invoke(ctx)
         except RsedgeError as error:
@@ -62,6 +70,7 @@ def main() -> None:
 
 for _module in (
     *(download, models, train, export, demo),
-    *(doctor, build, inspect, predict, evaluate, benchmark),
+    *(doctor, build, inspect, predict, map, evaluate, benchmark),
+    *(report, explain, features),
 ):
     main.add_command(verbosity(_module.command))

@@ -1,5 +1,6 @@
 """`rsedge benchmark`."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import click
 
 from rsedge.cli import options
-from rsedge.cli.benchmark_tables import benchmark_text
-from rsedge_runtime import benchmark, records
+from rsedge.cli.printing import benchmark_text
+from rsedge_runtime import RsedgeError, benchmark, records
 from rsedge_runtime.benchmarking import DEFAULT_BATCH_SIZES, DEFAULT_DURATION
+from rsedge_runtime.benchmarking.results import Benchmark
 from rsedge_runtime.evaluation import RESULT_FORMAT_VERSION
 from rsedge_runtime.outputs import new_file
 
@@ -38,22 +40,55 @@ from rsedge_runtime.outputs import new_file
     metavar="SECONDS",
     help="How long to hold the load for each row. From 5 on, throttling is shown.",
 )
+@click.option(
+    "--min-accuracy",
+    type=click.FloatRange(0, 1),
+    metavar="SHARE",
+    help="Exit with 1 if a row is less accurate, as in 0.95.",
+)
+@click.option(
+    "--max-p99-ms",
+    type=click.FloatRange(0, min_open=True),
+    metavar="MS",
+    help="Exit with 1 if a row's p99 latency is higher.",
+)
 @options.running
 @options.as_json
 @click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Also write the JSON here.")
 @options.overwrite
 def command(
-    bundle: Path, as_json: bool, output: Path | None, overwrite: bool, **settings: Any
+    bundle: Path,
+    as_json: bool,
+    output: Path | None,
+    overwrite: bool,
+    min_accuracy: float | None,
+    max_p99_ms: float | None,
+    **settings: Any,
 ) -> None:
     """Measure a bundle's speed, accuracy and memory on this machine.
 
     \b
     Example:
       rsedge benchmark bundle --data run/test.csv -o benchmark.json
+      rsedge benchmark bundle --data run/test.csv --precision int8 --min-accuracy 0.9
     """
+    if min_accuracy is not None and settings["data"] is None:
+        raise click.UsageError("--min-accuracy needs labelled scenes. Add --data DATA.")
     with new_file(output, overwrite) if output else nullcontext() as staging:
         result = benchmark(bundle, **settings)
         document = records.dumps(result, RESULT_FORMAT_VERSION)
         click.echo(document if as_json else benchmark_text(result))
         if staging is not None:
             staging.write_text(document + "\n", encoding="utf-8")
+    if misses := list(_misses(result, min_accuracy, max_p99_ms)):
+        raise RsedgeError("The benchmark misses its limits:\n  " + "\n  ".join(misses))
+
+
+def _misses(result: Benchmark, accuracy: float | None, p99_ms: float | None) -> Iterator[str]:
+    # Each test is for being within the limit, which nothing is if the limit is NaN.
+    for row in result.files_to_labels:
+        if accuracy is not None and not (row.accuracy or 0) >= accuracy:
+            yield f"{row.precision} has an accuracy of {row.accuracy:.4f}, below {accuracy:g}"
+    for row in result.results + result.files_to_labels:
+        if p99_ms is not None and not row.latency_ms.p99 <= p99_ms:
+            yield f"{row.title} has a p99 of {row.latency_ms.p99:.3f} ms, above {p99_ms:g}"

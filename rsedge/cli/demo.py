@@ -7,9 +7,12 @@ from pathlib import Path
 import click
 
 from rsedge import synthetic
-from rsedge.cli import benchmark, export, options, predict, train
+from rsedge.cli import benchmark, export, map, options, predict, report, train
+from rsedge.patchwork import patchwork
 from rsedge.runs import read_split
 from rsedge.training.settings import DEFAULT_MODEL, RANDOM_WEIGHTS
+from rsedge_runtime import RsedgeError
+from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import read_dataset
 from rsedge_runtime.extras import require
 from rsedge_runtime.outputs import FolderKind
@@ -30,7 +33,7 @@ _EXAMPLES = 6
 @options.weights
 @options.overwrite
 def command(output: Path, data: Path | None, weights: str | None, overwrite: bool) -> None:
-    """Train, export, benchmark and predict in a few minutes, offline.
+    """Train, export, benchmark, map and report in a few minutes, offline.
 
     The demo trains a small network at 64 px from random weights. With --weights, a state dict of
     timm's mobilenetv2_100, it trains the default network from those.
@@ -61,9 +64,28 @@ def command(output: Path, data: Path | None, weights: str | None, overwrite: boo
     _run(benchmark.command, bundle, "--data", run / "test.csv", *timing, *replace)
     examples = balanced_order(read_split(run, ("test",)).test)[:_EXAMPLES]
     _run(predict.command, bundle, *(os.path.relpath(scene.path) for scene in examples))
+    overlay = _map(output, run, bundle, replace)
+    page = output / "report.html"
+    _run(report.command, run, bundle, output / "benchmark.json", "-o", page, *replace)
 
-    click.secho(f"\nAll of it is in {output}, made from {source}. Next, at full size:", bold=True)
+    click.secho(f"\nAll of it is in {output}, made from {source}.", bold=True)
+    click.echo(f"  The map:     {overlay}\n  The report:  {page}")
+    click.secho("Next, on your own scenes and at full size:", bold=True)
     click.echo("  rsedge train DATA -o run && rsedge export run -o bundle")
+
+
+def _map(output: Path, run: Path, bundle: Path, replace: list[str]) -> str:
+    """Map a patchwork of test scenes. Returns where the overlay is, or why there is none."""
+    try:
+        require("It", "geo")
+    except RsedgeError as error:
+        return f"none. {error}"
+    preprocessing = Bundle.open(bundle).manifest.preprocessing
+    if preprocessing.bands is not None:
+        return "none, as the scenes are not colour pictures. Try `rsedge map` on a raster of yours."
+    patchwork(read_split(run, ("test",)).test, preprocessing).save(output / "patchwork.png")
+    _run(map.command, bundle, output / "patchwork.png", "-o", output / "map.png", *replace)
+    return str(output / "map.png")
 
 
 def _run(step: click.Command, *arguments: object) -> None:

@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from rsedge.cli import options
-from rsedge.cli.printing import exit_use, percent, table
+from rsedge.cli.printing import exit_use, table
+from rsedge.report.tables import percent
 from rsedge.runs import checkpoint_path, is_checkpoint
 from rsedge_runtime import Classifier, records
 from rsedge_runtime.evaluation import RESULT_FORMAT_VERSION, Evaluation

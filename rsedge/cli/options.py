@@ -35,8 +35,11 @@ class CommaList(click.ParamType):  # type: ignore[type-arg]  # generic only from
 class Numbers(click.ParamType):  # type: ignore[type-arg]
     name = "a,b,c"
 
+    def __init__(self, item: Any = click.FLOAT) -> None:
+        self.item = item
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return tuple(click.FLOAT.convert(part, param, ctx) for part in value.split(","))
+        return tuple(self.item.convert(part, param, ctx) for part in value.split(","))
 
 
 PRECISION = click.Choice(PRECISIONS, case_sensitive=False)
@@ -90,6 +93,18 @@ def running(command: Command) -> Command:
     for option in reversed(_RUNNING):
         command = option(command)
     return command
+
+
+def rendering(command: Command) -> Command:
+    """The options that feed other imagery to a model of colour pictures."""
+    bands = click.option(
+        "--bands", type=Numbers(POSITIVE), metavar="4,3,2", help="Red, green and blue, from 1."
+    )
+    ends = "The values that are black and white, for more than 8 bits."
+    value_range = click.option(
+        "--range", "value_range", type=Numbers(), metavar="LOW,HIGH", help=ends
+    )
+    return bands(value_range(command))
 
 
 def _parse_model_options(_ctx: object, _option: object, pairs: tuple[str, ...]) -> Any:

@@ -2,15 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
+from rsedge.report.tables import benchmark_tables, graph_note, graph_rows, power_note
+from rsedge_runtime.benchmarking.results import Benchmark
 from rsedge_runtime.engines import Engine
 from rsedge_runtime.evaluation import ExitUse
 from rsedge_runtime.manifest import Manifest
-
-_PARTS = {
-    "test": "test images",
-    "held-out": "images that did not calibrate INT8 (too kind if the network trained on them)",
-    "generated": "generated tiles; pass --calibration DATA to measure accuracy",
-}
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> str:
@@ -26,28 +22,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
     )
 
 
-def percent(share: float | None) -> str:
-    return "-" if share is None else f"{100 * share:.2f}%"
-
-
 def graph_table(manifest: Manifest) -> str:
-    measured = manifest.verification
-    rows = [
-        (
-            graph.name,
-            f"{graph.size / 1e6:.2f}",
-            len(graph.float_layers) if graph.precision != "fp32" else "all",
-            percent(graph.agreement),
-            percent(graph.accuracy),
-        )
-        for graph in manifest.graphs
-    ]
-    source = ("source", "-", "all", "-", percent(measured.source_accuracy))
-    return (
-        table(("graph", "MB", "kept in float", "agreement", "accuracy"), [source, *rows])
-        + f"\nMeasured on the CPU, on {measured.images} {_PARTS[measured.part]}."
-        + "\nfp32 is compared with the source, and the others with fp32."
-    )
+    return f"{table(*graph_rows(manifest))}\n{graph_note(manifest)}"
+
+
+def benchmark_text(result: Benchmark) -> str:
+    height, width, _ = result.input_shape
+    parts = [f"{result.model} at {height} x {width} on {result.machine}"]
+    for title, (header, rows) in benchmark_tables(result).items():
+        parts.append(f"{title}\n{table(header, rows, len({'backend', 'precision'} & set(header)))}")
+    hint = "Add --data DATA for the accuracy, and for the speed from files to labels."
+    notes = power_note(result), None if result.files_to_labels else hint
+    return "\n\n".join([*parts, *filter(None, notes)])
 
 
 def engine_table(engines: Sequence[Engine]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from rsedge.cli import options
-from rsedge.cli.printing import percent
+from rsedge.report.tables import percent
 from rsedge.runs import CHECKPOINT
 from rsedge.training.settings import DEFAULT_MODEL, DEFAULT_TRAIN_RATIO, RECIPES
 from rsedge_runtime.extras import require

@@ -88,9 +88,8 @@ class Attempt:
     def _test_and_write(self, result: Path) -> None:
         network, description, dataset = self._trainer.network, self._description, self._dataset
         pixels = track(self._test_pixels, "Testing", len(self._test_pixels))
-        targets = class_indices(dataset.test, description.classes)
         metrics = Metrics(
-            **vars(evaluate_network(network, description, pixels, targets)),
+            **vars(evaluate_network(network, description, pixels, dataset.test)),
             settings=self._settings,
             training_images=len(dataset.train),
             hardware=self._where,

@@ -41,7 +41,7 @@ def _choose_bands(scenes: Scenes, choice: str | None) -> Bands | None:
     named = choice not in (None, ALL_BANDS)
     numbers = map(int, str(choice).split(",")) if named else range(1, total + 1)
     try:
-        bands = Bands(tuple(numbers), total, dtype_name(array))
+        bands = Bands(tuple(numbers), total, dtype_name(array.dtype))
     except ValueError as error:
         raise RsedgeError(f"{example}: {error}. Change --bands, or convert the images.") from error
     log.info("The model will take %s images.", bands)

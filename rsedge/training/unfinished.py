@@ -72,10 +72,11 @@ class Unfinished:
 
     def finish(self, seeds: Sequence[int], overwrite: bool) -> None:
         """The first seed's run becomes the run, with the others inside it."""
-        for seed in seeds[1:]:  # copied, so that a kill here leaves them to resume from
-            inside = self.result(seeds[0]) / REPEATS / self.result(seed).name
-            shutil.copytree(self.result(seed), inside, dirs_exist_ok=True)
-        RUN.publish(self.result(seeds[0]), self.run, overwrite)
+        # Copied, so that a kill here leaves them to resume from.
+        with RUN.create(self.run, overwrite) as folder:
+            shutil.copytree(self.result(seeds[0]), folder, dirs_exist_ok=True)
+            for seed in seeds[1:]:
+                shutil.copytree(self.result(seed), folder / REPEATS / self.result(seed).name)
         self._clear()
         if not any(self.folder.iterdir()):
             self.folder.rmdir()

@@ -14,6 +14,7 @@ from .benchmarking import benchmark
 from .classifier import Classifier, Prediction
 from .engines import build
 from .errors import BackendError, BundleError, ImageError, RsedgeError
+from .mapping import map_archive, map_raster
 from .preprocessing import Preprocessing
 from .version import VERSION as __version__
 
@@ -29,4 +30,6 @@ __all__ = [
     "__version__",
     "benchmark",
     "build",
+    "map_archive",
+    "map_raster",
 ]

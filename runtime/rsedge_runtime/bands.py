@@ -50,7 +50,7 @@ class Bands:
         """The chosen bands as height x width x bands, with NaN where there is no data."""
         with reading(source):
             array = read_all_bands(source)
-            if (array.shape[2], dtype_name(array)) != (self.total, self.dtype):
+            if (array.shape[2], dtype_name(array.dtype)) != (self.total, self.dtype):
                 raise ImageError(
                     f"the image is {array.shape[2]}-band {array.dtype}, and the model takes "
                     f"{self.total}-band {self.dtype}. Give imagery of the kind that it was trained "
@@ -64,8 +64,8 @@ class Bands:
             return values
 
 
-def dtype_name(array: NDArray[Any]) -> str:
-    return "float32" if array.dtype.kind == "f" else array.dtype.name
+def dtype_name(dtype: np.dtype[Any]) -> str:
+    return "float32" if dtype.kind == "f" else dtype.name
 
 
 def read_all_bands(source: ImageSource) -> NDArray[Any]:

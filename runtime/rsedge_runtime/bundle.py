@@ -22,6 +22,7 @@ BUNDLE = FolderKind("bundle", (MANIFEST, CHECKS), (ENGINES, *_FILES))
 
 Logits = NDArray[np.float32]
 
+_MOST_MANIFEST_BYTES = 10**7
 _REMEDY = "Copy the whole bundle again, or export it again."
 
 
@@ -36,6 +37,8 @@ class Bundle:
         if not (path / MANIFEST).is_file():
             raise BundleError(_not_a_bundle(path))
         try:
+            if (path / MANIFEST).stat().st_size > _MOST_MANIFEST_BYTES:
+                raise ValueError(f"it has over {_MOST_MANIFEST_BYTES:,} bytes")
             manifest = Manifest.from_json((path / MANIFEST).read_bytes())
         except NewerFormatError as error:
             raise BundleError(f"{path} {error}") from error

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, overload
 
@@ -13,13 +13,17 @@ from PIL import Image
 from .backends import open_backend
 from .backends.base import RunOptions
 from .bundle import Bundle, Logits
-from .datasets import Scenes, class_indices, read_dataset
+from .datasets import Scenes, read_dataset
 from .errors import ImageError, RsedgeError
 from .evaluation import Evaluation, ExitUse, score
 from .images import ImageSource, path_of
+from .inputs import Inputs
+from .live import LiveStream
 from .loading import raise_unreadable
 from .parallel import usable_cores
+from .preprocessing import Preprocessing
 from .progress import track
+from .rendering import Rendering
 from .streaming import Outcome, stream
 
 
@@ -30,6 +34,7 @@ class Prediction:
     probabilities: NDArray[np.float32] = field(repr=False)  # in the order of `Classifier.classes`
     path: str | None = None  # None for an image that was given in memory
     exit: int = 1  # the one that answered, counted from 1; a plain model has one
+    uncertain: bool = False  # its confidence is below `min_confidence`
 
 
 class Classifier:
@@ -37,7 +42,8 @@ class Classifier:
 
     `precision` defaults to the fastest in the bundle that gives the right answers here, and
     `threads` to every core that the process may use. `budget` and `deadline_ms` are for models with
-    early exits, and `dla_core` and `cuda_graph` for TensorRT.
+    early exits, and `dla_core` and `cuda_graph` for TensorRT. With `bgr`, arrays are in OpenCV's
+    order. `bands` and `value_range` make colour pictures of other imagery.
     """
 
     def __init__(
@@ -47,6 +53,10 @@ class Classifier:
         backend: str = "auto",
         precision: str | None = None,
         threads: int | None = None,
+        min_confidence: float = 0.0,
+        bgr: bool = False,
+        bands: Sequence[int] | None = None,
+        value_range: Sequence[float] | None = None,
         budget: float | None = None,
         deadline_ms: float | None = None,
         dla_core: int | None = None,
@@ -54,14 +64,21 @@ class Classifier:
     ) -> None:
         if threads is not None and threads < 1:
             raise RsedgeError(f"threads is {threads}. Give 1 or more, or None for all cores.")
+        if not 0 <= min_confidence <= 1:
+            raise RsedgeError(f"min_confidence is {min_confidence}. Give a value from 0 to 1.")
         opened = Bundle.open(bundle)
-        self._manifest = opened.manifest
+        self._manifest, self._min_confidence = opened.manifest, min_confidence
+        self._inputs = Inputs(self.preprocessing, Rendering.of(bands, value_range), bgr)
         options = RunOptions(threads or usable_cores(), budget, deadline_ms, dla_core, cuda_graph)
         self._backend, self._passed_over = open_backend(opened, backend, precision, options)
 
     @property
     def classes(self) -> tuple[str, ...]:
         return self._manifest.classes
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        return self._manifest.preprocessing
 
     @property
     def backend(self) -> str:
@@ -84,7 +101,7 @@ class Classifier:
     def predict(self, image: ImageSource) -> Prediction:
         """Classify a path, an image file's bytes, a PIL image or an HxWxC array."""
         started = time.perf_counter()
-        pixels = self._manifest.preprocessing.prepare(image)
+        pixels = self._inputs.prepare(image)
         answers = self._backend.run(pixels[None], started=started)
         return self._prediction(answers.logits[0], answers.exits[0], path_of(image))
 
@@ -121,8 +138,16 @@ class Classifier:
             raise RsedgeError("predict_many takes several images. For one, call predict.")
         if batch_size is not None and batch_size < 1:
             raise RsedgeError(f"batch_size is {batch_size}. Give 1 or more.")
-        outcomes = stream(self._backend, images, batch_size or self._backend.stream_batch_size)
+        outcomes = stream(
+            self._backend, self._inputs, images, batch_size or self._backend.stream_batch_size
+        )
         return self._predictions(outcomes, return_errors)
+
+    def predict_live(
+        self, frames: Iterable[ImageSource], *, queue_size: int = 1
+    ) -> LiveStream[Prediction]:
+        """Classify the newest frames of a source that doesn't wait, and count those dropped."""
+        return LiveStream(frames, self._inputs.snapshot, self.predict, queue_size)
 
     def evaluate(self, data: str | os.PathLike[str]) -> Evaluation:
         """Accuracy on labelled `DATA`, or on its test part if it comes in parts."""
@@ -153,12 +178,18 @@ class Classifier:
         probabilities = np.exp(logits - logits[best])
         probabilities /= probabilities.sum()
         confidence = float(probabilities[best])
-        return Prediction(self.classes[best], confidence, probabilities, path, exit_)
+        return Prediction(
+            self.classes[best],
+            confidence,
+            probabilities,
+            path,
+            exit_,
+            confidence < self._min_confidence,
+        )
 
 
 def evaluate_scenes(classifier: Classifier, scenes: Scenes) -> Evaluation:
     """Unreadable images are an error: leaving them out would change the figure unnoticed."""
-    targets = class_indices(scenes, classifier.classes)
     leaving = [0] * len(classifier.exit_macs)
 
     def probabilities() -> Iterator[NDArray[np.float32]]:
@@ -173,7 +204,7 @@ def evaluate_scenes(classifier: Classifier, scenes: Scenes) -> Evaluation:
         raise_unreadable(failures)
 
     evaluation = score(
-        probabilities(), targets, classifier.classes, classifier.backend, classifier.precision
+        probabilities(), scenes, classifier.classes, classifier.backend, classifier.precision
     )
     exits = ExitUse.of(leaving, classifier.exit_macs) if len(leaving) > 1 else None
     return replace(evaluation, exits=exits)

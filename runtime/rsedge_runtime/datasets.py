@@ -3,13 +3,14 @@
 import os
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from .errors import RsedgeError, listing
 from .files import is_container, is_file, list_images
 from .progress import log
-from .tables import read_columns, write_row
+from .tables import CODE_PAGES, NotUnicodeError, read_columns, write_row
 
 _PARTS = {
     "train": "train",
@@ -136,8 +137,23 @@ def _is_wrapper(folders: list[tuple[str, ...]]) -> bool:
 
 
 def _read_csv(table: Path) -> Scenes:
+    try:
+        return _read_rows(table, None)
+    except NotUnicodeError:
+        # The files on disk tell the code page, if their names need one and only one reading fits.
+        readings = set()
+        for code_page in CODE_PAGES:
+            with suppress(RsedgeError, UnicodeError):
+                readings.add(_read_rows(table, code_page))
+        names = (os.path.relpath(scene.path, table.parent) for x in readings for scene in x)
+        if len(readings) != 1 or all(map(str.isascii, names)):
+            raise
+        return readings.pop()
+
+
+def _read_rows(table: Path, code_page: str | None) -> Scenes:
     scenes: dict[Path, Scene] = {}
-    for line, (name, label) in read_columns(table, ("path", "label")):
+    for line, (name, label) in read_columns(table, ("path", "label"), code_page):
         spellings = (name, name.replace("\\", "/"), _canonical(name.replace("\\", "/")))
         path = next((p for s in spellings if s and is_file(p := table.parent / s)), None)
         if path is None:

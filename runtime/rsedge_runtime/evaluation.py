@@ -1,4 +1,4 @@
-"""Accuracy figures from a model's scores for labelled scenes."""
+"""Accuracy figures from a model's probabilities for labelled scenes."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .datasets import Scene, class_indices
+
+_MOST_MISTAKES = 24
 RESULT_FORMAT_VERSION = 1  # of every result JSON: evaluate, benchmark and a run's metrics
 
 
@@ -25,6 +28,14 @@ class ExitUse:
 
 
 @dataclass(frozen=True)
+class Mistake:
+    path: str
+    label: str
+    predicted: str
+    confidence: float
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """Accuracies are fractions of 1. `confusion[true][predicted]` follows `classes`."""
 
@@ -36,23 +47,27 @@ class Evaluation:
     confusion: tuple[tuple[int, ...], ...]
     backend: str
     precision: str
+    mistakes: tuple[Mistake, ...]  # the most confident ones
     exits: ExitUse | None = None
 
 
 def score(
-    scores: Iterable[NDArray[Any]],
-    targets: Sequence[int],
+    probabilities: Iterable[NDArray[Any]],
+    scenes: Sequence[Scene],
     classes: Sequence[str],
     backend: str,
     precision: str,
 ) -> Evaluation:
-    """Compare each image's logits or probabilities with the index of its true class."""
+    """Compare each image's probabilities with its true class."""
     confusion = np.zeros((len(classes), len(classes)), np.int64)
-    in_top5 = 0
-    for row, target in zip(scores, targets, strict=True):
+    targets, in_top5, mistakes = class_indices(scenes, classes), 0, []
+    for row, target, scene in zip(probabilities, targets, scenes, strict=True):
         ranking = np.argsort(-row, kind="stable")
         confusion[target, ranking[0]] += 1
         in_top5 += target in ranking[:5]
+        if (best := ranking[0]) != target:
+            path = str(scene.path.absolute())
+            mistakes.append(Mistake(path, classes[target], classes[best], float(row[best])))
     counts = confusion.sum(axis=1)
     return Evaluation(
         accuracy=int(confusion.trace()) / len(targets),
@@ -66,4 +81,5 @@ def score(
         confusion=tuple(map(tuple, confusion.tolist())),
         backend=backend,
         precision=precision,
+        mistakes=tuple(sorted(mistakes, key=lambda x: -x.confidence)[:_MOST_MISTAKES]),
     )

@@ -6,8 +6,10 @@ from importlib.util import find_spec
 from .errors import RsedgeError
 
 _MODULES = {
+    "cluster": ("distributed",),
     "cpu": ("onnxruntime",),
     "geo": ("rasterio",),
+    "plots": ("matplotlib", "sklearn"),
     "train": ("torch", "torchvision", "timm", "safetensors", "onnx", "onnxsim", "onnxscript"),
 }
 

@@ -18,12 +18,15 @@ from .errors import RsedgeError, first_line
 _IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".bmp", ".jp2", ".j2k")
 _UTF8_NAME = 0x800
 
+MOST_FILE_BYTES, _MOST_ZIP_BYTES = 10**9, 10**12
+_SUSPECT_BYTES, _MOST_RATIO = 10**8, 100  # imagery packs to a third at best
+
 
 def is_container(path: Path) -> bool:
     """Whether this is a folder, a zip, or a folder inside a zip."""
     if path.is_dir():
         return True
-    if (found := _split_at_zip(path)) is None:
+    if (found := split_at_zip(path)) is None:
         return False
     archive, inner = found
     return not inner or any(name.startswith(f"{inner}/") for name in _members(archive))
@@ -32,7 +35,7 @@ def is_container(path: Path) -> bool:
 def is_file(path: Path) -> bool:
     if path.is_file():
         return True
-    found = _split_at_zip(path)
+    found = split_at_zip(path)
     return found is not None and found[1] in _members(found[0])
 
 
@@ -47,7 +50,7 @@ def list_images(container: Path) -> list[Path]:
 
 
 def _find_images(container: Path) -> Iterator[Path]:
-    found = None if container.is_dir() else _split_at_zip(container)
+    found = None if container.is_dir() else split_at_zip(container)
     if found is None:
         yield from _walk(container, frozenset())
         return
@@ -62,11 +65,25 @@ def open_binary(path: Path) -> BinaryIO:
     try:
         return path.open("rb")
     except (FileNotFoundError, NotADirectoryError):
-        found = _split_at_zip(path)
+        found = split_at_zip(path)
         if found is None or found[1] not in _members(found[0]):
             raise FileNotFoundError(errno.ENOENT, "No such file", str(path)) from None
     archive, members = _open_zip(found[0])
-    return io.BytesIO(archive.read(members[found[1]]))
+    member = members[found[1]]
+    if member.file_size > MOST_FILE_BYTES or _is_bomb(member.file_size, member.compress_size):
+        raise RsedgeError(_too_large("it", member.file_size))
+    return io.BytesIO(archive.read(member))
+
+
+def _is_bomb(unpacked: int, packed: int) -> bool:
+    return unpacked > _SUSPECT_BYTES and unpacked > _MOST_RATIO * packed
+
+
+def _too_large(what: str, size: int) -> str:
+    return (
+        f"{what} would unpack to {size / 1e9:,.1f} GB, which is over the limit for its size. "
+        "If you trust the zip, unpack it yourself."
+    )
 
 
 def _is_image(name: str) -> bool:
@@ -92,7 +109,8 @@ def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
             yield folder / name
 
 
-def _split_at_zip(path: Path) -> tuple[Path, str] | None:
+def split_at_zip(path: Path) -> tuple[Path, str] | None:
+    """The zip that a path leads into, and the rest of the path."""
     for archive in (path, *path.parents):
         if archive.suffix.lower() == ".zip" and archive.is_file():
             return archive, "/".join(path.relative_to(archive).parts)
@@ -117,6 +135,10 @@ def _cached_zip(path: Path, *_key: int) -> tuple[zipfile.ZipFile, dict[str, zipf
         raise RsedgeError(
             f"{path} is damaged or not a zip ({first_line(error)}). Copy or download it again."
         ) from error
+    unpacked = sum(info.file_size for info in archive.infolist())
+    if unpacked > _MOST_ZIP_BYTES or _is_bomb(unpacked, path.stat().st_size):
+        archive.close()
+        raise RsedgeError(_too_large(str(path), unpacked))
     members = {_member_name(info): info for info in archive.infolist()}
     return archive, {name: info for name, info in members.items() if not name.endswith("/")}
 

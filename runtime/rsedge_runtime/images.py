@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from .errors import ImageError, RsedgeError, first_line
-from .files import open_binary
+from .files import MOST_FILE_BYTES, open_binary
 
 ImageSource: TypeAlias = str | os.PathLike[str] | bytes | Image.Image | NDArray[Any]
 
 _ORIENTATION, _BITS_PER_SAMPLE = 0x0112, 0x0102
-_MOST_BYTES = 1_000_000_000
+_MOST_PIXELS = 175_000_000  # just below Pillow's own limit, which a program may have lifted
 
 
 def path_of(source: object) -> str | None:
@@ -34,7 +34,7 @@ def decode(source: ImageSource, least: int | None = None) -> Image.Image:
             return _from_array(source)
         if isinstance(source, Image.Image):
             return _to_rgb(source)
-        image = Image.open(io.BytesIO(read_bytes(source)))
+        image = _open(read_bytes(source))
         if least is not None and image.format in ("JPEG", "MPO"):  # as drones write them
             image.draft(None, (least, least))
         return _to_rgb(image)
@@ -53,8 +53,10 @@ def read_bytes(source: ImageSource) -> bytes:
     if (path := path_of(source)) is not None:
         with open_binary(Path(path)) as file:
             if file.seekable():
-                if file.seek(0, os.SEEK_END) > _MOST_BYTES:
-                    raise ImageError(f"the file has over {_MOST_BYTES:,} bytes. Cut it into tiles.")
+                if file.seek(0, os.SEEK_END) > MOST_FILE_BYTES:
+                    raise ImageError(
+                        f"the file has over {MOST_FILE_BYTES:,} bytes. Cut it into tiles."
+                    )
                 file.seek(0)
             return file.read()
     if isinstance(source, (bytes, bytearray, memoryview)):
@@ -68,15 +70,29 @@ def read_bytes(source: ImageSource) -> bytes:
 def upright(image: Image.Image) -> Image.Image:
     if 0 in image.size:
         raise ImageError("the image has no pixels. Check how it was cropped.")
+    if image.width * image.height > _MOST_PIXELS:
+        raise Image.DecompressionBombError
     image.load()
     return ImageOps.exif_transpose(image) if image.getexif().get(_ORIENTATION, 1) != 1 else image
+
+
+def _open(content: bytes) -> Image.Image:
+    try:
+        return Image.open(io.BytesIO(content))
+    except UnidentifiedImageError as error:
+        if not content.startswith((b"II*", b"II+", b"MM\0")):
+            raise
+        raise ImageError(
+            "a TIFF that is not 8-bit colour, or is damaged. For 16-bit or float data, add --range "
+            "LOW,HIGH; for more than three bands, --bands, such as 4,3,2."
+        ) from error
 
 
 def _to_rgb(image: Image.Image) -> Image.Image:
     if is_deep(image):
         raise ImageError(
-            "the image has more than 8 bits a band, and the model takes 8-bit RGB. Train a model "
-            "on such images, or scale them to 0..255 as its training images were."
+            "the image has more than 8 bits a band, and the model takes 8-bit RGB. Add --range "
+            "LOW,HIGH with the values that are black and white, or train a model on such images."
         )
     image = upright(image)
     if image.mode == "P" and "transparency" in image.info:
@@ -104,7 +120,7 @@ def _from_array(array: NDArray[Any]) -> Image.Image:
     if array.dtype != np.uint8:
         raise ImageError(
             f"The array is {array.dtype}, and this model takes uint8. "
-            "Scale it to 0..255 and convert it with .astype('uint8')."
+            "Scale it to 0..255, or open the Classifier with a value_range."
         )
     if array.ndim == 3 and array.shape[2] == 1:
         array = array[:, :, 0]
@@ -124,10 +140,7 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.errno:
         return f"can't be opened ({error.strerror}). Check the path and its permissions."
     if isinstance(error, UnidentifiedImageError):
-        return (
-            "not a grey or colour JPEG, PNG, TIFF, WebP, BMP or JPEG 2000 image. Convert or remove "
-            "it; multispectral imagery needs a model that was trained on it."
-        )
+        return "not a JPEG, PNG, TIFF, WebP, BMP or JPEG 2000 image. Convert or remove it."
     if isinstance(error, Image.DecompressionBombError):
-        return f"too large ({first_line(error)}). Cut it into tiles."
+        return f"too large: it has over {_MOST_PIXELS:,} pixels. Classify it with `rsedge map`."
     return f"the image is damaged ({first_line(error)}). Replace or remove it."

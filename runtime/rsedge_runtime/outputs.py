@@ -1,8 +1,10 @@
 """Outputs that appear whole or not at all, and replace nothing unasked."""
 
+import ctypes
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +12,8 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from .errors import RsedgeError
+
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 @contextmanager
@@ -67,30 +71,53 @@ class FolderKind:
         staging.mkdir()
         try:
             yield staging
-            self.publish(staging, target, overwrite)
+            self._publish(staging, target, overwrite)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 
-    def publish(self, staging: Path, target: Path, overwrite: bool) -> None:
+    def _publish(self, staging: Path, target: Path, overwrite: bool) -> None:
         """Move a finished folder to `target`, which must be on the same file system."""
         self.check(target, overwrite)
         target = target.resolve()
-        for file in staging.iterdir():
+        for file in staging.rglob("*"):
             if file.is_file():
                 _flush(file)
         if not target.exists():
             staging.rename(target)
             return
-        previous = target.rename(_beside(target))
-        try:
-            staging.rename(target)
-        except BaseException:
-            previous.rename(target)
-            raise
-        for entry in previous.iterdir():
+        # The user's own files are in both folders before either moves, so no kill can strand them.
+        for entry in target.iterdir():
             if not any(fnmatch(entry.name, pattern) for pattern in self.markers + self.owned):
-                entry.rename(target / entry.name)
-        shutil.rmtree(previous)
+                _duplicate(entry, staging / entry.name)
+        shutil.rmtree(_exchange(staging, target))
+
+
+def _duplicate(source: Path, copy: Path) -> None:
+    """By hard links where the file system has them."""
+    if source.is_dir() and not source.is_symlink():
+        copy.mkdir(exist_ok=True)
+        for entry in source.iterdir():
+            _duplicate(entry, copy / entry.name)
+        return
+    copy.unlink(missing_ok=True)
+    try:
+        os.link(source, copy, follow_symlinks=False)
+    except (NotImplementedError, OSError):
+        shutil.copy2(source, copy, follow_symlinks=False)
+
+
+def _exchange(new: Path, target: Path) -> Path:
+    """Put a folder in another's place, in one step on Linux. Returns where the old one is now."""
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    if rename and rename(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(target), _RENAME_EXCHANGE) == 0:
+        return new
+    previous = target.rename(_beside(target))
+    try:
+        new.rename(target)
+    except BaseException:
+        previous.rename(target)
+        raise
+    return previous
 
 
 def _exists(target: Path) -> RsedgeError:

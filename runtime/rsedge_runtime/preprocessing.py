@@ -6,10 +6,8 @@ from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
 
-from .bands import Bands, read_all_bands
-from .errors import ImageError
+from .bands import Bands
 from .images import ImageSource, decode
 from .resizing import resize
 
@@ -85,19 +83,6 @@ class Preprocessing:
         bands = [resize(band, self.width, self.height) for band in values.transpose(2, 0, 1)]
         pixels = np.stack(bands, axis=2)
         return np.rint(pixels).astype(np.uint8) if self.dtype == np.uint8 else pixels
-
-    def snapshot(self, source: ImageSource) -> ImageSource | ImageError:
-        """A source that stays the same when a camera reuses its buffer or a video moves on."""
-        if isinstance(source, np.ndarray):
-            return source.copy()
-        if isinstance(source, (bytearray, memoryview)):
-            return bytes(source)
-        if isinstance(source, Image.Image):
-            try:
-                return np.asarray(decode(source)) if self.bands is None else read_all_bands(source)
-            except ImageError as error:
-                return error
-        return source
 
 
 def _is_rgb(source: ImageSource) -> TypeGuard[Pixels]:

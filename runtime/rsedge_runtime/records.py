@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-import math
+import sys
 import types
 from functools import cache
 from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
@@ -22,7 +22,8 @@ def dumps(record: Any, format_version: int, indent: int | None = 2) -> str:
     """The record as a JSON document that starts with its format version."""
     header = {"format_version": format_version, "rsedge_version": VERSION}
     document = header | plain(record)
-    return json.dumps(document, indent=indent, ensure_ascii=False, allow_nan=False)
+    text = json.dumps(document, indent=indent, ensure_ascii=False, allow_nan=False)
+    return text.encode(errors="backslashreplace").decode()  # a file's name may not be Unicode
 
 
 def plain(value: Any) -> Any:
@@ -67,7 +68,7 @@ def _convert(kind: Any, value: Any, where: str) -> Any:
         return {key: _convert(arguments[1], item, f"{where}.{key}") for key, item in value.items()}
     if dataclasses.is_dataclass(kind) and isinstance(value, dict):
         return _convert_fields(kind, value, f"{where}." if where else "")
-    if kind is float and type(value) in (int, float) and abs(value) < math.inf:
+    if kind is float and type(value) in (int, float) and abs(value) < sys.float_info.max:
         return value
     if kind is not float and type(value) is kind:
         return value

@@ -10,6 +10,7 @@ from .backends.base import Backend
 from .bundle import Logits
 from .errors import ImageError
 from .images import ImageSource, path_of
+from .inputs import Inputs
 from .parallel import batched, ordered_map
 from .preprocessing import Pixels
 
@@ -18,14 +19,16 @@ Prepared = tuple[str | None, Pixels | ImageError]
 Outcome = tuple[str | None, tuple[Logits, int] | ImageError]  # with the exit
 
 
-def stream(backend: Backend, images: Iterable[ImageSource], batch_size: int) -> Iterator[Outcome]:
-    preprocessing, threads = backend.bundle.manifest.preprocessing, backend.options.threads
+def stream(
+    backend: Backend, inputs: Inputs, images: Iterable[ImageSource], batch_size: int
+) -> Iterator[Outcome]:
+    threads = backend.options.threads
 
     def prepare(source: ImageSource | ImageError) -> Prepared:
         if isinstance(source, ImageError):
             return None, source
         try:
-            return path_of(source), preprocessing.prepare(source)
+            return path_of(source), inputs.prepare(source)
         except ImageError as error:
             return error.path, error
 
@@ -37,7 +40,7 @@ def stream(backend: Backend, images: Iterable[ImageSource], batch_size: int) -> 
             results = zip(answers.logits, answers.exits, strict=True)
         return [(path, x if isinstance(x, ImageError) else next(results)) for path, x in batch]
 
-    sources = map(preprocessing.snapshot, images)
+    sources = map(inputs.snapshot, images)
     if backend.on_gpu:  # the cores decode the next batch while the GPU has this one
         prepared = ordered_map(prepare, sources, threads, reserve=batch_size)
         return chain.from_iterable(map(infer, batched(prepared, batch_size)))

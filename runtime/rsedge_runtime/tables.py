@@ -16,8 +16,17 @@ _ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Those of Windows, its console, and Excel for the Mac.
+CODE_PAGES = (
+    *(f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850, 866)),
+    "mac_roman",
+)
 # Leading quotes are matched too, so that guarding can always be undone.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+class NotUnicodeError(RsedgeError):
+    """A text file is in one of the `CODE_PAGES`, or in none."""
 
 
 def write_row(file: IO[str], cells: Iterable[object]) -> None:
@@ -43,9 +52,11 @@ def read_names(path: Path) -> list[str]:
     ]
 
 
-def read_columns(path: Path, names: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
+def read_columns(
+    path: Path, names: Sequence[str], code_page: str | None = None
+) -> Iterator[tuple[int, list[str]]]:
     """The line number and the named cells of each row below the header, trimmed."""
-    text = _read_text(path)
+    text = path.read_bytes().decode(code_page) if code_page else _read_text(path)
     for delimiter in ",;\t|":
         rows = _rows(path, text, delimiter)
         for _, cells in rows:  # a title may stand above the header
@@ -109,7 +120,7 @@ def _read_text(path: Path) -> str:
         return data.decode(encoding).rstrip("\x1a")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise RsedgeError(
+        raise NotUnicodeError(
             f"{path}, line {line}: the text is not Unicode, and nothing says which code page it "
             'is in. Save the file as UTF-8 (in Excel, "CSV UTF-8").'
         ) from error

@@ -3,7 +3,6 @@ import shutil
 import numpy as np
 import onnx
 import pytest
-import rasterio
 from PIL import Image
 
 from rsedge import load_checkpoint, train
@@ -11,19 +10,9 @@ from rsedge_runtime import Bands, Classifier, ImageError, Preprocessing, RsedgeE
 from rsedge_runtime.bands import is_picture
 from rsedge_runtime.bundle import Bundle
 from tests.rtx import build_with_rtx
+from tests.standins import write_raster
 
-pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 QUICK = {"model": "test_resnet", "weights": "none", "image_size": 32}
-
-
-def write_raster(path, array, driver="GTiff", **profile):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    height, width, count = array.shape
-    with rasterio.open(
-        path, "w", driver, width, height, count, dtype=array.dtype, **profile
-    ) as file:
-        file.write(array.transpose(2, 0, 1))
-    return path
 
 
 def preprocessing(numbers, total, dtype, size=8):

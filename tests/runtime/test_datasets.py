@@ -82,7 +82,7 @@ def test_csv_paths_start_at_its_folder_however_it_was_saved(folder, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (TABLE.encode("cp1252"), "line 4.*UTF-8"),
+        ("path,label\nforest/a.jpg,forêt\n".encode("cp1252"), "line 2.*UTF-8"),
         (b"file,class\nforest/a.jpg,forest\n", "no header row"),
         (b"path,label\n", "lists no images"),
         (b"path,label\nforest/z.jpg,forest\n", "line 2: there is no file 'forest/z.jpg'"),
@@ -158,3 +158,15 @@ def test_the_papers_datasets_work_as_distributed(tmp_path, caplog, above, suffix
     assert ("Leaving out" in caplog.text) == any(
         s.endswith(("overview.png", "map.jpg")) for s in strays
     )
+
+
+@pytest.mark.parametrize(
+    ("code_page", "name"), [("cp1252", "forêt"), ("cp1251", "лес"), ("cp932", "森林")]
+)
+def test_a_code_page_is_taken_only_where_the_files_names_prove_it(tmp_path, code_page, name):
+    write_images(tmp_path, f"{name}/1.jpg", "plain.jpg")
+    (tmp_path / "a.csv").write_bytes(f"path;label\r\n{name}\\1.jpg;{name}\r\n".encode(code_page))
+    assert read_dataset(tmp_path / "a.csv").scenes[0].label == name
+    (tmp_path / "a.csv").write_bytes(f"path;label\r\nplain.jpg;{name}\r\n".encode(code_page))
+    with pytest.raises(RsedgeError, match=r"line 2.*code page"):
+        read_dataset(tmp_path / "a.csv")

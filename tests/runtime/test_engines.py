@@ -1,6 +1,7 @@
 import json
 import shutil
 import signal
+import subprocess
 import sys
 
 import onnx
@@ -13,7 +14,7 @@ from rsedge_export import export
 from rsedge_runtime import BackendError, Classifier, RsedgeError, build
 from rsedge_runtime.bundle import Bundle
 from tests.device import tensorrt
-from tests.standins import CLASSES, PREPROCESSING, snapshot
+from tests.standins import CLASSES, PREPROCESSING, ROOT, snapshot
 
 
 @pytest.fixture(scope="module")
@@ -167,3 +168,21 @@ def test_without_tensorrt_the_message_names_it(rsedge, bundle, command):
 def test_auto_says_what_it_chose_and_why(rsedge, bundle, images):
     said = rsedge("predict", bundle, images[0]).stderr
     assert "Running on cpu int8 (TensorRT is not installed; onnxruntime-gpu is not" in said
+
+
+def test_two_processes_that_build_the_same_engine_leave_a_whole_one(device, own_bundle):
+    code = """
+import sys
+from rsedge_runtime import build
+from tests.device import cuda, machine, tensorrt
+gpu = machine.Device()
+sys.modules["tensorrt"] = tensorrt.install(gpu, "10.3.0")
+sys.modules["cuda.bindings.runtime"] = cuda.CudaRuntime(gpu)
+for _ in range(25):
+    build(sys.argv[1], precisions=["fp32"], max_batch=int(sys.argv[2]), overwrite=True)
+"""
+    racers = [subprocess.Popen([sys.executable, "-c", code, own_bundle, n], cwd=ROOT) for n in "23"]
+    assert [racer.wait() for racer in racers] == [0, 0]
+    Classifier(own_bundle, backend="tensorrt", precision="fp32").close()
+    assert device.builds == []
+    assert len(list(own_bundle.glob("engines/*"))) == 3

@@ -76,7 +76,7 @@ def test_deep_images_are_refused_not_cut_to_8_bits(data):
         (PIXELS[None], "one image"),
         (PIXELS[:0], "shape"),
         (None, "NoneType is not an image"),
-        (b"", "not a grey or colour JPEG"),
+        (b"", "not a JPEG"),
         (encode(Image.fromarray(PIXELS), "JPEG")[:-40], "damaged"),
         ("nowhere.jpg", "nowhere.jpg: no such file"),
     ],

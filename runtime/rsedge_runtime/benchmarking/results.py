@@ -76,6 +76,11 @@ class Result:
     conditions: Conditions | None = None
     timeline: tuple[Window, ...] | None = None
 
+    @property
+    def title(self) -> str:
+        scope = f"batch {self.batch_size}" if self.scope == "network" else "files to labels"
+        return f"{self.precision}, {scope}"
+
 
 @dataclass(frozen=True)
 class BudgetResult:

@@ -1,8 +1,10 @@
 """A bundle's `engines/` folder: plain engine files, each with a record of what it was built for."""
 
+import os
 import platform
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -93,10 +95,11 @@ class EngineStore:
         return EngineRecord(self._precision, engines, self._fit, options, built.gpu_layers)
 
     def save(self, built: Built, record: EngineRecord) -> None:
-        """If a kill or a second process parts the engine from its record, the checksum shows it."""
-        for path, plan in zip(self.paths, built.plans, strict=True):
-            _write(path, plan)
-        _write(self._record, records.dumps(record, FORMAT_VERSION).encode())
+        """If a kill parts the engine from its record, the checksum shows it."""
+        with _alone_in(self._record.parent):
+            for path, plan in zip(self.paths, built.plans, strict=True):
+                _write(path, plan)
+            _write(self._record, records.dumps(record, FORMAT_VERSION).encode())
         if built.timing_cache:
             _write(self._timings, built.timing_cache)
 
@@ -108,6 +111,19 @@ class EngineStore:
 
     def _files(self, plans: Sequence[bytes]) -> tuple[StoredFile, ...]:
         return tuple(StoredFile.of(p.name, plan) for p, plan in zip(self.paths, plans, strict=True))
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Make a second process that has built the same engine wait, where there are file locks."""
+    folder.mkdir(exist_ok=True)
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            import fcntl
+
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
 
 
 def _write(path: Path, content: bytes) -> None:

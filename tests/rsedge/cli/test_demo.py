@@ -1,10 +1,15 @@
 import json
 
+from PIL import Image
+
 
 def test_the_demo_does_the_whole_job_and_learns(rsedge, tmp_path):
     output = rsedge("demo", "-o", tmp_path / "demo").stdout
     assert "synthetic" in output
     assert all(f"$ rsedge {step}" in output for step in ("train", "export", "benchmark", "predict"))
+    assert all(str(tmp_path / "demo" / name) in output for name in ("map.png", "report.html"))
+    assert "Confusion" in (tmp_path / "demo/report.html").read_text()
+    assert Image.open(tmp_path / "demo/map.png").width > 1024
     results = json.loads((tmp_path / "demo/benchmark.json").read_text())["results"]
     assert {row["precision"] for row in results} == {"fp32", "fp16", "int8"}
     assert min(row["accuracy"] for row in results) > 0.9

@@ -1,38 +1,51 @@
-"""A benchmark as text. A column in which nothing was measured is left out."""
+"""A bundle and a benchmark as tables, for the terminal and for the report."""
 
 from collections.abc import Mapping, Sequence
 
-from rsedge.cli.printing import percent, table
 from rsedge_runtime.benchmarking.results import Benchmark, BudgetResult, Conditions, Result
+from rsedge_runtime.manifest import Manifest
 
 Row = Mapping[str, object]
+Table = tuple[list[str], list[list[object]]]  # the header, and the rows
+
+_PARTS = {
+    "test": "test images",
+    "held-out": "images that did not calibrate INT8 (too kind if the network trained on them)",
+    "generated": "generated tiles; pass --calibration DATA to measure accuracy",
+}
 
 
-def benchmark_text(result: Benchmark) -> str:
-    (height, width, _), rows = result.input_shape, result.results + result.files_to_labels
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.2f}%"
+
+
+def benchmark_tables(result: Benchmark) -> dict[str, Table]:
+    """By title. A column or table in which nothing was measured is left out."""
+    rows = result.results + result.files_to_labels
     stream = f"latency of one file; throughput of a stream of {result.images}"
     sections = {
         "The network alone (latency of a batch)": [_row(row) for row in result.results],
         "On the GPU (by CUDA events, with transfers on)": [_gpu(r) for r in rows if r.gpu],
         f"Files to labels ({stream})": [_row(row) for row in result.files_to_labels],
         "Early exits (the network alone)": [_budget(point) for point in result.budgets or ()],
+        **{f"Under load: {row.title}": _timeline(row) for row in rows},
     }
-    for row in rows:
-        scope = f"batch {row.batch_size}" if row.scope == "network" else "files to labels"
-        sections[f"Under load: {row.precision}, {scope}"] = _timeline(row)
-    parts = [f"{result.model} at {height} x {width} on {result.machine}"]
-    parts += [f"{title}\n{_table(lines)}" for title, lines in sections.items() if lines]
-    if sources := {row.conditions.power_source for row in rows if row.conditions} - {None}:
-        parts.append(f"Power is that of {' or '.join(map(str, sources))}, idle draw included.")
-    if not result.files_to_labels:
-        parts.append("Add --data DATA for the accuracy, and for the speed from files to labels.")
-    return "\n\n".join(parts)
+    return {title: _measured(lines) for title, lines in sections.items() if lines}
 
 
-def _table(rows: Sequence[Row]) -> str:
+def power_note(result: Benchmark) -> str | None:
+    rows = result.results + result.files_to_labels
+    sources = {row.conditions.power_source for row in rows if row.conditions} - {None}
+    return (
+        f"Power is that of {' or '.join(map(str, sources))}, idle draw included."
+        if sources
+        else None
+    )
+
+
+def _measured(rows: Sequence[Row]) -> Table:
     columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
-    cells = [["-" if row[name] is None else row[name] for name in columns] for row in rows]
-    return table(columns, cells, text_columns=len({"backend", "precision"} & set(columns)))
+    return columns, [["-" if row[name] is None else row[name] for name in columns] for row in rows]
 
 
 def _figure(value: float | None, digits: int = 0) -> str | None:
@@ -105,3 +118,32 @@ def _timeline(row: Result) -> list[Row]:
         }
         for window in windows
     ]
+
+
+def graph_rows(manifest: Manifest) -> Table:
+    rows: list[list[object]] = [
+        [
+            graph.name,
+            f"{graph.size / 1e6:.2f}",
+            len(graph.float_layers) if graph.precision != "fp32" else "all",
+            percent(graph.agreement),
+            percent(graph.accuracy),
+        ]
+        for graph in manifest.graphs
+    ]
+    source: list[object] = [
+        "source",
+        "-",
+        "all",
+        "-",
+        percent(manifest.verification.source_accuracy),
+    ]
+    return ["graph", "MB", "kept in float", "agreement", "accuracy"], [source, *rows]
+
+
+def graph_note(manifest: Manifest) -> str:
+    measured = manifest.verification
+    return (
+        f"Measured on the CPU, on {measured.images} {_PARTS[measured.part]}.\n"
+        "fp32 is compared with the source, and the others with fp32."
+    )

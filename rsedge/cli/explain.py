@@ -1,0 +1,38 @@
+"""`rsedge explain`."""
+
+from pathlib import Path
+
+import click
+
+from rsedge.cli import options
+from rsedge.runs import checkpoint_path
+from rsedge_runtime.extras import require
+from rsedge_runtime.outputs import new_file
+from rsedge_runtime.rendering import for_display
+
+
+@click.command("explain")
+@click.argument("model", type=options.PATH)
+@click.argument("image", type=options.PATH)
+@click.option("-o", "--output", type=options.PATH, required=True, metavar="PICTURE")
+@click.option("--class", "label", metavar="NAME", help="[default: the predicted one]")
+@options.overwrite
+def command(model: Path, image: Path, output: Path, label: str | None, overwrite: bool) -> None:
+    """Draw where a run's or checkpoint's network sees a class in an image.
+
+    \b
+    Example:
+      rsedge explain run scene.jpg -o why.png
+    """
+    require("Explaining", "train", "plots")
+    from rsedge.checkpoints import load_checkpoint
+    from rsedge.explaining import activation_map
+    from rsedge.pictures import draw_activation, picture_format
+
+    form, checkpoint = picture_format(output), load_checkpoint(checkpoint_path(model))
+    with new_file(output, overwrite) as staging:
+        pixels = checkpoint.preprocessing.prepare(image)
+        label, probability, heat = activation_map(checkpoint, pixels, label)
+        picture = for_display(pixels) if checkpoint.preprocessing.bands else pixels
+        draw_activation(picture, heat, f"{label}: {probability:.1%}").savefig(staging, format=form)
+    click.echo(f"{label}: {probability:.1%}. Wrote {output}")

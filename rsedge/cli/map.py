@@ -1,0 +1,108 @@
+"""`rsedge map`."""
+
+from collections import Counter, defaultdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsedge.cli import options
+from rsedge.cli.printing import table
+from rsedge.report.tables import percent
+from rsedge_runtime import RsedgeError
+from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.files import is_container
+from rsedge_runtime.mapping import map_each
+from rsedge_runtime.mapping.archive import Mapped
+from rsedge_runtime.mapping.options import MapOptions
+from rsedge_runtime.progress import log
+from rsedge_runtime.rendering import Rendering
+
+_FORMATS = ("tif", "geojson", "csv", "png")
+
+
+@click.command("map")
+@click.argument("bundle", type=options.PATH)
+@click.argument("rasters", metavar="RASTER...", type=options.PATH, nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    type=options.PATH,
+    required=True,
+    metavar="OUT",
+    help="A .tif, .geojson, .csv or .png file; or a folder, for any number of rasters.",
+)
+@click.option("--format", "form", type=click.Choice(_FORMATS), help="In a folder.  [default: tif]")
+@click.option("--tile", type=options.POSITIVE, metavar="PX", help="[default: the model's size]")
+@click.option(
+    "--tile-meters", type=click.FloatRange(0, min_open=True), metavar="M", help="On the ground."
+)
+@click.option("--stride", type=options.POSITIVE, metavar="PX", help="[default: the tile]")
+@options.rendering
+@click.option(
+    "--min-valid",
+    type=click.FloatRange(0, 1),
+    default=0.0,
+    metavar="SHARE",
+    help="Skip tiles that have less data than this.  [default: skip only empty ones]",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@options.precision
+@options.running
+@options.overwrite
+def command(
+    bundle: Path,
+    rasters: tuple[Path, ...],
+    output: Path,
+    form: str | None,
+    scheduler: str | None,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """Classify rasters of any size, tile by tile, and print the area of each class.
+
+    Into a folder, it goes on where an earlier run stopped, and a bad raster stops no other.
+
+    \b
+    Example:
+      rsedge map bundle ortho.tif -o map.tif --tile-meters 75
+      rsedge map bundle archive/ -o maps --bands 4,3,2 --range 0,3000
+    """
+    several = len(rasters) > 1 or is_container(rasters[0])
+    one_file = not output.is_dir() and output.suffix[1:].lower() in (*_FORMATS, "tiff", "json")
+    if one_file and (several or form):
+        raise click.UsageError("For several rasters, or with --format, give -o a folder.")
+    one_file = one_file or bool(output.suffix and not (several or form or output.is_dir()))
+    rendering = Rendering.of(settings.pop("bands"), settings.pop("value_range"))
+    sizes = {name: settings.pop(name) for name in ("tile", "tile_meters", "stride", "min_valid")}
+    choices, form = MapOptions(rendering=rendering, **sizes), None if one_file else form or "tif"
+
+    outcomes = []
+    for each in map_each(
+        Bundle.open(bundle), rasters, output, form, scheduler, choices, overwrite, settings
+    ):
+        if each.error and one_file:
+            raise each.error
+        if each.error:
+            click.echo(each.error, err=True)
+        else:
+            log.info("%s %s", "Kept" if each.already_done else "Wrote", each.output)
+        outcomes.append(each)
+    _print_areas(outcomes)
+    if failures := sum(each.error is not None for each in outcomes):
+        raise RsedgeError(f"{failures} of {len(outcomes)} rasters could not be mapped; see above.")
+
+
+def _print_areas(outcomes: list[Mapped]) -> None:
+    from rsedge_runtime.mapping.scene_map import area_text
+
+    totals: dict[str, Counter[str]] = defaultdict(Counter)
+    for each in outcomes:
+        if each.error is None:
+            totals[each.area_unit].update(each.areas)
+    for unit, areas in totals.items():
+        whole = sum(areas.values())
+        rows = [
+            (name, area_text(x, unit), percent(x / whole)) for name, x in areas.most_common() if x
+        ]
+        click.echo(table(("class", "area", "share"), rows) if rows else "There is no data to map.")

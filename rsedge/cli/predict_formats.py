@@ -1,0 +1,56 @@
+"""The forms in which `rsedge predict` writes its results."""
+
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import IO
+
+from rsedge_runtime import ImageError, Prediction, geojson
+from rsedge_runtime.positions import read_position
+from rsedge_runtime.progress import log
+from rsedge_runtime.tables import write_row
+
+Record = dict[str, object]
+# Takes the file, the keys of a classified image's record, the longest label's length, the records.
+Format = Callable[[IO[str], list[str], int, Iterable[Record]], None]
+
+
+def record(result: Prediction | ImageError, keys: list[str]) -> Record:
+    if isinstance(result, ImageError):
+        return {"path": result.path, "error": result.reason}
+    return {key: getattr(result, key) for key in keys} | {"confidence": round(result.confidence, 6)}
+
+
+def _table(file: IO[str], keys: list[str], width: int, records: Iterable[Record]) -> None:
+    width, extras = max(width, len("label")), keys[3:]
+    file.write("  ".join([f"{'label':{width}}", "confidence", *extras, "path"]) + "\n")
+    for row in (row for row in records if "error" not in row):
+        shown = row | {"uncertain": "yes" if row.get("uncertain") else ""}
+        cells = [f"{row['label']:{width}}", f"{row['confidence']:10.3f}"]
+        cells += [f"{shown[key]:>{len(key)}}" for key in extras]
+        file.write("  ".join([*cells, str(row["path"])]) + "\n")
+
+
+def _csv(file: IO[str], keys: list[str], _width: int, records: Iterable[Record]) -> None:
+    write_row(file, columns := [*keys, "error"])
+    for row in records:
+        write_row(file, map(row.get, columns))
+
+
+def _jsonl(file: IO[str], _keys: list[str], _width: int, records: Iterable[Record]) -> None:
+    for row in records:
+        file.write(json.dumps(row) + "\n")
+
+
+def _geojson(file: IO[str], _keys: list[str], _width: int, records: Iterable[Record]) -> None:
+    unplaced = 0
+    with geojson.collection(file) as add:
+        for row in records:
+            place = read_position(Path(str(row["path"])))
+            add(geojson.point(place.longitude, place.latitude) if place else None, row)
+            unplaced += place is None
+    if unplaced:
+        log.warning("%d images have no GPS position, so their features have no geometry.", unplaced)
+
+
+FORMATS: dict[str, Format] = {"table": _table, "csv": _csv, "jsonl": _jsonl, "geojson": _geojson}

@@ -1,0 +1,34 @@
+"""`rsedge report`."""
+
+from pathlib import Path
+
+import click
+
+from rsedge.cli import options
+from rsedge_runtime.extras import require
+from rsedge_runtime.outputs import new_file
+
+
+@click.command("report")
+@click.argument("results", metavar="RESULT...", type=options.PATH, nargs=-1, required=True)
+@click.option(
+    "-o", "--output", type=options.PATH, default="report.html", show_default=True, metavar="FILE"
+)
+@options.overwrite
+def command(results: tuple[Path, ...], output: Path, overwrite: bool) -> None:
+    """Make one self-contained HTML page of results, from any number of devices.
+
+    Each RESULT is a run, a bundle, or the JSON of `benchmark` or `evaluate`.
+
+    \b
+    Example:
+      rsedge report run bundle desktop.json jetson.json -o report.html
+    """
+    require("A report", "plots")
+    from rsedge.report.page import render
+    from rsedge.report.results import read_result
+
+    with new_file(output, overwrite) as staging:
+        page = render([read_result(path) for path in dict.fromkeys(results)])
+        staging.write_text(page, encoding="utf-8", errors="replace")
+    click.echo(f"Wrote {output}")

@@ -1,0 +1,70 @@
+"""Where a model goes wrong: its confusion matrix, and its worst mistakes."""
+
+import base64
+import io
+
+from PIL import Image
+
+from rsedge.report.markup import Html, scrolling, tag
+from rsedge_runtime import RsedgeError
+from rsedge_runtime.bands import is_picture, read_all_bands
+from rsedge_runtime.evaluation import Evaluation, Mistake
+from rsedge_runtime.images import decode
+from rsedge_runtime.rendering import for_display
+
+_THUMBNAIL = 160
+_MOST_CLASSES = 120  # beyond that, no matrix can be read
+
+
+def confusion(result: Evaluation) -> Html:
+    if len(result.classes) > _MOST_CLASSES:
+        return tag("p", f"{len(result.classes)} classes are too many for a confusion matrix.")
+    rows = []
+    for true, counts in zip(result.classes, result.confusion, strict=True):
+        cells = [
+            _cell(true, predicted, count, sum(counts))
+            for predicted, count in zip(result.classes, counts, strict=True)
+        ]
+        accuracy = result.per_class_accuracy.get(true)
+        share = tag("td", "" if accuracy is None else f"{accuracy:.0%}", class_="share")
+        rows.append(tag("tr", tag("th", true, title=true), share, cells))
+    head = tag(
+        "tr", tag("th"), tag("th"), [tag("th", tag("span", name)) for name in result.classes]
+    )
+    size = "confusion many" if len(result.classes) > 24 else "confusion"
+    return scrolling(tag("table", tag("thead", head), tag("tbody", rows), class_=size))
+
+
+def _cell(true: str, predicted: str, count: int, total: int) -> Html:
+    if not count:
+        return tag("td")
+    # By the square root, or the few images that go wrong would not show.
+    strength = 0.08 + 0.52 * (count / total) ** 0.5
+    colour = "27,127,92" if true == predicted else "220,50,30"
+    hint = f"{count} of {total} {true} taken for {predicted}"
+    return tag("td", count, style=f"background:rgba({colour},{strength:.2f})", title=hint)
+
+
+def mistakes(result: Evaluation) -> Html:
+    return tag("div", [_card(mistake) for mistake in result.mistakes], class_="mistakes")
+
+
+def _card(mistake: Mistake) -> Html:
+    verdict = f"taken for {mistake.predicted}, {mistake.confidence:.0%}"
+    caption = tag("figcaption", tag("b", mistake.label), verdict)
+    try:
+        source = _thumbnail(mistake.path)
+        picture = tag("img", src=source, alt=mistake.label)
+    except RsedgeError:  # the result came from another machine
+        picture = tag("div", "not on this machine", class_="absent")
+    return tag("figure", picture, caption, title=mistake.path.replace("\\", "/").rpartition("/")[2])
+
+
+def _thumbnail(path: str) -> str:
+    if is_picture(path):
+        image = decode(path, least=_THUMBNAIL)
+    else:
+        image = Image.fromarray(for_display(read_all_bands(path)))
+    image.thumbnail((_THUMBNAIL, _THUMBNAIL))
+    image.save(file := io.BytesIO(), "JPEG", quality=85)
+    return f"data:image/jpeg;base64,{base64.b64encode(file.getvalue()).decode()}"

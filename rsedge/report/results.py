@@ -1,0 +1,46 @@
+"""Reading whatever a report can be made from."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from rsedge.runs import METRICS
+from rsedge.training.metrics import Metrics
+from rsedge_runtime import RsedgeError, records
+from rsedge_runtime.benchmarking.results import Benchmark
+from rsedge_runtime.bundle import MANIFEST, Bundle
+from rsedge_runtime.evaluation import RESULT_FORMAT_VERSION, Evaluation
+from rsedge_runtime.manifest import Manifest
+
+# By a key that only it has, the more particular first.
+_KINDS = {"history": Metrics, "confusion": Evaluation, "results": Benchmark}
+_REMEDY = "Give a run, a bundle, or the JSON of `benchmark` or `evaluate`."
+
+
+@dataclass(frozen=True)
+class Named:
+    name: str
+    result: Evaluation | Benchmark | Manifest
+
+
+def read_result(path: Path) -> Named:
+    name = str(path.parent if path.name in (METRICS, MANIFEST) and path.parent.name else path)
+    if (path / MANIFEST).is_file() or path.name == MANIFEST:
+        return Named(name, Bundle.open(path if path.is_dir() else path.parent).manifest)
+    file = path / METRICS if path.is_dir() else path
+    if not file.is_file():
+        raise RsedgeError(f"There is no {file}. {_REMEDY}")
+    try:
+        document = json.loads(content := file.read_bytes())
+        kind = next(
+            (k for key, k in _KINDS.items() if isinstance(document, dict) and key in document), None
+        )
+        if kind is None:
+            raise ValueError("it has no figures of rsedge's")
+        result: object = records.loads(kind, content, RESULT_FORMAT_VERSION)
+    except records.NewerFormatError as error:
+        raise RsedgeError(f"{file} {error}") from error
+    except (RecursionError, ValueError) as error:
+        raise RsedgeError(f"{file} is damaged or not a result ({error}). {_REMEDY}") from error
+    assert isinstance(result, (Evaluation, Benchmark))
+    return Named(name, result)

@@ -1,0 +1,134 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from rsedge_runtime import RsedgeError, map_archive
+from rsedge_runtime.mapping import cluster
+from tests.runtime.mapping.mosaics import UTM, mosaic
+from tests.standins import snapshot, write_raster
+
+NAMES = ["2024/a.tif", "2025/a.tif", "b.TIF", "b.png", "поле 1.tif"]
+
+
+@pytest.fixture
+def archive(images, tmp_path):
+    for index, name in enumerate(NAMES):
+        driver = "PNG" if name.endswith("png") else "GTiff"
+        place = UTM if driver == "GTiff" else {}
+        write_raster(tmp_path / "in" / name, mosaic(images[index:], 8, 6)[0], driver, **place)
+    return tmp_path / "in"
+
+
+def maps(folder):
+    return {
+        str(p.relative_to(folder)): x for p, x in snapshot(folder).items() if p.suffix != ".json"
+    }
+
+
+def test_a_bad_raster_stops_no_other_and_no_name_collides(rsedge, bundle, archive):
+    (archive / "2024/bad.tif").write_text("not a raster")
+    result = rsedge("map", bundle, archive, "-o", archive / "maps", "--format", "csv", status=1)
+    assert "bad.tif: damaged" in result.stderr
+    assert "1 of 6 rasters" in result.stderr
+    assert all(text in result.stdout for text in ("km²", " px", "desert"))
+    expected = {"2024/a.csv", "2025/a.csv", "b.TIF.csv", "b.png.csv", "поле 1.csv"}
+    assert set(maps(archive / "maps")) == expected
+    assert "folder" in rsedge("map", bundle, archive, "-o", "one.tif", status=2).stderr
+    assert "rasters themselves" in rsedge("map", bundle, archive, "-o", archive, status=1).stderr
+
+
+def test_only_what_has_changed_is_mapped_again(bundle, archive, tmp_path):
+    first = map_archive(bundle, [archive], tmp_path / "out")
+    os.utime(archive / NAMES[0], (1, 1))
+    first[1].output.write_bytes(b"mine")
+    first[2].output.unlink()
+    second = map_archive(bundle, [archive], tmp_path / "out")
+    assert [each.already_done for each in second] == [False, False, False, True, True]
+    assert ["--overwrite" in str(each.error) for each in second] == [
+        True,
+        True,
+        False,
+        False,
+        False,
+    ]
+    assert first[1].output.read_bytes() == b"mine"
+    third = map_archive(bundle, [archive], tmp_path / "out", overwrite=True)
+    assert [each.areas for each in third] == [each.areas for each in first]
+    assert all(each.error for each in map_archive(bundle, [archive], tmp_path / "out", stride=16))
+
+
+def test_it_goes_on_after_a_kill(bundle, archive, tmp_path):
+    flags = ["-o", tmp_path / "out", "--stride", "4", "--backend", "cpu"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "rsedge", "map", bundle, archive, *flags]
+    ) as process:
+        while process.poll() is None and not (tmp_path / "out/2024/a.tif").exists():
+            time.sleep(0.005)
+        process.kill()
+    outcomes = map_archive(bundle, archive, tmp_path / "out", stride=4)
+    assert (outcomes[0].already_done, outcomes[-1].already_done) == (True, False)
+    map_archive(bundle, archive, tmp_path / "unbroken", stride=4)
+    assert maps(tmp_path / "out") == maps(tmp_path / "unbroken")
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker_gives_the_same_maps(bundle, archive, tmp_path, monkeypatch):
+    (archive / "2024/bad.tif").write_text("not a raster")
+    whole = (archive / NAMES[0]).read_bytes()
+    (archive / "2024/cut.tif").write_bytes(whole[: len(whole) // 2])
+    dask = [sys.executable, "-m", "dask"]
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    local += ["--scheduler-file", tmp_path / "scheduler.json"]
+    with ExitStack() as stack:
+
+        def start(name, *arguments):
+            log = stack.enter_context((tmp_path / f"{name}.log").open("w"))
+            process = stack.enter_context(subprocess.Popen([*dask, *arguments, *local], stderr=log))
+            stack.callback(process.kill)
+            return process
+
+        start("scheduler", "scheduler", "--port", "0")
+        workers = [start(f"worker{n}", "worker", "--nthreads", "2", "--no-nanny") for n in "01"]
+        with cluster.distributed.Client(
+            scheduler_file=tmp_path / "scheduler.json", timeout=60
+        ) as client:
+            client.wait_for_workers(2, timeout=60)
+        address, results, fetch = (
+            json.loads((tmp_path / "scheduler.json").read_text())["address"],
+            [],
+            cluster._result,
+        )
+
+        def fetch_and_kill(future):
+            results.append(future)
+            if len(results) == 8:
+                workers[0].kill()
+            return fetch(future)
+
+        monkeypatch.setattr(cluster, "_result", fetch_and_kill)
+        options = {"stride": 4, "backend": "cpu", "format": "csv"}
+        outcomes = map_archive(bundle, archive, tmp_path / "there", scheduler=address, **options)
+        assert workers[0].wait(10) < 0
+    assert [each.raster.name for each in outcomes if each.error] == ["bad.tif", "cut.tif"]
+    assert len(results) > 4 * len(NAMES)  # each raster was split
+    map_archive(bundle, archive, tmp_path / "here", **options)
+    assert maps(tmp_path / "there") == maps(tmp_path / "here")
+    assert [(tmp_path / f"worker{n}.log").read_text().count("rsedge is loading") for n in "01"] == [
+        1,
+        1,
+    ]
+
+
+def test_a_scheduler_that_does_not_answer_is_named(bundle, archive, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 0.2)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(RsedgeError, match="No Dask scheduler answers"):
+            map_archive(bundle, archive, tmp_path / "out", scheduler=address)

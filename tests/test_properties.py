@@ -1,0 +1,111 @@
+import csv
+import json
+import unicodedata
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from rsedge_export.thresholds import operating_points
+from rsedge_runtime.datasets import Scene, read_dataset, write_csv
+from rsedge_runtime.exits import Policy
+from rsedge_runtime.manifest import Manifest, _digest
+from rsedge_runtime.records import NewerFormatError
+from tests.standins import write_images
+
+seeded = settings(derandomize=True, deadline=None, database=None)
+JSON = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | st.text(max_size=5)
+    | st.just(10**400),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=3)
+    ),
+    max_leaves=5,
+)
+
+
+@pytest.fixture(scope="module")
+def manifest(exit_bundle):
+    return (exit_bundle / "manifest.json").read_text()
+
+
+@seeded
+@given(st.data(), JSON, st.booleans())
+def test_a_changed_manifest_is_refused_or_else_well_formed(manifest, data, value, signed):
+    document = json.loads(manifest)
+    checksum, holder = document.pop("sha256"), document
+    while True:
+        key = data.draw(
+            st.sampled_from(list(holder if isinstance(holder, dict) else range(len(holder))))
+        )
+        if not (
+            isinstance(holder[key], (dict, list)) and holder[key] and data.draw(st.integers(0, 3))
+        ):
+            break
+        holder = holder[key]
+    assume(json.dumps(holder[key]) != json.dumps(value))
+    holder[key] = value
+    try:
+        found = Manifest.from_json(
+            json.dumps(document | {"sha256": _digest(document) if signed else checksum})
+        )
+    except (NewerFormatError, ValueError):
+        return
+    assert signed
+    assert Manifest.from_json(found.to_json()) == found
+    assert not any("/" in stored.file or stored.file.startswith(".") for stored in found.files)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return write_images(tmp_path_factory.mktemp("labels"), "=1,'a\".jpg", "b; é.jpg")
+
+
+NAMES = st.text(
+    st.sampled_from("=+-@'\",;| \t\\") | st.characters(categories=("L", "N", "P", "S")), min_size=1
+)
+
+
+@seeded
+@given(
+    st.lists(NAMES, min_size=2, max_size=2),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_any_class_name_is_inert_and_reads_back_however_the_file_is_saved(
+    folder, names, encoding, ending
+):
+    names = [unicodedata.normalize("NFC", name).strip() for name in names]
+    assume(all(names))
+    scenes = tuple(map(Scene, sorted(folder.glob("*.jpg")), names))
+    write_csv(table := folder / "labels.csv", scenes)
+    text = table.read_text("utf-8")
+    assert not any(
+        cell.startswith(tuple("=+-@")) for row in csv.reader(text.split("\n")) for cell in row
+    )
+    table.write_bytes(text.replace("\n", ending).encode(encoding))
+    assert read_dataset(table).scenes == scenes
+
+
+@seeded
+@given(
+    st.lists(st.integers(1, 100), min_size=2, max_size=6), st.integers(0, 2**32), st.integers(0, 32)
+)
+def test_thresholds_keep_their_budget_on_the_images_that_set_them(steps, seed, index):
+    macs, logits = np.cumsum(steps), np.random.default_rng(seed).normal(0, 3, (len(steps), 500, 4))
+    point = operating_points(logits, macs.tolist())[index]
+
+    def stages():
+        live = np.arange(500)
+        for each in logits:
+            live = live[(yield each[live])]
+
+    answers = Policy(len(steps), point.thresholds).follow(stages(), started=0)
+    exits = np.array(answers.exits) - 1
+    assert np.mean(macs[exits]) / macs[-1] == pytest.approx(point.budget, abs=0.005)
+    assert np.array_equal(answers.logits, logits[exits, np.arange(500)])
