@@ -41,10 +41,13 @@ _CALIBRATION_IMAGES, _FRAMES = 128, 15
 
 def ours(classifier: Classifier) -> Contender:
     index, run = classifier.classes.index, partial(classifier._backend.run, concurrent=True)
+    size = classifier._backend.batch_size
     return Contender(
         lambda paths: [index(result.label) for result in classifier.predict_many(paths)],
         lambda frame: index(classifier.predict(frame).label),
-        lambda images: list(ordered_map(run, images[:, None], usable_cores())),
+        lambda images: list(
+            ordered_map(run, np.split(images, range(size, len(images), size)), usable_cores())
+        ),
     )
 
 

@@ -33,7 +33,9 @@ class _Pooled(TorchFunctionMode):
         flattens = func is Tensor.mean and (args[0].ndim, result.ndim) == (4, 2)
         if flattens or (func is functional.adaptive_avg_pool2d and result.shape[2:] == (1, 1)):
             self.maps.append(args[0])
-        return result
+        # Held constant, the norms of bilinear pooling leave the logit a sum over places. With their
+        # gradients, the places would cancel out.
+        return result.detach() if func is torch.sqrt else result
 
 
 def activation_map(

@@ -64,7 +64,7 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
         *_expectations(manifest.classes, manifest.preprocessing),
     ]
     if len(macs := manifest.exit_macs) > 1:
-        lines.append(f"Exits at {', '.join(f'{cost / 1e9:.3f}' for cost in macs)} GMAC")
+        lines.append(f"Exits at {', '.join(f'{cost / 1e6:.1f}' for cost in macs)} MMAC")
     if calibration := manifest.calibration:
         lines.append(
             f"INT8: {calibration.method} calibration on {calibration.images} images, "

@@ -48,5 +48,5 @@ def engine_table(engines: Sequence[Engine]) -> str:
 def exit_use(exits: ExitUse) -> str:
     return (
         f"Images leaving at each exit: {', '.join(map(str, exits.images))}. Mean cost: "
-        f"{exits.mean_macs / 1e9:.3f} GMAC, {exits.mean_cost:.3f} of full depth."
+        f"{exits.mean_macs / 1e6:.1f} MMAC, {exits.mean_cost:.3f} of full depth."
     )

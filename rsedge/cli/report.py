@@ -26,9 +26,9 @@ def command(results: tuple[Path, ...], output: Path, overwrite: bool) -> None:
     """
     require("A report", "plots")
     from rsedge.report.page import render
-    from rsedge.report.results import read_result
+    from rsedge.report.results import read_results
 
     with new_file(output, overwrite) as staging:
-        page = render([read_result(path) for path in dict.fromkeys(results)])
+        page = render(read_results(list(dict.fromkeys(results))))
         staging.write_text(page, encoding="utf-8", errors="replace")
     click.echo(f"Wrote {output}")

@@ -43,7 +43,7 @@ class Choice:
 
 def trade_offs(choices: Sequence[Choice], best: Sequence[Choice]) -> Html:
     groups = list(dict.fromkeys(choice.group for choice in choices))
-    with _chart("p50 latency (ms)", "accuracy", groups, width=7) as (axes, result):
+    with _chart("p50 latency (ms)", "accuracy", groups, width=5.6) as (axes, result):
         for choice in choices:
             place, colour = (
                 (choice.latency_ms, choice.accuracy),

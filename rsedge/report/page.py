@@ -90,7 +90,7 @@ def _benchmark(result: Benchmark) -> Iterator[Html]:
     if points := result.budgets:
         curves = {p.precision: [q for q in points if q.precision == p.precision] for p in points}
         costs = {
-            "mean GMAC": lambda p: p.exits.mean_macs / 1e9,
+            "mean MMAC": lambda p: p.exits.mean_macs / 1e6,
             "ms an image": lambda p: p.ms_per_image,
         }
         drawn = [

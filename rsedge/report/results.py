@@ -1,6 +1,7 @@
 """Reading whatever a report can be made from."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,8 +24,19 @@ class Named:
     result: Evaluation | Benchmark | Manifest
 
 
-def read_result(path: Path) -> Named:
-    name = str(path.parent if path.name in (METRICS, MANIFEST) and path.parent.name else path)
+def read_results(paths: Sequence[Path]) -> list[Named]:
+    """Each is named by as little of its path as tells them all apart."""
+    places = [
+        path.resolve().parts[: -1 if path.name in (METRICS, MANIFEST) else None] for path in paths
+    ]
+    depths = range(1, max(map(len, places)) + 1)
+    depth = next(n for n in depths if len({place[-n:] for place in places}) == len(set(places)))
+    return [
+        _read(path, str(Path(*place[-depth:]))) for path, place in zip(paths, places, strict=True)
+    ]
+
+
+def _read(path: Path, name: str) -> Named:
     if (path / MANIFEST).is_file() or path.name == MANIFEST:
         return Named(name, Bundle.open(path if path.is_dir() else path.parent).manifest)
     file = path / METRICS if path.is_dir() else path

@@ -100,7 +100,7 @@ def _budget(point: BudgetResult) -> Row:
         "precision": point.precision,
         "budget": _figure(point.budget, 2),
         "mean cost": _figure(point.exits.mean_cost, 3),
-        "mean GMAC": _figure(point.exits.mean_macs / 1e9, 3),
+        "mean MMAC": _figure(point.exits.mean_macs / 1e6, 1),
         "accuracy": percent(point.accuracy),
         "ms/image": _figure(point.ms_per_image, 3),
         "speed-up": _figure(point.speed_up, 2),

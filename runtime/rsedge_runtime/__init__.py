@@ -4,19 +4,23 @@ Only the names in `__all__` are public.
 """
 
 import os
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 # ONNX Runtime reads this when it is imported; its own switch can come too late. Every other rsedge
 # package imports this one first.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 from .bands import Bands
-from .benchmarking import benchmark
 from .classifier import Classifier, Prediction
-from .engines import build
 from .errors import BackendError, BundleError, ImageError, RsedgeError
-from .mapping import map_archive, map_raster
 from .preprocessing import Preprocessing
 from .version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from .benchmarking import benchmark
+    from .engines import build
+    from .mapping import map_archive, map_raster
 
 __all__ = [
     "BackendError",
@@ -33,3 +37,17 @@ __all__ = [
     "map_archive",
     "map_raster",
 ]
+
+# These load on first use, so that a program which only classifies starts sooner.
+_HOMES = {
+    "benchmark": "benchmarking",
+    "build": "engines",
+    "map_archive": "mapping",
+    "map_raster": "mapping",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)

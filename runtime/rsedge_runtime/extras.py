@@ -1,6 +1,9 @@
 """Optional dependencies, and the install line to print when one is missing."""
 
-from importlib import metadata
+import os
+import re
+import sys
+from contextlib import suppress
 from importlib.util import find_spec
 
 from .errors import RsedgeError
@@ -34,7 +37,13 @@ def install_line(*extras: str) -> str:
 
 
 def installed_version(distribution: str) -> str | None:
-    try:
-        return metadata.version(distribution)
-    except metadata.PackageNotFoundError:
-        return None
+    """From the name of its folder: importing `importlib.metadata` would add a tenth to start-up."""
+    pattern = re.compile(
+        rf"{distribution.replace('-', '_')}-(\d[^-]*?)(-py.*)?\.(dist|egg)-info", re.I
+    )
+    for folder in filter(os.path.isdir, sys.path):
+        with suppress(OSError):
+            for name in os.listdir(folder):  # noqa: PTH208
+                if found := pattern.fullmatch(name):
+                    return found[1]
+    return None

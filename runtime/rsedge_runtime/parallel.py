@@ -15,7 +15,7 @@ from . import system
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_AHEAD_PER_WORKER = 4
+_AHEAD_PER_WORKER = 3
 
 
 def usable_cores() -> int:

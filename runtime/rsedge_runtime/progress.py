@@ -3,9 +3,10 @@
 import logging
 import sys
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from tqdm import tqdm
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 Item = TypeVar("Item")
 
@@ -14,6 +15,8 @@ log = logging.getLogger("rsedge")
 
 def bar(description: str, total: int | None, unit: str | None, done: int = 0) -> "tqdm[Any]":
     """A bar on stderr. With no `unit` it shows shares and times only."""
+    from tqdm import tqdm  # slow to import
+
     # In a log file, each redraw stays: draw rarely there, and not at all for short work.
     terminal = sys.stderr.isatty()
     return tqdm(

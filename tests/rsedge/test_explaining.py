@@ -2,15 +2,26 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torch import nn
 
 from rsedge import create_model, load_checkpoint
 from rsedge.checkpoints import Checkpoint
 from rsedge.explaining import activation_map, features_of
+from rsedge.models.bimobilenet import BilinearPooling
 from rsedge_runtime import Preprocessing, RsedgeError
-from tests.standins import CLASSES, PREPROCESSING
+from tests.standins import CLASSES, PREPROCESSING, block, trained_network
 
 
-def test_each_class_lights_up_where_it_is(network, images):
+class TinyBilinear(nn.Sequential):
+    def __init__(self):
+        super().__init__(
+            block(3, 16, 3, 2), block(16, 16, 3, 2), BilinearPooling(16, 64, 1), nn.Linear(64, 6)
+        )
+
+
+@pytest.mark.parametrize("bilinear", [False, True])
+def test_each_class_lights_up_where_it_is(network, scenes, images, bilinear):
+    network = trained_network(scenes, TinyBilinear) if bilinear else network
     halves = np.hstack([PREPROCESSING.prepare(images[index]) for index in (0, 16)])
     checkpoint = Checkpoint("tiny", {}, CLASSES, Preprocessing(32, 64), network)
     desert, forest = (activation_map(checkpoint, halves, name)[2] for name in ("desert", "forest"))

@@ -126,7 +126,7 @@ def test_the_commands_report_exits_and_the_curve(rsedge, exit_bundle, images, un
     assert "each exit: 0, 0, 300." in rsedge("evaluate", exit_bundle, unseen / "test").stdout
     flags = ("--precision", "int8", "--batch-size", 4, "--duration", 0.01, "--budget", 0.5)
     flags += ("--data", unseen / "test", "-o", tmp_path / "b.json")
-    assert "mean GMAC" in rsedge("benchmark", exit_bundle, *flags).stdout
+    assert "mean MMAC" in rsedge("benchmark", exit_bundle, *flags).stdout
     result = json.loads((tmp_path / "b.json").read_text())
     costs = [point["exits"]["mean_cost"] for point in result["budgets"]]
     assert costs == sorted(costs)

@@ -31,9 +31,9 @@ class HostBackend(Backend):
 
     def __init__(self, bundle: Bundle, precision: str, options: RunOptions) -> None:
         super().__init__(bundle, precision, options)
-        # A larger batch only leaves the cache. It pays where a call costs as much as an image.
+        # Decoding a few images and then computing them keeps each job's own data in the cache.
         height, width, _ = bundle.manifest.preprocessing.shape
-        self.batch_size = min(max(224 * 224 // (height * width), 1), 16)
+        self.batch_size = min(max(4 * 224 * 224 // (height * width), 1), 32)
         self._models = [bundle.read(stage) for stage in self.graph.stages]
         self._loaded: dict[bool, list[Step]] = {}
         self._lock = Lock()

@@ -2,7 +2,7 @@
 
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
@@ -22,6 +22,7 @@ from .host import HostBackend, Step
 
 # Left to itself, it computes float layers in bfloat16 where it can, and binds threads to cores.
 _SETTINGS = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
+_BATCHED_FROM = 16
 
 
 @contextmanager
@@ -68,31 +69,36 @@ class OpenVinoBackend(HostBackend):
         return None
 
     def _compile(self, model: bytes, concurrent: bool) -> Step:
-        openvino, threads = import_openvino(), self.options.threads
-        try:
-            graph = _core().read_model(model)
-            _mark_pixels_as_levels(openvino, graph)
-            # A fixed shape is a sixth faster. Small images gain more from being batched.
-            if self.batch_size == 1:
-                graph.reshape({i: [1, *list(i.partial_shape)[1:]] for i in graph.inputs})
-            streams = {
-                "INFERENCE_NUM_THREADS": threads,
-                "NUM_STREAMS": threads if concurrent else 1,
-            }
-            compiled = _core().compile_model(graph, "CPU", _SETTINGS | streams)
-        except RuntimeError as error:
-            reason = str(error).strip().rpartition("\n")[2]
-            raise BackendError(
-                f"OpenVINO can't load {self.graph.name} ({reason}). Use --backend cpu."
-            ) from error
-        return _Compiled(compiled, one_by_one=self.batch_size == 1)
+        # A fixed shape is a sixth faster. Small images gain more from being batched.
+        one_by_one = self.batch_size < _BATCHED_FROM
+        threads = 1 if concurrent else self.options.threads
+
+        def compile_copy() -> Any:
+            try:
+                graph = _core().read_model(model)
+                _mark_pixels_as_levels(import_openvino(), graph)
+                if one_by_one:
+                    graph.reshape({i: [1, *list(i.partial_shape)[1:]] for i in graph.inputs})
+                settings = _SETTINGS | {"INFERENCE_NUM_THREADS": threads, "NUM_STREAMS": 1}
+                return _core().compile_model(graph, "CPU", settings)
+            except RuntimeError as error:
+                reason = str(error).strip().rpartition("\n")[2]
+                raise BackendError(
+                    f"OpenVINO can't load {self.graph.name} ({reason}). Use --backend cpu."
+                ) from error
+
+        # With a copy of the model, each thread computes by itself. OpenVINO's own streams would
+        # take the work over from it, which costs a tenth of the speed.
+        return _Compiled(compile_copy(), compile_copy if concurrent else None, one_by_one)
 
 
 class _Compiled:
     """Each thread that is computing has a request of its own."""
 
-    def __init__(self, model: Any, one_by_one: bool) -> None:
-        self._model, self._one_by_one, self._idle = model, one_by_one, SimpleQueue[Any]()
+    def __init__(self, model: Any, copy: Callable[[], Any] | None, one_by_one: bool) -> None:
+        self._model, self._copy, self._one_by_one = model, copy, one_by_one
+        self._idle = SimpleQueue[Any]()
+        self._idle.put(model.create_infer_request())
         self.inputs = [port.any_name for port in model.inputs]
         self.outputs = [_own_name(port) for port in model.outputs]
 
@@ -100,7 +106,7 @@ class _Compiled:
         try:
             request = self._idle.get_nowait()
         except Empty:
-            request = self._model.create_infer_request()
+            request = (self._copy() if self._copy else self._model).create_infer_request()
         if self._one_by_one:
             parts = [
                 [tensor[row : row + 1] for tensor in tensors] for row in range(len(tensors[0]))
