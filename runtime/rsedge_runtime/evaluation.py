@@ -47,7 +47,7 @@ class Evaluation:
     confusion: tuple[tuple[int, ...], ...]
     backend: str
     precision: str
-    mistakes: tuple[Mistake, ...]  # the most confident ones
+    mistakes: tuple[Mistake, ...] = ()  # the most confident ones
     exits: ExitUse | None = None
 
 

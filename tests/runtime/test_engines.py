@@ -129,8 +129,12 @@ def test_a_failed_build_keeps_the_old_engine_and_stops_no_other(device, own_bund
 
 def test_ctrl_c_cancels_a_build(device, own_bundle):
     device.during_build = lambda: signal.raise_signal(signal.SIGINT)
-    with pytest.raises(KeyboardInterrupt):
-        build(own_bundle)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            build(own_bundle)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert device.builds == []
 
 

@@ -11,7 +11,7 @@ _TOO_OLD = "rsedge needs JetPack 6 or later for the GPU: upgrade it, or use --ba
 
 def for_tensorrt() -> str:
     if (jetson := detect_jetson()) is None:
-        return f'On a machine with an NVIDIA GPU and no "cpu" extra: {install_line("gpu")}'
+        return f"{install_line('gpu')} (it needs an NVIDIA GPU, and replaces the cpu extra)"
     if jetson.jetpack and jetson.jetpack < 6:
         return _TOO_OLD
     python = {6: "python3.10", 7: "python3.12"}.get(jetson.jetpack or 0, "python3")
