@@ -80,6 +80,10 @@ def read_all_bands(source: ImageSource) -> NDArray[Any]:
         return array[:, :, None] if array.ndim == 2 else array
 
 
+def without_nodata(values: NDArray[Any], nodata: float | None) -> NDArray[Any]:
+    return values if nodata is None else np.ma.masked_array(values, values == nodata)
+
+
 def is_picture(source: ImageSource) -> bool:
     """Whether a file is 8-bit grey or colour, with no further band but alpha."""
     with reading(source):
@@ -121,6 +125,4 @@ def _from_file(content: bytes) -> NDArray[Any]:
     with rasterio.MemoryFile(content) as file, file.open(driver=driver) as raster:
         if raster.count * raster.height * raster.width > _MOST_VALUES:
             raise ImageError(f"too large ({raster.width} x {raster.height}). Cut it into tiles.")
-        array = raster.read().transpose(1, 2, 0)
-        masked: NDArray[Any] = np.ma.masked_array(array, array == raster.nodata)
-        return masked
+        return without_nodata(raster.read().transpose(1, 2, 0), raster.nodata)

@@ -6,8 +6,8 @@ import pytest
 from PIL import Image
 
 from rsedge import load_checkpoint, train
-from rsedge_runtime import Bands, Classifier, ImageError, Preprocessing, RsedgeError
-from rsedge_runtime.bands import is_picture
+from rsedge_runtime import Bands, Classifier, ImageError, Preprocessing, RsedgeError, map_raster
+from rsedge_runtime.bands import is_picture, read_all_bands
 from rsedge_runtime.bundle import Bundle
 from tests.rtx import build_with_rtx
 from tests.standins import write_raster
@@ -50,6 +50,22 @@ def test_16_bits_survive_training_export_and_every_precision(
     nodes = onnx.load(tmp_path / "b/fp16.onnx").graph.node
     assert [node.op_type for node in nodes[:3]] == ["Mul", "Add", "Cast"]
     build_with_rtx(tmp_path / "b")
+
+
+def test_a_multispectral_raster_is_mapped_as_it_is(rsedge, deep_run, subtle, tmp_path):
+    rsedge("export", deep_run, "-o", tmp_path / "b", "--precision", "fp32")
+    high, low = (read_all_bands(subtle / name) for name in ("high/1.tif", "low/0.tif"))
+    ragged = low.copy()
+    ragged[:4] = 0
+    raster = write_raster(tmp_path / "a.tif", np.hstack([high, low * 0, ragged]), nodata=0)
+    with Classifier(tmp_path / "b") as classifier:
+        result = map_raster(classifier, raster, tmp_path / "m.png", tile=16)
+    assert (result.labels.tolist(), result.areas) == ([[0, -1, 1]], {"high": 256, "low": 192})
+    rsedge("explain", deep_run, subtle / "low/0.tif", "-o", tmp_path / "why.png")
+    refused = rsedge(
+        "map", tmp_path / "b", raster, "-o", tmp_path / "m.tif", "--bands", "4,3,2", status=1
+    )
+    assert "as it is" in refused.stderr
 
 
 @pytest.mark.parametrize(

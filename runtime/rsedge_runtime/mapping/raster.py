@@ -11,7 +11,7 @@ import rasterio
 from numpy.typing import NDArray
 from rasterio.enums import ColorInterp, MaskFlags
 
-from ..bands import Bands, dtype_name
+from ..bands import Bands, dtype_name, without_nodata
 from ..errors import ImageError, RsedgeError, first_line
 from ..files import is_file, split_at_zip
 from ..images import decode
@@ -101,7 +101,7 @@ class Raster:
         values, valid = self._read(window, tuple(stop - start for start, stop in window))
         if self._model is None:
             return self._colours(values), valid
-        return np.ma.masked_array(values, values == self._dataset.nodata), valid
+        return without_nodata(values, self._dataset.nodata), valid
 
     def preview(self, longest: int) -> tuple[NDArray[np.uint8], Mask]:
         """All of it as a small colour picture, and where there is data."""
