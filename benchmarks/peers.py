@@ -109,7 +109,6 @@ class Peers:
         mean, scale = ((255 * values).tolist() for values in (self._mean, self._std))
         steps.input().preprocess().convert_element_type(ov.Type.f32).mean(mean).scale(scale)
         model = steps.build()
-        # On a few cores, the hint alone gives one stream. A stream for each core is faster.
         streams = {"PERFORMANCE_HINT": "THROUGHPUT", "NUM_STREAMS": usable_cores()}
         queue = ov.AsyncInferQueue(core.compile_model(model, "CPU", streams), 2 * usable_cores())
         quick = core.compile_model(model, "CPU", {"PERFORMANCE_HINT": "LATENCY"})

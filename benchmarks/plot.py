@@ -22,7 +22,7 @@ def plot(output: Path, results: list[Path]) -> None:
             if (accuracy := result["accuracy"].get(name)) is not None:
                 axes.text(rate["max"], name, f"  {accuracy:.1%} right", va="center", fontsize=9)
         axes.set(title=result["model"], xlabel="files to labels, images a second")
-        axes.margins(x=0.2)
+        axes.margins(x=0.3)
         axes.spines[["top", "right"]].set_visible(False)
     panels[0].invert_yaxis()
     figure.savefig(output, dpi=100)
