@@ -9,19 +9,27 @@ from rsedge.checkpoints import Checkpoint
 from rsedge.explaining import activation_map, features_of
 from rsedge.models.bimobilenet import BilinearPooling
 from rsedge_runtime import Preprocessing, RsedgeError
-from tests.standins import CLASSES, PREPROCESSING, block, trained_network
+from tests.standins import CLASSES, PREPROCESSING
 
 
-class TinyBilinear(nn.Sequential):
-    def __init__(self):
-        super().__init__(
-            block(3, 16, 3, 2), block(16, 16, 3, 2), BilinearPooling(16, 64, 1), nn.Linear(64, 6)
-        )
+def test_bilinear_poolings_norm_does_not_cancel_the_evidence():
+    """One feature, the square of red. Normalised, it is constant, and so has no gradient."""
+    pooling, classifier = BilinearPooling(3, 1, 1), nn.Linear(1, 2, bias=False)
+    for convolution in (pooling.first, pooling.second):
+        convolution.weight.data = torch.tensor([1e4, 0, 0]).view(1, 3, 1, 1)
+        nn.init.zeros_(convolution.bias)
+    classifier.weight.data = torch.tensor([[1.0], [-1.0]])
+    preprocessing = Preprocessing(8, 8, mean=(0, 0, 0), std=(1, 1, 1))
+    checkpoint = Checkpoint(
+        "tiny", {}, ("red", "not"), preprocessing, nn.Sequential(pooling, classifier)
+    )
+    pixels = np.zeros((8, 8, 3), np.uint8)
+    pixels[2:4, 5:, 0] = 255
+    label, _, heat = activation_map(checkpoint, pixels)
+    assert (label, heat) == ("red", pytest.approx(pixels[:, :, 0] / 255))
 
 
-@pytest.mark.parametrize("bilinear", [False, True])
-def test_each_class_lights_up_where_it_is(network, scenes, images, bilinear):
-    network = trained_network(scenes, TinyBilinear) if bilinear else network
+def test_each_class_lights_up_where_it_is(network, images):
     halves = np.hstack([PREPROCESSING.prepare(images[index]) for index in (0, 16)])
     checkpoint = Checkpoint("tiny", {}, CLASSES, Preprocessing(32, 64), network)
     desert, forest = (activation_map(checkpoint, halves, name)[2] for name in ("desert", "forest"))
