@@ -13,7 +13,7 @@ from ..errors import ImageError, RsedgeError
 from ..extras import require
 from ..outputs import new_file
 from ..rendering import Rendering
-from .archive import Job, Mapped, plan_jobs
+from .archive import Job, Mapped, plan_jobs, require_apart
 from .options import MapOptions
 
 if TYPE_CHECKING:
@@ -45,8 +45,9 @@ def map_raster(
     make = partial(make_map, source, classifier._manifest, options, _here(classifier, options))
     if target is None:
         return make(None)
-    job, writer = Job(source, target, "", recorded=False), writer_for(target.suffix)
-    with new_file(job.output, overwrite) as staging:
+    require_apart(source, target)
+    writer = writer_for(target.suffix)
+    with new_file(target, overwrite) as staging:
         return make((staging, writer))
 
 
@@ -105,11 +106,7 @@ def map_each(
     writer = writer_for(form or output.suffix)
     deciding = {name: settings.get(name) for name in ("precision", "budget", "deadline_ms")}
     recipe = f"{bundle.manifest.to_json()} {options} {deciding}"
-    jobs = (
-        list(plan_jobs(sources, output, form, recipe))
-        if form
-        else [Job(sources[0], output, recipe, recorded=False)]
-    )
+    jobs = list(plan_jobs(sources, output, form, recipe)) if form else [Job(sources[0], output)]
     done = {job: job.finished() for job in jobs}
     with ExitStack() as stack:
         waiting = [job.raster for job in jobs if not done[job]]

@@ -39,12 +39,28 @@ class _Record:
 
 
 class Job:
-    """One raster and its map, beside which a record says how the map was made."""
+    """One raster and its map."""
 
-    def __init__(self, raster: Path, output: Path, settings: str, recorded: bool = True) -> None:
-        if output.resolve() == raster.resolve():
-            raise RsedgeError(f"The map would replace {raster} itself. Choose another name.")
-        self.raster, self.output, self._recorded = raster, output, recorded
+    def __init__(self, raster: Path, output: Path) -> None:
+        require_apart(raster, output)
+        self.raster, self.output = raster, output
+
+    def finished(self) -> Mapped | None:
+        return None
+
+    def require_room(self, overwrite: bool) -> None:
+        for litter in self.output.parent.glob(f".{glob.escape(self.output.name)}.*.tmp"):
+            litter.unlink(missing_ok=True)  # of a run that was killed
+
+    def record(self, staging: Path, areas: dict[str, float], unit: str) -> Mapped:
+        return Mapped(self.raster, self.output, areas, unit)
+
+
+class _RecordedJob(Job):
+    """Beside the map, a record says how it was made."""
+
+    def __init__(self, raster: Path, output: Path, settings: str) -> None:
+        super().__init__(raster, output)
         self._record = output.parent / _RECORDS / f"{output.name}.json"
         file = raster if raster.is_file() else (split_at_zip(raster) or (raster,))[0]
         status = (file.stat().st_size, file.stat().st_mtime_ns) if file.is_file() else ()
@@ -61,22 +77,25 @@ class Job:
         return None
 
     def require_room(self, overwrite: bool) -> None:
-        if self._recorded and self.output.exists() and not overwrite:
+        if self.output.exists() and not overwrite:
             raise ImageError(
                 f"{self.output} exists, but is not its map by this model and these options. "
                 "Choose another folder, or add --overwrite.",
                 str(self.raster),
             )
-        for litter in self.output.parent.glob(f".{glob.escape(self.output.name)}.*.tmp"):
-            litter.unlink(missing_ok=True)  # of a run that was killed
+        super().require_room(overwrite)
 
     def record(self, staging: Path, areas: dict[str, float], unit: str) -> Mapped:
         """Before the map takes its place, so that no kill can leave a map without its record."""
-        if self._recorded:
-            record = _Record(self._recipe, _checksum(staging), areas, unit)
-            with new_file(self._record, overwrite=True) as file:
-                file.write_text(records.dumps(record, _FORMAT_VERSION), encoding="utf-8")
-        return Mapped(self.raster, self.output, areas, unit)
+        record = _Record(self._recipe, _checksum(staging), areas, unit)
+        with new_file(self._record, overwrite=True) as file:
+            file.write_text(records.dumps(record, _FORMAT_VERSION), encoding="utf-8")
+        return super().record(staging, areas, unit)
+
+
+def require_apart(raster: Path, output: Path) -> None:
+    if output.resolve() == raster.resolve():
+        raise RsedgeError(f"The map would replace {raster} itself. Choose another name.")
 
 
 def plan_jobs(sources: Sequence[Path], folder: Path, form: str, settings: str) -> Iterator[Job]:
@@ -99,7 +118,8 @@ def plan_jobs(sources: Sequence[Path], folder: Path, form: str, settings: str) -
     stems = Counter(str(name.with_suffix("")).casefold() for name in names.values())
     for raster, name in names.items():
         alone = stems[str(name.with_suffix("")).casefold()] == 1
-        yield Job(raster, folder / f"{name.with_suffix('') if alone else name}.{form}", settings)
+        output = folder / f"{name.with_suffix('') if alone else name}.{form}"
+        yield _RecordedJob(raster, output, settings)
 
 
 def _checksum(path: Path) -> StoredFile:
