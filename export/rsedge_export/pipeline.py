@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from rsedge_export.errors import ExportError
 from rsedge_export.fp16 import fp32_nodes, to_fp16
 from rsedge_export.graphs import Converted
@@ -61,8 +59,9 @@ def export(
         source, checks = open_source(network, preprocessing, len(classes)), samples.for_checks
         fp32, report = source.graph, samples.for_report.pixels
         check_fp32(split(fp32, "any", checks), checks, source.logits(checks))
-        observed = [checks, *([samples.calibration.pixels] if samples.calibration else [])]
-        extents = observe(fp32, np.concatenate(observed))
+        # The generated tiles count for overflow, but never for INT8's ranges.
+        real = observe(fp32, samples.calibration.pixels) if samples.calibration else {}
+        extents = observe(fp32, checks, real)
         macs, exact = exit_macs(fp32, extents), fp32_nodes(fp32, extents)
         logits = source.logits(report), run(fp32, report, label="fp32")
         writer = BundleWriter(folder, classes, preprocessing, samples, macs, *logits)
@@ -79,7 +78,7 @@ def export(
         if scenes is not None:
             sizes = len(scenes[0]), len(scenes[1])
             log.info("Calibrating INT8 on %d images, and judging it on %d others.", *sizes)
-            graphs = quantise(fp32, *scenes, calibration_method, max_drop, exact)
+            graphs = quantise(fp32, *scenes, real, calibration_method, max_drop, exact)
             remedy = "Leave INT8 out with --precision fp32,fp16."
             check_finite(graphs["tensorrt11"].model, checks, "int8-tensorrt11", remedy)
             for target, int8 in graphs.items():

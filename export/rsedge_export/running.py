@@ -1,7 +1,7 @@
 """Running a graph on the CPU, with the runtime's own settings."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,9 +75,11 @@ def activations(
         yield fetch(session, tensors, {INPUT_NAME: images[start : start + batch_size]})
 
 
-def observe(model: ModelProto, images: Pixels) -> dict[str, Extent]:
-    """The extent of every float tensor. A NaN anywhere makes its bounds NaN."""
-    extents: dict[str, Extent] = {}
+def observe(
+    model: ModelProto, images: Pixels, earlier: Mapping[str, Extent] | None = None
+) -> dict[str, Extent]:
+    """The extent of every float tensor, with any `earlier` one. A NaN makes its bounds NaN."""
+    extents = dict(earlier or {})
     for values in activations(model, GraphView(model).float_tensors(), images):
         for name, value in values.items():
             seen = extents.get(name, Extent(0.0, 0.0, value.shape))

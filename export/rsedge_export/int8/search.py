@@ -1,6 +1,6 @@
 """Accuracy-aware quantisation: as many layers in INT8 as the allowed loss permits."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from rsedge_export.int8.bias import input_means
 from rsedge_export.int8.layers import quantisable_layers, stranded_layers
 from rsedge_export.int8.ranges import calibrate
 from rsedge_export.int8.stem import fold_normalisation
-from rsedge_export.running import observe, run
+from rsedge_export.running import Extent, run
 from rsedge_export.samples import Sample
 from rsedge_export.verification import agreement, divergence, log_softmax, points
 from rsedge_runtime.bundle import Logits
@@ -77,11 +77,15 @@ def quantise(
     model: ModelProto,
     calibration: Sample,
     held_out: Sample,
+    extents: Mapping[str, Extent],
     method: str,
     max_drop: float,
     fp32_nodes: tuple[str, ...] = (),
 ) -> dict[str, Converted]:
-    """Each target's graph, from one calibration. On a GPU, `fp32_nodes` stay as they are."""
+    """Each target's graph, from one calibration, whose images gave the `extents`.
+
+    On a GPU, `fp32_nodes` stay as they are.
+    """
     view = GraphView(model)
     layers = [layer.name for layer in quantisable_layers(view)]
     gpu_layers = [name for name in layers if name not in fp32_nodes]
@@ -91,7 +95,6 @@ def quantise(
             "Leave INT8 out with --precision fp32,fp16."
         )
     tensors = cpu.tensors(view, layers) | tensorrt.tensors(view, layers)
-    extents = observe(model, calibration.pixels)
     ranges = calibrate(model, tensors, calibration.pixels, extents, method)
     means = input_means(model, calibration.pixels)
     means[PIXELS] = calibration.pixels.mean(axis=(0, 1, 2)).astype(np.float32)

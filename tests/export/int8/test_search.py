@@ -5,7 +5,7 @@ import torch
 
 from rsedge_export import ExportError
 from rsedge_export.int8.search import quantise
-from rsedge_export.running import run
+from rsedge_export.running import observe, run
 from rsedge_export.samples import Sample
 from tests.standins import graph_of, load
 
@@ -25,6 +25,11 @@ def fragile(network, *pairs):
     return graph_of(network)
 
 
+def quantised(model, calibration, held_out, max_drop):
+    extents = observe(model, calibration.pixels)
+    return quantise(model, calibration, held_out, extents, "minmax", max_drop)
+
+
 @pytest.fixture(scope="module")
 def samples(scenes):
     pixels, targets = load(scenes)
@@ -40,7 +45,7 @@ def model(network):
 def test_the_sensitive_layers_are_found_and_kept_in_float(model, samples, labelled):
     calibration, held_out = samples
     judge = held_out if labelled else Sample("held-out", held_out.pixels)
-    graphs = quantise(model, calibration, judge, "minmax", max_drop=2)
+    graphs = quantised(model, calibration, judge, max_drop=2)
     # On a CPU, the layer that writes the tensor rounds it too.
     assert set(graphs["cpu"].float_layers) == {"stem.0", "down.0"}
     assert graphs["tensorrt"].float_layers == ("down.0",)
@@ -50,7 +55,7 @@ def test_the_sensitive_layers_are_found_and_kept_in_float(model, samples, labell
 
 
 def test_a_generous_limit_keeps_every_layer_in_int8(model, samples):
-    for graph in quantise(model, *samples, "minmax", max_drop=100).values():
+    for graph in quantised(model, *samples, max_drop=100).values():
         assert graph.float_layers == ()
         assert samples[1].accuracy(run(graph.model, samples[1].pixels)) < 0.6
 
@@ -60,4 +65,4 @@ def test_when_float_layers_are_not_enough_it_says_why(network, samples):
     flat = Sample("calibration", samples[0].pixels[:4] * 0 + 115)
     message = r"int8-\w+ loses \d+\.\d points of accuracy on 120 held-out images.*--max-drop"
     with pytest.raises(ExportError, match=message):
-        quantise(graph_of(network), flat, samples[1], "minmax", max_drop=1)
+        quantised(graph_of(network), flat, samples[1], max_drop=1)
