@@ -33,8 +33,8 @@ def test_each_class_lights_up_where_it_is(network, images):
     halves = np.hstack([PREPROCESSING.prepare(images[index]) for index in (0, 16)])
     checkpoint = Checkpoint("tiny", {}, CLASSES, Preprocessing(32, 64), network)
     desert, forest = (activation_map(checkpoint, halves, name)[2] for name in ("desert", "forest"))
-    assert desert[:, :32].mean() > desert[:, 32:].mean() + 0.1
-    assert forest[:, 32:].mean() > forest[:, :32].mean() + 0.1
+    assert desert[:, :32].mean() > desert[:, 32:].mean() + 0.3
+    assert forest[:, 32:].mean() > forest[:, :32].mean() + 0.3
 
 
 @pytest.mark.parametrize(
