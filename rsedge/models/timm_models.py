@@ -18,17 +18,25 @@ def timm_spec(name: str) -> ModelSpec | None:
     except RuntimeError:  # a known architecture with an unknown tag
         return None
 
+    named = config.classifier or ()
+    classifier = (named,) if isinstance(named, str) else tuple(named)
+
     def build(classes: int, bands: int, **options: Any) -> nn.Module:
         sizes: dict[str, Any] = {"num_classes": classes, "in_chans": bands}
-        return timm.create_model(name, exportable=True, **sizes, **options)
+        network = timm.create_model(name, exportable=True, **sizes, **options)
+        # In MobileNets and EfficientNets, timm's start is the larger the fewer the classes. With
+        # a dataset's few, the first logits are so wild that their gradients spoil the backbone.
+        for path, layer in network.named_modules():
+            if path in classifier and isinstance(layer, nn.Linear):
+                layer.reset_parameters()
+        return network
 
     size = config.input_size[1] if config.fixed_input_size else 224
-    classifier = config.classifier or ()
     return ModelSpec(
         name=name,
         build=build,
         backbone=name,
-        classifier=(classifier,) if isinstance(classifier, str) else tuple(classifier),
+        classifier=classifier,
         preprocessing=Preprocessing(size, size, tuple(config.mean), tuple(config.std)),
         fixed_size=config.fixed_input_size,
     )

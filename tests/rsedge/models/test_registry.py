@@ -89,6 +89,13 @@ def test_bilinear_pooling_has_a_gradient_at_zero():
     assert x.grad.isfinite().all()
 
 
+@pytest.mark.parametrize("name", ["mobilenetv2_050", "mobilenetv3_small_050", "test_efficientnet"])
+def test_a_new_classifier_of_few_classes_starts_undecided(name):
+    torch.manual_seed(0)
+    logits = create_model(name, 3)(torch.randn(16, 3, 32, 32))
+    assert -logits.log_softmax(1).mean() < np.log(3) + 0.1
+
+
 @pytest.mark.parametrize("name", ["test_efficientnet", "test_convnext", "test_vit"])
 def test_timm_models_export_in_every_precision(name, scenes, images, tmp_path):
     torch.manual_seed(0)
@@ -105,8 +112,8 @@ def test_timm_models_export_in_every_precision(name, scenes, images, tmp_path):
         )
         for precision in ("fp32", "fp16", "int8")
     )
-    assert np.abs(fp16 - fp32).mean() < 0.001
-    assert np.abs(int8 - fp32).mean() < 0.06  # random weights amplify rounding
+    assert np.abs(fp16 - fp32).max() < 0.005
+    assert np.abs(int8 - fp32).mean() < 0.03  # random weights amplify rounding
     build_with_rtx(tmp_path / "b")
 
 
