@@ -24,10 +24,10 @@ def timm_spec(name: str) -> ModelSpec | None:
     def build(classes: int, bands: int, **options: Any) -> nn.Module:
         sizes: dict[str, Any] = {"num_classes": classes, "in_chans": bands}
         network = timm.create_model(name, exportable=True, **sizes, **options)
-        # In MobileNets and EfficientNets, timm's start is the larger the fewer the classes. With
-        # a dataset's few, the first logits are so wild that their gradients spoil the backbone.
+        # In MobileNets, EfficientNets and DLA, timm's start is the larger the fewer the classes.
+        # With a dataset's few, the first logits are so wild that they spoil the backbone.
         for path, layer in network.named_modules():
-            if path in classifier and isinstance(layer, nn.Linear):
+            if path in classifier and isinstance(layer, (nn.Linear, nn.Conv2d)):
                 layer.reset_parameters()
         return network
 

@@ -89,7 +89,7 @@ def test_bilinear_pooling_has_a_gradient_at_zero():
     assert x.grad.isfinite().all()
 
 
-@pytest.mark.parametrize("name", ["mobilenetv2_050", "mobilenetv3_small_050", "test_efficientnet"])
+@pytest.mark.parametrize("name", ["mobilenetv2_050", "test_efficientnet", "dla46_c"])
 def test_a_new_classifier_of_few_classes_starts_undecided(name):
     torch.manual_seed(0)
     logits = create_model(name, 3)(torch.randn(16, 3, 32, 32))
