@@ -1,4 +1,5 @@
 import json
+import statistics
 import subprocess
 import sys
 
@@ -10,9 +11,9 @@ from benchmarks.plot import plot
 from rsedge_runtime.backends.openvino import _int8_saturates
 from tests.standins import ROOT
 
-pytestmark = [pytest.mark.slow, pytest.mark.openvino]
 
-
+@pytest.mark.slow
+@pytest.mark.openvino
 def test_every_peer_runs_the_same_network(rsedge, run, scenes, tmp_path):
     if _int8_saturates():
         pytest.skip("needs a CPU with VNNI")
@@ -29,6 +30,7 @@ def test_every_peer_runs_the_same_network(rsedge, run, scenes, tmp_path):
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_row_of_the_papers_table_is_one_command(scenes, tmp_path, monkeypatch):
     row = papers.Row("test_resnet", 0.8, epochs=10, seeds=2, image_size=32, weights="none")
     monkeypatch.setitem(papers.ROWS, name := next(iter(papers.ROWS)), row)
@@ -37,3 +39,17 @@ def test_a_row_of_the_papers_table_is_one_command(scenes, tmp_path, monkeypatch)
     result = json.loads((tmp_path / f"{name}.json").read_text())
     assert len(result["accuracies"]) == 2
     assert result["int8_accuracy_of_first_seed"] == pytest.approx(result["accuracies"][0], abs=0.1)
+
+
+@pytest.mark.parametrize("name", papers.ROWS)
+def test_the_papers_table_shows_what_each_rows_command_gave(name):
+    result = json.loads((ROOT / f"benchmarks/results/papers/{name}.json").read_text())
+    row = papers.ROWS[name]
+    assert papers.Row(**{key: result[key] for key in vars(row) if key in result}) == row
+    lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
+    line = next(line for line in lines if line.startswith(f"| `{name}` |"))
+    accuracies = [100 * accuracy for accuracy in result["accuracies"]]
+    int8 = 100 * result["int8_accuracy_of_first_seed"]
+    assert f"| {row.image_size} | {row.epochs} | {row.seeds} |" in line
+    assert f"{statistics.mean(accuracies):.2f}" in line.split("|")[-3]
+    assert line.endswith(f"| {accuracies[0]:.2f} → {int8:.2f} |")
