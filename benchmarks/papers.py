@@ -38,7 +38,7 @@ class Row:
 
 ROWS = {
     "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2, epochs=60, seeds=3),
-    "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5, epochs=18),
+    "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5, epochs=40),
     "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, epochs=30, seeds=3),
     "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20),
     "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=12, image_size=160),
