@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 from rsedge.cli import main
+from rsedge_runtime import Classifier
 from tests.standins import CLASSES, python
 
 
@@ -47,10 +48,19 @@ def test_inspect_describes_a_checkpoint(rsedge, run):
     assert json.loads(rsedge("inspect", run, "--json").stdout)["classes"] == list(CLASSES)
 
 
-def test_evaluate_prints_each_class_and_the_confusion(rsedge, bundle, scenes):
-    lines = rsedge("evaluate", bundle, scenes).stdout.splitlines()
-    assert lines[2].split() == ["1", "desert", "100.00%", "40", *"....."]
-    assert "top-5 100.00%, on 240 images (cpu, int8)" in lines[-1]
+def test_evaluate_prints_each_class_and_the_confusion(rsedge, bundle, images, tmp_path):
+    """Training differs from CPU to CPU, so the scenes are chosen by what the network says."""
+    with Classifier(bundle) as classifier:
+        seen_as = {result.label: result.path for result in classifier.predict_many(images)}
+    filed = [(name, name) for name in CLASSES] + [("desert", "desert"), ("desert", "forest")]
+    for index, (folder, label) in enumerate(filed):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        shutil.copy(seen_as[label], tmp_path / folder / f"{index}.jpg")
+    lines = rsedge("evaluate", bundle, tmp_path).stdout.splitlines()
+    assert lines[2].split() == ["1", "desert", "66.67%", *"2.1..."]
+    assert lines[4].split() == ["3", "forest", "100.00%", *"..1..."]
+    assert lines[-1].startswith("Accuracy 87.50%, top-5 ")
+    assert lines[-1].endswith("on 8 images (cpu, int8).")
 
 
 def test_predict_goes_on_after_an_unreadable_image(rsedge, bundle, images, tmp_path):
@@ -84,6 +94,7 @@ def test_device_commands_import_no_training_library(bundle, scenes, images):
     code = """
 import contextlib, json, sys
 from rsedge.cli import main
+from rsedge_runtime import Classifier
 bundle, scenes, image = sys.argv[1:]
 with contextlib.redirect_stdout(sys.stderr):
     main(["predict", bundle, image], standalone_mode=False)
