@@ -41,7 +41,7 @@ ROWS = {
     "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5, epochs=40),
     "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, epochs=30, seeds=3),
     "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20),
-    "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=12, image_size=160),
+    "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160),
     "semsdnet-eurosat-80": Row("semsdnet", 0.8, epochs=25, image_size=64),
     "se-resnext-eurosat-80": Row("se_resnext50", 0.8, epochs=20, image_size=64, weights="none"),
 }

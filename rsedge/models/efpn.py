@@ -121,7 +121,7 @@ SPECS = tuple(
         build=partial(EFPN, backbone=backbone),
         backbone=backbone,
         new_layers=("laterals", "efpn", "dse", "tdff"),
-        new_layer_rate=1e-3,
+        new_layer_rate=3e-4,
         options={
             "efpn": SWITCH,
             "dse": SWITCH,
