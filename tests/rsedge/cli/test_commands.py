@@ -48,7 +48,7 @@ def test_inspect_describes_a_checkpoint(rsedge, run):
     assert json.loads(rsedge("inspect", run, "--json").stdout)["classes"] == list(CLASSES)
 
 
-def test_evaluate_prints_each_class_and_the_confusion(rsedge, bundle, images, tmp_path):
+def test_evaluate_prints_each_class_and_the_confusion(rsedge, bundle, scenes, images, tmp_path):
     """Training differs from CPU to CPU, so the scenes are chosen by what the network says."""
     with Classifier(bundle) as classifier:
         seen_as = {result.label: result.path for result in classifier.predict_many(images)}
@@ -61,6 +61,7 @@ def test_evaluate_prints_each_class_and_the_confusion(rsedge, bundle, images, tm
     assert lines[4].split() == ["3", "forest", "100.00%", *"..1..."]
     assert lines[-1].startswith("Accuracy 87.50%, top-5 ")
     assert lines[-1].endswith("on 8 images (cpu, int8).")
+    assert "top-5 100.00%, on 240 images (cpu, int8)" in rsedge("evaluate", bundle, scenes).stdout
 
 
 def test_predict_goes_on_after_an_unreadable_image(rsedge, bundle, images, tmp_path):
@@ -94,7 +95,6 @@ def test_device_commands_import_no_training_library(bundle, scenes, images):
     code = """
 import contextlib, json, sys
 from rsedge.cli import main
-from rsedge_runtime import Classifier
 bundle, scenes, image = sys.argv[1:]
 with contextlib.redirect_stdout(sys.stderr):
     main(["predict", bundle, image], standalone_mode=False)
