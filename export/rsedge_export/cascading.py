@@ -18,6 +18,8 @@ from rsedge_runtime.bundle.manifest import Manifest
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.progress import log
 
+_FEW_SCENES = 80
+
 
 @dataclass(frozen=True)
 class Second:
@@ -79,5 +81,10 @@ class First:
             second.write(large)
             count = len(plan.roles.validation)
             log.info("Setting the cascade's thresholds on %d validation images.", count)
+            if count < _FEW_SCENES:
+                log.warning(
+                    "So few can't tell a point of accuracy, and the budget auto may lose more. "
+                    "Evaluate it, or train both models with a larger validation set."
+                )
             join = partial(write_cascade, folder, first, Bundle.open(large), plan)
             return isolated("Joining the models", join)

@@ -19,7 +19,7 @@ from rsedge_export.checks.roles import assign_trust_roles
 from rsedge_export.checks.samples import Samples, load_samples, require_scenes
 from rsedge_export.checks.verification import check_logits
 from rsedge_export.description.classes import choose_classes
-from rsedge_export.description.data import described, gather, trained_scenes
+from rsedge_export.description.data import described, gather, trained_part
 from rsedge_export.description.facts import Facts
 from rsedge_export.description.inputs import Evidence
 from rsedge_export.description.outputs import choose_task
@@ -187,8 +187,10 @@ def export(
 
         log.info("Converting the network.")
         converted, chosen = _convert(source, preprocessing, names, given.task or source.said.task)
-        dataset = gather(chosen, names, calibration, test)
-        trained = trained_scenes(chosen, names, calibration, trained_on)
+        listed = gather(chosen, names, calibration, None)
+        dataset, trained = gather(chosen, names, listed, test), trained_part(listed, calibration)
+        if trained_on is not None:
+            trained = gather(chosen, names, trained_on, None).train
         plan = Plan(assign_trust_roles(dataset, trained), bool(temperature), bool(unknown))
         samples = load_samples(dataset, chosen, names, preprocessing, calibration_images)
         if "int8" in targets.precisions and not (samples.calibration and samples.held_out):

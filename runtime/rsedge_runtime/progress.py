@@ -69,3 +69,21 @@ def hub_progress() -> Iterator[None]:
     finally:
         if hide:
             bars.enable_progress_bars()
+
+
+@contextmanager
+def quiet_transformers() -> Iterator[Any]:
+    """Yields that library, which would otherwise print bars and reports."""
+    library = import_module("transformers")
+    switches = library.utils.logging
+    level, had_bars = switches.get_verbosity(), switches.is_progress_bar_enabled()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        switches.set_verbosity(switches.CRITICAL)
+        switches.disable_progress_bar()
+        try:
+            yield library
+        finally:
+            switches.set_verbosity(level)
+            if had_bars:
+                switches.enable_progress_bar()

@@ -30,6 +30,7 @@ def test_three_commands_make_a_cascade_and_one_compares_it(rsedge, scenes, tmp_p
     rsedge("export", "run", "-o", "large", "--precision", "fp32")
     said = rsedge("export", "run", "--first", "small", "-o", "both", "--precision", "fp32").output
     assert "on 48 validation images" in said
+    assert "the budget auto may lose more" in said
     flags = ["--data", "run/test.csv", "--budget", "auto", "--batch-size", 1, "--duration", 0.01]
     table = rsedge("benchmark", "large", "both", *flags, "-o", "b.json").stdout
     assert [line.split()[0] for line in table.splitlines()[2:5]] == ["bundle", "large", "both"]
@@ -113,5 +114,15 @@ def test_the_automatic_budget_is_the_least_that_loses_a_point():
     truth = np.eye(2, dtype=bool)[(np.arange(1000) < 100).astype(int)]
     logits = np.stack([small, 20.0 * truth])
     points = operating_points(logits, [1, 10])
-    budget = auto_budget(logits, logits[1], points, Sample("val", np.zeros(1000), truth))
+    budget = auto_budget(logits, logits[1], points, Sample("val", np.zeros(1000), truth), 1000)
     assert 0.1 + 0.9 * 0.09 <= budget < 0.1 + 0.9 * 0.105
+
+
+def test_the_same_loss_proves_less_on_views_of_few_scenes():
+    """The small model is wrong on 0.8% of 4,096 images, which may all show one scene of 128."""
+    truth = np.eye(2, dtype=bool)[(np.arange(4096) % 128 == 0).astype(int)]
+    sure = np.tile(np.roll(np.linspace(1, 9, 128), 64), 32)
+    logits = np.stack([np.stack([sure, 0 * sure], axis=1), 20.0 * truth])
+    points, sample = operating_points(logits, [1, 10]), Sample("val", np.zeros(4096), truth)
+    many, few = (auto_budget(logits, logits[1], points, sample, n) for n in (4096, 128))
+    assert (many, few > 0.5) == (0.1, True)

@@ -65,6 +65,7 @@ WRONG = {
         "options": ["se=false", {"se": object()}],
         "weights": PATH,
         "teacher": PATH,
+        "unlabelled": [7, [7]],
         "bands": [1.5, [0], "red"],
         "train_ratio": REAL,
         **dict.fromkeys(("seed", "repeats", "epochs", "batch_size", "image_size"), WHOLE),

@@ -45,13 +45,8 @@ def gather(
     return dataset if test is None else replace(dataset, test=read(test).for_evaluation)
 
 
-def trained_scenes(
-    task: Task, classes: Sequence[str], calibration: Given | None, trained_on: Given | None
-) -> Scenes | None:
-    """The scenes that trained the model, if an argument, a split or a name says so."""
-    if trained_on is not None:
-        return gather(task, classes, trained_on, None).train
-    dataset = gather(task, classes, calibration, None)
+def trained_part(dataset: Dataset, calibration: Given | None) -> Scenes | None:
+    """The scenes of `calibration` that trained the model, if its split or its name says so."""
     is_path = calibration is not None and not isinstance(calibration, Dataset)
     part = PARTS.get(Path(str(calibration)).stem.casefold()) if is_path else None
     if dataset.val or dataset.test or part == "train":

@@ -139,7 +139,7 @@ class Validator:
             return {}
         sample = self._samples[-1].views
         points = operating_points(logits, self._macs, sample.task)
-        budget = auto_budget(logits, self._reference, points, sample)
+        budget = auto_budget(logits, self._reference, points, sample, self._samples[0].scenes)
         return {
             "operating_points": points,
             "auto_budget": budget if self._plan.roles.unseen else None,

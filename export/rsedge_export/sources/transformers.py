@@ -1,10 +1,7 @@
 """Folders of Hugging Face transformers, with their image processors."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -20,7 +17,7 @@ from rsedge_export.sources.pytorch import convert
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.errors import first_line, listing
 from rsedge_runtime.extras import require
-from rsedge_runtime.progress import log
+from rsedge_runtime.progress import log, quiet_transformers
 from rsedge_runtime.tasks import MULTI_LABEL
 
 _PROCESSOR = "preprocessor_config.json"
@@ -53,13 +50,13 @@ class TransformersFolder(Source):
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         if self._placeholders and tuple(classes) == self.said.classes:
             log.warning("The model calls its classes LABEL_0 and so on. Name them with `classes`.")
-        with _quiet():
+        with quiet_transformers():
             return convert(_Logits(self._module), preprocessing)
 
     def _load(self) -> Any:
         where = self._request.network
         try:
-            with _quiet() as library:
+            with quiet_transformers() as library:
                 module, report = library.AutoModelForImageClassification.from_pretrained(
                     self._request.folder,
                     output_loading_info=True,
@@ -87,7 +84,7 @@ class TransformersFolder(Source):
             log.info("%s has no %s.", self._request.network, _PROCESSOR)
             return Facts()
         try:
-            with _quiet() as library:
+            with quiet_transformers() as library:
                 processor = library.AutoImageProcessor.from_pretrained(file.parent, **_LOCAL)
 
                 def process(image: Image.Image) -> Any:
@@ -109,21 +106,3 @@ class _Logits(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         logits: Tensor = self.model(pixel_values=x, return_dict=True).logits
         return logits
-
-
-@contextmanager
-def _quiet() -> Iterator[Any]:
-    """Yields the library, which would otherwise print bars and reports."""
-    library = import_module("transformers")
-    switches = library.utils.logging
-    level, had_bars = switches.get_verbosity(), switches.is_progress_bar_enabled()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        switches.set_verbosity(switches.CRITICAL)
-        switches.disable_progress_bar()
-        try:
-            yield library
-        finally:
-            switches.set_verbosity(level)
-            if had_bars:
-                switches.enable_progress_bar()

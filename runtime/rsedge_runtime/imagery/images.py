@@ -1,4 +1,4 @@
-"""One image, opened whole: within the size limits, and for a person to look at."""
+"""Opening one image: whole and within the size limits, by windows, or for a person to look at."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -29,6 +29,18 @@ def open_whole(source: object, need: Need = Need.BANDS) -> Iterator[Reader]:
                 f"too large: it has over {_MOST_VALUES:,} values. Classify it with `rsedge map`."
             )
         yield reader
+
+
+@contextmanager
+def open_raster(source: object) -> Iterator[Reader]:
+    """To be read by windows, whatever its size. An ImageError in the block gets its name."""
+    try:
+        with ExitStack() as resources:
+            with reading(source):
+                reader = open_reader(Request(source, Need.WINDOWS, resources))
+            yield reader
+    except ImageError as error:
+        raise ImageError(error.reason, error.path or str(source)) from error
 
 
 @contextmanager
