@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from rsedge.checkpoints import Description, load_checkpoint
+from rsedge.models import model_spec
+from rsedge.models.spec import ModelSpec
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Data, Scene, evaluation_set
 from rsedge_runtime.datasets.loading import prepare_scenes
@@ -86,6 +88,24 @@ def evaluate_network(
     """Accuracy in FP32, which is what export starts from."""
     logits = logits_of(network, description, pixels)
     return score(TASKS[description.task], logits, scenes, description.classes, "pytorch", "fp32")
+
+
+def features_and_logits(
+    network: nn.Module, description: Description, pixels: Iterable[Pixels]
+) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """For each image, what the last classifier is given and what it gives."""
+    with classifier_inputs(network, model_spec(description.model)) as seen:
+        logits = np.stack(list(logits_of(network, description, pixels)))
+    return torch.cat(seen).cpu().numpy(), logits
+
+
+@contextmanager
+def classifier_inputs(network: nn.Module, spec: ModelSpec) -> Iterator[list[Tensor]]:
+    """Yields a list, which gains the last classifier's input at each forward pass."""
+    layers = [layer for name, layer in network.named_modules() if spec.in_classifier(f"{name}.")]
+    last, seen = (layers or [*network.modules()])[-1], list[Tensor]()
+    with last.register_forward_pre_hook(lambda _, x: seen.append(x[0].flatten(1))):
+        yield seen
 
 
 def logits_of(

@@ -3,18 +3,21 @@
 from pathlib import Path
 
 from rsedge_runtime.bundle import MANIFEST
-from rsedge_runtime.datasets import Dataset, Scene, read_dataset, write_csv
+from rsedge_runtime.datasets import Data, Dataset, Scene, Scenes, read_dataset, write_csv
 from rsedge_runtime.datasets.labels import labelled_scenes
-from rsedge_runtime.datasets.table import Table
+from rsedge_runtime.datasets.table import Table, read_table
 from rsedge_runtime.datasets.tags import tagged_scenes
 from rsedge_runtime.storage.folders import FolderKind
 
 CHECKPOINT = "model.safetensors"
 METRICS = "metrics.json"
 REPEATS = "repeats"
+MODEL_LABELLED = "model-labelled.csv"
 _PARTS = ("train", "val", "test")
 
-RUN = FolderKind("run", (CHECKPOINT, METRICS), (REPEATS, *(f"{part}.csv" for part in _PARTS)))
+RUN = FolderKind(
+    "run", (CHECKPOINT, METRICS), (REPEATS, MODEL_LABELLED, *(f"{part}.csv" for part in _PARTS))
+)
 
 
 def is_checkpoint(model: Path) -> bool:
@@ -40,6 +43,13 @@ def read_split(run: Path, parts: tuple[str, ...] = _PARTS) -> Dataset:
     tables = {part: run / f"{part}.csv" for part in parts}
     found = {p: read_dataset(t, labelling=_as_written) for p, t in tables.items() if t.is_file()}
     return Dataset(**{part: dataset.scenes for part, dataset in found.items()})
+
+
+def model_labelled(run: Path) -> Scenes:
+    """The unlabelled images that it trained on, if any."""
+    if not (table := run / MODEL_LABELLED).is_file():
+        return ()
+    return read_table(Data(table), lambda rows: [Scene(x, None) for x in rows.files]).scenes
 
 
 def _as_written(table: Table) -> list[Scene]:

@@ -28,6 +28,7 @@ from tests.standins import (
     TinyExits,
     small_network,
     trained_network,
+    write_foundation,
 )
 
 
@@ -161,6 +162,11 @@ def run(tmp_path_factory, scenes):
     folder = tmp_path_factory.mktemp("runs") / "run"
     train(scenes, folder, model="test_resnet", weights="none", epochs=12, image_size=32)
     return folder
+
+
+@pytest.fixture(scope="session")
+def foundation(tmp_path_factory):
+    return write_foundation(tmp_path_factory.mktemp("foundation"))
 
 
 @pytest.fixture

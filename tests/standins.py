@@ -150,6 +150,21 @@ def write_labels(path, features, crs, field="class", **options):
     return path
 
 
+def write_foundation(folder, kind="Dinov2"):
+    """A tiny, untrained model of transformers. ViT takes only its own size."""
+    import transformers
+
+    torch.manual_seed(0)
+    options = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    options |= {"image_size": 56, "patch_size": 28}
+    if kind == "ResNet":
+        options = {"embedding_size": 8, "hidden_sizes": [16], "depths": [1]}
+    config = getattr(transformers, f"{kind}Config")(**options)
+    transformers.AutoModel.from_config(config).save_pretrained(folder)
+    transformers.ViTImageProcessor().save_pretrained(folder)
+    return folder
+
+
 def flip_a_byte(file):
     content = bytearray(file.read_bytes())
     content[len(content) * 2 // 3] ^= 0x40

@@ -6,7 +6,7 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from benchmarks import papers
+from benchmarks import few_labels, frames, papers
 from benchmarks.plot import plot
 from tests.standins import ROOT
 
@@ -36,6 +36,18 @@ def test_a_row_of_the_papers_table_is_one_command(scenes, tmp_path, monkeypatch)
     result = json.loads((tmp_path / f"{name}.json").read_text())
     assert len(result["accuracies"]) == 2
     assert result["int8_accuracy_of_first_seed"] == pytest.approx(result["accuracies"][0], abs=0.1)
+
+
+def test_few_labels_leave_foreign_classes_unlabelled(scenes, tmp_path):
+    options = {"model": "test_resnet", "weights": "none", "epochs": 2, "image_size": 32}
+    result = few_labels.measure(scenes, tmp_path, labels=5, foreign=2, seed=0, **options)
+    assert (result["labelled"], result["unlabelled"], result["test_images"]) == (20, 162, 32)
+
+
+def test_the_resize_is_compared_on_windows_of_a_photo(bundle, images):
+    arguments = [str(bundle), str(images[0]), "--windows", "3"]
+    result = json.loads(CliRunner().invoke(frames.main, arguments, catch_exceptions=False).stdout)
+    assert (result["frames"], result["levels"] <= 1) == (3, True)
 
 
 @pytest.mark.parametrize("name", papers.ROWS)

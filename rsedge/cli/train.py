@@ -8,7 +8,7 @@ import click
 
 from rsedge.cli import options
 from rsedge.report.tables import percent
-from rsedge.runs import CHECKPOINT
+from rsedge.runs import CHECKPOINT, MODEL_LABELLED
 from rsedge.training.settings import DEFAULT_MODEL, DEFAULT_TRAIN_RATIO, RECIPES, TRAINED_TASKS
 from rsedge_runtime.extras import require
 
@@ -20,7 +20,17 @@ from rsedge_runtime.extras import require
 @options.model_options
 @options.weights
 @click.option(
-    "--teacher", type=options.PATH, metavar="CHECKPOINT", help="A trained network to distil."
+    "--teacher",
+    type=options.PATH,
+    metavar="RUN|HUB_NAME",
+    help="A trained network to distil, or a foundation model such as facebook/dinov2-small.",
+)
+@click.option(
+    "--unlabelled",
+    type=options.PATH,
+    metavar="DATA",
+    multiple=True,
+    help="Images or a raster to learn from without labels. May be repeated.",
 )
 @click.option(
     "--bands",
@@ -45,7 +55,9 @@ from rsedge_runtime.extras import require
 )
 @click.option("--epochs", type=options.POSITIVE, metavar="N", help="[default: by the recipe]")
 @click.option("--batch-size", type=click.IntRange(min=2), metavar="N", help="[default: 16 or 32]")
-@click.option("--image-size", type=click.IntRange(min=32), metavar="PX", help="[default: 224]")
+@click.option(
+    "--image-size", type=click.IntRange(min=32), metavar="PX", help="[default: mostly 224]"
+)
 @click.option("--recipe", type=click.Choice(RECIPES), help=f"[default: {RECIPES[0]}]")
 @click.option("--task", type=click.Choice(TRAINED_TASKS), help="[default: as a table has it]")
 @click.option(
@@ -64,11 +76,12 @@ def command(data: Path, output: Path, **settings: Any) -> None:
     Example:
       rsedge train scenes/ -o run --train-ratio 0.8
       rsedge train labels.csv --images scenes/ -o run
+      rsedge train few/ -o run --unlabelled photos/ --teacher facebook/dinov2-small
     """
     require("Training", "train")
     from rsedge.training.run import train
 
-    metrics = train(data, output, **settings)
+    metrics = train(data, output, unlabelled=settings.pop("unlabelled") or None, **settings)
     if os.environ.get("RANK", "0") != "0":  # under torchrun, the first process speaks for all
         return
     click.echo(f"Accuracy {percent(metrics.accuracy)} on {metrics.images} test images.")
@@ -81,4 +94,6 @@ def command(data: Path, output: Path, **settings: Any) -> None:
             f"Over {len(repeats.seeds)} seeds: {percent(repeats.mean)} ± {100 * repeats.std:.2f} "
             f"({', '.join(map(percent, repeats.accuracies))})."
         )
+    if metrics.unlabelled_images:
+        click.echo(f"To label more, start at the top of {output / MODEL_LABELLED}")
     click.echo(f"Wrote {output / CHECKPOINT}")

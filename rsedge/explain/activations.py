@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from rsedge.checkpoints import Checkpoint
-from rsedge.evaluation import normalise
+from rsedge.evaluation import classifier_inputs, normalise
 from rsedge.models import model_spec
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import listing
@@ -68,10 +68,8 @@ def activation_map(
 
 def features_of(checkpoint: Checkpoint, images: Iterable[Pixels]) -> NDArray[np.float32]:
     """What the last classifier is given for each image."""
-    spec, seen = model_spec(checkpoint.model), list[Tensor]()
-    layers = [m for name, m in checkpoint.network.named_modules() if spec.in_classifier(f"{name}.")]
-    last: nn.Module = (layers or [*checkpoint.network.modules()])[-1]
-    with last.register_forward_pre_hook(lambda _, x: seen.append(x[0].flatten(1))), torch.no_grad():
+    network = checkpoint.network
+    with classifier_inputs(network, model_spec(checkpoint.model)) as seen, torch.no_grad():
         for batch in batched(images, 8):
-            checkpoint.network(normalise(torch.tensor(np.stack(batch)), checkpoint.preprocessing))
+            network(normalise(torch.tensor(np.stack(batch)), checkpoint.preprocessing))
     return torch.cat(seen).numpy()

@@ -57,7 +57,7 @@ def download(spec: ModelSpec, options: dict[str, Any]) -> dict[str, Tensor]:
     cached = hub.try_to_load_from_cache(config.hf_hub_id, _HUB_FILE)
     try:
         if not isinstance(cached, str):
-            _probe_hub(config.hf_hub_id)
+            probe_hub(config.hf_hub_id, _HUB_FILE)
         # With the file named, timm doesn't go online to ask whether it is still current.
         # Some releases would take a ViT's file for one of its first authors' .npz.
         overlay = {"file": cached, "custom_load": False} if isinstance(cached, str) else None
@@ -107,13 +107,13 @@ def _spread_over_bands(filters: Tensor, bands: int) -> Tensor:
     return adapted
 
 
-def _probe_hub(repository: str) -> None:
+def probe_hub(repository: str, file: str) -> None:
     """Raise soon if the hub doesn't answer: a download retries for minutes."""
     answer: Future[object] = Future()
 
     def ask() -> None:
         try:
-            url = hub.hf_hub_url(repository, _HUB_FILE)
+            url = hub.hf_hub_url(repository, file)
             answer.set_result(hub.get_hf_file_metadata(url, timeout=_HUB_PATIENCE_SECONDS))
         except hub.errors.EntryNotFoundError:  # it answers, and timm knows the file's other names
             answer.set_result(None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from importlib import resources
+from pathlib import PurePath
 
 from rsedge.report import charts, mistakes
 from rsedge.report.markup import Html, table, tag
@@ -174,9 +175,12 @@ def _evaluation(result: Evaluation) -> Iterator[Html]:
 
 def _training(run: Metrics) -> Iterator[Html]:
     settings, epochs = run.settings, [epoch.epoch for epoch in run.history]
+    others = f" and {run.unlabelled_images:,} unlabelled ones" if run.unlabelled_images else ""
+    taught = f" Its teacher was {PurePath(settings.teacher).name}." if settings.teacher else ""
     yield _note(
         f"{settings.model} at {settings.image_size} px: {len(epochs)} epochs of the "
-        f"{settings.recipe} recipe on {run.training_images:,} images, on {run.hardware}."
+        f"{settings.recipe} recipe on {run.training_images:,} images{others}, on {run.hardware}."
+        + taught
     )
     curves = {
         "training loss": [epoch.loss for epoch in run.history],

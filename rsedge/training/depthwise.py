@@ -41,6 +41,8 @@ def _is_slow(layer: nn.Module) -> bool:
 
 
 def _forward(layer: Any, dtype: torch.dtype, x: Tensor) -> Tensor:
+    if not layer.training:  # validation and labelling between the epochs, which are in float32
+        return nn.Conv2d.forward(layer, x)
     arguments = x.to(dtype), layer.weight.to(dtype), layer.stride[0], layer.dilation[0]
     result: Tensor = _Depthwise.apply(*arguments)
     return result

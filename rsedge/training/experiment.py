@@ -1,8 +1,7 @@
 """One experiment: training and testing one network on one split."""
 
 import math
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +12,19 @@ from rsedge.checkpoints import Description, save_checkpoint
 from rsedge.evaluation import evaluate_network, logits_of
 from rsedge.models import weights
 from rsedge.models.spec import ModelSpec
-from rsedge.runs import CHECKPOINT, RUN, write_split
-from rsedge.training.cache import cache_pixels
-from rsedge.training.distillation import Teacher
+from rsedge.runs import CHECKPOINT, MODEL_LABELLED, RUN, write_split
 from rsedge.training.distributed import ProcessGroup
+from rsedge.training.examples import Examples
 from rsedge.training.hardware import detect_hardware
 from rsedge.training.imbalance import shift_biases
-from rsedge.training.leaks import report_copies
+from rsedge.training.material import Material
 from rsedge.training.metrics import Metrics
-from rsedge.training.planning import make_plan
+from rsedge.training.planning import make_plan, with_unlabelled
+from rsedge.training.recipes.base import Recipe
 from rsedge.training.settings import RANDOM_WEIGHTS, Settings
-from rsedge.training.trainer import Examples, Trainer
+from rsedge.training.teaching import Teaching
+from rsedge.training.trainer import Trainer
+from rsedge.training.unlabelled.self_training import SelfTraining, write_table
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.errors import first_line, listing
@@ -31,6 +32,7 @@ from rsedge_runtime.progress import log, track
 from rsedge_runtime.tasks import TASKS
 
 _MOST_VALIDATED = 256
+_LEAST_FIT = 0.93
 
 
 class Experiment:
@@ -39,101 +41,111 @@ class Experiment:
     def __init__(
         self,
         dataset: Dataset,
+        unlabelled: Sequence[Path],
         settings: Settings,
         group: ProcessGroup,
         scratch: Path,
         restoring: bool,
     ) -> None:
         plan = make_plan(dataset, settings)
-        settings, spec, description, recipe = (
-            plan.settings,
-            plan.spec,
-            plan.description,
-            plan.recipe,
-        )
-        preprocessing, task = description.preprocessing, TASKS[description.task]
-        sizes = recipe.epochs, recipe.batch_size, preprocessing.height
+        spec, description, weights = plan.spec, plan.description, plan.settings.weights
+        self._teaching = teaching = Teaching(plan, dataset, group)
+        torch.manual_seed(settings.seed)
+        self._network = network = _build(spec, description)
+        if not restoring:  # the others get rank 0's weights
+            group.on_rank_zero(lambda: _initialise(network, spec, description, weights))
+            if teaching.teacher is not None and plan.recipe.keeps_classifier:
+                teaching.teacher.lend_classifier(network, spec)
+        group.share_of(plan.recipe.batch_size)
+        self._hardware = detect_hardware()
+        material = Material(dataset, description.preprocessing, plan.recipe.source_size, scratch)
+        if unlabelled:
+            material.add_unlabelled(unlabelled, settings.seed)
+            images = len(plan.imbalance.epoch(dataset.train)) + len(material.samples)
+            plan = with_unlabelled(plan, settings, images)
+        sizes = plan.recipe.epochs, plan.recipe.batch_size, description.preprocessing.height
         log.debug(
             "Recipe: %s, with %d epochs and batches of %d, at %d px.", settings.recipe, *sizes
         )
-        teacher = None
-        if settings.teacher:
-            size = recipe.source_size if recipe.keeps_classifier else preprocessing.height
-            teacher = Teacher(Path(settings.teacher), description, dataset, size)
-        torch.manual_seed(settings.seed)
-        network = _build(spec, description)
-        if not restoring:  # the others get rank 0's weights
-            group.on_rank_zero(lambda: _initialise(network, spec, description, settings.weights))
-            if teacher is not None and recipe.keeps_classifier:
-                teacher.lend_classifier(network, spec)
-        self._trainer = Trainer(network, recipe, detect_hardware(), group, teacher, task)
-
-        # The test images too are read now, so that a bad one stops the run at no cost.
-        scratch.mkdir(parents=True, exist_ok=True)
-        source = replace(preprocessing, height=recipe.source_size, width=recipe.source_size)
-        self._train_pixels = cache_pixels(dataset.train, source, scratch)
-        others = cache_pixels(dataset.val + dataset.test, preprocessing, scratch)
-        self._val_pixels, self._test_pixels = others[: len(dataset.val)], others[len(dataset.val) :]
-        self._leaked = report_copies(dataset, chain(self._train_pixels, others))
-        self._dataset, self._description, self._restoring = dataset, description, restoring
-        self._settings, self._plan = settings, plan
+        self._dataset, self._material, self._plan = dataset, material, plan
+        self._description, self._group, self._restoring = description, group, restoring
 
     def run(self, state: Path, result: Path) -> None:
         """Train, keeping `state` up to date, and write the run folder `result`."""
-        trainer, scenes, classes = self._trainer, self._dataset.train, self._description.classes
+        trainer, settings = self._trainer(state.with_suffix(".npy")), self._plan.settings
         if self._restoring:
             trainer.restore(state)
             log.info("Resuming after epoch %d.", len(trainer.history))
+        others = f" and {n} unlabelled ones" if (n := len(self._material.samples)) else ""
         log.info(
-            "Training %s on %d images of %d classes for %d epochs, on %s.",
-            *(self._settings.model, len(scenes), len(classes), self._settings.epochs, self._where),
+            "Training %s on %d images of %d classes%s for %d epochs, on %s.",
+            *(settings.model, len(self._dataset.train), len(self._description.classes), others),
+            *(settings.epochs, self._where),
         )
-        task, imbalance = trainer.task, self._plan.imbalance
-        imbalance.announce()
-        targets = task.targets(task.truth(scenes, classes))
-        examples = Examples(self._train_pixels, targets, imbalance.epoch(scenes))
-        trainer.fit(
-            examples, self._settings.seed, state, self._validate if self._dataset.val else None
-        )
-        if imbalance.is_mended:
-            trainer.group.on_rank_zero(self._adjust_logits)
-        trainer.group.on_rank_zero(lambda: self._test_and_write(result))
+        self._plan.imbalance.announce()
+        trainer.fit(settings.seed, state, self._validate if self._dataset.val else None)
+        self._group.on_rank_zero(lambda: self._finish(trainer, result))
 
-    def _adjust_logits(self) -> None:
-        """By the labels' share in the loss, as a teacher has been adjusted itself."""
-        trainer, step = self._trainer, math.ceil(len(self._train_pixels) / _MOST_VALIDATED)
-        logits = logits_of(trainer.network, self._description, self._train_pixels[::step])
-        share = 1 - trainer.recipe.teacher_share if trainer.teacher else 1
-        shifts = self._plan.imbalance.shifts(np.stack(list(logits)))
-        shift_biases(trainer.network, self._plan.spec, share * shifts)
+    def _trainer(self, kept_features: Path) -> Trainer:
+        plan, teaching, material = self._plan, self._teaching, self._material
+        task, scenes = TASKS[self._description.task], self._dataset.train
+        targets = task.targets(task.truth(scenes, self._description.classes))
+        pixels = [*material.train, *material.unlabelled]
+        examples = Examples(pixels, targets, plan.imbalance.epoch(scenes))
+        course = teaching.course(self._network, examples, plan)
+        hints = teaching.hints(self._network, material, kept_features)
+        where = self._hardware, self._group
+        return Trainer(self._network, plan, course, *where, teaching.teacher, hints)
 
     def _validate(self) -> float:
-        step = math.ceil(len(self._val_pixels) / _MOST_VALIDATED)
-        sample = self._val_pixels[::step], self._dataset.val[::step]
-        found = evaluate_network(self._trainer.network, self._description, *sample)
+        step = math.ceil(len(self._dataset.val) / _MOST_VALIDATED)
+        sample = self._material.val[::step], self._dataset.val[::step]
+        found = evaluate_network(self._network, self._description, *sample)
         return found.mean_average_precision or found.accuracy
 
     @property
     def _where(self) -> str:
-        processes = self._trainer.group.world_size
-        return str(self._trainer.hardware) + (f", in {processes} processes" * (processes > 1))
+        processes = self._group.world_size
+        return str(self._hardware) + (f", in {processes} processes" * (processes > 1))
 
-    def _test_and_write(self, result: Path) -> None:
-        network, description, dataset = self._trainer.network, self._description, self._dataset
-        pixels = track(self._test_pixels, "Testing", len(self._test_pixels))
+    def _finish(self, trainer: Trainer, result: Path) -> None:
+        network, description, dataset = self._network, self._description, self._dataset
+        plan, material = self._plan, self._material
+        step = math.ceil(len(dataset.train) / _MOST_VALIDATED)
+        logits = np.stack(list(logits_of(network, description, material.train[::step])))
+        truth = trainer.task.truth(dataset.train[::step], description.classes)
+        _warn_if_underfit(trainer.task.metric, trainer.task.score(logits, truth), plan.recipe)
+        if plan.imbalance.is_mended:
+            # By the labels' share in the loss, as a teacher has been adjusted itself.
+            share = 1 - plan.recipe.teacher_share if trainer.teacher else 1
+            shift_biases(network, plan.spec, share * plan.imbalance.shifts(logits))
+        pixels = track(material.test, "Testing", len(material.test))
         metrics = Metrics(
             **vars(evaluate_network(network, description, pixels, dataset.test)),
-            settings=self._settings,
+            settings=plan.settings,
             training_images=len(dataset.train),
             hardware=self._where,
-            history=tuple(self._trainer.history),
-            leaked_images=self._leaked,
+            history=tuple(trainer.history),
+            leaked_images=material.leaked,
+            unlabelled_images=len(material.samples) or None,
         )
         _warn_of_lost_classes(metrics)
         with RUN.create(result, overwrite=True) as folder:
             save_checkpoint(folder / CHECKPOINT, network, description)
             write_split(folder, dataset)
             metrics.write(folder)
+            if isinstance(course := trainer.course, SelfTraining) and course.labels:
+                table = folder / MODEL_LABELLED
+                write_table(table, material.samples, course.labels, description.classes)
+
+
+def _warn_if_underfit(metric: str, score: float, recipe: Recipe) -> None:
+    if score < _LEAST_FIT:
+        log.warning(
+            "The network is underfit: its %s on its own training images is %.0f%%. Unless many "
+            "labels are wrong, train longer, as with `epochs=%d`.",
+            *(metric, 100 * score, 3 * recipe.epochs),
+        )
 
 
 def _warn_of_lost_classes(result: Metrics) -> None:

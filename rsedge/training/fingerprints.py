@@ -1,10 +1,12 @@
 """Digests that tell whether two runs, or two machines, have the same data."""
 
 import hashlib
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
-from rsedge.runs import checkpoint_path
 from rsedge.training.settings import Settings
+from rsedge.training.teachers.naming import trained_checkpoint
 from rsedge_runtime.datasets import Dataset, files_of
 from rsedge_runtime.datasets.copies import file_digest
 from rsedge_runtime.device.cores import usable_cores
@@ -19,9 +21,9 @@ def fingerprint(dataset: Dataset) -> str:
     return hashlib.sha256(ascii(names).encode()).hexdigest()
 
 
-def content_fingerprint(dataset: Dataset, settings: Settings) -> str:
-    """Of the bytes of the images in their order, and of the teacher."""
-    files = list(files_of(dataset))
-    files += [checkpoint_path(Path(settings.teacher))] if settings.teacher else []
+def content_fingerprint(dataset: Dataset, settings: Settings, unlabelled: Sequence[Path]) -> str:
+    """Of the bytes of the images in their order, of the teacher, and of the unlabelled's names."""
+    files = [*files_of(dataset), *filter(None, [trained_checkpoint(settings)])]
     digests = track(ordered_map(file_digest, files, usable_cores()), "Hashing", len(files))
-    return hashlib.sha256(b"".join(digests)).hexdigest()
+    names = (os.fsencode(path.name) for path in unlabelled)  # rasters may be too large to hash
+    return hashlib.sha256(b"".join([*digests, *names])).hexdigest()

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
+from rsedge.models import model_spec
 from rsedge.training.normalisation import are_pictures
+from rsedge.training.recipes.length import default_epochs
 from rsedge.training.settings import ALL_BANDS, Settings
 from rsedge_runtime.datasets import Data, Dataset, read_dataset
 from rsedge_runtime.datasets.folders import read_folders
@@ -24,5 +26,16 @@ def listing(data: Data) -> Dataset:
 
 def settings(began: Settings, dataset: Dataset) -> Settings:
     """It took the alpha of other imagery for a band, and left rare classes as they are."""
-    began = replace(began, balance=False)
+    began = replace(with_its_length(began, dataset), balance=False)
     return began if began.bands or are_pictures(dataset.train) else replace(began, bands=ALL_BANDS)
+
+
+def with_its_length(began: Settings, dataset: Dataset) -> Settings:
+    """It trained from random weights for as long, and at the same size, as from ImageNet's."""
+    if began.recipe == "paper":
+        return began
+    return replace(
+        began,
+        epochs=began.epochs or default_epochs(len(dataset.train), from_scratch=False),
+        image_size=began.image_size or model_spec(began.model).preprocessing.height,
+    )

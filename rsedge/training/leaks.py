@@ -22,7 +22,7 @@ def report_copies(dataset: Dataset, pixels: Iterable[Pixels]) -> int:
     scenes, trained, tested = dataset.scenes, set(dataset.train), set(dataset.test)
     leaked: dict[Scene, Scene] = {}
     mislabelled = []
-    for group in copies(np.stack([_thumbnail(image) for image in pixels])):
+    for group in copies(np.stack([thumbnail(image) for image in pixels])):
         members = [scenes[index] for index in group]
         if source := next((scene for scene in members if scene in trained), None):
             leaked |= {scene: source for scene in members if scene not in trained}
@@ -46,8 +46,8 @@ def report_copies(dataset: Dataset, pixels: Iterable[Pixels]) -> int:
 def copies(thumbnails: NDArray[np.float32]) -> Iterator[list[int]]:
     """The groups of those that differ by far less than their own detail."""
     alike = defaultdict(list)
-    for index, thumbnail in enumerate(thumbnails):  # or many blank ones would take quadratic time
-        alike[thumbnail.tobytes()].append(index)
+    for index, each in enumerate(thumbnails):  # or many blank ones would take quadratic time
+        alike[each.tobytes()].append(index)
     groups = list(alike.values())
     unique = thumbnails[[group[0] for group in groups]]
     reach = _ALIKE * np.sqrt((np.diff(unique, axis=1) ** 2).mean(axis=(1, 2, 3)))
@@ -65,7 +65,7 @@ def copies(thumbnails: NDArray[np.float32]) -> Iterator[list[int]]:
                 yield members
 
 
-def _thumbnail(image: Pixels) -> NDArray[np.float32]:
+def thumbnail(image: Pixels) -> NDArray[np.float32]:
     bands = np.unique(np.linspace(0, image.shape[2] - 1, 3).astype(int))
     return np.asarray(_block_means(image[None][..., bands], _SIDE)[0])
 

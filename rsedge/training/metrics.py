@@ -65,6 +65,7 @@ class Metrics(Evaluation):
         history: Each epoch's loss and accuracy.
         repeats: With several seeds, their accuracies.
         leaked_images: How many test images are the same picture as a training image.
+        unlabelled_images: How many unlabelled ones trained it too.
     """
 
     settings: Settings
@@ -73,6 +74,7 @@ class Metrics(Evaluation):
     history: tuple[Epoch, ...]
     repeats: Repeats | None = None
     leaked_images: int | None = None
+    unlabelled_images: int | None = None
 
     def write(self, run: Path) -> None:
         with new_file(run / METRICS, overwrite=True) as staging:

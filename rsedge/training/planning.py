@@ -1,6 +1,5 @@
 """From the settings and the data to all that is decided before a network is built."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,17 +11,19 @@ from rsedge.training.imbalance import Imbalance
 from rsedge.training.normalisation import fit_preprocessing
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.recipes.fast import FastRecipe, fast_recipe
+from rsedge.training.recipes.length import default_size
 from rsedge.training.recipes.paper import paper_recipe, protocol_of
 from rsedge.training.recipes.shrinking import ShrinkingRecipe
 from rsedge.training.recipes.tagging import TaggingRecipe
 from rsedge.training.settings import DEFAULT_TRAIN_RATIO, RANDOM_WEIGHTS, Settings
-from rsedge.training.students import size_to_shrink_from
+from rsedge.training.teachers.students import size_to_shrink_from
+from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset, class_names
 from rsedge_runtime.imagery.preprocessing import with_reading
-from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
+from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL, TASKS, Task
 
 _RECIPES = {"fast": fast_recipe, "paper": paper_recipe}
-_LEAST_FOR_CHIPS = 64
+_SUPERVISED_SHARE = 0.13  # of the epochs, before any unlabelled image is shown
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,10 @@ def make_plan(dataset: Dataset, settings: Settings) -> Plan:
     paper = protocol_of(spec) if settings.recipe == "paper" else None
     if settings.weights is None and (spec.backbone is None or (paper and paper.from_scratch)):
         settings = replace(settings, weights=RANDOM_WEIGHTS)
-    size, tile = paper.image_size if paper else spec.preprocessing.height, tile_of(dataset.train)
-    if tile and not spec.fixed_size:  # enlarging a small chip further adds nothing but time
-        size = min(size, max(32 * math.ceil(2 * tile / 32), _LEAST_FOR_CHIPS))
-    size = settings.image_size or size
+    tile, size = tile_of(dataset.train), settings.image_size
+    if paper and not tile:
+        size = size or paper.image_size
+    size = size or default_size(spec, dataset.train, tile, settings.weights == RANDOM_WEIGHTS)
     usual = replace(spec.preprocessing, height=size, width=size, tile=tile)
     usual = with_reading(usual, settings.nodata, settings.scaled)
     own_statistics = paper is not None and paper.own_statistics
@@ -64,10 +65,36 @@ def make_plan(dataset: Dataset, settings: Settings) -> Plan:
     classes = class_names(dataset.train)
     description = Description(spec.name, options, classes, preprocessing, task=task.name)
     images = len(imbalance.epoch(dataset.train))
-    recipe = _RECIPES[settings.recipe](settings, spec, preprocessing, images)
+    return _with_recipe(replace(settings, image_size=size), spec, description, imbalance, images)
+
+
+def with_unlabelled(plan: Plan, given: Settings, images: int) -> Plan:
+    """For so many `images` an epoch, which is known only once the unlabelled are read."""
+    settings = replace(plan.settings, epochs=given.epochs, batch_size=given.batch_size)
+    return _with_recipe(settings, plan.spec, plan.description, plan.imbalance, images)
+
+
+def _with_recipe(
+    settings: Settings, spec: ModelSpec, description: Description, imbalance: Imbalance, images: int
+) -> Plan:
+    task, size = TASKS[description.task], description.preprocessing.height
+    recipe = _RECIPES[settings.recipe](settings, spec, description.preprocessing, images)
     if isinstance(recipe, FastRecipe) and (larger := size_to_shrink_from(settings, size)):
         recipe = ShrinkingRecipe(**vars(recipe), teacher_size=larger)
     elif isinstance(recipe, FastRecipe) and not task.exclusive:
         recipe = TaggingRecipe(**vars(recipe))
-    chosen = replace(settings, epochs=recipe.epochs, batch_size=recipe.batch_size, image_size=size)
+    if settings.unlabelled:
+        _check_self_training(task, recipe)
+        recipe = replace(recipe, restart=max(round(_SUPERVISED_SHARE * recipe.epochs), 1))
+    chosen = replace(settings, epochs=recipe.epochs, batch_size=recipe.batch_size)
     return Plan(chosen, spec, description, recipe, imbalance)
+
+
+def _check_self_training(task: Task, recipe: Recipe) -> None:
+    if not task.exclusive:
+        raise RsedgeError("Pseudo-labels need one class an image. Leave out `unlabelled`.")
+    if recipe.epochs < 2:
+        raise RsedgeError(
+            "The first epoch learns from the labelled images alone. With `unlabelled`, give "
+            "`epochs=2` or more."
+        )

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from rsedge.runs import REPEATS, RUN
+from rsedge.training import first_release
 from rsedge.training.fingerprints import content_fingerprint, fingerprint
 from rsedge.training.planning import make_plan
 from rsedge.training.settings import Settings
-from rsedge.training.students import inherited
+from rsedge.training.teachers.students import inherited
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.progress import log
@@ -71,10 +72,12 @@ class ResumableRun:
     def is_of_first_release(self) -> bool:
         return self._read_plan().contents is None
 
-    def check_same(self, dataset: Dataset, given: dict[str, Any]) -> None:
+    def check_same(
+        self, dataset: Dataset, unlabelled: Sequence[Path], given: dict[str, Any]
+    ) -> None:
         """Raise unless the data, and the settings that are given again, come to what they were."""
         start = self._read_plan()
-        contents = start.contents and content_fingerprint(dataset, start.settings)
+        contents = start.contents and content_fingerprint(dataset, start.settings, unlabelled)
         if (start.scenes, start.contents) != (fingerprint(dataset), contents):
             teacher = ", or another teacher" if start.settings.teacher else ""
             raise RsedgeError(
@@ -83,9 +86,12 @@ class ResumableRun:
             )
         if start.contents is None:
             log.warning("This run recorded its images' names only. They must not have changed.")
+        began = start.settings
+        if start.contents is None:
+            began = first_release.with_its_length(began, dataset)
         for name, value in given.items():
-            if value != getattr(start.settings, name):
-                self._check_setting(dataset, start.settings, name, value)
+            if value != getattr(began, name):
+                self._check_setting(dataset, began, name, value)
 
     def _check_setting(self, dataset: Dataset, began: Settings, name: str, value: Any) -> None:
         before = make_plan(dataset, began).effect_of(name)
@@ -99,8 +105,8 @@ class ResumableRun:
             "Leave it out to resume, or start again with `overwrite=True` alone."
         )
 
-    def begin(self, settings: Settings, dataset: Dataset) -> None:
-        contents = content_fingerprint(dataset, settings)
+    def begin(self, settings: Settings, dataset: Dataset, unlabelled: Sequence[Path]) -> None:
+        contents = content_fingerprint(dataset, settings, unlabelled)
         self._clear()
         self._begun = True
         with new_file(self._plan, overwrite=True) as staging:

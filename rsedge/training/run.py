@@ -20,6 +20,8 @@ from rsedge.training.metrics import Metrics, Repeats
 from rsedge.training.resuming import ResumableRun
 from rsedge.training.settings import RANDOM_WEIGHTS, Settings
 from rsedge.training.splits import list_scenes, split
+from rsedge.training.teachers.naming import stored_name, trained_checkpoint
+from rsedge.training.unlabelled.pool import list_unlabelled
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.datasets import Data, Dataset, files_of
 from rsedge_runtime.progress import log
@@ -51,6 +53,7 @@ def train(
     val_ratio: float | None = None,
     task: str | None = None,
     balance: bool | None = None,
+    unlabelled: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
 ) -> Metrics:
     """Train a classifier and write its run folder, as `rsedge train` does.
 
@@ -63,7 +66,8 @@ def train(
         options: The model's, as `rsedge models` lists them.
         weights: A state dict or checkpoint to start from, or "none" for random weights. By
             default, ImageNet's from the Hugging Face hub.
-        teacher: A run or checkpoint to distil.
+        teacher: A run or checkpoint to distil; or a foundation model, as a folder or by its name on
+            the Hugging Face hub, such as "facebook/dinov2-small".
         bands: Numbers counted from 1, or "all". By default, RGB of colour pictures and all bands
             of other imagery.
         train_ratio: The share of each class that trains; the rest is the test set. By default 0.8.
@@ -85,6 +89,8 @@ def train(
             or up to a fifth of a small set. A student takes the split of a teacher that had this.
         task: "single-label" or "multi-label". By default, as a table has it.
         balance: False leaves rare classes as they are. By default, training makes up for them.
+        unlabelled: More imagery, to be pseudo-labelled: a folder, an archive, a table or a raster,
+            or several. Test and validation images among it are left out.
 
     Returns:
         The accuracy on the test set, and how the network was trained.
@@ -107,7 +113,7 @@ def train(
         "model": model,
         "options": None if options is None else plain_options(options) or None,
         "weights": weights if weights == RANDOM_WEIGHTS else _absolute("weights", weights),
-        "teacher": _absolute("teacher", teacher),
+        "teacher": None if teacher is None else stored_name(teacher),
         "bands": bands,
         "train_ratio": train_ratio,
         "seed": seed,
@@ -121,17 +127,17 @@ def train(
         "val_ratio": val_ratio,
         "task": task,
         "balance": balance,
+        "unlabelled": arguments.optional(_sources, "unlabelled", unlabelled),
     }
     given = {name: value for name, value in choices.items() if value is not None}
     given = {name: value for name, value in vars(Settings(**given)).items() if name in given}
     source = Data.of(data, images, columns, stack)
     work = ResumableRun(arguments.path("output", output))
-    networks = [checkpoint_path(Path(given[key])) for key in ("weights", "teacher") if key in given]
+    inputs = [checkpoint_path(Path(given[key])) for key in ("weights", "teacher") if key in given]
+    inputs += map(Path, given.get("unlabelled", ()))
     try:
         with process_group() as group, reusing_memory():
-            decide = partial(
-                work.decide, given, resume, overwrite, chain(networks, files_of(source))
-            )
+            decide = partial(work.decide, given, resume, overwrite, chain(inputs, files_of(source)))
             settings, resuming = group.on_rank_zero(decide)
             seeds = _train_each_seed(source, settings, given if resuming else None, work, group)
             return group.on_rank_zero(lambda: _finish(work, seeds, overwrite))
@@ -147,18 +153,20 @@ def _train_each_seed(
     group: ProcessGroup,
 ) -> range:
     """`restated` are the settings that were given to resume with; None is a new run."""
-    if settings.teacher and settings.repeats > 1:
+    if trained_checkpoint(settings) and settings.repeats > 1:
         raise RsedgeError(
             "Each repeat has other test images, which one teacher has partly seen. "
             "Train a teacher and a student for each `seed`, without `repeats`."
         )
     seeds, resuming = range(settings.seed, settings.seed + settings.repeats), restated is not None
+    unlabelled = list_unlabelled(settings.unlabelled or (), data.stack)
     for each in seeds:
         own = replace(settings, seed=each)
         is_old = resuming and group.on_rank_zero(work.is_of_first_release)
-        dataset = _split(data, own, group, is_old)
+        dataset = _split(data, own, is_old)
+        _check_same_everywhere(data, dataset, unlabelled, own, group)
         if each == settings.seed and restated is not None:
-            group.on_rank_zero(partial(work.check_same, dataset, restated))
+            group.on_rank_zero(partial(work.check_same, dataset, unlabelled, restated))
         if resuming and group.on_rank_zero(partial(RUN.matches, work.result(each))):
             continue
         if len(seeds) > 1:
@@ -166,9 +174,9 @@ def _train_each_seed(
         restoring = resuming and group.on_rank_zero(work.state(each).is_file)
         own = first_release.settings(own, dataset) if is_old else own
         # All that can be refused is refused before an earlier unfinished run is cleared.
-        experiment = Experiment(dataset, own, group, work.folder.parent, restoring)
+        experiment = Experiment(dataset, unlabelled, own, group, work.folder.parent, restoring)
         if each == settings.seed and not resuming:
-            group.on_rank_zero(partial(work.begin, settings, dataset))
+            group.on_rank_zero(partial(work.begin, settings, dataset, unlabelled))
         experiment.run(work.state(each), work.result(each))
     return seeds
 
@@ -177,20 +185,33 @@ def _absolute(name: str, path: object) -> str | None:
     return None if path is None else str(arguments.path(name, path).resolve())
 
 
-def _split(data: Data, settings: Settings, group: ProcessGroup, is_old: bool) -> Dataset:
+def _sources(name: str, given: object) -> tuple[str, ...] | None:
+    return tuple(str(x.resolve()) for x in arguments.several(name, given, arguments.path)) or None
+
+
+def _split(data: Data, settings: Settings, is_old: bool) -> Dataset:
     listed = first_release.listing(data) if is_old else list_scenes(data, settings)
     early_exits = model_spec(settings.model).early_exits
     if is_old and not early_exits:  # it held nothing out
         settings = replace(settings, val_ratio=None if listed.val else 0)
-    dataset = split(data, listed, settings, early_exits)
+    return split(data, listed, settings, early_exits)
+
+
+def _check_same_everywhere(
+    data: Data,
+    dataset: Dataset,
+    unlabelled: Sequence[Path],
+    settings: Settings,
+    group: ProcessGroup,
+) -> None:
     if group.world_size > 1:
-        ours = fingerprint(dataset), content_fingerprint(dataset, replace(settings, teacher=None))
+        contents = content_fingerprint(dataset, replace(settings, teacher=None), unlabelled)
+        ours = fingerprint(dataset), contents
         if group.on_rank_zero(lambda: ours) != ours:
             raise RsedgeError(
                 f"{data} holds other images here than on the first machine. "
                 "Give each the same data."
             )
-    return dataset
 
 
 def _finish(work: ResumableRun, seeds: Sequence[int], overwrite: bool) -> Metrics:

@@ -35,13 +35,14 @@ class Settings:
         repeats: How many seeds were trained.
         options: The model's.
         bands: "all", or numbers as in "4,3,2"; None leaves it to the data.
-        teacher: The checkpoint that was distilled.
+        teacher: The checkpoint or foundation model that was distilled: a path, or hf:OWNER/NAME.
         nodata: The value that stands for no data, beside any that a file declares.
         scaled: Whether the files' scale and offset were applied.
         val_ratio: The share of the training images that was held out as a validation set; None
             leaves it to their number.
         task: "single-label" or "multi-label"; None leaves it to the data.
         balance: False if rare classes were left as they are.
+        unlabelled: The sources of the unlabelled images.
     """
 
     model: str = DEFAULT_MODEL
@@ -61,6 +62,7 @@ class Settings:
     val_ratio: float | None = None
     task: str | None = None
     balance: bool | None = None
+    unlabelled: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         shares = {

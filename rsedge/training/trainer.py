@@ -3,98 +3,87 @@
 import io
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 
-from rsedge.evaluation import normalise
+from rsedge.evaluation import classifier_inputs, normalise
+from rsedge.models.spec import ModelSpec
 from rsedge.training.depthwise import fast_depthwise
-from rsedge.training.distillation import Teacher, distillation_loss
 from rsedge.training.distributed import ProcessGroup
+from rsedge.training.examples import Augmented, Course
+from rsedge.training.forecast import Forecast
 from rsedge.training.hardware import Hardware
 from rsedge.training.metrics import Epoch
-from rsedge.training.recipes.base import Recipe
+from rsedge.training.planning import Plan
+from rsedge.training.teachers.hints import Hints
+from rsedge.training.teachers.trained import Teacher, distillation_loss
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.backends.exits import exit_logits
 from rsedge_runtime.errors import first_line
-from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import bar, log
 from rsedge_runtime.storage.outputs import new_file
-from rsedge_runtime.tasks import SINGLE_LABEL, Task
+from rsedge_runtime.tasks import TASKS
 
 _NORM_IMAGES, _VALIDATIONS = 1024, 10
+_HINT_RATE = 2e-3
 
 
-@dataclass(frozen=True)
-class Examples:
-    pixels: Pixels
-    targets: NDArray[Any]
-    epoch: NDArray[np.intp]  # the images that an epoch shows, some of which it may repeat
+class _Learner(nn.Module):
+    """Gives a list of logits, one for each exit, and the loss against a teacher's hints."""
 
-
-@dataclass(frozen=True)
-class _Augmented(Dataset[tuple[Tensor, Tensor]]):
-    examples: Examples
-    transform: nn.Module
-
-    def __len__(self) -> int:
-        return len(self.examples.epoch)
-
-    def __getitem__(self, place: int) -> tuple[Tensor, Tensor]:
-        index = self.examples.epoch[place]
-        image = torch.from_numpy(np.array(self.examples.pixels[index])).permute(2, 0, 1)
-        return self.transform(image).permute(1, 2, 0), torch.tensor(self.examples.targets[index])
-
-
-class _AllExits(nn.Module):
-    """Gives a list of logits: one for each exit, of which a plain network has one."""
-
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: nn.Module, spec: ModelSpec, hints: Hints | None) -> None:
         super().__init__()
-        self.network = network
+        self.network, self.spec, self.hints = network, spec, hints
 
-    def forward(self, x: Tensor) -> list[Tensor]:
-        return exit_logits(self.network, x)
+    def forward(self, x: Tensor, indices: Tensor | None = None) -> tuple[list[Tensor], Tensor]:
+        if self.hints is None or indices is None:
+            return exit_logits(self.network, x), x.new_zeros(())
+        with classifier_inputs(self.network, self.spec) as seen:
+            exits = exit_logits(self.network, x)
+        return exits, self.hints(seen[-1], indices)
 
 
 class Trainer:
     def __init__(
         self,
         network: nn.Module,
-        recipe: Recipe,
+        plan: Plan,
+        course: Course,
         hardware: Hardware,
         group: ProcessGroup,
         teacher: Teacher | None = None,
-        task: Task = SINGLE_LABEL,
+        hints: Hints | None = None,
     ) -> None:
-        self.task = task
+        self.task, self.course, recipe = TASKS[plan.description.task], course, plan.recipe
         self.network = network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.recipe, self.hardware, self.group, self.teacher = recipe, hardware, group, teacher
         if teacher is not None:
             teacher.to(hardware.device)
         self.optimizer = recipe.optimizer(network)
+        if hints is not None:
+            parameters = list(hints.to(hardware.device).parameters())
+            self.optimizer.add_param_group({"params": parameters, "lr": _HINT_RATE})
         self.scaler = torch.GradScaler(
             hardware.device.type, enabled=hardware.dtype == torch.float16
         )
         self.history: list[Epoch] = []
         self._peak_rates = [each["lr"] for each in self.optimizer.param_groups]
         self._batch_size = group.share_of(recipe.batch_size)
-        self._model = group.data_parallel(_AllExits(network))
+        self._learner = _Learner(network, plan.spec, hints)
+        self._model = group.data_parallel(self._learner)
 
-    def fit(
-        self, examples: Examples, seed: int, state: Path, validate: Callable[[], float] | None
-    ) -> None:
+    def fit(self, seed: int, state: Path, validate: Callable[[], float] | None) -> None:
         """Run the epochs that remain, saving to `state` after each. `validate` decides nothing."""
         recipe, first, metric = self.recipe, len(self.history), self.task.metric
-        steps = len(examples.epoch) // self.group.world_size // self._batch_size
+        steps = self.course.epoch_size // self.group.world_size // self._batch_size
         # The bar counts pixels, so that the time left allows for the larger images at the end.
         work = [steps * recipe.size_at(epoch) ** 2 for epoch in range(recipe.epochs)]
         interval = math.ceil(recipe.epochs / _VALIDATIONS)
@@ -103,9 +92,10 @@ class Trainer:
             fast_depthwise(self.network, self.hardware.dtype) if on_cpu else nullcontext(),
             bar("Training", sum(work), unit=None, done=sum(work[:first])) as progress,
         ):
+            watchers = progress.update, Forecast(sum(work[first:]), steps).step
             for epoch in range(first, recipe.epochs):
-                data = _Augmented(examples, recipe.augmentation(epoch))
-                result = self._run_epoch(epoch, self._loader(data, seed, epoch), progress.update)
+                data = Augmented(self.course.examples(epoch), recipe.augmentation(epoch))
+                result = self._run_epoch(epoch, self._loader(data, seed, epoch), watchers)
                 if validate and (recipe.epochs - result.epoch) % interval == 0:
                     result = replace(result, validation=self.group.on_rank_zero(validate))
                 self.history.append(result)
@@ -117,7 +107,7 @@ class Trainer:
                     "" if (x := result.validation) is None else f", validation {metric} {x:.1%}",
                 )
         if recipe.refreshes_batch_norm:
-            self.group.on_rank_zero(lambda: self._refresh_batch_norm(examples.pixels, seed))
+            self.group.on_rank_zero(lambda: self._refresh_batch_norm(seed))
 
     def restore(self, state: Path) -> None:
         content = self.group.on_rank_zero(state.read_bytes)
@@ -127,6 +117,9 @@ class Trainer:
             self.optimizer.load_state_dict(saved["optimizer"])
             if saved["scaler"]:
                 self.scaler.load_state_dict(saved["scaler"])
+            if self._learner.hints is not None:
+                self._learner.hints.load_state_dict(saved["hints"])
+            self.course.restore(saved.get("course", {}))
             self.history = [Epoch(**epoch) for epoch in saved["history"]]
         except Exception as error:  # a damaged file fails in any of zip, pickle and torch
             raise RsedgeError(
@@ -140,12 +133,14 @@ class Trainer:
             "optimizer": self.optimizer.state_dict(),
             "scaler": self.scaler.state_dict(),
             "history": [asdict(epoch) for epoch in self.history],
+            "hints": None if self._learner.hints is None else self._learner.hints.state_dict(),
+            "course": self.course.state(),
         }
         torch.save(saved, buffer := io.BytesIO())  # torch's own writer garbles a full disk's error
         with new_file(state, overwrite=True) as staging:
             staging.write_bytes(buffer.getbuffer())
 
-    def _loader(self, data: _Augmented, seed: int, epoch: int) -> DataLoader[tuple[Tensor, Tensor]]:
+    def _loader(self, data: Augmented, seed: int, epoch: int) -> DataLoader[Any]:
         # Seeded by epoch, a resumed run draws what an unbroken one would have.
         group, workers = self.group, self.hardware.loader_workers
         order, *seeds = (
@@ -167,19 +162,19 @@ class Trainer:
     def _run_epoch(
         self,
         epoch: int,
-        loader: DataLoader[tuple[Tensor, Tensor]],
-        advance: Callable[[int], object],
+        loader: DataLoader[Any],
+        watchers: Sequence[Callable[[int], object]],
     ) -> Epoch:
         start, device = time.monotonic(), self.hardware.device
         self.network.train()
         totals = torch.zeros(2, device=device)
-        for step, (images, targets) in enumerate(loader):
-            progress = (epoch + (step + 0.5) / len(loader)) / self.recipe.epochs
+        for step, batch in enumerate(loader):
+            progress = self.recipe.progress(epoch + (step + 0.5) / len(loader))
             for each, peak in zip(self.optimizer.param_groups, self._peak_rates, strict=True):
                 each["lr"] = peak * self.recipe.learning_rate_factor(progress)
-            images, targets = (t.to(device, non_blocking=True) for t in (images, targets))
-            totals += self._step(images, targets)
-            advance(self.recipe.size_at(epoch) ** 2)
+            totals += self._step(*(each.to(device, non_blocking=True) for each in batch))
+            for advance in watchers:
+                advance(self.recipe.size_at(epoch) ** 2)
         loss, accuracy = self.group.all_reduce_mean(totals / len(loader)).tolist()
         if not math.isfinite(loss):
             raise RsedgeError(
@@ -188,16 +183,19 @@ class Trainer:
             )
         return Epoch(epoch + 1, loss, accuracy, time.monotonic() - start)
 
-    def _step(self, images: Tensor, targets: Tensor) -> Tensor:
+    def _step(self, images: Tensor, targets: Tensor, indices: Tensor) -> Tensor:
         """Learn from one batch, and return its loss and the last exit's accuracy."""
         device, dtype = self.hardware.device, self.hardware.dtype
         images = self.recipe.mixed(images)
         with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-            exits = self._model(self._input(images))
+            exits, hint_loss = self._model(self._input(images), indices)
             teacher_logits = None if self.teacher is None else self.teacher.logits(images)
-        loss = torch.stack(
-            [self._loss(logits.float(), targets, teacher_logits) for logits in exits]
-        ).sum()
+        loss = (
+            hint_loss
+            + torch.stack(
+                [self._loss(logits.float(), targets, teacher_logits) for logits in exits]
+            ).sum()
+        )
         self.optimizer.zero_grad()
         torch.autograd.backward(self.scaler.scale(loss))
         self.scaler.step(self.optimizer)
@@ -215,11 +213,14 @@ class Trainer:
         share = self.recipe.teacher_share
         return (1 - share) * loss + share * distillation_loss(logits, teacher_logits, self.task)
 
-    def _refresh_batch_norm(self, pixels: Pixels, seed: int) -> None:
+    def _refresh_batch_norm(self, seed: int) -> None:
         """Measure the statistics on what inference sees: whole images, the final weights, FP32."""
-        order = np.random.default_rng(seed).permutation(len(pixels))[:_NORM_IMAGES]
+        pixels, usual = self.course.labelled.pixels, self.course.usual_images()
+        order = usual[np.random.default_rng(seed).permutation(len(usual))[:_NORM_IMAGES]]
         batches = (
-            self._input(torch.from_numpy(pixels[part]).to(self.hardware.device))
+            self._input(
+                torch.from_numpy(np.stack([pixels[i] for i in part])).to(self.hardware.device)
+            )
             for part in np.array_split(order, math.ceil(len(order) / 32))
         )
-        torch.optim.swa_utils.update_bn(batches, _AllExits(self.network))
+        torch.optim.swa_utils.update_bn(batches, self._learner)

@@ -2,23 +2,20 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import shapely
 
-from rsedge.datasets.chipping.labels import Labels, folder_name
-from rsedge.datasets.chipping.naming import chip_name
+from rsedge.datasets.chipping.labels import Labels
+from rsedge.datasets.chipping.naming import chip_name, raster_name
 from rsedge.datasets.chipping.placing import Chip, Layout, Placer
 from rsedge.datasets.chipping.writing import all_bands, write_chip
 from rsedge_runtime import ImageError
 from rsedge_runtime.imagery.doubts import Doubts
-from rsedge_runtime.imagery.failures import reading
-from rsedge_runtime.imagery.readers import open_reader
-from rsedge_runtime.imagery.readers.base import Need, Reader, Request
+from rsedge_runtime.imagery.images import open_raster
+from rsedge_runtime.imagery.readers.base import Reader
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.imagery.view import View
 from rsedge_runtime.mapping.options import MapOptions
@@ -46,7 +43,7 @@ class Cutter:
         self.reached, self.used = set[str](), set[str]()  # the keys of features
 
     def cut(self, raster: Location) -> None:
-        with _opened(raster) as reader:
+        with open_raster(raster) as reader:
             labels, options = self._labels.in_pixels(reader), self._choices.tiling
             inside = shapely.intersects(
                 labels.shapes, shapely.box(0, 0, reader.width, reader.height)
@@ -99,23 +96,11 @@ class Cutter:
 
     def _name(self, raster: Location) -> str:
         """Rasters of one name in several folders keep their chips apart."""
-        name = folder_name(Path(str(raster)).stem[:40].encode()[:80].decode(errors="ignore"))
+        name = raster_name(raster)
         if name.casefold() in self._names:
             name += f"-{hashlib.sha256(ascii(raster).encode()).hexdigest()[:6]}"
         self._names.add(name.casefold())
         return name
-
-
-@contextmanager
-def _opened(raster: Location) -> Iterator[Reader]:
-    """An ImageError in the block gets the raster's name."""
-    try:
-        with ExitStack() as resources:
-            with reading(raster):
-                reader = open_reader(Request(raster, Need.WINDOWS, resources))
-            yield reader
-    except ImageError as error:
-        raise ImageError(error.reason, error.path or str(raster)) from error
 
 
 def _fitting_tile(labels: Labels, side: int) -> int:

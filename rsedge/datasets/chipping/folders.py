@@ -85,7 +85,8 @@ def chips(
     """
     require("Cutting chips", "geo", also=("pyogrio", "pyproj", "shapely"))
     from rsedge.datasets.chipping.cutting import Choices, Cutter
-    from rsedge.datasets.chipping.labels import folder_name, read_labels
+    from rsedge.datasets.chipping.labels import read_labels
+    from rsedge.datasets.chipping.naming import folder_name
     from rsedge_runtime.mapping.origins import raster_files
 
     tiling = MapOptions(tile, tile_meters, stride, nodata=nodata, scaled=scaled)

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -14,8 +13,9 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from rsedge.datasets.chipping.naming import folder_name
 from rsedge_runtime import ImageError, RsedgeError
-from rsedge_runtime.datasets.scenes import PARTS, canonical
+from rsedge_runtime.datasets.scenes import canonical
 from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.georeference import transformer
 from rsedge_runtime.imagery.readers.base import Reader
@@ -23,8 +23,6 @@ from rsedge_runtime.imagery.vectors import Layer, no_system, read_layers
 from rsedge_runtime.progress import log
 
 _SAMPLES, _PIECES, _MARGIN = 33, 64, 0.1
-_MOST_NAME_BYTES = 120
-_RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d|__macosx|@eadir|\$recycle\.bin|chips\.json")
 
 
 @dataclass(frozen=True)
@@ -106,15 +104,6 @@ def read_labels(path: Path, field: str, left_out: Counter[str]) -> Labels:
     keys = [hashlib.sha256(x or b"").hexdigest()[:8] for x in shapely.to_wkb(layer.shapes)]
     classes = np.array([folders[name] for name in names[owners]], object)
     return Labels(shapes, classes, np.array(keys, object)[owners], layer)
-
-
-def folder_name(name: str) -> str:
-    """One that stays inside its parent on any system, and that training takes for a class."""
-    plain = "".join(x if x.isprintable() and x not in '/\\:*?"<>|' else "_" for x in name)
-    plain = plain.encode(errors="replace")[:_MOST_NAME_BYTES].decode(errors="ignore").strip()
-    plain = re.sub(r"^\.|\.$", "_", plain) or "_"
-    is_taken = plain.casefold() in PARTS or _RESERVED.fullmatch(plain.casefold())
-    return f"{plain}_" if is_taken else plain
 
 
 def _folders(names: set[str]) -> dict[str, str]:

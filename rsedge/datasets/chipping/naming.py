@@ -2,12 +2,53 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 from rsedge_runtime.datasets import Scene
+from rsedge_runtime.datasets.scenes import PARTS
+from rsedge_runtime.imagery.readers.base import Window
 from rsedge_runtime.progress import log
 
 MOST_SOURCES = 8
-_NAME = re.compile(r"\.r\d+c\d+\.(\d+)x(\d+)(?:\.([0-9a-f]{8}(?:-[0-9a-f]{8})*))?\.tif$")
+_MOST_NAME_BYTES = 120
+_RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d|__macosx|@eadir|\$recycle\.bin|chips\.json")
+_NAMESAKE = re.compile(r"-[0-9a-f]{6}$")
+_NAME = re.compile(r"\.r(\d+)c(\d+)\.(\d+)x(\d+)(?:\.([0-9a-f]{8}(?:-[0-9a-f]{8})*))?\.tif$")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a chip was cut."""
+
+    raster: str
+    window: Window
+
+    def overlaps(self, raster: Path, window: Window | None) -> bool:
+        """Rasters of one name can't be told apart."""
+        ends = zip(self.window, window or self.window, strict=True)
+        meets = all(ours[0] < theirs[1] and theirs[0] < ours[1] for ours, theirs in ends)
+        return meets and raster_name(raster) in (self.raster, _NAMESAKE.sub("", self.raster))
+
+
+def folder_name(name: str) -> str:
+    """One that stays inside its parent on any system, and that training takes for a class."""
+    plain = "".join(x if x.isprintable() and x not in '/\\:*?"<>|' else "_" for x in name)
+    plain = plain.encode(errors="replace")[:_MOST_NAME_BYTES].decode(errors="ignore").strip()
+    plain = re.sub(r"^\.|\.$", "_", plain) or "_"
+    is_taken = plain.casefold() in PARTS or _RESERVED.fullmatch(plain.casefold())
+    return f"{plain}_" if is_taken else plain
+
+
+def raster_name(raster: object) -> str:
+    return folder_name(Path(str(raster)).stem[:40].encode()[:80].decode(errors="ignore"))
+
+
+def origin_of(scene: Scene) -> Origin | None:
+    if (found := _NAME.search(scene.path.name)) is None:
+        return None
+    row, column, width, height = map(int, found.groups()[:4])
+    return Origin(scene.path.name[: found.start()], ((row, row + height), (column, column + width)))
 
 
 def chip_name(
@@ -28,13 +69,13 @@ def are_chips(scenes: Sequence[Scene]) -> bool:
 
 def sources_of(scene: Scene) -> list[str]:
     found = _NAME.search(scene.path.name)
-    return found[3].split("-") if found and found[3] else []
+    return found[5].split("-") if found and found[5] else []
 
 
 def tile_of(scenes: Sequence[Scene]) -> int | None:
     """Their side in pixels, if they are chips of one size."""
     found = [_NAME.search(scene.path.name) for scene in scenes]
-    sides = {int(side) for each in found if each for side in each.groups()[:2]}
+    sides = {int(side) for each in found if each for side in each.groups()[2:4]}
     if len(sides) > 1:
         log.warning("The chips differ in size, so give a map its `tile_meters`.")
     return sides.pop() or None if len(sides) == 1 and all(found) else None

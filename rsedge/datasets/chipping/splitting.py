@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Sequence
-from contextlib import ExitStack
 from itertools import compress
 from typing import Any
 
@@ -13,17 +12,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from rsedge.datasets.chipping.naming import is_chip, sources_of
-from rsedge_runtime.datasets import Scene, Scenes
-from rsedge_runtime.imagery.failures import reading
-from rsedge_runtime.imagery.georeference import transformer
-from rsedge_runtime.imagery.readers import open_reader
-from rsedge_runtime.imagery.readers.base import Need, Request
-from rsedge_runtime.progress import log, track
+from rsedge.datasets.footprints import footprints
+from rsedge_runtime.datasets import Scenes
+from rsedge_runtime.progress import log
 
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
-_INSET = 0.05  # of a pixel, so that neighbours don't overlap by a rounding error
 _BLOCKS = 5  # along each side
 
 
@@ -38,38 +33,20 @@ def spatial_split(
     classes = np.unique([scene.label or "" for scene in scenes], return_inverse=True)[1]
     names = (f"{seed}/{scene.path.name}".encode(errors="surrogateescape") for scene in scenes)
     ranks = np.argsort(np.argsort([hashlib.sha256(name).hexdigest() for name in names]))
-    footprints, sources = _footprints(scenes), list(map(sources_of, scenes))
-    links = np.hstack(
-        [shapely.STRtree(footprints).query(footprints, "intersects"), _chain(sources)]
-    )
+    shapes = footprints([(scene.path if is_chip(scene) else None, None) for scene in scenes])
+    sources = list(map(sources_of, scenes))
+    links = np.hstack([shapely.STRtree(shapes).query(shapes, "intersects"), _chain(sources)])
     units = _components(links, len(scenes))
     rest = _choose(units, classes, ranks, 1 - share, has_each_class)
     if _is_lacking(rest, classes, units, 1 - share):
         groups = _components(_chain([each[:1] for each in sources]), len(scenes))
-        cut = _choose(_blocks(footprints, groups), classes, ranks, 1 - share, has_each_class)
+        cut = _choose(_blocks(shapes, groups), classes, ranks, 1 - share, has_each_class)
         cut, lost = _separated(cut, links, sources, classes)
         if cut.sum() > rest.sum():
             if lost.any():
                 log.info("Leaving out %d chips that overlap the other side of a split.", lost.sum())
             return _those(scenes, ~cut & ~lost), _those(scenes, cut)
     return _those(scenes, ~rest), _those(scenes, rest)
-
-
-def _footprints(scenes: Sequence[Scene]) -> NDArray[Any]:
-    """In the first one's coordinate system. An image that is no chip has none."""
-    shapes, system = np.full(len(scenes), None), None
-    for index, scene in enumerate(track(scenes, "Placing", len(scenes))):
-        if not is_chip(scene):
-            continue
-        with ExitStack() as resources, reading(scene.path):
-            reader = open_reader(Request(scene.path, Need.WINDOWS, resources))
-            if (place := reader.georeference).on_earth:
-                xs, ys = ((_INSET, side - _INSET) for side in (reader.width, reader.height))
-                corners = place.coordinates(np.take(xs, (0, 1, 1, 0)), np.take(ys, (0, 0, 1, 1)))
-                if (system := system or place.wkt) != place.wkt:
-                    corners = np.array(transformer(place.wkt, system).transform(*corners))
-                shapes[index] = shapely.Polygon(corners.T) if np.isfinite(corners).all() else None
-    return shapes
 
 
 def _chain(sources: Sequence[Sequence[str]]) -> Indices:
@@ -114,9 +91,9 @@ def _is_lacking(rest: Flags, classes: Indices, units: Indices, share: float) -> 
     return bool(rest.mean() < share / 2 or np.bincount(units).max() > len(classes) / 2)
 
 
-def _blocks(footprints: NDArray[Any], groups: Indices) -> Indices:
+def _blocks(shapes: NDArray[Any], groups: Indices) -> Indices:
     """Cells of ground with equally many chips. A polygon's chips all go with its first."""
-    centres = np.nan_to_num(shapely.bounds(footprints)[:, :2])
+    centres = np.nan_to_num(shapely.bounds(shapes)[:, :2])
     xs, ys = centres[np.unique(groups, return_index=True)[1][groups]].T
 
     def part(values: NDArray[Any]) -> Indices:

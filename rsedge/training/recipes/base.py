@@ -1,7 +1,7 @@
 """What the training loop asks of a recipe."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
@@ -16,6 +16,7 @@ class Recipe(ABC):
     epochs: int
     batch_size: int
     preprocessing: Preprocessing
+    restart: int = field(default=0, kw_only=True)  # the epoch at which the schedule begins anew
 
     label_smoothing: ClassVar[float] = 0.0
     refreshes_batch_norm: ClassVar[bool] = False
@@ -33,6 +34,12 @@ class Recipe(ABC):
     @abstractmethod
     def augmentation(self, epoch: int) -> nn.Module:
         """From one CHW image at `source_size` to one at `size_at(epoch)`."""
+
+    def progress(self, epochs: float) -> float:
+        """Through the schedule, after so many."""
+        if epochs < self.restart:
+            return epochs / self.restart
+        return (epochs - self.restart) / (self.epochs - self.restart)
 
     @property
     def source_size(self) -> int:

@@ -9,12 +9,12 @@ from torchvision.transforms import v2
 
 from rsedge.models.spec import ModelSpec
 from rsedge.training.recipes.base import Recipe
+from rsedge.training.recipes.length import default_epochs
 from rsedge.training.settings import RANDOM_WEIGHTS, Settings
 from rsedge_runtime import Preprocessing
 
 _WARM_UP_SHARE = 0.1
 _FULL_SIZE_SHARE = 0.15  # of the epochs, at the end
-_IMAGES_SEEN = 25_000  # what the default number of epochs aims at
 _HEAD_RATE = 5e-3
 
 
@@ -81,7 +81,7 @@ def fast_recipe(
     # nothing to spare.
     shrink = not spec.fixed_size and size >= 128
     return FastRecipe(
-        epochs=settings.epochs or min(max(round(_IMAGES_SEEN / images), 15), 60),
+        epochs=settings.epochs or default_epochs(images, from_scratch),
         batch_size=min(settings.batch_size or (16 if images < 2000 else 32), images),
         preprocessing=preprocessing,
         spec=spec,

@@ -5,9 +5,9 @@ import torch
 from rsedge import create_model
 from rsedge.models import REGISTRY, model_spec
 from rsedge.models.bimobilenet import BilinearPooling
-from rsedge.models.cost import count_parameters
+from rsedge.models.cost import count_macs, count_parameters
 from rsedge_export import export
-from rsedge_runtime import Classifier, RsedgeError
+from rsedge_runtime import Classifier, Preprocessing, RsedgeError
 from tests.rtx import build_with_rtx
 from tests.standins import CLASSES, PREPROCESSING, trained_network
 
@@ -34,6 +34,14 @@ def test_the_networks_have_the_papers_parameters(name, classes, millions):
         assert count_parameters(create_model(name, classes)) / 1e6 == pytest.approx(
             millions, abs=0.01
         )
+
+
+def test_efpns_cost_counts_its_deconvolutions():
+    """Three in the pyramid and two in the embeddings, on maps of these sides."""
+    deconvolutions = 9 * 256**2 * sum(side**2 for side in (7, 14, 28, 7, 28))
+    with torch.device("meta"):
+        macs = count_macs(create_model("efpn_resnet34", 21), Preprocessing())
+    assert (round(macs / 1e9, 1), round((macs - deconvolutions) / 1e9, 1)) == (13.0, 11.9)
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,11 @@ ISOLATED = ["unshare", "--net", "--map-root-user", sys.executable, "-c", LOOPBAC
 SPY = """
 import json, os, sys
 from rsedge.cli import main
-from rsedge.training.trainer import Trainer, _Augmented
+from rsedge.training.examples import Augmented
+from rsedge.training.trainer import Trainer
 
-seen, get, fit = [], _Augmented.__getitem__, Trainer.fit
-_Augmented.__getitem__ = lambda self, index: seen.append(index) or get(self, index)
+seen, get, fit = [], Augmented.__getitem__, Trainer.fit
+Augmented.__getitem__ = lambda self, index: seen.append(index) or get(self, index)
 
 def fit_and_tell(self, *arguments):
     fit(self, *arguments)

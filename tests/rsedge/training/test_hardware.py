@@ -1,9 +1,12 @@
+import shutil
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+from rsedge import train
 from rsedge.checkpoints import Description
 from rsedge.evaluation import evaluate_network, normalise
 from rsedge.training import hardware
@@ -53,3 +56,19 @@ def test_the_fp32_evaluation_has_no_tf32_and_leaves_the_setting_alone():
     seen, described = [], Description("", {}, ("a", "b", "c"), Preprocessing(1, 1))
     evaluate_network(network, described, [np.zeros((1, 1, 3), np.uint8)], [Scene(Path("x"), "a")])
     assert (seen, torch.backends.cudnn.allow_tf32) == (["ieee"], True)
+
+
+def test_bfloat16_training_validates_and_labels_in_float32(
+    scenes, foundation, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(hardware, "cpu_flags", lambda: {"avx512_bf16"})
+    parts = product(("train", "val", "test"), ("desert", "forest"), range(2))
+    for number, (part, name, _) in enumerate(parts):
+        (folder := tmp_path / "data" / part / name).mkdir(parents=True, exist_ok=True)
+        shutil.copy(scenes / name / f"{name}_{number:03}.jpg", folder)
+    options = {"model": "test_efficientnet", "weights": "none", "epochs": 2, "image_size": 32}
+    more = {"unlabelled": scenes / "river/river_000.jpg", "teacher": foundation}
+    metrics = train(tmp_path / "data", tmp_path / "run", **options, **more)
+    assert "bfloat16" in metrics.hardware
+    assert None not in [epoch.validation for epoch in metrics.history]

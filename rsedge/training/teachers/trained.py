@@ -10,7 +10,7 @@ from rsedge.checkpoints import Description, load_checkpoint
 from rsedge.evaluation import normalise
 from rsedge.models import model_spec
 from rsedge.models.spec import ModelSpec
-from rsedge.runs import RUN, checkpoint_path, read_split
+from rsedge.runs import RUN, checkpoint_path, model_labelled, read_split
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset, Scene
 from rsedge_runtime.errors import listing
@@ -24,7 +24,8 @@ class Teacher:
     def __init__(self, model: Path, student: Description, dataset: Dataset, size: int) -> None:
         """`size` is that of the whole images of which it is shown crops."""
         path = checkpoint_path(model)
-        self._checkpoint = own = load_checkpoint(path)
+        model = path.parent if RUN.matches(path.parent) else path
+        self.checkpoint = own = load_checkpoint(path)
         if unknown := [name for name in student.classes if name not in own.classes]:
             raise RsedgeError(
                 f"The teacher {model} doesn't know the class {listing(unknown)}. "
@@ -42,31 +43,31 @@ class Teacher:
                 "Train it on the same data first."
             )
         _refuse_leak(path.parent, dataset)
-        self._classes = [own.classes.index(name) for name in student.classes]
+        self.classes = [own.classes.index(name) for name in student.classes]
         self._zoom = own.preprocessing.height / size
         self._fixed_size = model_spec(own.model).fixed_size
 
     def lend_classifier(self, student: nn.Module, spec: ModelSpec) -> None:
         """To a network of its own kind."""
-        state = self._checkpoint.network.state_dict()
-        if self._classes == list(range(len(self._checkpoint.classes))):
+        state = self.checkpoint.network.state_dict()
+        if self.classes == list(range(len(self.checkpoint.classes))):
             student.load_state_dict(
                 {k: x for k, x in state.items() if spec.in_classifier(k)}, False
             )
 
     def to(self, device: torch.device) -> None:
-        self._checkpoint.network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.checkpoint.network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @torch.no_grad()
     def logits(self, images: Tensor) -> Tensor:
         """For the student's own crops, at the scale that the teacher was trained on."""
-        preprocessing = self._checkpoint.preprocessing
+        preprocessing = self.checkpoint.preprocessing
         size = preprocessing.height if self._fixed_size else round(images.shape[1] * self._zoom)
         x = normalise(images, preprocessing)
         if size != images.shape[1]:
             x = functional.interpolate(x, size, mode="bilinear", antialias=self._zoom < 1)
-        logits: Tensor = self._checkpoint.network(x)
-        return logits[:, self._classes].float()
+        logits: Tensor = self.checkpoint.network(x)
+        return logits[:, self.classes].float()
 
 
 def distillation_loss(student: Tensor, teacher: Tensor, task: Task = SINGLE_LABEL) -> Tensor:
@@ -78,7 +79,7 @@ def distillation_loss(student: Tensor, teacher: Tensor, task: Task = SINGLE_LABE
 def _refuse_leak(run: Path, dataset: Dataset) -> None:
     """What a teacher has learnt of the test images would reach the student, and flatter it."""
     try:
-        taught = read_split(run, ("train",)).train if RUN.matches(run) else ()
+        taught = read_split(run, ("train",)).train + model_labelled(run) if RUN.matches(run) else ()
     except RsedgeError:
         taught = ()
     if not taught:

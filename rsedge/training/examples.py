@@ -1,0 +1,63 @@
+"""What each epoch shows the network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+
+from rsedge_runtime.imagery.preprocessing import Pixels
+
+
+@dataclass(frozen=True)
+class Examples:
+    pixels: Sequence[Pixels]
+    targets: NDArray[Any]
+    epoch: NDArray[np.intp]  # the images that an epoch shows, some of which it may repeat
+
+
+@dataclass
+class Course:
+    """The same examples in every epoch."""
+
+    labelled: Examples
+
+    @property
+    def epoch_size(self) -> int:
+        return len(self.labelled.epoch)
+
+    def examples(self, epoch: int) -> Examples:
+        """Called once before each epoch, counted from 0."""
+        return self.labelled
+
+    def usual_images(self) -> NDArray[np.intp]:
+        """Those of the kind that the network is for, each once."""
+        return np.arange(len(self.labelled.targets))
+
+    def state(self) -> dict[str, Any]:
+        """Tensors, for `restore` to go on from."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take up what `state` gave."""
+
+
+@dataclass(frozen=True)
+class Augmented(Dataset[tuple[Tensor, Tensor, int]]):
+    """Gives an image, its target and its number."""
+
+    examples: Examples
+    transform: nn.Module
+
+    def __len__(self) -> int:
+        return len(self.examples.epoch)
+
+    def __getitem__(self, place: int) -> tuple[Tensor, Tensor, int]:
+        index = int(self.examples.epoch[place])
+        image = torch.from_numpy(np.array(self.examples.pixels[index])).permute(2, 0, 1)
+        target = torch.tensor(self.examples.targets[index])
+        return self.transform(image).permute(1, 2, 0), target, index

@@ -1,0 +1,1 @@
+"""Teachers: a classifier that was trained before, or a frozen foundation model."""

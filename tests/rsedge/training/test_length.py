@@ -1,0 +1,61 @@
+import logging
+from types import SimpleNamespace
+
+import pytest
+from PIL import Image
+
+from rsedge import train
+from rsedge.training import first_release, forecast
+from rsedge.training.planning import make_plan
+from rsedge.training.settings import Settings
+from rsedge_runtime.datasets import Dataset, Scene
+
+
+def dataset(folder, count, size):
+    Image.new("RGB", size).save(folder / "scene.png")
+    return Dataset(tuple(Scene(folder / "scene.png", "ab"[i % 2]) for i in range(count)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "count", "size", "expected"),
+    [
+        ({}, 378, (256, 256), (60, 224)),
+        ({}, 3600, (64, 64), (15, 224)),
+        ({"model": "semsdnet"}, 3600, (64, 64), (42, 64)),
+        ({"model": "se_resnext50", "weights": "none"}, 3600, (64, 64), (42, 64)),
+        ({"weights": "none"}, 100, (20, 100), (200, 128)),
+        ({"weights": "none"}, 9000, (600, 600), (30, 224)),
+        ({"model": "semsdnet", "recipe": "paper"}, 3600, (64, 64), (150, 256)),
+    ],
+)
+def test_the_length_and_size_follow_the_data_and_the_start(
+    tmp_path, settings, count, size, expected
+):
+    chosen = make_plan(dataset(tmp_path, count, size), Settings(**settings)).settings
+    assert (chosen.epochs, chosen.image_size) == expected
+
+
+def test_a_run_of_the_first_release_goes_on_at_its_own_length_and_size(tmp_path):
+    data = dataset(tmp_path, 3600, (64, 64))
+    chosen = make_plan(data, first_release.settings(Settings(model="semsdnet"), data)).settings
+    assert (chosen.epochs, chosen.image_size) == (15, 224)
+
+
+def test_the_forecast_leaves_out_the_first_step_and_is_said_once(monkeypatch, caplog):
+    clock = iter([100, 102, 104, 106])
+    monkeypatch.setattr(forecast, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    watcher = forecast.Forecast(work=600 * 25, steps_an_epoch=10)
+    with caplog.at_level(logging.INFO, "rsedge"):
+        for _ in range(10):
+            watcher.step(25)
+    assert caplog.messages == ["That will take about 20 minutes."]
+
+
+@pytest.mark.parametrize(("epochs", "is_underfit"), [(1, True), (40, False)])
+def test_an_underfit_run_says_so(scenes, tmp_path, caplog, epochs, is_underfit):
+    for name in ("desert", "forest", "residential"):
+        (tmp_path / "data").mkdir(exist_ok=True)
+        (tmp_path / "data" / name).symlink_to(scenes / name)
+    options = {"model": "test_resnet", "weights": "none", "image_size": 32, "train_ratio": 0.15}
+    train(tmp_path / "data", tmp_path / "run", epochs=epochs, **options)
+    assert ("underfit" in caplog.text) == is_underfit
