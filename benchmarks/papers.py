@@ -29,22 +29,28 @@ _MOST_CALIBRATED_AND_JUDGED = 428
 
 @dataclass(frozen=True)
 class Row:
+    """The arguments of `train`. All others are its defaults."""
+
     model: str
     train_ratio: float
-    epochs: int
-    seeds: int = 1
-    image_size: int = 224
+    repeats: int = 1
+    teacher: str | None = None
     weights: str | None = None
+    epochs: int | None = None
+    image_size: int | None = None
 
 
+_TEACHER = "facebook/dinov2-small"
 ROWS = {
-    "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2, epochs=60, seeds=3),
-    "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5, epochs=40),
-    "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, epochs=30, seeds=3),
+    "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2, repeats=3),
+    "bimobilenet-ucmerced-20-taught": Row("bimobilenet_k3_100", 0.2, 3, _TEACHER),
+    "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5),
+    "bimobilenet-ucmerced-50-taught": Row("bimobilenet_k3_100", 0.5, teacher=_TEACHER),
+    "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3),
     "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20),
     "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160),
-    "semsdnet-eurosat-80": Row("semsdnet", 0.8, epochs=25, image_size=64),
-    "se-resnext-eurosat-80": Row("se_resnext50", 0.8, epochs=20, image_size=64, weights="none"),
+    "semsdnet-eurosat-80": Row("semsdnet", 0.8),
+    "se-resnext-eurosat-80": Row("se_resnext50", 0.8, weights="none", epochs=20),
 }
 
 
@@ -54,18 +60,7 @@ def train(row: Row, data: Path, weights: Path | None, run: Path) -> None:
         return
     start = time.process_time()
     try:
-        rsedge.train(
-            data,
-            run,
-            model=row.model,
-            weights=row.weights or weights,
-            train_ratio=row.train_ratio,
-            val_ratio=None if row.model == "semsdnet" else 0,  # its exits need one
-            repeats=row.seeds,
-            epochs=row.epochs,
-            image_size=row.image_size,
-            resume=True,
-        )
+        rsedge.train(data, run, resume=True, **vars(row) | {"weights": row.weights or weights})
     finally:
         run.parent.mkdir(parents=True, exist_ok=True)
         with run.with_suffix(".seconds").open("a") as file:

@@ -5,7 +5,7 @@ from pathlib import Path
 from rsedge_runtime.bundle import MANIFEST
 from rsedge_runtime.datasets import Data, Dataset, Scene, Scenes, read_dataset, write_csv
 from rsedge_runtime.datasets.labels import labelled_scenes
-from rsedge_runtime.datasets.table import Table, read_table
+from rsedge_runtime.datasets.table import Table, listed_scenes
 from rsedge_runtime.datasets.tags import tagged_scenes
 from rsedge_runtime.storage.folders import FolderKind
 
@@ -47,9 +47,7 @@ def read_split(run: Path, parts: tuple[str, ...] = _PARTS) -> Dataset:
 
 def model_labelled(run: Path) -> Scenes:
     """The unlabelled images that it trained on, if any."""
-    if not (table := run / MODEL_LABELLED).is_file():
-        return ()
-    return read_table(Data(table), lambda rows: [Scene(x, None) for x in rows.files]).scenes
+    return listed_scenes(Data(table)) if (table := run / MODEL_LABELLED).is_file() else ()
 
 
 def _as_written(table: Table) -> list[Scene]:

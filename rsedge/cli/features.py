@@ -61,7 +61,7 @@ def command(
     """
     require("Drawing features", "train", "plots")
     from rsedge.checkpoints import load_checkpoint
-    from rsedge.explain.activations import features_of
+    from rsedge.evaluation import features_and_logits
     from rsedge.explain.plots import draw_tsne, picture_format
 
     form, checkpoint = picture_format(output), load_checkpoint(checkpoint_path(model))
@@ -74,6 +74,6 @@ def command(
         )
     with new_file(output, overwrite, chain([checkpoint_path(model)], files_of(source))) as staging:
         pixels = prepare_scenes(scenes, with_reading(checkpoint.preprocessing, **reading))
-        features = features_of(checkpoint, pixels)
+        features, _ = features_and_logits(checkpoint.network, checkpoint, pixels)
         draw_tsne(features, [str(scene.label) for scene in scenes]).savefig(staging, format=form)
     click.echo(f"Wrote {output}")

@@ -1,6 +1,6 @@
 """Why a network said so: where it looked, and how it arranges scenes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,10 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from rsedge.checkpoints import Checkpoint
-from rsedge.evaluation import classifier_inputs, normalise
-from rsedge.models import model_spec
+from rsedge.evaluation import normalise
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.preprocessing import Pixels
-from rsedge_runtime.parallel import batched
 from rsedge_runtime.tasks import TASKS
 
 
@@ -64,12 +62,3 @@ def activation_map(
     heat -= heat.min()
     probability = float(TASKS[checkpoint.task].probabilities(logits.detach().numpy())[index])
     return checkpoint.classes[index], probability, (heat / heat.max().clamp(min=1e-12)).numpy()
-
-
-def features_of(checkpoint: Checkpoint, images: Iterable[Pixels]) -> NDArray[np.float32]:
-    """What the last classifier is given for each image."""
-    network = checkpoint.network
-    with classifier_inputs(network, model_spec(checkpoint.model)) as seen, torch.no_grad():
-        for batch in batched(images, 8):
-            network(normalise(torch.tensor(np.stack(batch)), checkpoint.preprocessing))
-    return torch.cat(seen).numpy()

@@ -13,17 +13,17 @@ from rsedge.evaluation import evaluate_network, logits_of
 from rsedge.models import weights
 from rsedge.models.spec import ModelSpec
 from rsedge.runs import CHECKPOINT, MODEL_LABELLED, RUN, write_split
-from rsedge.training.distributed import ProcessGroup
-from rsedge.training.examples import Examples
-from rsedge.training.hardware import detect_hardware
-from rsedge.training.imbalance import shift_biases
-from rsedge.training.material import Material
+from rsedge.training.data.examples import Examples
+from rsedge.training.data.imbalance import shift_biases
+from rsedge.training.data.material import Material
+from rsedge.training.loop.distributed import ProcessGroup
+from rsedge.training.loop.hardware import detect_hardware
+from rsedge.training.loop.trainer import Trainer
 from rsedge.training.metrics import Metrics
 from rsedge.training.planning import make_plan, with_unlabelled
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.settings import RANDOM_WEIGHTS, Settings
 from rsedge.training.teaching import Teaching
-from rsedge.training.trainer import Trainer
 from rsedge.training.unlabelled.self_training import SelfTraining, write_table
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset
@@ -61,8 +61,8 @@ class Experiment:
         material = Material(dataset, description.preprocessing, plan.recipe.source_size, scratch)
         if unlabelled:
             material.add_unlabelled(unlabelled, settings.seed)
-            images = len(plan.imbalance.epoch(dataset.train)) + len(material.samples)
-            plan = with_unlabelled(plan, settings, images)
+            plan = with_unlabelled(plan, settings, len(material.samples))
+        self.unlabelled = len(material.samples)
         sizes = plan.recipe.epochs, plan.recipe.batch_size, description.preprocessing.height
         log.debug(
             "Recipe: %s, with %d epochs and batches of %d, at %d px.", settings.recipe, *sizes
@@ -76,7 +76,7 @@ class Experiment:
         if self._restoring:
             trainer.restore(state)
             log.info("Resuming after epoch %d.", len(trainer.history))
-        others = f" and {n} unlabelled ones" if (n := len(self._material.samples)) else ""
+        others = f" and {self.unlabelled} unlabelled ones" if self.unlabelled else ""
         log.info(
             "Training %s on %d images of %d classes%s for %d epochs, on %s.",
             *(settings.model, len(self._dataset.train), len(self._description.classes), others),
@@ -127,7 +127,7 @@ class Experiment:
             hardware=self._where,
             history=tuple(trainer.history),
             leaked_images=material.leaked,
-            unlabelled_images=len(material.samples) or None,
+            unlabelled_images=self.unlabelled or None,
         )
         _warn_of_lost_classes(metrics)
         with RUN.create(result, overwrite=True) as folder:

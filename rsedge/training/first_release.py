@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from rsedge.models import model_spec
-from rsedge.training.normalisation import are_pictures
+from rsedge.training.data.normalisation import are_pictures
 from rsedge.training.recipes.length import default_epochs
 from rsedge.training.settings import ALL_BANDS, Settings
 from rsedge_runtime.datasets import Data, Dataset, read_dataset

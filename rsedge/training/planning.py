@@ -7,8 +7,8 @@ from rsedge.checkpoints import Description
 from rsedge.datasets.chipping.naming import tile_of
 from rsedge.models import model_spec
 from rsedge.models.spec import ModelSpec, plain_options
-from rsedge.training.imbalance import Imbalance
-from rsedge.training.normalisation import fit_preprocessing
+from rsedge.training.data.imbalance import Imbalance
+from rsedge.training.data.normalisation import fit_preprocessing
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.recipes.fast import FastRecipe, fast_recipe
 from rsedge.training.recipes.length import default_size
@@ -33,6 +33,7 @@ class Plan:
     description: Description
     recipe: Recipe
     imbalance: Imbalance
+    images: int  # in an epoch
 
     def effect_of(self, setting: str) -> Any:
         """What a setting comes to, whether it was given or left to its default."""
@@ -51,10 +52,11 @@ def make_plan(dataset: Dataset, settings: Settings) -> Plan:
     paper = protocol_of(spec) if settings.recipe == "paper" else None
     if settings.weights is None and (spec.backbone is None or (paper and paper.from_scratch)):
         settings = replace(settings, weights=RANDOM_WEIGHTS)
-    tile, size = tile_of(dataset.train), settings.image_size
-    if paper and not tile:
-        size = size or paper.image_size
-    size = size or default_size(spec, dataset.train, tile, settings.weights == RANDOM_WEIGHTS)
+    tile, size = tile_of(dataset.train), paper.image_size if paper else spec.preprocessing.height
+    if not (settings.image_size or spec.fixed_size):
+        enlarges = paper is not None or settings.weights != RANDOM_WEIGHTS
+        size = default_size(size, dataset.train, tile, enlarges)
+    size = settings.image_size or size
     usual = replace(spec.preprocessing, height=size, width=size, tile=tile)
     usual = with_reading(usual, settings.nodata, settings.scaled)
     own_statistics = paper is not None and paper.own_statistics
@@ -68,8 +70,9 @@ def make_plan(dataset: Dataset, settings: Settings) -> Plan:
     return _with_recipe(replace(settings, image_size=size), spec, description, imbalance, images)
 
 
-def with_unlabelled(plan: Plan, given: Settings, images: int) -> Plan:
-    """For so many `images` an epoch, which is known only once the unlabelled are read."""
+def with_unlabelled(plan: Plan, given: Settings, count: int) -> Plan:
+    """How many there are is known only once they are read."""
+    images = plan.images + count
     settings = replace(plan.settings, epochs=given.epochs, batch_size=given.batch_size)
     return _with_recipe(settings, plan.spec, plan.description, plan.imbalance, images)
 
@@ -87,7 +90,7 @@ def _with_recipe(
         _check_self_training(task, recipe)
         recipe = replace(recipe, restart=max(round(_SUPERVISED_SHARE * recipe.epochs), 1))
     chosen = replace(settings, epochs=recipe.epochs, batch_size=recipe.batch_size)
-    return Plan(chosen, spec, description, recipe, imbalance)
+    return Plan(chosen, spec, description, recipe, imbalance, images)
 
 
 def _check_self_training(task: Task, recipe: Recipe) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from rsedge.runs import REPEATS, RUN
 from rsedge.training import first_release
 from rsedge.training.fingerprints import content_fingerprint, fingerprint
-from rsedge.training.planning import make_plan
+from rsedge.training.planning import make_plan, with_unlabelled
 from rsedge.training.settings import Settings
 from rsedge.training.teachers.students import inherited
 from rsedge_runtime import RsedgeError
@@ -29,6 +29,7 @@ class _Start:
     # Fingerprints, so that test images can't slip into the resumed training.
     scenes: str  # of their names and labels
     contents: str | None = None  # of their bytes and the teacher's; the first release had none
+    unlabelled: int = 0  # how many such scenes it took, on which its length depends
 
 
 class ResumableRun:
@@ -86,31 +87,35 @@ class ResumableRun:
             )
         if start.contents is None:
             log.warning("This run recorded its images' names only. They must not have changed.")
-        began = start.settings
-        if start.contents is None:
-            began = first_release.with_its_length(began, dataset)
+            start = replace(start, settings=first_release.with_its_length(start.settings, dataset))
         for name, value in given.items():
-            if value != getattr(began, name):
-                self._check_setting(dataset, began, name, value)
+            if value != getattr(start.settings, name):
+                self._check_setting(dataset, start, name, value)
 
-    def _check_setting(self, dataset: Dataset, began: Settings, name: str, value: Any) -> None:
-        before = make_plan(dataset, began).effect_of(name)
+    def _check_setting(self, dataset: Dataset, start: _Start, name: str, value: Any) -> None:
+        def effect(settings: Settings) -> Any:
+            plan = make_plan(dataset, settings)
+            return with_unlabelled(plan, settings, start.unlabelled).effect_of(name)
+
+        before = effect(start.settings)
         with suppress(RsedgeError):
-            if make_plan(dataset, replace(began, **{name: value})).effect_of(name) == before:
+            if effect(replace(start.settings, **{name: value})) == before:
                 return
-        stated = getattr(began, name)
+        stated = getattr(start.settings, name)
         said = f"the default `{name}`" if stated is None else f"`{name}={stated!r}`"
         raise RsedgeError(
             f"The run in {self.folder} began with {said}, not {value}. "
             "Leave it out to resume, or start again with `overwrite=True` alone."
         )
 
-    def begin(self, settings: Settings, dataset: Dataset, unlabelled: Sequence[Path]) -> None:
+    def begin(
+        self, settings: Settings, dataset: Dataset, unlabelled: Sequence[Path], taken: int
+    ) -> None:
         contents = content_fingerprint(dataset, settings, unlabelled)
         self._clear()
         self._begun = True
         with new_file(self._plan, overwrite=True) as staging:
-            plan = _Start(settings, fingerprint(dataset), contents)
+            plan = _Start(settings, fingerprint(dataset), contents, taken)
             staging.write_text(records.dumps(plan, _FORMAT_VERSION), encoding="utf-8")
 
     def finish(self, seeds: Sequence[int], overwrite: bool) -> None:

@@ -12,14 +12,14 @@ from rsedge.models import model_spec
 from rsedge.models.spec import plain_options
 from rsedge.runs import RUN, checkpoint_path
 from rsedge.training import first_release
-from rsedge.training.distributed import ProcessGroup, process_group
+from rsedge.training.data.splits import list_scenes, split
 from rsedge.training.experiment import Experiment
 from rsedge.training.fingerprints import content_fingerprint, fingerprint
-from rsedge.training.hardware import reusing_memory
+from rsedge.training.loop.distributed import ProcessGroup, process_group
+from rsedge.training.loop.hardware import reusing_memory
 from rsedge.training.metrics import Metrics, Repeats
 from rsedge.training.resuming import ResumableRun
 from rsedge.training.settings import RANDOM_WEIGHTS, Settings
-from rsedge.training.splits import list_scenes, split
 from rsedge.training.teachers.naming import stored_name, trained_checkpoint
 from rsedge.training.unlabelled.pool import list_unlabelled
 from rsedge_runtime import RsedgeError, arguments
@@ -176,7 +176,8 @@ def _train_each_seed(
         # All that can be refused is refused before an earlier unfinished run is cleared.
         experiment = Experiment(dataset, unlabelled, own, group, work.folder.parent, restoring)
         if each == settings.seed and not resuming:
-            group.on_rank_zero(partial(work.begin, settings, dataset, unlabelled))
+            begin = partial(work.begin, settings, dataset, unlabelled, experiment.unlabelled)
+            group.on_rank_zero(begin)
         experiment.run(work.state(each), work.result(each))
     return seeds
 

@@ -12,9 +12,9 @@ from torch.nn import functional
 
 from rsedge.checkpoints import Description
 from rsedge.evaluation import features_and_logits
-from rsedge.training.distributed import ProcessGroup
-from rsedge.training.examples import Course, Examples
-from rsedge.training.material import Material
+from rsedge.training.data.examples import Course, Examples
+from rsedge.training.data.material import Material
+from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.planning import Plan
 from rsedge.training.teachers.foundation import Foundation
 from rsedge.training.teachers.hints import Hints

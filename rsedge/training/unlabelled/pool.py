@@ -2,33 +2,30 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from importlib.util import find_spec
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
+from rsedge.training.data.sizes import size_of, usual_sizes
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Data, Scene, Scenes
 from rsedge_runtime.datasets.loading import prepare_scenes
-from rsedge_runtime.datasets.sampling import balanced_order
-from rsedge_runtime.datasets.table import read_table
+from rsedge_runtime.datasets.table import listed_scenes
 from rsedge_runtime.imagery.doubts import Doubts
 from rsedge_runtime.imagery.finding import list_images, scene_folders, warn_of_bands
 from rsedge_runtime.imagery.fitting import Pixels, fit
-from rsedge_runtime.imagery.images import open_raster, open_whole
+from rsedge_runtime.imagery.images import open_raster
 from rsedge_runtime.imagery.inputs import reading_for
-from rsedge_runtime.imagery.readers.base import Need, Reader, Window
+from rsedge_runtime.imagery.readers.base import Window
 from rsedge_runtime.imagery.rendering import Rendering
 from rsedge_runtime.imagery.view import View
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.storage.files import is_container, is_file
 
 MOST_SAMPLES = 10_000
-_MEASURED, _LEAST_VALID = 32, 0.5
-_PICTURES = (".jpg", ".jpeg", ".png", ".webp", ".bmp")
+_LEAST_VALID = 0.5
 
 
 @dataclass(frozen=True)
@@ -42,8 +39,7 @@ def list_unlabelled(sources: Sequence[str], stack: bool) -> tuple[Path, ...]:
     found: list[Path] = []
     for source in map(Data.of, sources):
         if source.is_table:
-            listed = read_table(source, lambda table: [Scene(x, None) for x in table.files])
-            found += (scene.path for scene in listed.scenes)
+            found += (scene.path for scene in listed_scenes(source))
         elif is_container(source.path):
             images = list_images(source.path)
             found += scene_folders(images) if stack else images
@@ -62,11 +58,11 @@ def choose_samples(
     files: Sequence[Path], labelled: Scenes, tile: int | None, seed: int
 ) -> list[Sample]:
     """An image is cut if it is over twice as large as the labelled ones, or larger than chips."""
-    sides = [math.sqrt(math.prod(_size(x.path))) for x in balanced_order(labelled)[:_MEASURED]]
-    side, most = tile or round(float(np.median(sides))), tile or 2 * max(sides)
+    sides = [tile] if tile else [math.sqrt(math.prod(size)) for size in usual_sizes(labelled)]
+    side, most = round(float(np.median(sides))), tile or 2 * max(sides)
     grids = [
         (size[0] // side, size[1] // side) if min(size) >= side and max(size) > most else None
-        for size in track(map(_size, files), "Measuring", len(files))
+        for size in track(map(size_of, files), "Measuring", len(files))
     ]
     if cut := sum(grid is not None for grid in grids):
         log.info("Cutting %d unlabelled images into tiles of %d px.", cut, side)
@@ -99,13 +95,3 @@ def read_samples(samples: Sequence[Sample], model: Preprocessing) -> Iterator[Pi
                 cutout = view.read(sample.window or view.window)
                 has_data = cutout.valid is None or cutout.valid.mean() >= _LEAST_VALID
                 yield fit(cutout, model) if has_data else None
-
-
-def _size(path: Path) -> tuple[int, int]:
-    opened: AbstractContextManager[Reader]
-    if path.suffix.lower() in _PICTURES or not find_spec("rasterio"):
-        opened = open_whole(path, Need.COLOURS)
-    else:
-        opened = open_raster(path)
-    with opened as reader:
-        return reader.height, reader.width

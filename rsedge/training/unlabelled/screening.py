@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsedge.datasets.chipping.naming import is_chip, origin_of
-from rsedge.training.leaks import copies, thumbnail
+from rsedge.training.data.leaks import copies, thumbnail
 from rsedge.training.unlabelled.pool import Sample
 from rsedge_runtime.datasets import Dataset, Scenes
 from rsedge_runtime.imagery.preprocessing import Pixels

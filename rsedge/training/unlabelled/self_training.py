@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from rsedge.training.examples import Course, Examples
+from rsedge.training.data.examples import Course, Examples
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.unlabelled.pool import Sample
 from rsedge.training.unlabelled.spreading import LABELLED_WEIGHT, PseudoLabels

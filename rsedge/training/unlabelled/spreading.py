@@ -1,7 +1,8 @@
 """Pseudo-labels, from what several models see in a few labelled images and many unlabelled ones.
 
-Their probabilities are multiplied, and spread over a graph of nearest neighbours (Zhou et al.,
-"Learning with local and global consistency", NIPS 2003).
+A linear probe on all their features is joined with their own logits, and its probabilities are
+spread over a graph of nearest neighbours (Zhou et al., "Learning with local and global
+consistency", NIPS 2003).
 """
 
 from collections.abc import Iterator, Sequence

@@ -15,7 +15,7 @@ from .data import Data
 from .folders import read_folders
 from .labels import labelled_scenes
 from .scenes import PARTS, Dataset, Scene, by_part, class_names
-from .table import Table, read_table
+from .table import Table, listed_scenes, read_table
 
 # Hugging Face's and Roboflow's, which lie among the images that they label.
 _OWN_TABLES = ("metadata.csv", "metadata.jsonl", "_classes.csv")
@@ -57,8 +57,8 @@ def files_of(data: str | os.PathLike[str] | Dataset | None) -> Iterator[Path]:
     elif data is not None:
         source = Data.of(data)
         yield source.path
-        if source.is_table:  # whose labels may be of any task
-            yield from files_of(read_table(source, lambda x: [Scene(f, None) for f in x.files]))
+        if source.is_table:
+            yield from files_of(Dataset(listed_scenes(source)))
         elif is_container(source.path):
             yield from (images := list_images(source.path))
             yield from _own_tables(source.path, images)

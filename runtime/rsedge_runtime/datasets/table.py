@@ -14,7 +14,7 @@ from . import headers
 from .data import Data
 from .layouts import read_cells
 from .locating import Locator, has_image_suffix
-from .scenes import PARTS, Dataset, Scene, by_part
+from .scenes import PARTS, Dataset, Scene, Scenes, by_part
 
 _PART_NAMES = PARTS | {"dev": "val", "eval": "val", "holdout": "test"}
 
@@ -39,6 +39,11 @@ def read_table(data: Data, labelled: Callable[["Table"], list[Scene]]) -> Datase
         if len(readings) != 1 or all(map(str.isascii, names)):
             raise
         return readings.pop()
+
+
+def listed_scenes(data: Data) -> Scenes:
+    """A table's images without their labels, which may be of any task or absent."""
+    return read_table(data, lambda table: [Scene(path, None) for path in table.files]).scenes
 
 
 class Table:

@@ -6,7 +6,8 @@ from torch import nn
 
 from rsedge import create_model, load_checkpoint
 from rsedge.checkpoints import Checkpoint
-from rsedge.explain.activations import activation_map, features_of
+from rsedge.evaluation import features_and_logits
+from rsedge.explain.activations import activation_map
 from rsedge.models.bimobilenet import BilinearPooling
 from rsedge_runtime import Preprocessing, RsedgeError
 from tests.standins import CLASSES, PREPROCESSING
@@ -57,7 +58,7 @@ def test_every_family_has_a_map_and_features(images, name, width):
     )
     _, _, heat = activation_map(checkpoint, pixels)
     assert (heat.shape, heat.min(), heat.max()) == ((64, 64), 0, 1)
-    assert features_of(checkpoint, [pixels] * 2).shape == (2, width)
+    assert features_and_logits(checkpoint.network, checkpoint, [pixels] * 2)[0].shape == (2, width)
 
 
 def test_a_network_with_no_map_says_so():

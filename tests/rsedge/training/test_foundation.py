@@ -7,10 +7,10 @@ import torch
 
 from rsedge import load_checkpoint, train
 from rsedge.runs import read_split
+from rsedge.training.loop.trainer import Trainer
 from rsedge.training.teachers.foundation import Foundation
 from rsedge.training.teachers.hints import Hints
 from rsedge.training.teachers.naming import stored_name
-from rsedge.training.trainer import Trainer
 from rsedge_runtime import Preprocessing, RsedgeError
 from tests.standins import write_foundation
 

@@ -5,7 +5,8 @@ import pytest
 from PIL import Image
 
 from rsedge import train
-from rsedge.training import first_release, forecast
+from rsedge.training import first_release, planning
+from rsedge.training.loop import forecast
 from rsedge.training.planning import make_plan
 from rsedge.training.settings import Settings
 from rsedge_runtime.datasets import Dataset, Scene
@@ -59,3 +60,9 @@ def test_an_underfit_run_says_so(scenes, tmp_path, caplog, epochs, is_underfit):
     options = {"model": "test_resnet", "weights": "none", "image_size": 32, "train_ratio": 0.15}
     train(tmp_path / "data", tmp_path / "run", epochs=epochs, **options)
     assert ("underfit" in caplog.text) == is_underfit
+
+
+def test_the_paper_recipe_enlarges_chips_up_to_its_own_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(planning, "tile_of", lambda _: 200)
+    plan = make_plan(dataset(tmp_path, 9, (200, 200)), Settings(model="semsdnet", recipe="paper"))
+    assert plan.settings.image_size == 256

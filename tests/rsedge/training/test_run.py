@@ -10,7 +10,7 @@ import torch
 
 from rsedge import load_checkpoint, train
 from rsedge.runs import read_split
-from rsedge.training.trainer import Trainer
+from rsedge.training.loop.trainer import Trainer
 from rsedge_runtime import RsedgeError
 from tests.standins import CLASSES, snapshot, write_images
 

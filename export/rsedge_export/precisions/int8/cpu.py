@@ -15,7 +15,10 @@ from rsedge_export.precisions.int8.ranges import Ranges
 from rsedge_runtime.bundle.manifest import PIXELS
 
 # Operators that have an INT8 kernel and no weights. They are quantised between layers that are.
-_PASSIVE = {"Add", "AveragePool", "Concat", "GlobalAveragePool", "MaxPool", "Mul", "Sigmoid"}
+_PASSIVE = {
+    *("Add", "Mul", "Sigmoid", "Concat", "DepthToSpace"),
+    *("AveragePool", "GlobalAveragePool", "MaxPool"),
+}
 
 
 def tensors(view: GraphView, layers: Collection[str]) -> set[str]:
@@ -71,7 +74,7 @@ def _plan(view: GraphView, layers: Collection[str]) -> tuple[set[str], set[str]]
 def _fused_output(view: GraphView, node: NodeProto) -> str:
     """The node's output, or that of the ReLU or ReLU6 that alone reads it."""
     after = view.sole_consumer(node.output[0])
-    if after is None or node.op_type == "MaxPool":
+    if after is None or node.op_type in ("MaxPool", "DepthToSpace"):
         return str(node.output[0])
     return str((after if view.is_relu(after) else node).output[0])
 

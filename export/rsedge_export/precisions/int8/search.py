@@ -19,6 +19,7 @@ from rsedge_export.precisions.int8.layers import quantisable_layers, stranded_la
 from rsedge_export.precisions.int8.ranges import calibrate
 from rsedge_export.precisions.int8.smoothing import smooth
 from rsedge_export.precisions.int8.stem import fold_normalisation
+from rsedge_export.precisions.int8.subpixel import split_transposed
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import PIXELS
 from rsedge_runtime.errors import listing
@@ -125,8 +126,13 @@ def quantise(
         raise ExportError(
             "The network has no layer before its classifier that INT8 can compute. " + WITHOUT_INT8
         )
-    tensors = cpu.tensors(view, layers) | tensorrt.tensors(view, layers)
-    ranges = calibrate(model, tensors, calibration.pixels, extents, method)
+    split, wholes = split_transposed(model)
+    cpu_layers = [layer.name for layer in quantisable_layers(GraphView(split))]
+    tensors = cpu.tensors(GraphView(split), cpu_layers) | tensorrt.tensors(view, layers)
+    measured = calibrate(
+        model, {wholes.get(x, x) for x in tensors}, calibration.pixels, extents, method
+    )
+    ranges = {name: measured[wholes.get(name, name)] for name in tensors}
     means = input_means(extents)
     means[PIXELS] = calibration.pixels.mean(axis=(0, 1, 2)).astype(np.float32)
     validator = _Validator(held_out, run(model, held_out.pixels, label="Validating"))
@@ -135,7 +141,8 @@ def quantise(
 
     def search(target: str, build: Quantise, loss: Measure, chosen: list[str]) -> Converted:
         found = _search(f"int8-{target}", build, loss, chosen, validator.sample, ranking, max_drop)
-        left_out = (*(name for name in layers if name not in chosen), *stranded_layers(view))
+        stranded = stranded_layers(GraphView(split) if target == "cpu" else view)
+        left_out = (*(name for name in layers if name not in chosen), *stranded)
         return Converted(found.model, (*found.float_layers, *left_out))
 
     def loss_on_gpus(graph: ModelProto) -> _Loss:
@@ -143,8 +150,8 @@ def quantise(
             [validator.loss(graph), validator.loss(tensorrt.strongly_typed(graph, fp32_nodes))]
         )
 
-    lay_out = partial(cpu.lay_out, GraphView(fold_normalisation(model)), ranges=ranges, means=means)
-    for_cpu = search("cpu", lay_out, validator.loss, layers)
+    lay_out = partial(cpu.lay_out, GraphView(fold_normalisation(split)), ranges=ranges, means=means)
+    for_cpu = search("cpu", lay_out, validator.loss, cpu_layers)
     lay_out = partial(tensorrt.lay_out, view, ranges=ranges, means=means)
     weak = replace(search("tensorrt", lay_out, loss_on_gpus, gpu_layers), fp32_layers=fp32_nodes)
     strong = replace(weak, model=tensorrt.strongly_typed(weak.model, fp32_nodes))

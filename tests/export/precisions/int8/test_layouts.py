@@ -9,13 +9,16 @@ import torch
 from torch import nn
 
 from rsedge import create_model
+from rsedge_export.checks.samples import Sample
 from rsedge_export.graph.editing import GraphView, attribute
 from rsedge_export.graph.running import observe, run
 from rsedge_export.precisions.int8 import cpu, tensorrt
 from rsedge_export.precisions.int8.bias import input_means
 from rsedge_export.precisions.int8.layers import quantisable_layers
 from rsedge_export.precisions.int8.ranges import calibrate
+from rsedge_export.precisions.int8.search import quantise
 from rsedge_export.precisions.int8.stem import fold_normalisation
+from rsedge_export.precisions.int8.subpixel import split_transposed
 from tests.standins import graph_of, load
 
 
@@ -103,6 +106,44 @@ def test_folding_the_normalisation_changes_nothing_even_at_the_border(pixels, ke
     assert {"Add", "Mul"}.isdisjoint(node.op_type for node in folded.graph.node)
     # The border is the mean, rounded to a whole level.
     assert run(folded, pixels, batch_size=7) == pytest.approx(run(model, pixels), abs=2e-3)
+
+
+def upsampling(*geometry, **options):
+    torch.manual_seed(0)
+    layers = nn.Conv2d(3, 8, 4, 4), nn.ConvTranspose2d(8, 4, *geometry, **options), nn.ReLU6()
+    network = nn.Sequential(*layers, nn.Conv2d(4, 4, 3), nn.Flatten(), nn.LazyLinear(6))
+    network(torch.zeros(1, 3, 32, 32))
+    return graph_of(network)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "options", "is_split"),
+    [
+        ((3, 2, 1, 1), {}, True),
+        ((2, 2), {"bias": False}, True),
+        ((4, 2, 1), {}, True),
+        ((5, 3, 2, 2), {}, True),
+        ((3, 2), {}, False),
+        ((1, 2, 0, 1), {}, False),
+        ((2, 2), {"groups": 2}, False),
+        ((3, 2, 1, 1), {"dilation": 2}, False),
+        (((2, 4), 2, (0, 1)), {}, False),
+    ],
+)
+def test_sub_pixel_convolutions_equal_a_transposed_one(pixels, geometry, options, is_split):
+    split, _ = split_transposed(model := upsampling(*geometry, **options))
+    assert all(node.op_type != "ConvTranspose" for node in split.graph.node) == is_split
+    assert run(split, pixels) == pytest.approx(run(model, pixels), abs=1e-5)
+
+
+def test_a_transposed_convolution_runs_in_int8_on_a_cpu_only(pixels, tmp_path):
+    model, sample = upsampling(3, 2, 1, 1), Sample("train", pixels)
+    graphs = quantise(model, sample, sample, observe(model, pixels), "percentile", 100)
+    count = operators_that_run(graphs["cpu"].model, tmp_path)
+    assert (count["QLinearConv"], count["QuantizeLinear"]) == (6, 0)
+    assert [len(graphs[target].float_layers) for target in ("cpu", "tensorrt")] == [0, 1]
+    expected = run(model, pixels)
+    assert (run(graphs["cpu"].model, pixels) - expected).std() < 0.05 * expected.std()
 
 
 def test_the_cpu_trunk_runs_in_int8_from_end_to_end(model, pixels, tmp_path):

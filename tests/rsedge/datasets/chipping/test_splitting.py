@@ -4,8 +4,8 @@ import pytest
 import shapely
 
 from rsedge import chips
+from rsedge.training.data.splits import split
 from rsedge.training.settings import Settings
-from rsedge.training.splits import split
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, read_dataset
 from tests.rsedge.datasets.chipping.test_chips import PLACES, on_ground, windows

@@ -6,7 +6,7 @@ from affine import Affine
 from PIL import Image
 
 from rsedge.datasets.chipping.naming import chip_name
-from rsedge.training.material import Material
+from rsedge.training.data.material import Material
 from rsedge.training.unlabelled import pool
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.datasets import Dataset, Scene

@@ -10,8 +10,9 @@ from PIL import Image
 from rsedge import load_checkpoint, train
 from rsedge.evaluation import features_and_logits
 from rsedge.runs import MODEL_LABELLED, read_split
-from rsedge.training.examples import Examples
-from rsedge.training.trainer import Trainer
+from rsedge.training.data.examples import Examples
+from rsedge.training.loop.trainer import Trainer
+from rsedge.training.recipes import length
 from rsedge.training.unlabelled.self_training import SelfTraining
 from rsedge.training.unlabelled.spreading import PseudoLabels
 from rsedge_runtime import RsedgeError
@@ -96,6 +97,21 @@ def test_it_resumes_to_the_weights_and_labels_of_an_unbroken_run(
     )
     assert all(map(torch.equal, ours, theirs))
     assert rows(tmp_path / "broken") == rows(tmp_path / "whole")
+
+
+def test_its_default_length_counts_the_unlabelled_when_it_resumes(
+    scenes, more, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(length, "_FROM_SCRATCH", (240, 2, 60))
+    options = QUICK | {"epochs": None, "unlabelled": more, "train_ratio": 0.1}
+    stop = mock.patch.object(Trainer, "_refresh_batch_norm", side_effect=KeyboardInterrupt)
+    with stop, pytest.raises(KeyboardInterrupt):
+        train(scenes, tmp_path / "run", **options)
+    with pytest.raises(RsedgeError, match="default `epochs`, not 10"):  # for the 24 labelled alone
+        train(scenes, tmp_path / "run", resume=True, epochs=10)
+    epochs = len(torch.load(tmp_path / "run.unfinished/seed-0.pt")["history"])
+    metrics = train(scenes, tmp_path / "run", resume=True, epochs=epochs)
+    assert (metrics.training_images, len(metrics.history)) == (24, epochs)
 
 
 def test_each_class_keeps_its_share_and_foreign_scenes_are_never_shown():

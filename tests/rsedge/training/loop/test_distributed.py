@@ -19,8 +19,8 @@ ISOLATED = ["unshare", "--net", "--map-root-user", sys.executable, "-c", LOOPBAC
 SPY = """
 import json, os, sys
 from rsedge.cli import main
-from rsedge.training.examples import Augmented
-from rsedge.training.trainer import Trainer
+from rsedge.training.data.examples import Augmented
+from rsedge.training.loop.trainer import Trainer
 
 seen, get, fit = [], Augmented.__getitem__, Trainer.fit
 Augmented.__getitem__ = lambda self, index: seen.append(index) or get(self, index)

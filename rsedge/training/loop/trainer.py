@@ -16,11 +16,11 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from rsedge.evaluation import classifier_inputs, normalise
 from rsedge.models.spec import ModelSpec
-from rsedge.training.depthwise import fast_depthwise
-from rsedge.training.distributed import ProcessGroup
-from rsedge.training.examples import Augmented, Course
-from rsedge.training.forecast import Forecast
-from rsedge.training.hardware import Hardware
+from rsedge.training.data.examples import Augmented, Course
+from rsedge.training.loop.depthwise import fast_depthwise
+from rsedge.training.loop.distributed import ProcessGroup
+from rsedge.training.loop.forecast import Forecast
+from rsedge.training.loop.hardware import Hardware
 from rsedge.training.metrics import Epoch
 from rsedge.training.planning import Plan
 from rsedge.training.teachers.hints import Hints

@@ -9,7 +9,7 @@ import torch
 from rsedge import train
 from rsedge.checkpoints import Description
 from rsedge.evaluation import evaluate_network, normalise
-from rsedge.training import hardware
+from rsedge.training.loop import hardware
 from rsedge_runtime import Preprocessing, RsedgeError, Scene
 
 

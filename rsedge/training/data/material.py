@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rsedge.training.cache import cache_pixels, cached
-from rsedge.training.leaks import report_copies
+from rsedge.training.data.cache import cache_pixels, cached
+from rsedge.training.data.leaks import report_copies
 from rsedge.training.unlabelled.pool import Sample, choose_samples, read_samples
 from rsedge.training.unlabelled.screening import new_samples
 from rsedge_runtime import Preprocessing, RsedgeError

@@ -1,0 +1,1 @@
+"""From the scenes to the pixels and targets that each epoch shows."""
