@@ -14,6 +14,7 @@ from rsedge.models.spec import ModelSpec, Protocol
 
 # Keeps the square root's gradient finite at zero.
 _EPSILON = 1e-5
+_DOWN_TO_AN_EIGHTH = ("trunk.conv_stem", "trunk.bn1", *(f"trunk.blocks.{n}" for n in range(3)))
 
 
 class BilinearPooling(nn.Module):
@@ -51,6 +52,7 @@ SPECS = tuple(
         build=partial(BiMobileNet, backbone=f"mobilenetv2_{width}", kernel_size=kernel_size),
         backbone=f"mobilenetv2_{width}",
         new_layers=("bilinear",),
+        early_layers=_DOWN_TO_AN_EIGHTH,
         options={},
         paper=Protocol(
             epochs=100,

@@ -64,7 +64,7 @@ def diagnose(bundle: Bundle | None = None, device: int | None = None) -> Diagnos
     options = RunOptions.of(None, device=device)
     kinds = [
         x
-        for x in usable_backends("auto", options, {})
+        for x in usable_backends("auto", bundle, options, {})
         if findings[f"backend {x.name}"].status == "ok"
     ]
     names, trials = [kind.name for kind in kinds], None

@@ -20,6 +20,7 @@ from rsedge.training.data.examples import Augmented, Course
 from rsedge.training.loop.depthwise import fast_depthwise
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.forecast import Forecast
+from rsedge.training.loop.freezing import frozen
 from rsedge.training.loop.hardware import Hardware
 from rsedge.training.metrics import Epoch
 from rsedge.training.planning import Plan
@@ -67,6 +68,7 @@ class Trainer:
         self.recipe, self.hardware, self.group, self.teacher = recipe, hardware, group, teacher
         if teacher is not None:
             teacher.to(hardware.device)
+        self._frozen = [network.get_submodule(x).requires_grad_(False) for x in recipe.frozen]
         self.optimizer = recipe.optimizer(network)
         if hints is not None:
             parameters = list(hints.to(hardware.device).parameters())
@@ -82,6 +84,12 @@ class Trainer:
 
     def fit(self, seed: int, state: Path, validate: Callable[[], float] | None) -> None:
         """Run the epochs that remain, saving to `state` after each. `validate` decides nothing."""
+        with frozen(self._frozen):
+            self._run_epochs(seed, state, validate)
+            if self.recipe.refreshes_batch_norm:
+                self.group.on_rank_zero(lambda: self._refresh_batch_norm(seed))
+
+    def _run_epochs(self, seed: int, state: Path, validate: Callable[[], float] | None) -> None:
         recipe, first, metric = self.recipe, len(self.history), self.task.metric
         steps = self.course.epoch_size // self.group.world_size // self._batch_size
         # The bar counts pixels, so that the time left allows for the larger images at the end.
@@ -106,8 +114,6 @@ class Trainer:
                     *(result.epoch, recipe.epochs, result.loss, 100 * result.accuracy),
                     "" if (x := result.validation) is None else f", validation {metric} {x:.1%}",
                 )
-        if recipe.refreshes_batch_norm:
-            self.group.on_rank_zero(lambda: self._refresh_batch_norm(seed))
 
     def restore(self, state: Path) -> None:
         content = self.group.on_rank_zero(state.read_bytes)

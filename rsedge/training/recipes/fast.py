@@ -16,6 +16,7 @@ from rsedge_runtime import Preprocessing
 _WARM_UP_SHARE = 0.1
 _FULL_SIZE_SHARE = 0.15  # of the epochs, at the end
 _HEAD_RATE = 5e-3
+_MANY_IMAGES = 2000
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,13 @@ def fast_recipe(
     # Crops of 160 px for 224 halve the work. Transformers can't take them, and small images have
     # nothing to spare.
     shrink = not spec.fixed_size and size >= 128
+    # ImageNet's first filters suit such pictures better than what a few of them could teach.
+    freeze = shrink and not from_scratch and preprocessing.bands is None and images < _MANY_IMAGES
     return FastRecipe(
         epochs=settings.epochs or default_epochs(images, from_scratch),
-        batch_size=min(settings.batch_size or (16 if images < 2000 else 32), images),
+        batch_size=min(settings.batch_size or (16 if images < _MANY_IMAGES else 32), images),
         preprocessing=preprocessing,
+        frozen=spec.early_layers if freeze else (),
         spec=spec,
         backbone_rate=1e-4 if spec.fixed_size else 3e-3 if from_scratch else 4e-4,
         crop_size=32 * round(size * 5 / 7 / 32) if shrink else size,

@@ -139,8 +139,8 @@ class Backend(ABC):
         return cls.probe()
 
     @classmethod
-    def drawback(cls) -> str | None:
-        """Why `auto` should try it last on this machine, if it should."""
+    def drawback(cls, bundle: Bundle | None) -> str | None:
+        """Why `auto` should try it last on this machine, for that bundle, if it should."""
         return None
 
     @classmethod

@@ -24,6 +24,7 @@ from .host import HostBackend, Step, batch_size_for, has_full_range
 # Left to itself, it computes float layers in bfloat16 where it can, and binds threads to cores.
 _SETTINGS = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
 _BATCHED_FROM = 16
+_LARGE_BYTES = 16_000_000  # of an INT8 graph
 _VNNI = ("avx512_vnni", "avx_vnni")
 _USE_CPU = 'Use `backend="cpu"`.'
 _OVERFLOWS = "OpenVINO would overflow in this older bundle's INT8, on a CPU without VNNI"
@@ -65,11 +66,13 @@ class OpenVinoBackend(HostBackend):
         return f"OpenVINO {import_openvino().__version__.partition('-')[0]}"
 
     @classmethod
-    def drawback(cls) -> str | None:
+    def drawback(cls, bundle: Bundle | None) -> str | None:
         is_x86, flags = platform.machine().lower() in ("amd64", "x86_64"), cpu_flags()
+        if is_x86 and bundle is not None and _is_large(bundle):
+            return None
         # Where the system tells, the trial is spared, whose libraries stay in memory.
         if not is_x86 or (flags and flags.isdisjoint(_VNNI)) or _int8_saturates():
-            return "OpenVINO is known to be the faster only on x86 with VNNI"
+            return "OpenVINO is known to be the faster only on x86, with VNNI or a large network"
         return None
 
     @classmethod
@@ -141,6 +144,11 @@ class _Compiled:
         results = [request.infer(part, share_inputs=True).to_tuple() for part in parts]
         self._idle.put(request)
         return [np.concatenate(pieces) for pieces in zip(*results, strict=True)]
+
+
+def _is_large(bundle: Bundle) -> bool:
+    """Wide convolutions are faster here than in ONNX Runtime, also without VNNI."""
+    return any(x.reduced_range and x.size >= _LARGE_BYTES for x in bundle.manifest.graphs)
 
 
 def _own_name(output: Any) -> str:

@@ -26,7 +26,7 @@ def open_backend(
         bundle.graph(arguments.text("precision", precision), "cpu")
     asked = None if precision is None else [precision]
     failures: dict[str, BackendError] = {}
-    for kind in usable_backends(name, options, failures):
+    for kind in usable_backends(name, bundle, options, failures):
         try:
             candidates = runnable_precisions(kind, bundle, options, asked)
         except BackendError as error:
@@ -46,7 +46,7 @@ def open_backend(
 
 
 def usable_backends(
-    name: str, options: RunOptions, failures: dict[str, BackendError]
+    name: str, bundle: Bundle | None, options: RunOptions, failures: dict[str, BackendError]
 ) -> Iterator[type[Backend]]:
     """Those that `name` allows and this machine has. The others go into `failures`."""
     if arguments.text("backend", name) != "auto" and name not in BACKENDS:
@@ -65,7 +65,7 @@ def usable_backends(
         except BackendError as error:
             failures[kind.name] = error
             continue
-        if name == "auto" and (drawback := kind.drawback()):
+        if name == "auto" and (drawback := kind.drawback(bundle)):
             remedy = f'Try `backend="{kind.name}"`.'
             failures[kind.name] = UnavailableError(drawback, remedy, False)
             reserves.append(kind)

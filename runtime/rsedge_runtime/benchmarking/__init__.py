@@ -103,7 +103,7 @@ def benchmark(
     model = with_reading(manifest.preprocessing, nodata, scaled)
     frame = frame_size_for(model, manifest.frame_size if frame_size is None else frame_size)
     task.truth(scenes, classes)  # an unknown class is refused before any timing
-    kind = _choose_backend(backend, options)
+    kind = _choose_backend(backend, opened, options)
     chosen = runnable_precisions(kind, opened, options, precisions)
     # Now, or the first row's load time would be a build's.
     build_engines(kind, opened, chosen, options, EngineRequest())
@@ -137,9 +137,9 @@ def benchmark(
     )
 
 
-def _choose_backend(name: str, options: RunOptions) -> type[Backend]:
+def _choose_backend(name: str, bundle: Bundle, options: RunOptions) -> type[Backend]:
     failures: dict[str, BackendError] = {}
-    if (kind := next(usable_backends(name, options, failures), None)) is None:
+    if (kind := next(usable_backends(name, bundle, options, failures), None)) is None:
         raise summarise(failures)
     if name == "auto":
         announce(kind.name, failures)

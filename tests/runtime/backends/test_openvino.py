@@ -67,6 +67,15 @@ def test_auto_takes_it_where_it_is_faster(own_bundle, monkeypatch):
         Classifier(bundle, backend="openvino", precision="int8")
 
 
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it is the faster only on x86")
+def test_auto_takes_it_without_vnni_for_a_large_graph_that_cannot_overflow(own_bundle, monkeypatch):
+    monkeypatch.setattr(openvino, "cpu_flags", lambda: frozenset({"avx2"}))
+    monkeypatch.setattr(openvino, "_LARGE_BYTES", 1000)
+    with Classifier(own_bundle) as classifier:
+        assert (classifier.backend, classifier.precision) == ("openvino", "int8")
+    assert Classifier(with_full_range(own_bundle)).backend == "cpu"
+
+
 def test_saturation_is_found_on_a_cpu_without_vnni():
     need(platform.machine() == "x86_64" and shutil.which("qemu-x86_64"), "qemu-user")
     code = "from rsedge_runtime.backends import openvino; print(int(openvino._int8_saturates()))"

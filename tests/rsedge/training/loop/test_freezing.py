@@ -1,0 +1,57 @@
+import pytest
+import torch
+from PIL import Image
+
+from rsedge import create_model, load_checkpoint, train
+from rsedge.models import model_spec
+from rsedge.training.loop.freezing import frozen
+from rsedge.training.planning import make_plan
+from rsedge.training.settings import Settings
+from rsedge_runtime.datasets import Dataset, Scene
+
+MODEL = "bimobilenet_k1_050"
+EARLY = model_spec(MODEL).early_layers
+
+
+@pytest.fixture
+def network():
+    """With statistics that folding must get right."""
+    torch.manual_seed(0)
+    network = create_model(MODEL, 3)
+    torch.optim.swa_utils.update_bn([torch.randn(8, 3, 64, 64) + 1], network)
+    return network.eval()
+
+
+def test_frozen_layers_give_what_they_give_in_inference(network):
+    images = torch.randn(5, 3, 64, 64) + 1
+    expected = network.trunk(images)
+    with frozen([network.get_submodule(name) for name in EARLY]):
+        assert torch.allclose(network.trunk(images), expected, atol=0.01)
+    assert torch.equal(network.trunk(images), expected)
+
+
+def test_training_changes_all_but_the_frozen_layers(network, scenes, tmp_path):
+    torch.save(before := network.state_dict(), weights := tmp_path / "weights.pth")
+    options = {"epochs": 1, "image_size": 128, "train_ratio": 0.1}
+    train(scenes, tmp_path / "run", model=MODEL, weights=weights, **options)
+    after = load_checkpoint(tmp_path / "run/model.safetensors").network.state_dict()
+    keys = {key for key in before if not key.endswith("num_batches_tracked")}
+    kept = {key for key in keys if torch.equal(before[key], after[key])}
+    assert kept == {key for key in keys if key.startswith(EARLY)}
+
+
+@pytest.mark.parametrize(
+    ("settings", "count", "expected"),
+    [
+        ({}, 1999, EARLY),
+        ({}, 2000, ()),
+        ({"weights": "none"}, 99, ()),
+        ({"recipe": "paper"}, 99, ()),
+        ({"image_size": 96}, 99, ()),
+        ({"bands": "3,2,1"}, 99, ()),
+    ],
+)
+def test_they_are_frozen_for_a_small_set_of_pictures(tmp_path, settings, count, expected):
+    Image.effect_noise((8, 8), 20).convert("RGB").save(tmp_path / "scene.png")
+    scenes = tuple(Scene(tmp_path / "scene.png", "ab"[i % 2]) for i in range(count))
+    assert make_plan(Dataset(scenes), Settings(**settings)).recipe.frozen == expected
