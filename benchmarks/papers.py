@@ -42,8 +42,8 @@ class Row:
 
 _TEACHER = "facebook/dinov2-small"
 ROWS = {
-    "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2, repeats=3),
-    "bimobilenet-ucmerced-20-taught": Row("bimobilenet_k3_100", 0.2, 3, _TEACHER),
+    "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2),
+    "bimobilenet-ucmerced-20-taught": Row("bimobilenet_k3_100", 0.2, teacher=_TEACHER),
     "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5),
     "bimobilenet-ucmerced-50-taught": Row("bimobilenet_k3_100", 0.5, teacher=_TEACHER),
     "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3),

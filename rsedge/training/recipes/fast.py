@@ -15,7 +15,7 @@ from rsedge_runtime import Preprocessing
 
 _WARM_UP_SHARE = 0.1
 _FULL_SIZE_SHARE = 0.15  # of the epochs, at the end
-_HEAD_RATE = 5e-3
+_HEAD_RATE, _RATE_AFTER_FROZEN = 5e-3, 1e-3
 _MANY_IMAGES = 2000
 
 
@@ -71,7 +71,9 @@ class FastRecipe(Recipe):
     def _rate(self, parameter: str) -> float:
         if self.spec.in_classifier(parameter):
             return _HEAD_RATE
-        return self.spec.new_layer_rate if self.spec.in_head(parameter) else self.backbone_rate
+        if self.spec.in_head(parameter):
+            return self.spec.new_layer_rate
+        return _RATE_AFTER_FROZEN if self.frozen else self.backbone_rate
 
 
 def fast_recipe(
