@@ -10,12 +10,12 @@ contenders take turns on the same files and cores, so that a noisy machine slows
 
 import contextlib
 import json
+import random
 import shutil
 import statistics
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -78,11 +78,13 @@ def race(
     contenders: Mapping[str, Contender], paths: list[Path], resized: Array, rounds: int
 ) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
     """For each round, each contender's images a second, and its median ms for one frame."""
-    rates, latencies = defaultdict(list), defaultdict(list)
+    rates, latencies = ({name: list[float]() for name in contenders} for _ in range(2))
+    rates[FLOOR] = []
     frames = [np.asarray(Image.open(path).convert("RGB")) for path in paths[:_FRAMES]]
-    for _ in range(rounds):
+    for turn in range(rounds):
         alone = []
-        for name, contender in contenders.items():
+        # In a new order each time, because a contender is slowed by what ran before it.
+        for name, contender in random.Random(turn).sample([*contenders.items()], len(contenders)):
             rates[name].append(len(paths) / seconds(partial(contender.files, paths)))
             marks = [time.perf_counter()]
             for frame in frames:

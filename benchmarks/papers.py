@@ -38,19 +38,17 @@ class Row:
     weights: str | None = None
     epochs: int | None = None
     image_size: int | None = None
+    val_ratio: float | None = None
 
 
-_TEACHER = "facebook/dinov2-small"
 ROWS = {
-    "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2),
-    "bimobilenet-ucmerced-20-taught": Row("bimobilenet_k3_100", 0.2, teacher=_TEACHER),
-    "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5),
-    "bimobilenet-ucmerced-50-taught": Row("bimobilenet_k3_100", 0.5, teacher=_TEACHER),
-    "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3),
-    "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20),
-    "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160),
+    "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2, repeats=3, val_ratio=0),
+    "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5, epochs=40, val_ratio=0),
+    "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3, epochs=30, val_ratio=0),
+    "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20, val_ratio=0),
+    "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160, val_ratio=0),
     "semsdnet-eurosat-80": Row("semsdnet", 0.8),
-    "se-resnext-eurosat-80": Row("se_resnext50", 0.8, weights="none", epochs=20),
+    "se-resnext-eurosat-80": Row("se_resnext50", 0.8, weights="none", epochs=20, val_ratio=0),
 }
 
 
@@ -87,7 +85,10 @@ def figures(row: Row, run: Path, bundle: Path) -> dict[str, object]:
     with Classifier(bundle, backend="cpu", precision="int8") as classifier:
         int8 = classifier.evaluate(run / "test.csv")
     seconds = sum(map(float, run.with_suffix(".seconds").read_text().split()))
-    return records.plain(row) | {  # type: ignore[no-any-return]
+    return {
+        "arguments": records.plain(row),
+        "epochs": runs[0].settings.epochs,
+        "image_size": runs[0].settings.image_size,
         "cpu": describe_machine().cpu,
         "core_minutes_a_seed": round(seconds / 60 / len(runs), 1),
         "test_images": int8.images,

@@ -29,7 +29,7 @@ def test_every_peer_runs_the_same_network(rsedge, run, scenes, tmp_path):
 
 @pytest.mark.slow
 def test_a_row_of_the_papers_table_is_one_command(scenes, tmp_path, monkeypatch):
-    row = papers.Row("test_resnet", 0.8, epochs=10, seeds=2, image_size=32, weights="none")
+    row = papers.Row("test_resnet", 0.8, epochs=10, repeats=2, image_size=32, weights="none")
     monkeypatch.setitem(papers.ROWS, name := next(iter(papers.ROWS)), row)
     arguments = [name, str(scenes), "--work", str(tmp_path), "--results", str(tmp_path)]
     CliRunner().invoke(papers.main, arguments, catch_exceptions=False)
@@ -53,12 +53,11 @@ def test_the_resize_is_compared_on_windows_of_a_photo(bundle, images):
 @pytest.mark.parametrize("name", papers.ROWS)
 def test_the_papers_table_shows_what_each_rows_command_gave(name):
     result = json.loads((ROOT / f"benchmarks/results/papers/{name}.json").read_text())
-    row = papers.ROWS[name]
-    assert papers.Row(**{key: result[key] for key in vars(row) if key in result}) == row
+    assert papers.Row(**result["arguments"]) == papers.ROWS[name]
     lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
     line = next(line for line in lines if line.startswith(f"| `{name}` |"))
     accuracies = [100 * accuracy for accuracy in result["accuracies"]]
     int8 = 100 * result["int8_accuracy_of_first_seed"]
-    assert f"| {row.image_size} | {row.epochs} | {row.seeds} |" in line
+    assert f"| {result['image_size']} | {result['epochs']} | {len(accuracies)} |" in line
     assert f"{statistics.mean(accuracies):.2f}" in line.split("|")[-3]
     assert line.endswith(f"| {accuracies[0]:.2f} → {int8:.2f} |")

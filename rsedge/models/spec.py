@@ -39,7 +39,7 @@ class ModelSpec:
     backbone: str | None  # the timm model whose ImageNet weights it starts from
     new_layers: tuple[str, ...] = ()  # modules, the classifier aside, that the backbone lacks
     new_layer_rate: float = 5e-3  # in the fast recipe; the deeper they are, the lower
-    early_layers: tuple[str, ...] = ()  # the first modules in order, which a small set leaves alone
+    early_layers: tuple[str, ...] = ()  # the first modules in order, which a recipe may freeze
     classifier: tuple[str, ...] = ("classifier",)
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     fixed_size: bool = False  # built for one input size, as most transformers are

@@ -85,7 +85,7 @@ def _with_recipe(
     if isinstance(recipe, FastRecipe) and (larger := size_to_shrink_from(settings, size)):
         recipe = ShrinkingRecipe(**vars(recipe) | {"frozen": ()}, teacher_size=larger)
     elif isinstance(recipe, FastRecipe) and not task.exclusive:
-        recipe = TaggingRecipe(**vars(recipe) | {"frozen": ()})
+        recipe = TaggingRecipe(**vars(recipe))
     if settings.unlabelled:
         _check_self_training(task, recipe)
         recipe = replace(recipe, restart=max(round(_SUPERVISED_SHARE * recipe.epochs), 1))

@@ -83,8 +83,9 @@ def fast_recipe(
     # Crops of 160 px for 224 halve the work. Transformers can't take them, and small images have
     # nothing to spare.
     shrink = not spec.fixed_size and size >= 128
-    # ImageNet's first filters suit such pictures better than what a few of them could teach.
-    freeze = shrink and not from_scratch and preprocessing.bands is None and images < _MANY_IMAGES
+    # It halves self-training's time at no loss. From labels alone, it costs accuracy.
+    is_usual = shrink and not from_scratch and preprocessing.bands is None
+    freeze = settings.unlabelled and is_usual and images < _MANY_IMAGES
     return FastRecipe(
         epochs=settings.epochs or default_epochs(images, from_scratch),
         batch_size=min(settings.batch_size or (16 if images < _MANY_IMAGES else 32), images),

@@ -32,7 +32,10 @@ def test_frozen_layers_give_what_they_give_in_inference(network):
 
 def test_training_changes_all_but_the_frozen_layers(network, scenes, tmp_path):
     torch.save(before := network.state_dict(), weights := tmp_path / "weights.pth")
-    options = {"epochs": 1, "image_size": 128, "train_ratio": 0.1}
+    (pool := tmp_path / "pool").mkdir()
+    for index in range(4):
+        Image.effect_noise((48, 48), 40).convert("RGB").save(pool / f"{index}.png")
+    options = {"epochs": 2, "image_size": 128, "train_ratio": 0.1, "unlabelled": pool}
     train(scenes, tmp_path / "run", model=MODEL, weights=weights, **options)
     after = load_checkpoint(tmp_path / "run/model.safetensors").network.state_dict()
     keys = {key for key in before if not key.endswith("num_batches_tracked")}
@@ -45,13 +48,19 @@ def test_training_changes_all_but_the_frozen_layers(network, scenes, tmp_path):
     [
         ({}, 1999, EARLY),
         ({}, 2000, ()),
+        ({"unlabelled": None}, 99, ()),
         ({"weights": "none"}, 99, ()),
         ({"recipe": "paper"}, 99, ()),
         ({"image_size": 96}, 99, ()),
         ({"bands": "3,2,1"}, 99, ()),
     ],
 )
-def test_they_are_frozen_for_a_small_set_of_pictures(tmp_path, settings, count, expected):
+def test_they_are_frozen_for_self_training_on_a_small_set_of_pictures(
+    tmp_path, settings, count, expected
+):
     Image.effect_noise((8, 8), 20).convert("RGB").save(tmp_path / "scene.png")
     scenes = tuple(Scene(tmp_path / "scene.png", "ab"[i % 2]) for i in range(count))
-    assert make_plan(Dataset(scenes), Settings(**settings)).recipe.frozen == expected
+    assert (
+        make_plan(Dataset(scenes), Settings(**{"unlabelled": ("pool",)} | settings)).recipe.frozen
+        == expected
+    )
