@@ -10,6 +10,7 @@ import json
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -56,9 +57,10 @@ def train(row: Row, data: Path, weights: Path | None, run: Path) -> None:
     """Processor time is recorded, because other work on the machine doesn't change it."""
     if RUN.matches(run):
         return
+    arguments: dict[str, Any] = vars(row) | {"weights": row.weights or weights}
     start = time.process_time()
     try:
-        rsedge.train(data, run, resume=True, **vars(row) | {"weights": row.weights or weights})
+        rsedge.train(data, run, resume=True, **arguments)
     finally:
         run.parent.mkdir(parents=True, exist_ok=True)
         with run.with_suffix(".seconds").open("a") as file:

@@ -83,7 +83,7 @@ def _with_recipe(
     task, size = TASKS[description.task], description.preprocessing.height
     recipe = _RECIPES[settings.recipe](settings, spec, description.preprocessing, images)
     if isinstance(recipe, FastRecipe) and (larger := size_to_shrink_from(settings, size)):
-        recipe = ShrinkingRecipe(**vars(recipe) | {"frozen": ()}, teacher_size=larger)
+        recipe = ShrinkingRecipe(**vars(replace(recipe, frozen=())), teacher_size=larger)
     elif isinstance(recipe, FastRecipe) and not task.exclusive:
         recipe = TaggingRecipe(**vars(recipe))
     if settings.unlabelled:

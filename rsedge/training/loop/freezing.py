@@ -29,7 +29,7 @@ def frozen(layers: Sequence[nn.Module]) -> Iterator[None]:
 
 @torch.no_grad()
 def _compute(layers: nn.Module, x: Tensor) -> Tensor:
-    parts = x.split(_IMAGES_IN_CACHE) if x.device.type == "cpu" else (x,)
+    parts = torch.split(x, _IMAGES_IN_CACHE if x.device.type == "cpu" else len(x))
     return torch.cat([layers(part) for part in parts])
 
 
