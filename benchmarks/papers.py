@@ -42,9 +42,12 @@ class Row:
     val_ratio: float | None = None
 
 
+_TEACHER = "facebook/dinov2-small"
 ROWS = {
     "bimobilenet-ucmerced-20": Row("bimobilenet_k3_100", 0.2, repeats=3, val_ratio=0),
+    "bimobilenet-ucmerced-20-taught": Row("bimobilenet_k3_100", 0.2, teacher=_TEACHER, val_ratio=0),
     "bimobilenet-ucmerced-50": Row("bimobilenet_k3_100", 0.5, epochs=40, val_ratio=0),
+    "bimobilenet-ucmerced-50-taught": Row("bimobilenet_k3_100", 0.5, teacher=_TEACHER, val_ratio=0),
     "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3, epochs=30, val_ratio=0),
     "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20, val_ratio=0),
     "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160, val_ratio=0),
