@@ -1,34 +1,28 @@
-"""A command as a well-behaved process: its standard streams, its signals and its exit status."""
+"""A command as a well-behaved process: its standard streams and its exit status."""
 
 import errno
 import os
 import signal
 import sys
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import click
 from PIL import Image
 
 from rsedge.cli.messages import in_flags
+from rsedge.cli.signals import Terminated, unwinding_on_signals
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.progress import log
 
-_ENDING_SIGNALS = ("SIGTERM", "SIGHUP")
 _SIGPIPE = 13
 _REMEDIES = {
     errno.ENOSPC: "Free some disk space, or write to another disk.",
     errno.EACCES: "Check the permissions, or use another folder.",
     errno.EROFS: "Write to another folder.",
 }
-
-
-class _Terminated(BaseException):
-    """Unwinds the stack as Ctrl-C does. Its argument is the signal."""
 
 
 class Commands(click.Group):
@@ -42,17 +36,17 @@ class Commands(click.Group):
         # Pillow warns from 89 megapixels on, and the runtime has a limit of its own.
         warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
         try:
-            with _unwinding_on_signals():
+            with unwinding_on_signals():
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort):
             raise
         except BrokenPipeError:  # as after `| head`
             _discard_output()
             ctx.exit(128 + _SIGPIPE)
-        except (KeyboardInterrupt, _Terminated) as stop:
+        except (KeyboardInterrupt, Terminated) as stop:
             with suppress(OSError):  # the terminal may be what has gone
                 log.debug("Stopped.", exc_info=True)
-            ctx.exit(128 + (stop.args[0] if isinstance(stop, _Terminated) else signal.SIGINT))
+            ctx.exit(128 + (stop.args[0] if isinstance(stop, Terminated) else signal.SIGINT))
         except (RsedgeError, OSError, MemoryError) as error:
             log.debug("The command failed.", exc_info=True)
             raise click.ClickException(_message(error)) from error
@@ -66,26 +60,6 @@ def _message(error: Exception) -> str:
     where = f"{error.filename}: " if error.filename else ""
     remedy = _REMEDIES.get(error.errno or 0, "Check the path and the disk.")
     return f"{where}{error.strerror or first_line(error)}. {remedy}"
-
-
-@contextmanager
-def _unwinding_on_signals() -> Iterator[None]:
-    """So that every `finally` runs. A signal that is ignored, as under nohup, stays so."""
-
-    def terminate(number: int, _frame: object) -> None:
-        if not isinstance(sys.exc_info()[1], _Terminated):  # a second one would stop the clean-up
-            raise _Terminated(number)
-
-    in_main = threading.current_thread() is threading.main_thread()
-    known = [getattr(signal, name) for name in _ENDING_SIGNALS if in_main and hasattr(signal, name)]
-    ours = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
-    try:
-        for number in ours:
-            signal.signal(number, terminate)
-        yield
-    finally:
-        for number in ours:
-            signal.signal(number, signal.SIG_DFL)
 
 
 def _open_standard_streams() -> None:

@@ -4,7 +4,9 @@ import os
 import re
 import sys
 from contextlib import suppress
+from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
 
 from .errors import RsedgeError
 
@@ -35,6 +37,16 @@ def require(purpose: str, *extras: str, also: tuple[str, ...] = ()) -> None:
             f"{purpose} needs {' and '.join(missing.values())}, which this Python lacks. "
             + install_line(*missing)
         )
+
+
+def load(module: str) -> ModuleType:
+    """Import it. pybind11 reports a Ctrl-C as an ImportError, which would pass for a broken one."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        if error.__cause__ is None or isinstance(error.__cause__, Exception):
+            raise
+        raise error.__cause__ from None
 
 
 def is_installed(module: str) -> bool:

@@ -2,7 +2,7 @@ from importlib import metadata
 
 import pytest
 
-from rsedge_runtime.extras import installed_version
+from rsedge_runtime.extras import installed_version, load
 
 
 @pytest.mark.parametrize("name", ["numpy", "pillow", "onnxruntime", "nvidia-ml-py"])
@@ -14,3 +14,14 @@ def test_a_longer_name_is_another_package(tmp_path, monkeypatch):
     (tmp_path / "thing_gpu-1.2.dist-info").mkdir()
     monkeypatch.syspath_prepend(tmp_path)
     assert (installed_version("thing"), installed_version("thing-gpu")) == (None, "1.2")
+
+
+@pytest.mark.parametrize(
+    ("cause", "raised"), [("KeyboardInterrupt", KeyboardInterrupt), ("OSError", ImportError)]
+)
+def test_ctrl_c_in_an_import_is_not_a_broken_package(tmp_path, monkeypatch, cause, raised):
+    source = f"raise ImportError('initialization failed') from {cause}()"
+    (tmp_path / "bound_by_pybind.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(raised):
+        load("bound_by_pybind")

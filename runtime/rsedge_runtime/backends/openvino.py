@@ -5,7 +5,6 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from importlib import import_module
 from queue import Empty, SimpleQueue
 from typing import Any, cast
 
@@ -16,7 +15,7 @@ from ..bundle import Bundle
 from ..bundle.manifest import INPUT_NAME, PIXELS
 from ..device.machine import cpu_flags
 from ..errors import BackendError, UnavailableError, first_line
-from ..extras import install_line
+from ..extras import install_line, load
 from ..imagery.preprocessing import Pixels
 from .base import RunOptions
 from .host import HostBackend, Step, batch_size_for, has_full_range
@@ -44,7 +43,7 @@ def without_telemetry() -> Iterator[None]:
 def import_openvino() -> Any:
     try:
         with without_telemetry():
-            openvino = import_module("openvino")
+            openvino = load("openvino")
         openvino.Core  # noqa: B018  # absent from a folder that happens to have this name
     except (AttributeError, ImportError) as error:
         absent = isinstance(error, (AttributeError, ModuleNotFoundError))

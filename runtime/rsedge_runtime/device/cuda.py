@@ -1,11 +1,10 @@
 """The CUDA runtime, through cuda-bindings, with every return code checked."""
 
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 from ..errors import BackendError, UnavailableError, first_line
-from ..extras import installed_version
+from ..extras import installed_version, load
 from . import remedies
 
 
@@ -35,7 +34,7 @@ class Cuda:
 
     def __init__(self, device: int | None = None) -> None:
         try:
-            self.api: Any = import_module("cuda.bindings.runtime")
+            self.api: Any = load("cuda.bindings.runtime")
         except ImportError as error:
             absent = isinstance(error, ModuleNotFoundError)
             cause = "is not installed" if absent else f"can't load ({first_line(error)})"

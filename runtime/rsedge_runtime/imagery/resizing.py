@@ -1,12 +1,13 @@
 """Resizing with Pillow's filters, which antialias when they reduce."""
 
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
+
+from ..extras import load
 
 Picture = Image.Image | NDArray[Any]  # RGB or one band
 Box = tuple[float, float, float, float]
@@ -84,6 +85,6 @@ def _by_pillow(image: Image.Image, size: tuple[int, int], filter_: str, box: Box
 def _simd() -> Any:
     """The same filter, four times as fast and within one level. Not every platform has a wheel."""
     try:
-        return import_module("cykooz_resizer")
+        return load("cykooz_resizer")
     except ImportError:
         return None

@@ -1,12 +1,11 @@
 """What the CPU and CUDA backends share of ONNX Runtime."""
 
-from importlib import import_module
 from typing import Any
 
 from numpy.typing import NDArray
 
 from ...errors import UnavailableError, first_line
-from ...extras import install_line, installed_version
+from ...extras import install_line, installed_version, load
 
 _REINSTALL = (
     "Run: pip uninstall -y onnxruntime onnxruntime-gpu, and then install just one of the two."
@@ -15,7 +14,7 @@ _REINSTALL = (
 
 def import_onnxruntime() -> Any:
     try:
-        onnxruntime = import_module("onnxruntime")
+        onnxruntime = load("onnxruntime")
         onnxruntime.InferenceSession  # noqa: B018  # gone if one of two wheels was uninstalled
     except (AttributeError, ImportError) as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "onnxruntime":

@@ -2,13 +2,12 @@
 
 from collections import deque
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 from ...device.jetson import detect_jetson
 from ...device.remedies import JETPACK_TOO_OLD, for_gpu_extra
 from ...errors import UnavailableError, first_line
-from ...extras import installed_version
+from ...extras import installed_version, load
 from ...progress import log
 
 _OLDEST = (8, 6)
@@ -24,7 +23,7 @@ _DLA_COMPILER = (
 
 def import_tensorrt() -> Any:
     try:
-        trt = import_module("tensorrt")
+        trt = load("tensorrt")
         version = tuple(int(part) for part in trt.__version__.split(".")[:2])
     except (AttributeError, ImportError, OSError) as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "tensorrt"

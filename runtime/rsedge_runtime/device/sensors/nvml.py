@@ -3,9 +3,9 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from typing import Any
 
+from ...extras import load
 from ..cuda import Gpu
 from .reading import Reading, Sensor
 
@@ -21,7 +21,7 @@ def sensor(gpu: Gpu | None) -> Iterator[Sensor | None]:
 
 def _connect(gpu: Gpu, cleanup: ExitStack) -> Sensor | None:
     try:
-        nvml = import_module("pynvml")
+        nvml = load("pynvml")
     except ImportError:
         return None
     try:
