@@ -11,6 +11,7 @@ from rsedge.training.data.imbalance import Imbalance
 from rsedge.training.data.normalisation import fit_preprocessing
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.recipes.fast import FastRecipe, fast_recipe
+from rsedge.training.recipes.few_images import for_few_images
 from rsedge.training.recipes.length import default_size
 from rsedge.training.recipes.paper import paper_recipe, protocol_of
 from rsedge.training.recipes.shrinking import ShrinkingRecipe
@@ -34,6 +35,7 @@ class Plan:
     recipe: Recipe
     imbalance: Imbalance
     images: int  # in an epoch
+    open_settings: Settings  # before the recipe chose
 
     def effect_of(self, setting: str) -> Any:
         """What a setting comes to, whether it was given or left to its default."""
@@ -70,27 +72,32 @@ def make_plan(dataset: Dataset, settings: Settings) -> Plan:
     return _with_recipe(replace(settings, image_size=size), spec, description, imbalance, images)
 
 
-def with_unlabelled(plan: Plan, given: Settings, count: int) -> Plan:
+def with_unlabelled(plan: Plan, count: int) -> Plan:
     """How many there are is known only once they are read."""
     images = plan.images + count
-    settings = replace(plan.settings, epochs=given.epochs, batch_size=given.batch_size)
-    return _with_recipe(settings, plan.spec, plan.description, plan.imbalance, images)
+    return _with_recipe(plan.open_settings, plan.spec, plan.description, plan.imbalance, images)
 
 
 def _with_recipe(
     settings: Settings, spec: ModelSpec, description: Description, imbalance: Imbalance, images: int
 ) -> Plan:
-    task, size = TASKS[description.task], description.preprocessing.height
+    task = TASKS[description.task]
     recipe = _RECIPES[settings.recipe](settings, spec, description.preprocessing, images)
-    if isinstance(recipe, FastRecipe) and (larger := size_to_shrink_from(settings, size)):
-        recipe = ShrinkingRecipe(**vars(replace(recipe, frozen=())), teacher_size=larger)
-    elif isinstance(recipe, FastRecipe) and not task.exclusive:
-        recipe = TaggingRecipe(**vars(recipe))
+    if isinstance(recipe, FastRecipe):
+        recipe = _variant(recipe, settings, task, images)
     if settings.unlabelled:
         _check_self_training(task, recipe)
         recipe = replace(recipe, restart=max(round(_SUPERVISED_SHARE * recipe.epochs), 1))
     chosen = replace(settings, epochs=recipe.epochs, batch_size=recipe.batch_size)
-    return Plan(chosen, spec, description, recipe, imbalance, images)
+    return Plan(chosen, spec, description, recipe, imbalance, images, settings)
+
+
+def _variant(recipe: FastRecipe, settings: Settings, task: Task, images: int) -> Recipe:
+    if larger := size_to_shrink_from(settings, recipe.preprocessing.height):
+        return ShrinkingRecipe(**vars(recipe), teacher_size=larger)
+    if not task.exclusive:
+        return TaggingRecipe(**vars(recipe))
+    return for_few_images(recipe, settings, images)
 
 
 def _check_self_training(task: Task, recipe: Recipe) -> None:

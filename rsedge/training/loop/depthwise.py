@@ -4,8 +4,7 @@ oneDNN has tuned kernels for every forward pass, but for few of these backward p
 they take 40% of MobileNetV2's training step. Here they are put as problems that it is good at.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -13,18 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from rsedge.training.loop.swapping import swapped
 
-@contextmanager
-def fast_depthwise(network: nn.Module, dtype: torch.dtype) -> Iterator[None]:
+
+def fast_depthwise(network: nn.Module, dtype: torch.dtype) -> AbstractContextManager[None]:
     """`dtype` is the one that autocast would have given these layers."""
-    layers = [layer for layer in network.modules() if _is_slow(layer)]
-    for layer in layers:
-        vars(layer)["forward"] = partial(_forward, layer, dtype)
-    try:
-        yield
-    finally:
-        for layer in layers:
-            del vars(layer)["forward"]
+    return swapped({x: partial(_forward, x, dtype) for x in network.modules() if _is_slow(x)})
 
 
 def _is_slow(layer: nn.Module) -> bool:

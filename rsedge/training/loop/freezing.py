@@ -9,6 +9,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from rsedge.training.loop.swapping import swapped
+
 _IMAGES_IN_CACHE = 2  # these layers' activations are the largest
 
 
@@ -17,13 +19,11 @@ def frozen(layers: Sequence[nn.Module]) -> Iterator[None]:
     """Each of the `layers` takes the output of the one before. Their statistics stay too."""
     chain = nn.Sequential(*layers)
     folded, state = _folded(deepcopy(chain).eval()), deepcopy(chain.state_dict())
-    for index, layer in enumerate(layers):
-        vars(layer)["forward"] = nn.Identity().forward if index else partial(_compute, folded)
+    compute, skip = partial(_compute, folded), nn.Identity().forward
     try:
-        yield
+        with swapped({layer: skip if index else compute for index, layer in enumerate(layers)}):
+            yield
     finally:
-        for layer in layers:
-            del vars(layer)["forward"]
         chain.load_state_dict(state)
 
 

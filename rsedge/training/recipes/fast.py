@@ -15,8 +15,8 @@ from rsedge_runtime import Preprocessing
 
 _WARM_UP_SHARE = 0.1
 _FULL_SIZE_SHARE = 0.15  # of the epochs, at the end
-_HEAD_RATE, _RATE_AFTER_FROZEN = 5e-3, 1e-3
-_MANY_IMAGES = 2000
+_HEAD_RATE = 5e-3
+MANY_IMAGES = 2000
 
 
 @dataclass(frozen=True)
@@ -63,17 +63,21 @@ class FastRecipe(Recipe):
                 v2.RandomHorizontalFlip(),
                 v2.RandomVerticalFlip(),
                 v2.RandomApply([v2.Lambda(lambda image: image.transpose(1, 2))]),
-                v2.RandomApply([self.colour_jitter()]),
+                self.colour_jitter(),
             ]
         )
         return transform
+
+    def colour_jitter(self) -> nn.Module:
+        jitter: nn.Module = v2.RandomApply([super().colour_jitter()])
+        return jitter
 
     def _rate(self, parameter: str) -> float:
         if self.spec.in_classifier(parameter):
             return _HEAD_RATE
         if self.spec.in_head(parameter):
             return self.spec.new_layer_rate
-        return _RATE_AFTER_FROZEN if self.frozen else self.backbone_rate
+        return self.backbone_rate
 
 
 def fast_recipe(
@@ -83,14 +87,10 @@ def fast_recipe(
     # Crops of 160 px for 224 halve the work. Transformers can't take them, and small images have
     # nothing to spare.
     shrink = not spec.fixed_size and size >= 128
-    # It halves self-training's time at no loss. From labels alone, it costs accuracy.
-    is_usual = shrink and not from_scratch and preprocessing.bands is None
-    freeze = settings.unlabelled and is_usual and images < _MANY_IMAGES
     return FastRecipe(
         epochs=settings.epochs or default_epochs(images, from_scratch),
-        batch_size=min(settings.batch_size or (16 if images < _MANY_IMAGES else 32), images),
+        batch_size=min(settings.batch_size or (16 if images < MANY_IMAGES else 32), images),
         preprocessing=preprocessing,
-        frozen=spec.early_layers if freeze else (),
         spec=spec,
         backbone_rate=1e-4 if spec.fixed_size else 3e-3 if from_scratch else 4e-4,
         crop_size=32 * round(size * 5 / 7 / 32) if shrink else size,

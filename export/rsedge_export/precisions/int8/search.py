@@ -127,8 +127,9 @@ def quantise(
             "The network has no layer before its classifier that INT8 can compute. " + WITHOUT_INT8
         )
     split, wholes = split_transposed(model)
-    cpu_layers = [layer.name for layer in quantisable_layers(GraphView(split))]
-    tensors = cpu.tensors(GraphView(split), cpu_layers) | tensorrt.tensors(view, layers)
+    cpu_view = GraphView(split)
+    cpu_layers = [layer.name for layer in quantisable_layers(cpu_view)]
+    tensors = cpu.tensors(cpu_view, cpu_layers) | tensorrt.tensors(view, layers)
     measured = calibrate(
         model, {wholes.get(x, x) for x in tensors}, calibration.pixels, extents, method
     )
@@ -141,7 +142,7 @@ def quantise(
 
     def search(target: str, build: Quantise, loss: Measure, chosen: list[str]) -> Converted:
         found = _search(f"int8-{target}", build, loss, chosen, validator.sample, ranking, max_drop)
-        stranded = stranded_layers(GraphView(split) if target == "cpu" else view)
+        stranded = stranded_layers(cpu_view if target == "cpu" else view)
         left_out = (*(name for name in layers if name not in chosen), *stranded)
         return Converted(found.model, (*found.float_layers, *left_out))
 
