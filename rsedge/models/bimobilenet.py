@@ -53,7 +53,6 @@ SPECS = tuple(
         backbone=f"mobilenetv2_{width}",
         new_layers=("bilinear",),
         early_layers=_DOWN_TO_AN_EIGHTH,
-        tuned_for_few=True,
         options={},
         paper=Protocol(
             epochs=100,

@@ -40,7 +40,6 @@ class ModelSpec:
     new_layers: tuple[str, ...] = ()  # modules, the classifier aside, that the backbone lacks
     new_layer_rate: float = 5e-3  # in the fast recipe; the deeper they are, the lower
     early_layers: tuple[str, ...] = ()  # the first modules in order, which a recipe may freeze
-    tuned_for_few: bool = False  # the recipe for few images was validated on it
     classifier: tuple[str, ...] = ("classifier",)
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     fixed_size: bool = False  # built for one input size, as most transformers are

@@ -20,9 +20,9 @@ from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.hardware import detect_hardware
 from rsedge.training.loop.trainer import Trainer
 from rsedge.training.metrics import Metrics
-from rsedge.training.planning import Plan, with_unlabelled
+from rsedge.training.planning import make_plan, with_unlabelled
 from rsedge.training.recipes.base import Recipe
-from rsedge.training.settings import RANDOM_WEIGHTS
+from rsedge.training.settings import RANDOM_WEIGHTS, Settings
 from rsedge.training.teaching import Teaching
 from rsedge.training.unlabelled.self_training import SelfTraining, write_table
 from rsedge_runtime import RsedgeError
@@ -42,17 +42,18 @@ class Experiment:
         self,
         dataset: Dataset,
         unlabelled: Sequence[Path],
-        plan: Plan,
+        settings: Settings,
         group: ProcessGroup,
         scratch: Path,
         restoring: bool,
     ) -> None:
-        spec, description, settings = plan.spec, plan.description, plan.settings
+        plan = make_plan(dataset, settings)
+        spec, description, weights = plan.spec, plan.description, plan.settings.weights
         self._teaching = teaching = Teaching(plan, dataset, group)
         torch.manual_seed(settings.seed)
         self._network = network = _build(spec, description)
         if not restoring:  # the others get rank 0's weights
-            group.on_rank_zero(lambda: _initialise(network, spec, description, settings.weights))
+            group.on_rank_zero(lambda: _initialise(network, spec, description, weights))
             if teaching.teacher is not None and plan.recipe.keeps_classifier:
                 teaching.teacher.lend_classifier(network, spec)
         group.share_of(plan.recipe.batch_size)
@@ -60,7 +61,7 @@ class Experiment:
         material = Material(dataset, description.preprocessing, plan.recipe.source_size, scratch)
         if unlabelled:
             material.add_unlabelled(unlabelled, settings.seed)
-            plan = with_unlabelled(plan, len(material.samples))
+            plan = with_unlabelled(plan, settings, len(material.samples))
         self.unlabelled = len(material.samples)
         sizes = plan.recipe.epochs, plan.recipe.batch_size, description.preprocessing.height
         log.debug(

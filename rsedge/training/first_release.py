@@ -1,12 +1,9 @@
-"""A run that the first release began goes on with that release's data and recipe."""
+"""A run that the first release began goes on with its data as that release read it."""
 
 from dataclasses import replace
 
 from rsedge.models import model_spec
 from rsedge.training.data.normalisation import are_pictures
-from rsedge.training.planning import Plan, make_plan
-from rsedge.training.recipes.fast import FastRecipe
-from rsedge.training.recipes.few_images import FewImagesRecipe
 from rsedge.training.recipes.length import default_epochs
 from rsedge.training.settings import ALL_BANDS, Settings
 from rsedge_runtime.datasets import Data, Dataset, read_dataset
@@ -27,15 +24,10 @@ def listing(data: Data) -> Dataset:
     )
 
 
-def plan(dataset: Dataset, began: Settings) -> Plan:
-    """It took other imagery's alpha for a band, and did nothing for rare classes or few images."""
+def settings(began: Settings, dataset: Dataset) -> Settings:
+    """It took the alpha of other imagery for a band, and left rare classes as they are."""
     began = replace(with_its_length(began, dataset), balance=False)
-    if not began.bands and not are_pictures(dataset.train):
-        began = replace(began, bands=ALL_BANDS)
-    made = make_plan(dataset, began)
-    if isinstance(made.recipe, FewImagesRecipe):
-        return replace(made, recipe=FastRecipe(**vars(made.recipe)))
-    return made
+    return began if began.bands or are_pictures(dataset.train) else replace(began, bands=ALL_BANDS)
 
 
 def with_its_length(began: Settings, dataset: Dataset) -> Settings:

@@ -10,8 +10,7 @@ from rsedge.models.spec import ModelSpec, plain_options
 from rsedge.training.data.imbalance import Imbalance
 from rsedge.training.data.normalisation import fit_preprocessing
 from rsedge.training.recipes.base import Recipe
-from rsedge.training.recipes.fast import FastRecipe, fast_recipe
-from rsedge.training.recipes.few_images import for_few_images
+from rsedge.training.recipes.fast import FastRecipe, fast_recipe, with_frozen_layers
 from rsedge.training.recipes.length import default_size
 from rsedge.training.recipes.paper import paper_recipe, protocol_of
 from rsedge.training.recipes.shrinking import ShrinkingRecipe
@@ -35,7 +34,6 @@ class Plan:
     recipe: Recipe
     imbalance: Imbalance
     images: int  # in an epoch
-    open_settings: Settings  # before the recipe chose
 
     def effect_of(self, setting: str) -> Any:
         """What a setting comes to, whether it was given or left to its default."""
@@ -72,10 +70,11 @@ def make_plan(dataset: Dataset, settings: Settings) -> Plan:
     return _with_recipe(replace(settings, image_size=size), spec, description, imbalance, images)
 
 
-def with_unlabelled(plan: Plan, count: int) -> Plan:
+def with_unlabelled(plan: Plan, given: Settings, count: int) -> Plan:
     """How many there are is known only once they are read."""
     images = plan.images + count
-    return _with_recipe(plan.open_settings, plan.spec, plan.description, plan.imbalance, images)
+    settings = replace(plan.settings, epochs=given.epochs, batch_size=given.batch_size)
+    return _with_recipe(settings, plan.spec, plan.description, plan.imbalance, images)
 
 
 def _with_recipe(
@@ -89,7 +88,7 @@ def _with_recipe(
         _check_self_training(task, recipe)
         recipe = replace(recipe, restart=max(round(_SUPERVISED_SHARE * recipe.epochs), 1))
     chosen = replace(settings, epochs=recipe.epochs, batch_size=recipe.batch_size)
-    return Plan(chosen, spec, description, recipe, imbalance, images, settings)
+    return Plan(chosen, spec, description, recipe, imbalance, images)
 
 
 def _variant(recipe: FastRecipe, settings: Settings, task: Task, images: int) -> Recipe:
@@ -97,7 +96,7 @@ def _variant(recipe: FastRecipe, settings: Settings, task: Task, images: int) ->
         return ShrinkingRecipe(**vars(recipe), teacher_size=larger)
     if not task.exclusive:
         return TaggingRecipe(**vars(recipe))
-    return for_few_images(recipe, settings, images)
+    return with_frozen_layers(recipe, settings, images)
 
 
 def _check_self_training(task: Task, recipe: Recipe) -> None:

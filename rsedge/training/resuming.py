@@ -94,7 +94,8 @@ class ResumableRun:
 
     def _check_setting(self, dataset: Dataset, start: _Start, name: str, value: Any) -> None:
         def effect(settings: Settings) -> Any:
-            return with_unlabelled(make_plan(dataset, settings), start.unlabelled).effect_of(name)
+            plan = make_plan(dataset, settings)
+            return with_unlabelled(plan, settings, start.unlabelled).effect_of(name)
 
         before = effect(start.settings)
         with suppress(RsedgeError):

@@ -22,7 +22,6 @@ from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.forecast import Forecast
 from rsedge.training.loop.freezing import frozen
 from rsedge.training.loop.hardware import Hardware
-from rsedge.training.loop.interpolation import backbone_of, interpolate
 from rsedge.training.metrics import Epoch
 from rsedge.training.planning import Plan
 from rsedge.training.teachers.hints import Hints
@@ -82,13 +81,11 @@ class Trainer:
         self._batch_size = group.share_of(recipe.batch_size)
         self._learner = _Learner(network, plan.spec, hints)
         self._model = group.data_parallel(self._learner)
-        self._start = backbone_of(network, plan.spec) if recipe.interpolation else {}
 
     def fit(self, seed: int, state: Path, validate: Callable[[], float] | None) -> None:
         """Run the epochs that remain, saving to `state` after each. `validate` decides nothing."""
         with frozen(self._frozen):
             self._run_epochs(seed, state, validate)
-            interpolate(self.network, self._start, self.recipe.interpolation)
             if self.recipe.refreshes_batch_norm:
                 self.group.on_rank_zero(lambda: self._refresh_batch_norm(seed))
 
@@ -129,7 +126,6 @@ class Trainer:
             if self._learner.hints is not None:
                 self._learner.hints.load_state_dict(saved["hints"])
             self.course.restore(saved.get("course", {}))
-            self._start = saved.get("start", {})
             self.history = [Epoch(**epoch) for epoch in saved["history"]]
         except Exception as error:  # a damaged file fails in any of zip, pickle and torch
             raise RsedgeError(
@@ -145,7 +141,6 @@ class Trainer:
             "history": [asdict(epoch) for epoch in self.history],
             "hints": None if self._learner.hints is None else self._learner.hints.state_dict(),
             "course": self.course.state(),
-            "start": self._start,
         }
         torch.save(saved, buffer := io.BytesIO())  # torch's own writer garbles a full disk's error
         with new_file(state, overwrite=True) as staging:

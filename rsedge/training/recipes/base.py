@@ -23,7 +23,6 @@ class Recipe(ABC):
     refreshes_batch_norm: ClassVar[bool] = False
     teacher_share: ClassVar[float] = 0.5  # of the loss, beside the labels'
     keeps_classifier: ClassVar[bool] = False  # of the starting weights
-    interpolation: ClassVar[float] = 0.0  # the starting weights' share in the final backbone
 
     @abstractmethod
     def optimizer(self, network: nn.Module) -> torch.optim.Optimizer:

@@ -1,7 +1,7 @@
 """The `fast` recipe: AdamW with a cosine schedule, mostly on small crops."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -15,8 +15,8 @@ from rsedge_runtime import Preprocessing
 
 _WARM_UP_SHARE = 0.1
 _FULL_SIZE_SHARE = 0.15  # of the epochs, at the end
-_HEAD_RATE = 5e-3
-MANY_IMAGES = 2000
+_HEAD_RATE, _RATE_AFTER_FROZEN = 5e-3, 1e-3
+_MANY_IMAGES = 2000
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,10 @@ class FastRecipe(Recipe):
                 v2.RandomHorizontalFlip(),
                 v2.RandomVerticalFlip(),
                 v2.RandomApply([v2.Lambda(lambda image: image.transpose(1, 2))]),
-                self.colour_jitter(),
+                v2.RandomApply([self.colour_jitter()]),
             ]
         )
         return transform
-
-    def colour_jitter(self) -> nn.Module:
-        jitter: nn.Module = v2.RandomApply([super().colour_jitter()])
-        return jitter
 
     def _rate(self, parameter: str) -> float:
         if self.spec.in_classifier(parameter):
@@ -89,9 +85,18 @@ def fast_recipe(
     shrink = not spec.fixed_size and size >= 128
     return FastRecipe(
         epochs=settings.epochs or default_epochs(images, from_scratch),
-        batch_size=min(settings.batch_size or (16 if images < MANY_IMAGES else 32), images),
+        batch_size=min(settings.batch_size or (16 if images < _MANY_IMAGES else 32), images),
         preprocessing=preprocessing,
         spec=spec,
         backbone_rate=1e-4 if spec.fixed_size else 3e-3 if from_scratch else 4e-4,
         crop_size=32 * round(size * 5 / 7 / 32) if shrink else size,
     )
+
+
+def with_frozen_layers(recipe: FastRecipe, settings: Settings, images: int) -> FastRecipe:
+    """They halve self-training's time at no loss. From labels alone, they cost accuracy."""
+    is_usual = recipe.preprocessing.bands is None and recipe.crop_size < recipe.source_size
+    suits = is_usual and settings.weights != RANDOM_WEIGHTS and images < _MANY_IMAGES
+    if not (settings.unlabelled and suits and recipe.spec.early_layers):
+        return recipe
+    return replace(recipe, frozen=recipe.spec.early_layers, backbone_rate=_RATE_AFTER_FROZEN)

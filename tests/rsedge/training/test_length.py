@@ -38,7 +38,7 @@ def test_the_length_and_size_follow_the_data_and_the_start(
 
 def test_a_run_of_the_first_release_goes_on_at_its_own_length_and_size(tmp_path):
     data = dataset(tmp_path, 3600, (64, 64))
-    chosen = first_release.plan(data, Settings(model="semsdnet")).settings
+    chosen = make_plan(data, first_release.settings(Settings(model="semsdnet"), data)).settings
     assert (chosen.epochs, chosen.image_size) == (15, 224)
 
 
