@@ -20,7 +20,7 @@ from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.hardware import detect_hardware
 from rsedge.training.loop.trainer import Trainer
 from rsedge.training.metrics import Metrics
-from rsedge.training.planning import make_plan, with_unlabelled
+from rsedge.training.planning import Plan, with_unlabelled
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.settings import RANDOM_WEIGHTS, Settings
 from rsedge.training.teaching import Teaching
@@ -43,11 +43,11 @@ class Experiment:
         dataset: Dataset,
         unlabelled: Sequence[Path],
         settings: Settings,
+        plan: Plan,
         group: ProcessGroup,
         scratch: Path,
         restoring: bool,
     ) -> None:
-        plan = make_plan(dataset, settings)
         spec, description, weights = plan.spec, plan.description, plan.settings.weights
         self._teaching = teaching = Teaching(plan, dataset, group)
         torch.manual_seed(settings.seed)

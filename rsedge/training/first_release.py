@@ -1,9 +1,10 @@
-"""A run that the first release began goes on with its data as that release read it."""
+"""A run that the first release began goes on with that release's data and recipe."""
 
 from dataclasses import replace
 
 from rsedge.models import model_spec
 from rsedge.training.data.normalisation import are_pictures
+from rsedge.training.planning import Plan, make_plan
 from rsedge.training.recipes.length import default_epochs
 from rsedge.training.settings import ALL_BANDS, Settings
 from rsedge_runtime.datasets import Data, Dataset, read_dataset
@@ -24,10 +25,13 @@ def listing(data: Data) -> Dataset:
     )
 
 
-def settings(began: Settings, dataset: Dataset) -> Settings:
-    """It took the alpha of other imagery for a band, and left rare classes as they are."""
+def plan(dataset: Dataset, began: Settings) -> Plan:
+    """It took other imagery's alpha for a band, and had no balancing and no deep supervision."""
     began = replace(with_its_length(began, dataset), balance=False)
-    return began if began.bands or are_pictures(dataset.train) else replace(began, bands=ALL_BANDS)
+    if not (began.bands or are_pictures(dataset.train)):
+        began = replace(began, bands=ALL_BANDS)
+    today = make_plan(dataset, began)
+    return replace(today, recipe=replace(today.recipe, supervised=()))
 
 
 def with_its_length(began: Settings, dataset: Dataset) -> Settings:

@@ -18,6 +18,7 @@ from rsedge.training.fingerprints import content_fingerprint, fingerprint
 from rsedge.training.loop.distributed import ProcessGroup, process_group
 from rsedge.training.loop.hardware import reusing_memory
 from rsedge.training.metrics import Metrics, Repeats
+from rsedge.training.planning import make_plan
 from rsedge.training.resuming import ResumableRun
 from rsedge.training.settings import RANDOM_WEIGHTS, Settings
 from rsedge.training.teachers.naming import stored_name, trained_checkpoint
@@ -172,9 +173,10 @@ def _train_each_seed(
         if len(seeds) > 1:
             log.info("Repeat %d of %d.", seeds.index(each) + 1, len(seeds))
         restoring = resuming and group.on_rank_zero(work.state(each).is_file)
-        own = first_release.settings(own, dataset) if is_old else own
+        plan = first_release.plan(dataset, own) if is_old else make_plan(dataset, own)
         # All that can be refused is refused before an earlier unfinished run is cleared.
-        experiment = Experiment(dataset, unlabelled, own, group, work.folder.parent, restoring)
+        scratch = work.folder.parent
+        experiment = Experiment(dataset, unlabelled, own, plan, group, scratch, restoring)
         if each == settings.seed and not resuming:
             begin = partial(work.begin, settings, dataset, unlabelled, experiment.unlabelled)
             group.on_rank_zero(begin)

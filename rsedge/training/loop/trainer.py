@@ -138,12 +138,13 @@ class Trainer:
         try:
             saved = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
             self.network.load_state_dict(saved["network"])
-            self._restore_auxiliary(saved.get("auxiliary"))
             self.optimizer.load_state_dict(saved["optimizer"])
             if saved["scaler"]:
                 self.scaler.load_state_dict(saved["scaler"])
             if self._learner.hints is not None:
                 self._learner.hints.load_state_dict(saved["hints"])
+            if self._learner.auxiliary is not None:
+                self._learner.auxiliary.load_state_dict(saved["auxiliary"])
             self.course.restore(saved.get("course", {}))
             self.history = [Epoch(**epoch) for epoch in saved["history"]]
         except Exception as error:  # a damaged file fails in any of zip, pickle and torch
@@ -151,16 +152,6 @@ class Trainer:
                 f"{state} is damaged ({first_line(error)}). "
                 "Start again with `overwrite=True` in place of `resume=True`."
             ) from error
-
-    def _restore_auxiliary(self, saved: dict[str, Tensor] | None) -> None:
-        """A run that began without them, as the first release's did, goes on without."""
-        if self._learner.auxiliary is None:
-            return
-        if saved is None:
-            self._learner.auxiliary = None
-            del self.optimizer.param_groups[-1], self._peak_rates[-1]
-        else:
-            self._learner.auxiliary.load_state_dict(saved)
 
     def _save(self, state: Path) -> None:
         hints, auxiliary = self._learner.hints, self._learner.auxiliary

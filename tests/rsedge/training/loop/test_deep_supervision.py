@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import pytest
@@ -10,7 +11,7 @@ from rsedge.training.loop.deep_supervision import AuxiliaryClassifiers
 from rsedge.training.loop.trainer import Trainer
 from rsedge.training.planning import make_plan
 from rsedge.training.settings import Settings
-from rsedge_runtime.datasets import Dataset, Scene
+from rsedge_runtime.datasets import read_dataset
 
 MODEL = "bimobilenet_k1_050"
 INNER = model_spec(MODEL).inner_layers
@@ -28,12 +29,16 @@ def few(images, tmp_path_factory):
     return folder / "data", {"model": MODEL, "weights": weights, "epochs": 2, "image_size": 128}
 
 
-def weights_of(few, run, **more):
-    train(few[0], run, **few[1], **more)
+def stored(run):
     return load_checkpoint(run / "model.safetensors").network.state_dict()
 
 
-def stop_after_an_epoch(few, run):
+def weights_of(few, run, **more):
+    train(few[0], run, **few[1], **more)
+    return stored(run)
+
+
+def stop_after_an_epoch(few, run, **more):
     def save_and_stop(self, state, save=Trainer._save):
         save(self, state)
         raise KeyboardInterrupt
@@ -41,21 +46,16 @@ def stop_after_an_epoch(few, run):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Trainer, "_save", save_and_stop)
         with pytest.raises(KeyboardInterrupt):
-            weights_of(few, run)
+            weights_of(few, run, **more)
 
 
 def are_equal(ours, theirs):
     return ours.keys() == theirs.keys() and all(torch.equal(ours[key], theirs[key]) for key in ours)
 
 
-def plan_of(folder, count, **settings):
-    Image.effect_noise((8, 8), 20).convert("RGB").save(folder / "scene.png")
-    scenes = tuple(Scene(folder / "scene.png", "ab"[i % 2]) for i in range(count))
-    return make_plan(Dataset(scenes), Settings(**settings))
-
-
-def test_each_classifier_teaches_the_layers_up_to_its_own(tmp_path):
-    network, description = create_model(MODEL, 2), plan_of(tmp_path, 4, model=MODEL).description
+def test_each_classifier_teaches_the_layers_up_to_its_own(few):
+    network = create_model(MODEL, 2)
+    description = make_plan(read_dataset(few[0]), Settings(model=MODEL)).description
     auxiliary = AuxiliaryClassifiers(network, INNER, description)
     with auxiliary.watching() as maps:
         network.train()(torch.randn(2, 3, 64, 64))
@@ -74,29 +74,17 @@ def test_a_resumed_run_ends_as_an_unbroken_one(few, tmp_path):
 
 
 @pytest.mark.slow
-def test_they_change_the_weights_alone_and_not_a_run_that_began_without(few, tmp_path):
+def test_they_change_the_weights_alone_and_no_seed_of_a_run_of_the_first_release(few, tmp_path):
+    then = {"repeats": 2, "val_ratio": 0}
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(REGISTRY, MODEL, replace(REGISTRY[MODEL], inner_layers=()))
-        plain = weights_of(few, tmp_path / "plain")
-        stop_after_an_epoch(few, tmp_path / "run")
+        plain = weights_of(few, tmp_path / "plain", **then)
+        stop_after_an_epoch(few, tmp_path / "run", **then)
+    plan = json.loads((path := tmp_path / "run.unfinished/plan.json").read_text())
+    del plan["contents"]
+    path.write_text(json.dumps(plan))
     assert are_equal(weights_of(few, tmp_path / "run", resume=True), plain)
-    supervised = weights_of(few, tmp_path / "supervised")
+    assert are_equal(*(stored(tmp_path / run / "repeats/seed-1") for run in ("run", "plain")))
+    supervised = weights_of(few, tmp_path / "supervised", val_ratio=0)
     assert supervised.keys() == plain.keys()
     assert not are_equal(supervised, plain)
-
-
-@pytest.mark.parametrize(
-    ("settings", "count", "expected"),
-    [
-        ({}, 1999, INNER),
-        ({}, 2000, ()),
-        ({"unlabelled": ("pool",)}, 99, ()),
-        ({"weights": "none"}, 99, ()),
-        ({"recipe": "paper"}, 99, ()),
-        ({"image_size": 96}, 99, ()),
-        ({"bands": "3,2,1"}, 99, ()),
-        ({"model": "resnet18"}, 99, ()),
-    ],
-)
-def test_they_are_for_a_small_set_of_labelled_pictures(tmp_path, settings, count, expected):
-    assert plan_of(tmp_path, count, **settings).recipe.supervised == expected

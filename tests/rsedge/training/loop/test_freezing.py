@@ -5,9 +5,6 @@ from PIL import Image
 from rsedge import create_model, load_checkpoint, train
 from rsedge.models import model_spec
 from rsedge.training.loop.freezing import frozen
-from rsedge.training.planning import make_plan
-from rsedge.training.settings import Settings
-from rsedge_runtime.datasets import Dataset, Scene
 
 MODEL = "bimobilenet_k1_050"
 EARLY = model_spec(MODEL).early_layers
@@ -41,26 +38,3 @@ def test_training_changes_all_but_the_frozen_layers(network, scenes, tmp_path):
     keys = {key for key in before if not key.endswith("num_batches_tracked")}
     kept = {key for key in keys if torch.equal(before[key], after[key])}
     assert kept == {key for key in keys if key.startswith(EARLY)}
-
-
-@pytest.mark.parametrize(
-    ("settings", "count", "expected"),
-    [
-        ({}, 1999, EARLY),
-        ({}, 2000, ()),
-        ({"unlabelled": None}, 99, ()),
-        ({"weights": "none"}, 99, ()),
-        ({"recipe": "paper"}, 99, ()),
-        ({"image_size": 96}, 99, ()),
-        ({"bands": "3,2,1"}, 99, ()),
-    ],
-)
-def test_they_are_frozen_for_self_training_on_a_small_set_of_pictures(
-    tmp_path, settings, count, expected
-):
-    Image.effect_noise((8, 8), 20).convert("RGB").save(tmp_path / "scene.png")
-    scenes = tuple(Scene(tmp_path / "scene.png", "ab"[i % 2]) for i in range(count))
-    assert (
-        make_plan(Dataset(scenes), Settings(**{"unlabelled": ("pool",)} | settings)).recipe.frozen
-        == expected
-    )

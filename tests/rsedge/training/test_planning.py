@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 from rsedge import train
+from rsedge.models import model_spec
 from rsedge.training import first_release, planning
 from rsedge.training.loop import forecast
 from rsedge.training.planning import make_plan
@@ -36,9 +37,32 @@ def test_the_length_and_size_follow_the_data_and_the_start(
     assert (chosen.epochs, chosen.image_size) == expected
 
 
+@pytest.mark.parametrize(
+    ("settings", "count", "is_helped"),
+    [
+        ({}, 1999, True),
+        ({}, 2000, False),
+        ({"weights": "none"}, 99, False),
+        ({"recipe": "paper"}, 99, False),
+        ({"image_size": 96}, 99, False),
+        ({"bands": "3,2,1"}, 99, False),
+        ({"model": "resnet18"}, 99, False),
+    ],
+)
+def test_few_pictures_get_deep_supervision_or_in_self_training_frozen_layers(
+    tmp_path, settings, count, is_helped
+):
+    data, spec = dataset(tmp_path, count, (8, 8)), model_spec(Settings().model)
+    alone = make_plan(data, Settings(**settings)).recipe
+    with_pool = make_plan(data, Settings(unlabelled=("pool",), **settings)).recipe
+    expected = (spec.inner_layers, spec.early_layers) if is_helped else ((), ())
+    assert (alone.supervised, with_pool.frozen) == expected
+    assert alone.frozen == with_pool.supervised == ()
+
+
 def test_a_run_of_the_first_release_goes_on_at_its_own_length_and_size(tmp_path):
     data = dataset(tmp_path, 3600, (64, 64))
-    chosen = make_plan(data, first_release.settings(Settings(model="semsdnet"), data)).settings
+    chosen = first_release.plan(data, Settings(model="semsdnet")).settings
     assert (chosen.epochs, chosen.image_size) == (15, 224)
 
 
