@@ -41,6 +41,7 @@ def reader(scenes, tmp_path, monkeypatch):
     (tmp_path / "scenes").symlink_to(scenes)
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_and_code_run(rsedge, device, reader, images, tmp_path, capsys):
     """Word for word, on the stand-in GPU."""
     write_raster(tmp_path / "ortho.tif", mosaic(images)[0], **UTM)

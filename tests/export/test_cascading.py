@@ -53,6 +53,7 @@ def test_a_validation_set_leaves_the_test_set_as_it_is(run, scenes, tmp_path):
         train(scenes, tmp_path / "b", val_ratio=1, **options)
 
 
+@pytest.mark.slow
 def test_models_that_do_not_go_together_are_refused_by_name(
     network, bundle, cascade, validated, tmp_path
 ):

@@ -31,6 +31,7 @@ def test_a_few_scenes_that_are_all_right_do_not_make_it_certain():
     assert 0.95 < SINGLE_LABEL.confidence(3.0 * truth / temperature).mean() < 0.99
 
 
+@pytest.mark.slow
 def test_an_unsure_network_is_calibrated_without_the_test_scenes(
     network, unseen, validated, tmp_path
 ):

@@ -48,7 +48,9 @@ def worker_of(process):
     def find():
         for pid in (pid for pid, parent in processes() if parent == process.pid):
             with suppress(OSError):
-                if re.search("onnxruntime|openvino", Path(f"/proc/{pid}/maps").read_text()):
+                # Until its exec, a child shows its parent's libraries.
+                command, maps = (Path(f"/proc/{pid}/{x}").read_text() for x in ("cmdline", "maps"))
+                if ".serve()" in command and re.search("onnxruntime|openvino", maps):
                     return pid
         return None
 
@@ -80,6 +82,7 @@ def test_the_worker_of_a_program_that_is_killed_ends_too(bundle):
 
 
 @pytest.mark.parametrize("command", ["predict", "export"])
+@pytest.mark.slow
 def test_sigterm_removes_a_half_written_output(command, bundle, run, scenes, tmp_path):
     inputs = [bundle, *[scenes] * 500] if command == "predict" else [run]
     with start(command, *inputs, "-o", tmp_path / "out") as process:

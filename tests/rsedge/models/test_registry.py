@@ -53,6 +53,7 @@ def test_efpns_cost_counts_its_deconvolutions():
         for value in values[1:]
     ],
 )
+@pytest.mark.slow
 def test_each_ablation_changes_the_network_and_trains(name, option, value):
     network = create_model(name, 5, bands=4, **{option: value})
     with torch.device("meta"):

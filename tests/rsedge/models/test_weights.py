@@ -67,6 +67,7 @@ def test_a_width_without_imagenet_weights_names_the_alternatives():
         weights.download(model_spec("bimobilenet_k3_075"), {})
 
 
+@pytest.mark.slow
 def test_a_hub_that_never_answers_is_given_up(tmp_path):
     code = """
 import json

@@ -94,6 +94,7 @@ def test_repeats_use_fresh_splits_and_go_on_after_a_kill(rsedge, scenes, tmp_pat
     assert [entry.name for entry in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.slow
 def test_a_student_learns_from_its_teacher_what_its_labels_do_not_say(run, scenes, tmp_path):
     """The labels are dealt out in turn, so all that can be learnt comes from the teacher."""
     split, teacher = read_split(run), load_checkpoint(run / "model.safetensors")

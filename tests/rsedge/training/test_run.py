@@ -128,6 +128,7 @@ def test_other_pictures_under_the_same_names_are_not_resumed_with(
         train(copy, output, resume=True)
 
 
+@pytest.mark.slow
 def test_the_same_pictures_in_a_zip_resume_with_every_default_stated(stopped, scenes, tmp_path):
     output = stopped(tmp_path / "run", model="semsdnet", weights=None)
     archive = shutil.make_archive(tmp_path / "scenes", "zip", scenes)

@@ -76,6 +76,7 @@ def test_auto_takes_it_without_vnni_for_a_large_graph_that_cannot_overflow(own_b
     assert Classifier(with_full_range(own_bundle)).backend == "cpu"
 
 
+@pytest.mark.slow
 def test_saturation_is_found_on_a_cpu_without_vnni():
     need(platform.machine() == "x86_64" and shutil.which("qemu-x86_64"), "qemu-user")
     code = "from rsedge_runtime.backends import openvino; print(int(openvino._int8_saturates()))"

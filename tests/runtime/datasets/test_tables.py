@@ -221,6 +221,7 @@ def test_a_run_still_evaluates_after_it_has_moved_with_its_data(rsedge, scenes, 
     rsedge("evaluate", run, run / "test.csv", "--images", run.parent / "renamed")
 
 
+@pytest.mark.slow
 def test_every_command_that_takes_data_takes_its_options(
     rsedge, bundle, run, scenes, images, tmp_path
 ):

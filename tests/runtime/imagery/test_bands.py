@@ -40,6 +40,7 @@ def deep_run(subtle, tmp_path_factory):
     return run
 
 
+@pytest.mark.slow
 def test_16_bits_survive_training_export_and_every_precision(
     rsedge, device, deep_run, subtle, tmp_path
 ):
@@ -55,6 +56,7 @@ def test_16_bits_survive_training_export_and_every_precision(
     build_with_rtx(tmp_path / "b")
 
 
+@pytest.mark.slow
 def test_a_multispectral_raster_is_mapped_as_it_is(rsedge, deep_run, subtle, tmp_path):
     rsedge("export", deep_run, "-o", tmp_path / "b", "--precision", "fp32")
     read = Bands(tuple(range(1, 14)), 13, "uint16").read
@@ -145,6 +147,7 @@ def test_a_fourth_band_is_alpha_only_if_the_file_says_so(tmp_path, alpha, expect
         assert is_picture(file) == expected
 
 
+@pytest.mark.slow
 def test_a_model_knows_the_scale_of_its_data_and_warns_far_outside_it(
     rsedge, deep_run, subtle, tmp_path
 ):
@@ -175,6 +178,7 @@ def chips(folder, change, **profile):
 
 
 @pytest.mark.parametrize("fill", [-9999, np.finfo("float32").min])
+@pytest.mark.slow
 def test_training_names_a_fill_value_and_the_model_keeps_the_remedy(rsedge, tmp_path, fill):
     rows = np.arange(16)[:, None, None]
     data = chips(
@@ -222,6 +226,7 @@ def test_training_takes_alpha_for_a_mask_and_remembers_the_colours(tmp_path):
     assert model.prepare(path)[0, 0] == pytest.approx((300, 600, 900))
 
 
+@pytest.mark.slow
 def test_scenes_with_a_file_for_each_band_go_from_training_to_labels(rsedge, tmp_path):
     for index in range(12):
         for name, side, level in (

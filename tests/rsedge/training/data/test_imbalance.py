@@ -25,6 +25,7 @@ def test_no_imbalance_gives_every_image_to_the_rare_class():
     assert np.diff(shifts).ravel() == pytest.approx([np.log(4) + 0.05, 0.55 * 3])
 
 
+@pytest.mark.slow
 def test_a_rare_class_is_named_and_found_unless_that_is_turned_off(tmp_path, caplog):
     """The classes overlap, so it is the prior that decides much."""
     random, data = np.random.default_rng(0), tmp_path / "data"

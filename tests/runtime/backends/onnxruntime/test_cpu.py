@@ -30,6 +30,7 @@ def test_int8_is_the_default_only_where_its_fast_kernels_can_run(
 
 
 @pytest.mark.parametrize("is_old", [False, True])
+@pytest.mark.slow
 def test_int8_is_exact_without_vnni(bundle, images, is_old):
     bundle = ROOT / "tests/stored/format1/bundle" if is_old else bundle
     need(platform.machine() == "x86_64" and shutil.which("qemu-x86_64"), "qemu-user")

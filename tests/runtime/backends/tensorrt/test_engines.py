@@ -159,6 +159,7 @@ def test_a_dla_runs_fp16_and_reports_what_falls_back_to_the_gpu(device, own_bund
     assert device.graph_launches == 0
 
 
+@pytest.mark.slow
 def test_export_builds_engines_where_it_can(device, rsedge, run, tmp_path):
     flags = ("--precision", "fp16", "--overwrite")
     assert ".engine" in rsedge("export", run, "-o", tmp_path / "b", *flags).stdout

@@ -80,6 +80,7 @@ def masked(scene):
         }
     ),
 )
+@pytest.mark.slow
 def test_predict_and_map_agree_on_every_layout(
     plain, scene, folder, dtype, order, naming, mask, infrared, scaled, profile
 ):
