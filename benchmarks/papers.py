@@ -48,11 +48,14 @@ class Row:
 
 
 _TEACHER = "facebook/dinov2-small"
+_PAPERS_BIMOBILENET = "bimobilenet_k3_100"
 ROWS = {
     "bimobilenet-ucmerced-20": Row(DEFAULT_MODEL, 0.2, tuned_on=0.5),
     "bimobilenet-ucmerced-20-taught": Row(DEFAULT_MODEL, 0.2, teacher=_TEACHER, tuned_on=0.5),
     "bimobilenet-ucmerced-50": Row(DEFAULT_MODEL, 0.5),
     "bimobilenet-ucmerced-50-taught": Row(DEFAULT_MODEL, 0.5, teacher=_TEACHER),
+    "bimobilenet-k3-ucmerced-20": Row(_PAPERS_BIMOBILENET, 0.2, 2, val_ratio=0, tuned_on=0.5),
+    "bimobilenet-k3-ucmerced-50": Row(_PAPERS_BIMOBILENET, 0.5, 2, val_ratio=0),
     "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3, epochs=30, val_ratio=0),
     "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20, val_ratio=0),
     "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160, val_ratio=0),
