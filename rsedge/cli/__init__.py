@@ -21,12 +21,16 @@ from rsedge.cli import (
     report,
     train,
 )
-from rsedge.cli.messages import learn_flags, verbosity
+from rsedge.cli.messages import RedactingGroup, learn_flags, verbosity
 from rsedge.cli.process import Commands
 from rsedge_runtime import __version__
 
 
-@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+class _Group(RedactingGroup, Commands):
+    """The order matters: the errors that `Commands` makes are redacted too."""
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="rsedge")
 @verbosity
 def main() -> None:

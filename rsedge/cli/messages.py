@@ -2,12 +2,14 @@
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import click
 
 from rsedge_runtime.progress import log
+from rsedge_runtime.redaction import redact, redact_causes
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -42,7 +44,28 @@ def in_flags(message: object) -> str:
 
 
 def complain(message: object) -> None:
-    click.echo(in_flags(message), err=True)
+    click.echo(redact(in_flags(message)), err=True)
+
+
+class RedactingGroup(click.Group):
+    """Click's usage errors, and those that nobody expected, quote what was typed."""
+
+    def make_context(self, *arguments: Any, **options: Any) -> click.Context:
+        with _redacted_errors():
+            return super().make_context(*arguments, **options)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _redacted_errors():
+            return super().invoke(ctx)
+
+
+@contextmanager
+def _redacted_errors() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        redact_causes(error)
+        raise
 
 
 class _Stderr(logging.Handler):

@@ -6,9 +6,17 @@ line shows those as its flags.
 
 from collections.abc import Iterable
 
+from .redaction import redact, redact_path
+
 
 class RsedgeError(Exception):
-    """The base of every error that bad input or a missing dependency causes."""
+    """The base of every error that bad input or a missing dependency causes.
+
+    A URL in its message has no password, token or signature.
+    """
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redact(x) if isinstance(x, str) else x for x in args))
 
 
 class ImageError(RsedgeError):
@@ -16,16 +24,16 @@ class ImageError(RsedgeError):
 
     Attributes:
         reason: The cause and the remedy.
-        path: The file, or None for an image that was given in memory.
+        path: The file, or None for an image that was given in memory. A URL has no credentials.
         keep: Always True, as in a `Prediction`: what can't be read may be wanted.
     """
 
     keep = True
 
     def __init__(self, reason: str, path: str | None = None) -> None:
-        super().__init__(reason, path)
-        self.reason = reason
-        self.path = path
+        self.reason = redact(reason)
+        self.path = redact_path(path) if isinstance(path, str) else path
+        super().__init__(self.reason, self.path)
 
     def __str__(self) -> str:
         return f"{self.path}: {self.reason}" if self.path else self.reason

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from .redaction import redact_record
+
 if TYPE_CHECKING:
     from tqdm import tqdm
 
@@ -15,6 +17,7 @@ Item = TypeVar("Item")
 
 log = logging.getLogger("rsedge")
 log.addHandler(logging.NullHandler())
+log.addFilter(redact_record)
 
 
 def shows_progress() -> bool:

@@ -9,7 +9,7 @@ from PIL import Image, UnidentifiedImageError
 
 from ..errors import ImageError, RsedgeError, first_line
 from ..progress import log
-from .sources import is_address, path_of
+from .sources import path_of
 
 MOST_PIXELS = 175_000_000  # just below Pillow's own limit, which a program may have lifted
 
@@ -20,7 +20,7 @@ def reading(source: object) -> Iterator[None]:
         yield
     except Exception as error:  # decoders raise nearly every built-in type on damaged data
         path = getattr(error, "path", None) if isinstance(error, ImageError) else None
-        raise ImageError(_explain(error, path_of(source)), path or path_of(source)) from error
+        raise ImageError(_explain(error), path or path_of(source)) from error
 
 
 def lightened(error: ImageError) -> ImageError:
@@ -36,12 +36,10 @@ def lightened(error: ImageError) -> ImageError:
     return light
 
 
-def _explain(error: Exception, path: str | None) -> str:
+def _explain(error: Exception) -> str:
     if isinstance(error, RsedgeError):
         return error.reason if isinstance(error, ImageError) else str(error)
     if isinstance(error, FileNotFoundError):
-        if path and is_address(path):
-            return "URLs are read only by `rsedge map`. Download the file first."
         return "no such file. Check the path."
     if isinstance(error, OSError) and error.errno:
         return f"can't be opened ({error.strerror}). Check the path and its permissions."

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from PIL import Image
 
 from .. import arguments
 from ..errors import ImageError, RsedgeError
+from ..redaction import is_url, redact_path
 from ..storage.archives import MOST_FILE_BYTES
 from ..storage.files import open_binary
 
@@ -22,20 +23,22 @@ ImageSource: TypeAlias = str | os.PathLike[str] | bytes | BinaryIO | Image.Image
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # And those of JPEG, PNG, WebP and JPEG 2000.
 SIGNATURES = (*TIFF_SIGNATURES, b"\xff\xd8\xff", b"\x89PNG", b"RIFF", b"\0\0\0\x0cjP")
-_ADDRESS = re.compile(r"(?:/vsicurl/)?(https?|s3|gs|az|ftp):/+", re.IGNORECASE)
+_WEB = re.compile(r"(?:/vsicurl/)?(https?):/+", re.IGNORECASE)
 _LEAST_FILE_BYTES = 24
 _CHUNK_BYTES = 2**20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Address:
-    """A raster on a web server."""
+    """A raster on a web server. Only `url` has the password or the token that it may need."""
 
     url: str
 
     def __str__(self) -> str:
-        """Without the password or the token that it may have."""
-        return re.sub(r"//[^/]*@", "//", re.split(r"[?#]", self.url)[0], count=1)
+        return redact_path(self.url)
+
+    def __repr__(self) -> str:
+        return f"Address({str(self)!r})"
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Stack:
     files: tuple[Path | Address, ...]
 
     def __str__(self) -> str:
-        return str(self.files[0])
+        return redact_path(str(self.files[0]))
 
 
 Location: TypeAlias = Path | Address | Stack
@@ -53,12 +56,14 @@ Location: TypeAlias = Path | Address | Stack
 
 def location(name: str, value: object) -> Path | Address:
     """An argument that names a raster to map. `Path` leaves one slash of an address's two."""
-    path = arguments.path(name, value)
-    typed = value if isinstance(value, str) else path.as_posix()
-    if (found := _ADDRESS.match(typed)) is None or path.exists():
-        return path
-    if found[1].lower() not in ("http", "https"):
-        raise RsedgeError(f"{Address(typed)} is not on a web server. Give its https:// address.")
+    typed = value.as_posix() if isinstance(value, PurePath) else value
+    if not isinstance(typed, str) or not is_url(typed):
+        return arguments.path(name, value)
+    if (found := _WEB.match(typed)) is None:
+        raise RsedgeError(
+            f"{redact_path(typed)} is not a web server's address. Give the https:// address of a "
+            "GeoTIFF, or download the file."
+        )
     return Address(f"{found[1].lower()}://{typed[found.end() :]}")
 
 
@@ -69,8 +74,10 @@ def stacked(files: Sequence[Path | Address]) -> Location:
     return files[0] if len(files) == 1 else Stack(tuple(files))
 
 
-def is_address(path: str) -> bool:
-    return _ADDRESS.match(path) is not None
+def refuse_url(source: object) -> None:
+    """Before it is looked for on the disk, whose errors would quote all of it."""
+    if isinstance(source, (str, os.PathLike)) and is_url(path := os.fsdecode(source)):
+        raise ImageError("URLs are read only by `rsedge map`. Download the file first.", path)
 
 
 def path_of(source: object) -> str | None:
