@@ -1,0 +1,45 @@
+"""How export reads its scenes: with `bands` and `value_range`, as `predict` and `evaluate` do."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from rsedge_runtime import Preprocessing
+from rsedge_runtime.datasets import Dataset, Scene
+from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.imagery.inputs import Inputs
+from rsedge_runtime.imagery.preprocessing import Pixels
+from rsedge_runtime.imagery.rendering import Rendering
+
+
+class RunSplit(Dataset):
+    """A run's own scenes. Its model took them as they are, so they are never rendered."""
+
+
+@dataclass(frozen=True)
+class SceneReader:
+    rendering: Rendering = field(default_factory=Rendering)
+    unrendered: frozenset[Path] = frozenset()
+
+    @classmethod
+    def of(cls, rendering: Rendering, sets: Iterable[object]) -> "SceneReader":
+        """`sets` are the arguments of `export` that name scenes."""
+        splits = [each for each in sets if isinstance(each, RunSplit) and rendering.is_given]
+        return cls(rendering, frozenset(scene.path for each in splits for scene in each.scenes))
+
+    def read(self, scenes: Sequence[Scene], preprocessing: Preprocessing) -> Pixels:
+        pixels = np.empty((len(scenes), *preprocessing.shape), preprocessing.dtype)
+        rows: dict[Rendering, list[int]] = {}
+        for row, scene in enumerate(scenes):
+            rendering = Rendering() if scene.path in self.unrendered else self.rendering
+            rows.setdefault(rendering, []).append(row)
+        for rendering, chosen in rows.items():
+            inputs = Inputs(preprocessing, rendering)
+            for index, image in enumerate(prepare_scenes([scenes[row] for row in chosen], inputs)):
+                pixels[chosen[index]] = image
+        return pixels
+
+
+PLAIN_READER = SceneReader()
