@@ -84,7 +84,7 @@ def read_labels(path: Path, field: str, left_out: Counter[str]) -> Labels:
     if not names.any():
         raise RsedgeError(
             f"The field {field} of {path} is empty. Fill in each feature's class, or give `field` "
-            f"another of {listing(layer.fields, 20)}."
+            f"another of {listing(layer.field_names, 20)}."
         )
     is_there = ~shapely.is_missing(layer.shapes) & ~shapely.is_empty(layer.shapes)
     if len(invalid := np.flatnonzero(is_there & ~shapely.is_valid(layer.shapes))):
@@ -121,11 +121,11 @@ def _folders(names: set[str]) -> dict[str, str]:
 
 
 def _layer_with(path: Path, field: str) -> tuple[Layer, NDArray[Any]]:
-    layers = read_layers(path, "Give `labels` a GeoPackage, a Shapefile or GeoJSON.", True)
+    layers = read_layers(path, "Give `labels` a GeoPackage, a Shapefile or GeoJSON.", field=field)
     if not (layers := [layer for layer in layers if len(layer.shapes)]):
         raise RsedgeError(f"{path} has no features. Draw some, and save the layer's edits.")
     if not (found := [layer for layer in layers if field in layer.fields]):
-        names = list(dict.fromkeys(name for layer in layers for name in layer.fields))
+        names = list(dict.fromkeys(name for layer in layers for name in layer.field_names))
         close = get_close_matches(field.casefold(), {x.casefold(): x for x in names}, 1)
         meant = [name for name in names if name.casefold() in close]
         raise RsedgeError(
