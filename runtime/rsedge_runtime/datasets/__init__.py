@@ -2,13 +2,22 @@
 
 from .data import Data
 from .listing import files_of, read_dataset, write_csv
-from .scenes import Dataset, Scene, Scenes, class_indices, class_names, evaluation_set
+from .scenes import (
+    Dataset,
+    Scene,
+    Scenes,
+    check_class_count,
+    class_indices,
+    class_names,
+    evaluation_set,
+)
 
 __all__ = [
     "Data",
     "Dataset",
     "Scene",
     "Scenes",
+    "check_class_count",
     "class_indices",
     "class_names",
     "evaluation_set",

@@ -14,7 +14,7 @@ from ..storage.tables import write_row
 from .data import Data
 from .folders import read_folders
 from .labels import labelled_scenes
-from .scenes import PARTS, Dataset, Scene, by_part, class_names
+from .scenes import PARTS, Dataset, Scene, by_part, check_class_count, class_names
 from .table import Table, listed_scenes, read_table
 
 # Hugging Face's and Roboflow's, which lie among the images that they label.
@@ -46,6 +46,7 @@ def read_dataset(
             f"{source} has images with no class: {listing(unlabelled, 3)}. Put each in a folder "
             "named for its class, such as forest/001.jpg, or give its label in the table."
         )
+    check_class_count(len(class_names(dataset.scenes)), source)
     return dataset
 
 

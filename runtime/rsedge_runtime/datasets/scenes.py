@@ -8,6 +8,8 @@ from pathlib import Path
 from ..errors import RsedgeError, listing
 from ..progress import log
 
+MOST_CLASSES = 10_000
+
 # The usual names of a split's parts.
 PARTS = {
     **dict.fromkeys(("train", "training"), "train"),
@@ -76,6 +78,15 @@ def evaluation_set(dataset: Dataset) -> Scenes:
 
 def class_names(scenes: Iterable[Scene]) -> tuple[str, ...]:
     return tuple(sorted({name for scene in scenes for name in classes_of(scene)}))
+
+
+def check_class_count(count: int, source: object) -> None:
+    """`source` is what has the classes, as a message names it: a file, or an argument."""
+    if count > MOST_CLASSES:
+        raise RsedgeError(
+            f"{source} has {count:,} classes, and the limit is {MOST_CLASSES:,}. Check that these "
+            "are the names of classes and not of single images or places, or merge some."
+        )
 
 
 def classes_of(scene: Scene) -> tuple[str, ...]:

@@ -1,15 +1,13 @@
 """A label table: which column is which, and each row's file and part of the split."""
 
-import os
 import re
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
 from ..errors import RsedgeError, listing
 from ..progress import log
-from ..storage.tables import CODE_PAGES, NotUnicodeError, read_text
+from ..storage.tables import read_text
 from . import headers
 from .data import Data
 from .layouts import read_cells
@@ -21,24 +19,8 @@ _PART_NAMES = PARTS | {"dev": "val", "eval": "val", "holdout": "test"}
 
 def read_table(data: Data, labelled: Callable[["Table"], list[Scene]]) -> Dataset:
     """`labelled` makes a scene of each row."""
-    locator = Locator(data.path, data.images)
-
-    def read(code_page: str | None) -> Dataset:
-        table = Table(data, read_text(data.path, code_page), locator)
-        return table.split(labelled(table))
-
-    try:
-        return read(None)
-    except NotUnicodeError:
-        # The files on disk tell the code page, if their names need one and only one reading fits.
-        readings, locator.guesses = set(), False
-        for code_page in CODE_PAGES:
-            with suppress(RsedgeError, UnicodeError):
-                readings.add(read(code_page))
-        names = (os.path.relpath(s.path, data.path.parent) for x in readings for s in x.scenes)
-        if len(readings) != 1 or all(map(str.isascii, names)):
-            raise
-        return readings.pop()
+    table = Table(data, read_text(data.path, 10**9), Locator(data.path, data.images))
+    return table.split(labelled(table))
 
 
 def listed_scenes(data: Data) -> Scenes:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import json
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -17,29 +18,24 @@ _ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Those of Windows, its console, and Excel for the Mac.
-CODE_PAGES = (
-    *(f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 850, 866)),
-    "mac_roman",
-)
-_MOST_BYTES = 10**9
+MOST_LIST_BYTES = 10**7
 # Leading quotes are matched too, so that guarding can always be undone.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-
-
-class NotUnicodeError(RsedgeError):
-    """A text file is in one of the `CODE_PAGES`, or in none."""
 
 
 def write_row(file: IO[str], cells: Iterable[object], delimiter: str = ",") -> None:
     """Write one row. Text that starts like a formula gets a leading apostrophe."""
     guarded = (f"'{c}" if isinstance(c, str) and _FORMULA.match(c) else c for c in cells)
-    csv.writer(file, delimiter=delimiter, lineterminator="\n").writerow(guarded)
+    # The writer quotes only those line breaks that are in its own line ending.
+    row = io.StringIO(newline="")
+    csv.writer(row, delimiter=delimiter, lineterminator="\r\n").writerow(guarded)
+    file.write(row.getvalue().removesuffix("\r\n") + "\n")
 
 
 def read_names(path: Path) -> list[str]:
     """A list with a name on each line, or on one line with commas or semicolons between."""
-    lines = [line.strip().strip("\ufeff\u200b") for line in read_text(path).splitlines()]
+    text = read_text(path, MOST_LIST_BYTES)
+    lines = [line.strip().strip("\ufeff\u200b") for line in text.splitlines()]
     lines = [line for line in lines if line.strip(",;\t ")]
     if len(lines) == 1:
         return [
@@ -80,22 +76,22 @@ def encoding_of(start: bytes) -> str:
     return encoding
 
 
-def read_text(path: Path, code_page: str | None = None) -> str:
+def read_text(path: Path, most_bytes: int) -> str:
+    """A Unicode file, on disk or in an archive. Its line endings stay as they are."""
     with open_binary(path) as file:
-        if file.seekable() and file.seek(0, io.SEEK_END) > _MOST_BYTES:
-            raise RsedgeError(
-                f"{path} has over {_MOST_BYTES:,} bytes. Split it into smaller files."
-            )
-        if file.seekable():
-            file.seek(0)
-        data = file.read()
-    if code_page:
-        return data.decode(code_page)
+        is_large = path.is_file() and path.stat().st_size > most_bytes
+        data = b"" if is_large else file.read(most_bytes + 1)
+    if is_large or len(data) > most_bytes:
+        raise RsedgeError(
+            f"{path} has over {most_bytes:,} bytes, which is the limit for such a file. "
+            "Check that it is the right file, or make it smaller."
+        )
     try:
-        return data.decode(encoding_of(data)).rstrip("\x1a")
+        text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise NotUnicodeError(
-            f"{path}, line {line}: the text is not Unicode, and nothing says which code page it "
-            'is in. Save the file as UTF-8 (in Excel, "CSV UTF-8").'
-        ) from error
+        raise RsedgeError(
+            f"{path}, line {line}: the text is not Unicode. "
+            'Save the file as UTF-8 (in Excel, as "CSV UTF-8").'
+        ) from None
+    return text.rstrip("\x1a")  # with which Windows' `copy` ends the files that it joins

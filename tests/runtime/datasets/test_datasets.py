@@ -163,10 +163,8 @@ def test_the_papers_datasets_work_as_distributed(tmp_path, caplog, above, suffix
 @pytest.mark.parametrize(
     ("code_page", "name"), [("cp1252", "forêt"), ("cp1251", "лес"), ("cp932", "森林")]
 )
-def test_a_code_page_is_taken_only_where_the_files_names_prove_it(tmp_path, code_page, name):
-    write_images(tmp_path, f"{name}/1.jpg", "plain.jpg")
+def test_a_table_in_a_code_page_is_refused_with_how_to_save_it(tmp_path, code_page, name):
+    write_images(tmp_path, f"{name}/1.jpg")
     (tmp_path / "a.csv").write_bytes(f"path;label\r\n{name}\\1.jpg;{name}\r\n".encode(code_page))
-    assert read_dataset(tmp_path / "a.csv").scenes[0].label == name
-    (tmp_path / "a.csv").write_bytes(f"path;label\r\nplain.jpg;{name}\r\n".encode(code_page))
-    with pytest.raises(RsedgeError, match=r"line 2.*code page"):
+    with pytest.raises(RsedgeError, match=r"line 2: the text is not Unicode\. Save .* as UTF-8"):
         read_dataset(tmp_path / "a.csv")
