@@ -33,9 +33,13 @@ class Second:
 
 
 class First:
-    """The argument `first`. `shared` are the arguments of `export` that hold for both models."""
+    """The argument `first`. `shared` are the arguments of `export` that hold for both models.
 
-    def __init__(self, first: Any, shared: Mapping[str, Any]) -> None:
+    `one_split` says that the split of `calibration` was given as that of both.
+    """
+
+    def __init__(self, first: Any, shared: Mapping[str, Any], one_split: bool = True) -> None:
+        self._one_split = one_split
         self._own = dict(first) if isinstance(first, Mapping) else {"network": first}
         if "network" not in self._own or self._own.keys() & {"output", "first", "frame_size"}:
             raise ExportError("As a dict, `first` has a network, and the arguments describing it.")

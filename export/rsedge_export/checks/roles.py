@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rsedge_runtime.datasets import Dataset, Scene, Scenes
 from rsedge_runtime.datasets.copies import without_copies
@@ -53,6 +53,14 @@ def _calibrating(train: Scenes, val: Scenes, count: int) -> tuple[Scenes, Scenes
             taken[name] += 1
             chosen[scene] = None
     return tuple(chosen), tuple(scene for scene in train if scene not in chosen)
+
+
+def without_trained_tests(dataset: Dataset, trained_on: Scenes | None) -> Dataset:
+    """No score is measured on a scene that trained the model."""
+    test = without_copies(dataset.test, trained_on or ())
+    if left_out := len(dataset.test) - len(test):
+        log.info("Leaving out the %d test images that trained the model.", left_out)
+    return replace(dataset, test=test)
 
 
 def assign_trust_roles(dataset: Dataset, trained_on: Scenes | None) -> TrustRoles:

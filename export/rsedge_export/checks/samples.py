@@ -11,10 +11,14 @@ from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.datasets import Dataset, Scenes
 from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import Pixels
+from rsedge_runtime.imagery.rendering import Rendering
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import SINGLE_LABEL, Task
 from rsedge_runtime.tasks.base import Marks
+
+AS_STORED = Rendering()
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,12 @@ def load_samples(
     classes: Sequence[str],
     preprocessing: Preprocessing,
     calibration_images: int,
+    rendering: Rendering = AS_STORED,
 ) -> Samples:
+    inputs = Inputs(preprocessing, rendering)
+
     def load(part: str, scenes: Scenes) -> Sample | None:
-        return load_sample(part, scenes, task, classes, preprocessing) if scenes else None
+        return load_sample(part, scenes, task, classes, inputs) if scenes else None
 
     task.truth([scene for scene in dataset.scenes if scene.label is not None], classes)
     calibration, held_out, test = assign_roles(dataset, calibration_images)
@@ -88,13 +95,18 @@ def load_samples(
 
 
 def load_sample(
-    part: str, scenes: Scenes, task: Task, classes: Sequence[str], preprocessing: Preprocessing
+    part: str, scenes: Scenes, task: Task, classes: Sequence[str], inputs: Inputs
 ) -> Sample:
     truth = None if scenes[0].label is None else task.truth(scenes, classes)
-    pixels = np.empty((len(scenes), *preprocessing.shape), preprocessing.dtype)
-    for index, image in enumerate(prepare_scenes(scenes, preprocessing)):
+    return Sample(part, load_pixels(scenes, inputs), truth, task, scenes, classes)
+
+
+def load_pixels(scenes: Scenes, inputs: Inputs) -> Pixels:
+    model = inputs.preprocessing
+    pixels = np.empty((len(scenes), *model.shape), model.dtype)
+    for index, image in enumerate(prepare_scenes(scenes, inputs)):
         pixels[index] = image
-    return Sample(part, pixels, truth, task, scenes, classes)
+    return pixels
 
 
 def require_scenes(samples: Samples) -> tuple[Sample, Sample]:

@@ -20,7 +20,9 @@ def described(
     """Checked before the slow steps. How they are read depends on the task, which comes after."""
     found = dict(sets)
     for name, data in sets.items():
-        if data is not None and not isinstance(data, Dataset):
+        if name == "trained_on" and str(data) == "none":
+            found[name] = Dataset()
+        elif data is not None and not isinstance(data, Dataset):
             plain = Data.of(arguments.path(name, data), stack=stack)
             if not (plain.path.exists() or plain.is_table or is_container(plain.path)):
                 read_dataset(plain)
@@ -51,4 +53,4 @@ def trained_part(dataset: Dataset, calibration: Given | None) -> Scenes | None:
     part = PARTS.get(Path(str(calibration)).stem.casefold()) if is_path else None
     if dataset.val or dataset.test or part == "train":
         return dataset.train
-    return () if part == "val" else None
+    return () if part in ("val", "test") else None

@@ -9,6 +9,7 @@ import numpy as np
 from onnx import ModelProto
 
 from rsedge_export.checks.roles import TrustRoles
+from rsedge_export.checks.samples import AS_STORED
 from rsedge_export.checks.thresholds import auto_budget, operating_points
 from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.running import run
@@ -22,7 +23,9 @@ from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.folder import VALIDATION, novelty_key
 from rsedge_runtime.bundle.manifest import Manifest, Validation
 from rsedge_runtime.bundle.validation import Evidence, pack_evidence
+from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import Pixels
+from rsedge_runtime.imagery.rendering import Rendering
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import Task
 
@@ -37,12 +40,13 @@ class Plan:
     roles: TrustRoles
     temperature: bool
     unknown: bool
+    rendering: Rendering = AS_STORED
 
     def load(
         self, task: Task, classes: Sequence[str], inputs: Sequence[Preprocessing]
     ) -> list[TrustSamples]:
         """For each network, or none without a validation set."""
-        chosen = inputs if self.roles.validation else ()
+        chosen = [Inputs(each, self.rendering) for each in inputs if self.roles.validation]
         return [TrustSamples.load(self.roles, task, classes, x, self.unknown) for x in chosen]
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from onnx import ModelProto
 
 from rsedge_export.checks.roles import TrustRoles
-from rsedge_export.checks.samples import Sample, load_sample
+from rsedge_export.checks.samples import Sample, load_pixels, load_sample
 from rsedge_export.graph.running import run
 from rsedge_export.trust.broken import broken_frames
-from rsedge_runtime import Preprocessing
+from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.tasks import Task
 
@@ -31,15 +31,12 @@ class TrustSamples:
         roles: TrustRoles,
         task: Task,
         classes: Sequence[str],
-        preprocessing: Preprocessing,
+        inputs: Inputs,
         with_known: bool,
     ) -> "TrustSamples":
-        known, validation = (
-            load_sample("held-out", scenes, task, classes, preprocessing) if scenes else None
-            for scenes in (roles.known if with_known else (), roles.validation)
-        )
-        assert validation is not None
-        return cls(None if known is None else known.pixels, validation, len(validation))
+        known = load_pixels(roles.known, inputs) if with_known and roles.known else None
+        validation = load_sample("held-out", roles.validation, task, classes, inputs)
+        return cls(known, validation, len(validation))
 
     @cached_property
     def broken(self) -> Pixels:

@@ -121,8 +121,9 @@ class Backend(ABC):
     max_batch: int | None = None  # larger ones are run in parts
 
     def __init__(self, bundle: Bundle, precision: str, options: RunOptions) -> None:
-        self.bundle, self.options = bundle, options
         self.graph = bundle.graph(precision, self.int8_target())
+        self.bundle = bundle.holding(self.graph)
+        self.options = options
         self._policy = Policy(len(self.graph.stages), task=bundle.task.with_thresholds(None))
         self._closed = self._forked = False
         self.set_budget(resolved(self.graph, options.budget))

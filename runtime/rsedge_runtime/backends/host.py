@@ -34,7 +34,7 @@ class HostBackend(Backend):
     def __init__(self, bundle: Bundle, precision: str, options: RunOptions) -> None:
         super().__init__(bundle, precision, options)
         self.batch_size = batch_size_for(*bundle.manifest.inputs[0].shape[:2])
-        self._models = [bundle.read(stage) for stage in self.graph.stages]
+        self._models = [self.bundle.read(stage) for stage in self.graph.stages]
         self._loaded: dict[bool, list[Step]] = {}
         self._lock = Lock()
         self._stream_is_ready = options.threads == 1  # then it takes the same steps

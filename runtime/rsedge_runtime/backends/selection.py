@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from .. import arguments
 from ..bundle import Bundle
-from ..bundle.manifest import precision_list
+from ..bundle.folder import naming_remedy
+from ..bundle.manifest import Graph, precision_list
 from ..device.cores import usable_cores
 from ..errors import BackendError, UnavailableError, listing
 from ..progress import log
@@ -32,6 +33,8 @@ def open_backend(
         except BackendError as error:
             failures[kind.name] = error
             continue
+        if precision is None:
+            failures |= _faster_but_lossy(kind, bundle, candidates[0])
         for candidate in candidates:
             try:
                 backend = _open_checked(kind, bundle, candidate, options)
@@ -79,7 +82,10 @@ def usable_backends(
 def runnable_precisions(
     kind: type[Backend], bundle: Bundle, options: RunOptions, asked: Sequence[str] | None
 ) -> list[str]:
-    """Those that were asked for, or else all that the bundle has for it, the fastest first."""
+    """Those that were asked for, or else all that the bundle has for it, the fastest first.
+
+    One that lost more than `max_drop` at export must be asked for.
+    """
     device = f"{kind.name} backend" if options.dla_core is None else "DLA"
     supported = kind.precisions if options.dla_core is None else kind.dla_precisions
     asked = arguments.optional(precision_list, "precisions", asked)
@@ -93,7 +99,23 @@ def runnable_precisions(
             f"The {device} runs {' and '.join(supported)} only. "
             "Choose one of those with `precision`, and export it if the bundle lacks it."
         )
-    return chosen
+    if asked:
+        return chosen
+    graphs = [bundle.graph(precision, kind.int8_target()) for precision in chosen]
+    if all(graph.why_not_default for graph in graphs):
+        raise _only_if_named(graphs[0])
+    return [graph.precision for graph in graphs if not graph.why_not_default]
+
+
+def _faster_but_lossy(kind: type[Backend], bundle: Bundle, chosen: str) -> dict[str, BackendError]:
+    faster = kind.precisions[: kind.precisions.index(chosen)]
+    present = (precision for precision in faster if precision in bundle.manifest.precisions)
+    graphs = (bundle.graph(precision, kind.int8_target()) for precision in present)
+    return {f"{kind.name} {x.precision}": _only_if_named(x) for x in graphs if x.why_not_default}
+
+
+def _only_if_named(graph: Graph) -> UnavailableError:
+    return UnavailableError(str(graph.why_not_default), naming_remedy(graph), installed=False)
 
 
 def announce(choice: str, failures: dict[str, BackendError]) -> None:

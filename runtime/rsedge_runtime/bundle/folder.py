@@ -4,7 +4,7 @@ import io
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +37,13 @@ class Bundle:
     path: Path
     manifest: Manifest
     identity: str  # the manifest as it was exported, whichever release reads it
+    held: Mapping[StoredFile, bytes] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Bundle":
+        """One that is open already is taken as it is, whatever has become of its folder."""
+        if isinstance(path, cls):
+            return path
         path = arguments.path("bundle", path)
         if not (path / MANIFEST).is_file():
             raise BundleError(_not_a_bundle(path))
@@ -59,23 +63,55 @@ class Bundle:
                 raise BundleError(
                     f"{file} is damaged: it has {size:,} bytes, not {stored.bytes:,}. {_REMEDY}"
                 )
-        return cls(
-            path.absolute(), manifest, json.dumps(json.loads(content), indent=2, ensure_ascii=False)
-        )
+        return cls(path.absolute(), manifest, _identity(content))
+
+    def __fspath__(self) -> str:
+        return str(self.path)
 
     @property
     def task(self) -> Task:
         return TASKS[self.manifest.task].with_thresholds(self.manifest.label_thresholds)
 
+    @property
+    def is_replaced(self) -> bool:
+        """Whether its folder has gone, or holds another bundle now."""
+        try:
+            return _identity((self.path / MANIFEST).read_bytes()) != self.identity
+        except (OSError, ValueError):
+            return True
+
+    def holding(self, graph: Graph) -> "Bundle":
+        """With all in memory that running this graph will ever read, so the folder may change."""
+        files = [*graph.files, self.manifest.checks]
+        if self.manifest.validation:
+            files.append(self.manifest.validation.answers)
+        return replace(self, held={stored: self.read(stored) for stored in files})
+
     def read(self, stored: StoredFile) -> bytes:
+        if stored in self.held:
+            return self.held[stored]
         file = self.path / stored.file
         try:
             content = file.read_bytes()
         except OSError as error:
-            raise BundleError(f"{file} can't be read ({error.strerror}). {_REMEDY}") from error
+            raise self._unreadable(f"{file} can't be read ({error.strerror})") from error
         if StoredFile.of(stored.file, content) != stored:
-            raise BundleError(f"{file} is damaged: it doesn't match its checksum. {_REMEDY}")
+            raise self._unreadable(f"{file} is damaged: it doesn't match its checksum")
         return content
+
+    def _unreadable(self, cause: str) -> BundleError:
+        if self.is_replaced:
+            return BundleError(
+                f"{self.path} has been replaced or removed since it was opened. Open it again."
+            )
+        return BundleError(f"{cause}. {_REMEDY}")
+
+    def default_graph(self, target: str) -> Graph:
+        """That of the highest precision, unless it lost too much to be taken unasked."""
+        graph = self.graph(min(self.manifest.precisions, key=PRECISIONS.index), target)
+        if graph.why_not_default:
+            raise BundleError(f"{graph.why_not_default}. {naming_remedy(graph)}")
+        return graph
 
     def graph(self, precision: str, target: str) -> Graph:
         """The graph of this precision in the layout that `target` runs."""
@@ -106,6 +142,17 @@ class Bundle:
         """From an .npz file, with None for each that it lacks."""
         with np.load(io.BytesIO(self.read(stored)), allow_pickle=False) as arrays:
             return [arrays[name] if name in arrays else None for name in names]  # noqa: SIM401
+
+
+def naming_remedy(graph: Graph) -> str:
+    return (
+        f'To use it all the same, give `precision="{graph.precision}"`. '
+        "Or export again with a higher precision."
+    )
+
+
+def _identity(manifest: bytes) -> str:
+    return json.dumps(json.loads(manifest), indent=2, ensure_ascii=False)
 
 
 def novelty_key(graph: str) -> str:

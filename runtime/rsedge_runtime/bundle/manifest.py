@@ -4,7 +4,7 @@ import builtins
 import hashlib
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import arguments
@@ -80,6 +80,8 @@ class Graph:
         auto_budget: The cheapest budget that lost at most a point on the validation set.
         resizer: The graph that makes a camera frame the first stage's input.
         temperatures: What each exit's logits are divided by, to calibrate the confidence.
+        excess_loss: The points that it lost at export, if that is more than `max_drop` allowed.
+            Such a graph runs only when its precision is named.
     """
 
     name: str
@@ -97,6 +99,7 @@ class Graph:
     auto_budget: float | None = None
     resizer: StoredFile | None = None
     temperatures: tuple[float, ...] | None = None
+    excess_loss: float | None = None
 
     def __post_init__(self) -> None:
         if any(len(point.thresholds) != len(self.stages) - 1 for point in self.operating_points):
@@ -110,6 +113,13 @@ class Graph:
     def files(self) -> tuple[StoredFile, ...]:
         """Its stages, and then any `resizer`."""
         return (*self.stages, self.resizer) if self.resizer else self.stages
+
+    @property
+    def why_not_default(self) -> str | None:
+        """Why it runs only when its precision is named, if that is so."""
+        if self.excess_loss is None:
+            return None
+        return f"{self.name} lost {self.excess_loss:.1f} points at export, more than was allowed"
 
     @property
     def size(self) -> int:
@@ -187,6 +197,8 @@ class Manifest:
         validation: None if export had no scenes that the model had not trained on.
         no_unknown: Why it can't tell unknown scenes, if it can't. Format 1 never can.
         label_thresholds: Of a multi-label model, the probability above which each class is given.
+        generated_checks: True if the check samples are generated images. In an older bundle they
+            are four of the scenes that export was given.
     """
 
     model: str
@@ -203,6 +215,7 @@ class Manifest:
     validation: Validation | None = None
     no_unknown: str | None = None
     label_thresholds: tuple[float, ...] | None = None
+    generated_checks: bool | None = None
 
     def __post_init__(self) -> None:
         if self.task not in TASKS:
@@ -244,6 +257,7 @@ class Manifest:
         used = {
             "temperature": any(graph.temperatures for graph in self.graphs),
             "label thresholds": self.label_thresholds,
+            "excess loss": any(graph.excess_loss for graph in self.graphs),
         }
         return tuple(filter(used.get, used))
 
@@ -251,6 +265,27 @@ class Manifest:
     def precisions(self) -> tuple[str, ...]:
         """Those that it has a graph for."""
         return tuple(dict.fromkeys(graph.precision for graph in self.graphs))
+
+    def measured_loss(self, graph: Graph) -> float | None:
+        """The points of accuracy, or of mAP, that a graph lost against the source, given labels."""
+        source = self.verification
+        before, after = source.source_accuracy, graph.accuracy
+        if TASKS[self.task].metric != "accuracy":
+            before, after = source.source_mean_average_precision, graph.mean_average_precision
+        if before is None or after is None:
+            return None
+        return round(100 * (before - after), 9)  # so that 1 image of 100 is not more than 1
+
+    def with_excess_losses(self, max_drop: float) -> "Manifest":
+        """With each graph marked that lost more. There is nothing better to run than FP32."""
+
+        def marked(graph: Graph) -> Graph:
+            loss = self.measured_loss(graph)
+            if graph.precision == "fp32" or loss is None or loss <= max_drop:
+                return graph
+            return replace(graph, excess_loss=loss)
+
+        return replace(self, graphs=tuple(map(marked, self.graphs)))
 
     def to_json(self) -> str:
         document = json.loads(records.dumps(self, FORMAT_VERSION))
@@ -263,6 +298,10 @@ class Manifest:
         # Two class names that change places would mislabel every image without any other sign.
         if document.pop("sha256", None) != _digest(document):
             raise ValueError("it was changed after export")
+        # An older manifest has the figures, and no marks. One of INT8 alone must still open.
+        is_older = not manifest.generated_checks
+        if is_older and manifest.calibration and len(manifest.precisions) > 1:
+            return manifest.with_excess_losses(manifest.calibration.max_drop)
         return manifest
 
 

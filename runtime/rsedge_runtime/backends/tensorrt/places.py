@@ -13,7 +13,8 @@ from ...bundle import ENGINES, Bundle
 
 def engine_folders(bundle: Bundle) -> Iterator[Path]:
     """In the order in which they are tried. None need exist yet."""
-    yield bundle.path / ENGINES
+    if not bundle.is_replaced:  # or its engines would displace those of its successor
+        yield bundle.path / ENGINES
     own = Path(ENGINES, hashlib.sha256(bundle.identity.encode()).hexdigest()[:16])
     if chosen := os.environ.get("RSEDGE_CACHE"):
         yield Path(chosen) / own
