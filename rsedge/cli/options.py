@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
+from rsedge_runtime import arguments
 from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.bundle.manifest import PRECISIONS
 from rsedge_runtime.inference.judging import DEFAULT_UNKNOWN_RATE
@@ -15,8 +15,14 @@ from rsedge_runtime.storage.naming import file_name
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+
+class _LocalPath(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return arguments.path("path", value)
+
+
 # Whether a path exists is not a question of usage: the library says what is wrong with it.
-PATH = click.Path(path_type=Path, readable=False)
+PATH = _LocalPath(readable=False)
 POSITIVE = click.IntRange(min=1)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from .errors import RsedgeError
+from .redaction import is_url, redact_path
 
 Value = TypeVar("Value")
 
@@ -55,7 +56,13 @@ def text(name: str, value: object) -> str:
 def path(name: str, value: object) -> Path:
     if not isinstance(value, (str, os.PathLike)):
         raise wrong(name, value, "Give a path.")
-    return Path(os.fsdecode(value))
+    typed = os.fsdecode(value)
+    if is_url(typed):
+        raise RsedgeError(
+            f"{redact_path(typed)} is a URL, but a path on this machine is needed here. "
+            "Download the file, or give a local path."
+        )
+    return Path(typed)
 
 
 def instance(name: str, value: object, kind: type[Value]) -> Value:

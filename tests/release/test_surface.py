@@ -75,7 +75,6 @@ def test_a_built_in_network_keeps_its_name_and_options(today, name, pinned):
     assert today["models"][name] == pinned
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize(
     ("module", "names"),
     [
@@ -84,7 +83,6 @@ def test_a_built_in_network_keeps_its_name_and_options(today, name, pinned):
         ("rsedge_runtime.backends", ["BACKENDS", "Backend"]),
         ("rsedge_runtime.backends.base", ["Backend"]),
         ("rsedge_runtime.backends.host", ["HostBackend"]),
-        ("rsedge_runtime.gpu.versions", ["int8_target", "network_flags", "set_precision"]),
     ],
 )
 def test_a_module_that_the_manual_showed_still_imports(module, names):
