@@ -1,6 +1,7 @@
-"""Splits of chips in which no polygon, and no piece of ground, lies on both sides."""
+"""Splits of chips in which no piece of ground lies on both sides, and no tested polygon."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from itertools import compress
 from typing import Any
@@ -14,12 +15,15 @@ from scipy.sparse.csgraph import connected_components
 from rsedge.datasets.chipping.naming import is_chip, sources_of
 from rsedge.datasets.footprints import footprints
 from rsedge_runtime.datasets import Scenes
+from rsedge_runtime.errors import listing
 from rsedge_runtime.progress import log
 
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
 _BLOCKS = 5  # along each side
+_MOST_VALIDATED = 1 / 3
+_PLENTY = 8  # chips of a class, for some to be spared
 
 
 def spatial_split(
@@ -47,6 +51,49 @@ def spatial_split(
                 log.info("Leaving out %d chips that overlap the other side of a split.", lost.sum())
             return _those(scenes, ~cut & ~lost), _those(scenes, cut)
     return _those(scenes, ~rest), _those(scenes, rest)
+
+
+def validation_split(scenes: Scenes, share: float, seed: int, least: int) -> tuple[Scenes, Scenes]:
+    """The training chips, and about `share` of them to validate on: `least` where that can be.
+
+    Whole polygons are held out where they are enough. Otherwise a class that lies in one place
+    gives one end of it, as a threshold for unknown scenes has to suit every large class.
+    """
+    train, val = spatial_split(scenes, 1 - share, seed, has_each_class=False)
+    if len(val) >= least:
+        return train, val
+    for wanted in (share, _MOST_VALIDATED):
+        train, val = spatial_split(scenes, 1 - wanted, seed, has_each_class=True)
+        lacking = {scene.label for scene in train} - {scene.label for scene in val}
+        train, ends = _without_ends(train, lacking, wanted)
+        if len(val) + len(ends) >= least:
+            break
+    if ends:
+        log.info(
+            "Validating on one end of the only training polygon of %s.",
+            listing(sorted({str(scene.label) for scene in ends})),
+        )
+    return train, val + ends
+
+
+def _without_ends(scenes: Scenes, labels: set[str | None], share: float) -> tuple[Scenes, Scenes]:
+    """The others, and the chips at one end of each of these classes. Overlapping ones go."""
+    shapes = footprints([(scene.path if is_chip(scene) else None, None) for scene in scenes])
+    tree, corners = shapely.STRtree(shapes), shapely.bounds(shapes)[:, :2]
+    classes = np.array([scene.label for scene in scenes], object)
+    is_left, is_end = np.ones(len(scenes), bool), np.zeros(len(scenes), bool)
+    for label in sorted(labels, key=str):
+        own = np.flatnonzero((classes == label) & is_left & ~shapely.is_missing(shapes))
+        if len(own) < _PLENTY:
+            continue
+        along = corners[own, np.ptp(corners[own], axis=0).argmax()]
+        end = own[np.argsort(along, kind="stable")[: math.ceil(share * len(own))]]
+        left = is_left.copy()
+        left[tree.query(shapes[end], "intersects")[1]] = False
+        if set(classes[left]) == set(classes) and left[own].sum() >= len(end):
+            is_left = left
+            is_end[end] = True
+    return _those(scenes, is_left), _those(scenes, is_end)
 
 
 def _chain(sources: Sequence[Sequence[str]]) -> Indices:
