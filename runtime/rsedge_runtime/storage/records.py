@@ -12,7 +12,7 @@ from ..version import VERSION
 
 Record = TypeVar("Record")
 
-_UNDERSTOOD = {"temperature", "label thresholds"}  # of what a document `requires`
+_UNDERSTOOD = {"temperature", "label thresholds", "excess loss"}  # of what a document `requires`
 _type_hints = cache(get_type_hints)
 
 
