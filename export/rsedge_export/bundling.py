@@ -1,7 +1,7 @@
 """From the FP32 graph to a checked bundle. None of it needs PyTorch."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from onnx import ModelProto
@@ -11,16 +11,16 @@ from rsedge_export.checks.verification import check_fp16, check_fp32, points
 from rsedge_export.graph.editing import Converted
 from rsedge_export.graph.running import observe, run
 from rsedge_export.graph.stages import exit_macs, split
-from rsedge_export.packaging.bundle import CHECK_SAMPLES, BundleWriter
+from rsedge_export.packaging.bundle import BundleWriter
+from rsedge_export.packaging.files import store_manifest
 from rsedge_export.packaging.validating import Plan, Validator
 from rsedge_export.precisions.fp16 import fp32_nodes, to_fp16
 from rsedge_export.precisions.int8.rules import check_layouts
 from rsedge_export.precisions.int8.search import quantise
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
-from rsedge_runtime.bundle.manifest import Calibration, Manifest
+from rsedge_runtime.bundle.manifest import Calibration, Graph, Manifest
 from rsedge_runtime.progress import log
-from rsedge_runtime.tasks import TASKS
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def write_bundle(
     examine(logits := run(fp32, samples.for_report.pixels, label="fp32"))
     described = model.classes, model.preprocessing
     trust = plan.load(samples.probes.task, model.classes, [model.preprocessing])
-    validator = Validator(plan, trust, [stages], macs, [samples.for_report.pixels[:CHECK_SAMPLES]])
+    validator = Validator(plan, trust, [stages], macs)
     writer = BundleWriter(folder, *described, samples, macs, model.reported, logits, validator)
     if "fp32" in targets.precisions:
         writer.add("fp32", "any", Converted(fp32))
@@ -81,26 +81,22 @@ def write_bundle(
             writer.add("int8", target, int8)
         metric = "agreement" if held_out.truth is None else held_out.task.metric
         record = Calibration(method, *sizes, metric, max_drop)
-    manifest = writer.finish(model.name, record)
-    _warn_of_loss(manifest, max_drop)
-    return manifest
-
-
-def _warn_of_loss(manifest: Manifest, max_drop: float) -> None:
-    source, by_accuracy = manifest.verification, TASKS[manifest.task].metric == "accuracy"
-    before = source.source_accuracy if by_accuracy else source.source_mean_average_precision
-    for graph in manifest.graphs:
-        after = graph.accuracy if by_accuracy else graph.mean_average_precision
-        if before is not None and after is not None:
-            if (loss := points(before, after)) > max_drop:
-                log.warning(
-                    "%s loses %.1f points on the %s images, more than `max_drop`. Use a higher "
-                    "precision, or export with `calibration` scenes that the network has not seen.",
-                    *(graph.name, loss, source.part),
-                )
-        elif graph.precision == "int8" and (changed := points(1, graph.agreement)) > max_drop:
+    manifest = writer.finish(model.name, record).with_excess_losses(max_drop)
+    graphs = tuple(_with_excess_changes(graph, max_drop) for graph in manifest.graphs)
+    for graph in graphs:
+        if graph.why_not_default:
             log.warning(
-                "%s changes %.1f%% of the answers on the %s images. Those of which FP32 is unsure "
-                "count less against `max_drop`; give labelled scenes to measure what it costs.",
-                *(graph.name, changed, source.part),
+                "%s. It runs only when its precision is named. For one that is the default, export "
+                "with labelled `calibration` scenes that the network has not seen, or raise "
+                "`max_drop`.",
+                graph.why_not_default,
             )
+    return store_manifest(folder, replace(manifest, graphs=graphs))
+
+
+def _with_excess_changes(graph: Graph, max_drop: float) -> Graph:
+    """Without labels, any answer that INT8 changes may be a loss."""
+    changed = points(1, graph.agreement)
+    if graph.accuracy is None and graph.precision == "int8" and changed > max_drop:
+        return replace(graph, excess_loss=changed)
+    return graph

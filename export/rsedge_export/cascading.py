@@ -8,17 +8,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import onnx
+
+from rsedge_export.description.data import described
 from rsedge_export.errors import ExportError
+from rsedge_export.graph.running import run
 from rsedge_export.isolation import isolated
-from rsedge_export.packaging.cascade import for_both, require_alike, write_cascade
+from rsedge_export.packaging.cascade import require_alike, write_cascade
 from rsedge_export.packaging.validating import Plan
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import BUNDLE, MANIFEST, Bundle
 from rsedge_runtime.bundle.manifest import Manifest
-from rsedge_runtime.datasets import Dataset
+from rsedge_runtime.bundle.validation import NEEDS_UNSEEN, read_evidence
+from rsedge_runtime.datasets import Dataset, Scenes
+from rsedge_runtime.datasets.copies import without_copies
 from rsedge_runtime.progress import log
 
-_FEW_SCENES = 80
+_SAME_ANSWER = 0.1  # of a graph's tolerance, which is meant for other devices
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class Second:
     preprocessing: Preprocessing
     dataset: Dataset
     plan: Plan
-    write: Callable[[Path], Manifest]
+    write: Callable[[Path, Plan], Manifest]
 
 
 class First:
@@ -62,33 +69,86 @@ class First:
         export: Callable[..., Manifest],
         read: Callable[[Any], Dataset],
     ) -> Manifest:
-        """`read` lists the first model's own `calibration`, if it has one."""
+        """`read` lists the first model's own `calibration` and `trained_on`, if it has any."""
         alike = partial(require_alike, second.classes, second.preprocessing)
         classes, model = self._own.get("classes"), self._own.get("preprocessing")
         if isinstance(classes, (list, tuple)) and model is not None:  # before the slow steps
             alike(classes, model)
         own = read(self._own.get("calibration"))
-        plan = for_both(second.plan, second.dataset, own)
+        plan = _for_both(second.plan, second.dataset, self._trained(own, second, read))
         with tempfile.TemporaryDirectory(dir=folder) as name:
             small, large = Path(name, "first"), Path(name, "second")
             if (first := self._bundle) is None:
-                log.info("Exporting the first model.")
                 data = own if own.scenes else replace(second.dataset, test=())
-                plain = {"calibration": data, "temperature": False, "unknown": False}
-                export(output=small, **{**self._shared, **self._own, **plain})
-                first = Bundle.open(small)
+                first = self._export(small, data, export)
             alike(first.manifest.classes, first.manifest.preprocessing)
             for precision in self._shared["precisions"]:
                 first.graph(precision, "cpu")
             log.info("Exporting the second model.")
             large.mkdir()
-            second.write(large)
+            second.write(large, replace(plan, unknown=False))
             count = len(plan.roles.validation)
             log.info("Setting the cascade's thresholds on %d validation images.", count)
-            if count < _FEW_SCENES:
-                log.warning(
-                    "So few can't tell a point of accuracy, and the budget auto may lose more. "
-                    "Evaluate it, or train both models with a larger validation set."
-                )
             join = partial(write_cascade, folder, first, Bundle.open(large), plan)
             return isolated("Joining the models", join)
+
+    def _export(self, folder: Path, data: Dataset, export: Callable[..., Manifest]) -> Bundle:
+        log.info("Exporting the first model.")
+        plain = {"calibration": data, "trained_on": None, "temperature": False, "unknown": False}
+        try:
+            export(output=folder, **{**self._shared, **self._own, **plain})
+        except ExportError as error:  # the arguments that it names would go to the second model
+            raise ExportError(
+                "The first model can't be exported as it is. Export it by itself, and give `first` "
+                f"its bundle. {error}"
+            ) from error
+        return Bundle.open(folder)
+
+    def _trained(self, own: Dataset, second: Second, read: Callable[[Any], Dataset]) -> Scenes:
+        """The scenes that trained the first model, as far as they may be among the second's."""
+        if (given := self._own.get("trained_on")) is not None:
+            (data,) = described({"trained_on": given}, None, None, stack=False)
+            return read(data).train
+        if own.train or self._one_split or not second.plan.roles.validation:
+            return own.train
+        if self._bundle is not None:
+            compare = partial(_was_validated_by, self._bundle, second.plan)
+            if isolated("Comparing the models' validation sets", compare):
+                log.debug("The first model has the second's validation set, and so its split.")
+                return ()
+        raise ExportError(
+            "Nothing says which scenes trained the first model, so it may have seen the second's "
+            "validation and test images. Give `first` its run, or name its scenes with "
+            '`first_trained_on`, or give `first_trained_on="none"` if it has seen none of these. '
+            "In Python, that is the entry trained_on of the first model's dict."
+        )
+
+
+def _for_both(plan: Plan, dataset: Dataset, trained: Scenes) -> Plan:
+    """The second model's `plan`, without the scenes that `trained` the first."""
+    scenes = without_copies(plan.roles.validation, trained)
+    if not scenes:
+        raise ExportError(
+            "A cascade's threshold is set on validation images that neither model trained on, and "
+            f"none are known. {NEEDS_UNSEEN}"
+        )
+    if seen := len(dataset.test) - len(without_copies(dataset.test, trained)):
+        raise ExportError(
+            f"The first model trained on {seen} of the {len(dataset.test)} test images, so a score "
+            "of the cascade on them would be too high. Train it on the second model's split, as "
+            "`rsedge train --teacher` does, or give `test` scenes that trained neither."
+        )
+    return replace(plan, roles=replace(plan.roles, validation=scenes))
+
+
+def _was_validated_by(bundle: Bundle, plan: Plan) -> bool:
+    """Whether the answers that a bundle stores for its unseen scenes are those for the plan's."""
+    manifest, graph = bundle.manifest, bundle.manifest.graphs[0]
+    scenes, stored = plan.roles.validation, read_evidence(bundle, graph).logits
+    if not (manifest.validation and manifest.validation.unseen):
+        return False
+    if stored is None or stored.shape[1] != len(scenes):
+        return False
+    stages = [onnx.load_from_string(bundle.read(stage)) for stage in graph.stages]
+    logits = run(stages, plan.reader.read(scenes, manifest.preprocessing))
+    return bool(np.abs(logits - stored).max() <= _SAME_ANSWER * graph.tolerance)

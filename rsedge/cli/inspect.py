@@ -72,6 +72,11 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
             f"INT8: {calibration.method} calibration on {calibration.images} images, "
             f"validated by {calibration.judged_by} on {calibration.held_out_images} others"
         )
+    if not manifest.generated_checks and manifest.verification.part != "generated":
+        lines.append(
+            f"{manifest.checks.file} holds four of the scenes that it was exported with. "
+            "Export it again before you hand it on."
+        )
     return {"kind": "bundle"} | json.loads(bundle.identity), [*lines, "", graph_table(manifest)]
 
 

@@ -6,19 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsedge_export.checks.roles import ENOUGH_TO_VALIDATE, assign_roles
+from rsedge_export.description.reading import PLAIN_READER, SceneReader
 from rsedge_export.errors import ExportError
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.datasets import Dataset, Scenes
-from rsedge_runtime.datasets.loading import prepare_scenes
-from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import Pixels
-from rsedge_runtime.imagery.rendering import Rendering
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import SINGLE_LABEL, Task
 from rsedge_runtime.tasks.base import Marks
-
-AS_STORED = Rendering()
 
 
 @dataclass(frozen=True)
@@ -69,12 +65,10 @@ def load_samples(
     classes: Sequence[str],
     preprocessing: Preprocessing,
     calibration_images: int,
-    rendering: Rendering = AS_STORED,
+    reader: SceneReader = PLAIN_READER,
 ) -> Samples:
-    inputs = Inputs(preprocessing, rendering)
-
     def load(part: str, scenes: Scenes) -> Sample | None:
-        return load_sample(part, scenes, task, classes, inputs) if scenes else None
+        return load_sample(part, scenes, task, classes, preprocessing, reader) if scenes else None
 
     task.truth([scene for scene in dataset.scenes if scene.label is not None], classes)
     calibration, held_out, test = assign_roles(dataset, calibration_images)
@@ -95,18 +89,15 @@ def load_samples(
 
 
 def load_sample(
-    part: str, scenes: Scenes, task: Task, classes: Sequence[str], inputs: Inputs
+    part: str,
+    scenes: Scenes,
+    task: Task,
+    classes: Sequence[str],
+    preprocessing: Preprocessing,
+    reader: SceneReader = PLAIN_READER,
 ) -> Sample:
     truth = None if scenes[0].label is None else task.truth(scenes, classes)
-    return Sample(part, load_pixels(scenes, inputs), truth, task, scenes, classes)
-
-
-def load_pixels(scenes: Scenes, inputs: Inputs) -> Pixels:
-    model = inputs.preprocessing
-    pixels = np.empty((len(scenes), *model.shape), model.dtype)
-    for index, image in enumerate(prepare_scenes(scenes, inputs)):
-        pixels[index] = image
-    return pixels
+    return Sample(part, reader.read(scenes, preprocessing), truth, task, scenes, classes)
 
 
 def require_scenes(samples: Samples) -> tuple[Sample, Sample]:
@@ -119,8 +110,8 @@ def require_scenes(samples: Samples) -> tuple[Sample, Sample]:
         )
     if (count := len(samples.held_out)) < ENOUGH_TO_VALIDATE:
         log.warning(
-            "Only %d images are left to validate INT8, so each is worth %.1f points. "
-            "Give more with `calibration`.",
+            "Only %d images are left to validate INT8, so each is worth %.1f points, and INT8 is "
+            "held to the probabilities too. Give more with `calibration`.",
             *(count, 100 / count),
         )
     return samples.calibration, samples.held_out

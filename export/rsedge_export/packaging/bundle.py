@@ -2,36 +2,27 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import onnx
 
 from rsedge_export.checks.samples import Samples
-from rsedge_export.checks.thresholds import operating_points
 from rsedge_export.checks.verification import tolerance
 from rsedge_export.graph.editing import Converted
 from rsedge_export.graph.running import run
 from rsedge_export.graph.stages import split
-from rsedge_export.packaging.files import serialised, store, store_manifest
-from rsedge_export.packaging.validating import Validated, Validator
+from rsedge_export.packaging.files import serialised, store
+from rsedge_export.packaging.self_check import CheckSamples
+from rsedge_export.packaging.validating import Validator
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.bundle import CHECKS, Logits, pack_check_samples
+from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import (
     Calibration,
     Graph,
     Manifest,
-    OperatingPoint,
     StoredFile,
     Verification,
 )
-from rsedge_runtime.progress import log
-
-CHECK_SAMPLES = 4
-_NO_THRESHOLDS = "With no `calibration` scenes the exits get no thresholds, so `budget` won't work."
-_UNSURE_THRESHOLDS = (
-    "The exits' thresholds don't come from a validation set. If the network was trained on the "
-    "calibration scenes, it will overspend its `budget` on new ones."
-)
+from rsedge_runtime.inference.evaluation import calibration_error
 
 
 class BundleWriter:
@@ -52,7 +43,9 @@ class BundleWriter:
         self._sample, self._source, self._fp32 = samples.for_report, source, fp32
         self._samples, self._macs, self._validator = samples, macs, validator
         self._graphs: list[Graph] = []
-        self._expected: dict[str, Logits] = {}
+        self._has_scenes = self._sample is not samples.probes
+        scenes = self._sample.pixels if self._has_scenes else None
+        self._checks = CheckSamples([preprocessing], [scenes])
 
     def add(self, precision: str, target: str, converted: Converted) -> None:
         name, sample = precision if target == "any" else f"{precision}-{target}", self._sample
@@ -61,12 +54,9 @@ class BundleWriter:
             logits, reference = self._fp32, self._source
         else:
             logits, reference = run(stages, sample.pixels, label=name), self._fp32
-        self._expected[name] = logits[:, :CHECK_SAMPLES]
         validated = self._validator.add(name, [stages])
-        fields: dict[str, Any] = {
-            "operating_points": self._points(stages, validated),
-            **validated.fields,
-        }
+        self._checks.record(name, [validated.stages])
+        calibrated = logits[-1] / validated.last_temperature
         files = [f"{name}.stage{n + 1}" for n in range(len(stages))] if stages[1:] else [name]
         self._graphs.append(
             Graph(
@@ -78,24 +68,25 @@ class BundleWriter:
                 fp32_layers=converted.fp32_layers + validated.fp32_nodes * (precision != "fp32"),
                 agreement=sample.agreement(logits[-1], reference[-1]),
                 accuracy=sample.accuracy(logits[-1]),
-                tolerance=tolerance(logits, self._fp32),
+                calibration_error=self._calibration_error(calibrated),
+                tolerance=tolerance(logits, self._fp32) if self._has_scenes else 0.0,
                 mean_average_precision=sample.mean_average_precision(logits[-1]),
                 reduced_range=target == "cpu" or None,
-                **fields,
+                **{"operating_points": (), **validated.fields},
             )
         )
 
     def finish(self, model: str, calibration: Calibration | None) -> Manifest:
         sample = self._sample
-        expected = self._expected | self._validator.expected
-        checks = pack_check_samples([sample.pixels[:CHECK_SAMPLES]], expected)
+        checks, graphs = self._checks.store(self._folder, self._graphs)
         manifest = Manifest(
             model=model,
             classes=self._classes,
             preprocessing=self._preprocessing,
             exit_macs=self._macs,
-            graphs=tuple(self._graphs),
-            checks=store(self._folder, CHECKS, checks),
+            graphs=graphs,
+            checks=checks,
+            generated_checks=True,
             verification=Verification(
                 sample.part,
                 len(sample),
@@ -105,19 +96,11 @@ class BundleWriter:
             calibration=calibration,
             task=sample.task.name,
         )
-        manifest = self._validator.finish(self._folder, manifest)
-        if len(self._macs) > 1 and not (manifest.validation and manifest.validation.unseen):
-            log.warning(_UNSURE_THRESHOLDS if self._samples.held_out else _NO_THRESHOLDS)
-        return store_manifest(self._folder, manifest)
+        return self._validator.finish(self._folder, manifest)
 
-    def _points(
-        self, stages: list[onnx.ModelProto], validated: Validated
-    ) -> tuple[OperatingPoint, ...]:
-        """Without a validation set, the training images are better than nothing."""
-        if len(stages) == 1 or validated.fields or (held_out := self._samples.held_out) is None:
-            return ()
-        logits = run(stages, held_out.pixels, label="Exits")
-        return operating_points(logits, self._macs, held_out.task)
+    def _calibration_error(self, logits: Logits) -> float | None:
+        truth = self._sample.truth
+        return None if truth is None else calibration_error(self._sample.task, logits, truth)
 
     def _store_graph(self, name: str, model: onnx.ModelProto) -> StoredFile:
         described = self._classes, self._preprocessing, self._sample.task.name

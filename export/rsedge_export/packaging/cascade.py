@@ -9,21 +9,15 @@ import onnx
 
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphBuilder, GraphView
-from rsedge_export.graph.running import run
 from rsedge_export.graph.stages import joined
-from rsedge_export.packaging.bundle import CHECK_SAMPLES
 from rsedge_export.packaging.files import serialised, store, store_manifest
+from rsedge_export.packaging.self_check import CheckSamples
 from rsedge_export.packaging.validating import Plan, Validator
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.bundle import CHECKS, Bundle, Logits, pack_check_samples
+from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME, Graph, Manifest
-from rsedge_runtime.datasets import Dataset
-from rsedge_runtime.datasets.copies import without_copies
 from rsedge_runtime.datasets.scenes import canonical
 from rsedge_runtime.errors import listing
-from rsedge_runtime.progress import log
-
-_FEW_IMAGES = 40
 
 
 def require_alike(
@@ -44,23 +38,6 @@ def require_alike(
         )
 
 
-def for_both(plan: Plan, dataset: Dataset, first: Dataset) -> Plan:
-    """The second model's `plan`, without the scenes that the `first` trained on."""
-    trained = {scene.path.resolve() for scene in first.train}
-    if flattering := sum(scene.path.resolve() in trained for scene in dataset.test):
-        log.warning("The first model trained on %d test images, so those will flatter.", flattering)
-    scenes = without_copies(plan.roles.validation, first.train) if plan.roles.unseen else ()
-    if not scenes:
-        raise ExportError(
-            "A cascade's threshold is set on validation images that neither model trained on, and "
-            "there are none. Train both with `val_ratio=0.2` on the same split, or "
-            "give `calibration` a folder with train/ and val/ in it."
-        )
-    if len(scenes) < _FEW_IMAGES:
-        log.warning("Only %d validation images set the threshold, so it is rough.", len(scenes))
-    return replace(plan, roles=replace(plan.roles, validation=scenes))
-
-
 def write_cascade(folder: Path, first: Bundle, second: Bundle, plan: Plan) -> Manifest:
     small, large = first.manifest, second.manifest
     if small.task != large.task:
@@ -74,21 +51,20 @@ def write_cascade(folder: Path, first: Bundle, second: Bundle, plan: Plan) -> Ma
         )
     inputs = replace(small.preprocessing, nodata=large.preprocessing.nodata), large.preprocessing
     samples = plan.load(second.task, large.classes, inputs)
-    checks = [each.views.pixels[:CHECK_SAMPLES] for each in samples]
+    checks = CheckSamples(inputs, [each.views.pixels for each in samples])
     macs = (small.exit_macs[-1], *(small.exit_macs[-1] + x for x in large.exit_macs))
 
     def networks(graph: Graph) -> list[list[onnx.ModelProto]]:
         head = joined(_load(first, first.graph(graph.precision, graph.target)))
         return [[_in_order(head, small, large)], _load(second, graph)]
 
-    graphs, expected = [], dict[str, Logits]()
-    validator = Validator(plan, samples, networks(large.graphs[0]), macs, checks)
+    graphs = []
+    validator = Validator(plan, samples, networks(large.graphs[0]), macs)
     for graph in large.graphs:  # the highest precision comes first
         own, both = first.graph(graph.precision, graph.target), networks(graph)
         exact = graph.target == "cpu" and not own.reduced_range
-        answers = (run(*each, exact=exact) for each in zip(both, checks, strict=True))
-        expected[graph.name] = np.concatenate(list(answers))
         validated = validator.add(graph.name, both, exact)
+        checks.record(graph.name, [validated.stages[:1], validated.stages[1:]], exact)
         contents = (
             serialised(stage, large.classes, inputs[min(index, 1)], large.task)
             for index, stage in enumerate(validated.stages)
@@ -98,12 +74,13 @@ def write_cascade(folder: Path, first: Bundle, second: Bundle, plan: Plan) -> Ma
         )
         merged = _both(graph, own, validated.fp32_nodes * (graph.precision != "fp32"))
         graphs.append(replace(merged, stages=tuple(stages), **validated.fields))
+    samples_file, checked = checks.store(folder, graphs)
     manifest = replace(
         large,
         model=f"{small.model}+{large.model}",
         exit_macs=macs,
-        graphs=tuple(graphs),
-        checks=store(folder, CHECKS, pack_check_samples(checks, expected | validator.expected)),
+        graphs=checked,
+        checks=samples_file,
         first_preprocessing=inputs[0],
     )
     return store_manifest(folder, validator.finish(folder, manifest))
@@ -134,4 +111,5 @@ def _both(graph: Graph, first: Graph, added: tuple[str, ...]) -> Graph:
         fp32_layers=tuple(dict.fromkeys(own + graph.fp32_layers + added)),
         tolerance=max(first.tolerance, graph.tolerance),
         reduced_range=first.reduced_range and graph.reduced_range,
+        excess_loss=graph.excess_loss or first.excess_loss,
     )

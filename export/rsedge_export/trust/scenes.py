@@ -8,10 +8,11 @@ import numpy as np
 from onnx import ModelProto
 
 from rsedge_export.checks.roles import TrustRoles
-from rsedge_export.checks.samples import Sample, load_pixels, load_sample
+from rsedge_export.checks.samples import Sample, load_sample
+from rsedge_export.description.reading import SceneReader
 from rsedge_export.graph.running import run
 from rsedge_export.trust.broken import broken_frames
-from rsedge_runtime.imagery.inputs import Inputs
+from rsedge_runtime import Preprocessing
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.tasks import Task
 
@@ -31,11 +32,12 @@ class TrustSamples:
         roles: TrustRoles,
         task: Task,
         classes: Sequence[str],
-        inputs: Inputs,
+        preprocessing: Preprocessing,
+        reader: SceneReader,
         with_known: bool,
     ) -> "TrustSamples":
-        known = load_pixels(roles.known, inputs) if with_known and roles.known else None
-        validation = load_sample("held-out", roles.validation, task, classes, inputs)
+        known = reader.read(roles.known, preprocessing) if with_known and roles.known else None
+        validation = load_sample("held-out", roles.validation, task, classes, preprocessing, reader)
         return cls(known, validation, len(validation))
 
     @cached_property

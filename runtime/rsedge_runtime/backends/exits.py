@@ -1,5 +1,6 @@
 """Early exits and cascades: when an image leaves, and when the next stage is worth starting."""
 
+import math
 import time
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..bundle import Logits
 from ..bundle.manifest import Graph, Manifest
+from ..bundle.validation import NEEDS_UNSEEN
 from ..errors import RsedgeError
 from ..progress import log
 from ..tasks import SINGLE_LABEL, Task
@@ -130,19 +132,22 @@ def check_limits(manifest: Manifest, budget: Budget, deadline_ms: float | None) 
     if budget == "auto":
         if not is_plain and manifest.graphs[0].auto_budget is None:
             raise RsedgeError(
-                "This bundle has no automatic budget, which export sets on a validation set. "
-                "Export its run again, or give `budget` a number."
+                "This bundle has no automatic budget, which is set on scenes that did not train "
+                f"the model. {NEEDS_UNSEEN}"
             )
         return
     if budget is None or budget == 1:
         return
     if not manifest.graphs[0].operating_points:
         raise RsedgeError(
-            "This bundle has no exit thresholds, so it can't keep a budget. "
-            "Export it again with `calibration=DATA`."
+            "This bundle has no exit thresholds, so it can't keep a budget. They are set on scenes "
+            f"that did not train the model. {NEEDS_UNSEEN}"
         )
     if budget < (least := manifest.exit_macs[0] / manifest.exit_macs[-1]):
-        log.warning("The first exit alone costs %.3f, more than the budget of %g.", least, budget)
+        raise RsedgeError(
+            f"No image can cost as little as a `budget` of {budget:g}, since the first exit alone "
+            f"costs more. Give {math.ceil(1000 * least) / 1000:g} or more."
+        )
 
 
 def resolved(graph: Graph, budget: Budget) -> float | None:

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from .. import arguments
 from ..bundle import Bundle
 from ..bundle.folder import naming_remedy
-from ..bundle.manifest import Graph, precision_list
+from ..bundle.manifest import Graph, Manifest, precision_list
 from ..device.cores import usable_cores
 from ..errors import BackendError, UnavailableError, listing
 from ..progress import log
 from .base import Backend, RunOptions
 from .exits import check_limits
+from .host import HostBackend
 from .registry import BACKENDS
 
 
@@ -105,6 +106,12 @@ def runnable_precisions(
     if all(graph.why_not_default for graph in graphs):
         raise _only_if_named(graphs[0])
     return [graph.precision for graph in graphs if not graph.why_not_default]
+
+
+def default_cpu_graph(manifest: Manifest) -> Graph | None:
+    """The one that a CPU takes unasked, if it passes the self-check there."""
+    graphs = [x for x in manifest.graphs if x.target in ("any", "cpu") and not x.why_not_default]
+    return min(graphs, key=lambda x: HostBackend.precisions.index(x.precision), default=None)
 
 
 def _faster_but_lossy(kind: type[Backend], bundle: Bundle, chosen: str) -> dict[str, BackendError]:

@@ -77,11 +77,13 @@ class Graph:
         mean_average_precision: Of a binary or multi-label model, on the same images.
         reduced_range: Of the CPU's INT8 graph, whether its weights are such that no sum of two
             products can overflow 16 bits.
-        auto_budget: The cheapest budget that lost at most a point on the validation set.
+        auto_budget: The cheapest budget that is expected to lose at most a point of accuracy.
         resizer: The graph that makes a camera frame the first stage's input.
         temperatures: What each exit's logits are divided by, to calibrate the confidence.
         excess_loss: The points that it lost at export, if that is more than `max_drop` allowed.
             Such a graph runs only when its precision is named.
+        calibration_error: The expected calibration error of the last exit, after its temperature,
+            on the images behind `accuracy`.
     """
 
     name: str
@@ -100,6 +102,7 @@ class Graph:
     resizer: StoredFile | None = None
     temperatures: tuple[float, ...] | None = None
     excess_loss: float | None = None
+    calibration_error: float | None = None
 
     def __post_init__(self) -> None:
         if any(len(point.thresholds) != len(self.stages) - 1 for point in self.operating_points):
@@ -119,7 +122,8 @@ class Graph:
         """Why it runs only when its precision is named, if that is so."""
         if self.excess_loss is None:
             return None
-        return f"{self.name} lost {self.excess_loss:.1f} points at export, more than was allowed"
+        measure = "points" if self.accuracy is not None else "points of agreement with FP32"
+        return f"{self.name} lost {self.excess_loss:.1f} {measure} at export, more than was allowed"
 
     @property
     def size(self) -> int:
@@ -169,7 +173,8 @@ class Validation:
 
     Attributes:
         images: How many.
-        unseen: Whether the model is known not to have trained on them. If not, that was assumed.
+        unseen: Whether the model is known not to have trained on them. Only an older bundle
+            assumed it, and so promises no `max_miss`.
         answers: The file with each graph's answers for them.
     """
 
@@ -194,7 +199,7 @@ class Manifest:
         task: "single-label", "binary" or "multi-label".
         first_preprocessing: Of a cascade, what its first network expects, which is the first stage.
         frame_size: The height and width of the camera frames that a GPU resizes itself.
-        validation: None if export had no scenes that the model had not trained on.
+        validation: None if export had no scenes that were known not to have trained the model.
         no_unknown: Why it can't tell unknown scenes, if it can't. Format 1 never can.
         label_thresholds: Of a multi-label model, the probability above which each class is given.
         generated_checks: True if the check samples are generated images. In an older bundle they

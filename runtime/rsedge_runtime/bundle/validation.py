@@ -7,6 +7,11 @@ from ..tasks.base import Array, Marks
 from .folder import Bundle, Logits, pack_arrays
 from .manifest import Graph
 
+NEEDS_UNSEEN = (
+    "Export with such scenes as `calibration`, and name those that trained it with `trained_on`, "
+    'or give `trained_on="none"` if none of them did. A run has its own, and more with `val_ratio`.'
+)
+
 _TRUTH = "truth"
 
 

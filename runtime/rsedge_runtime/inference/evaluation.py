@@ -166,8 +166,6 @@ def score(
     top5 = np.argsort(-logits, axis=1, kind="stable")[:, :5]
     per_class = dict(zip(classes, map(ClassFigures.of, truth.T, given.T), strict=True))
     scores = [each.f1 for each in per_class.values() if each.f1 is not None]
-    bins = _reliability(*task.decisions(logits, truth))
-    gaps = [abs(each.confidence - each.accuracy) for each in bins]
     confusion = np.zeros((len(classes) * task.exclusive,) * 2, np.int64)
     if task.exclusive:
         np.add.at(confusion, (truth.argmax(axis=1), given.argmax(axis=1)), 1)
@@ -192,9 +190,15 @@ def score(
         per_class=per_class,
         macro_f1=float(np.mean(scores)) if scores else None,
         accuracy_interval=wilson_interval(len(scenes) - len(wrong), len(scenes)),
-        calibration_error=float(np.average(gaps, weights=[each.answers for each in bins])),
-        reliability=bins,
+        calibration_error=calibration_error(task, logits, truth),
+        reliability=_reliability(*task.decisions(logits, truth)),
     )
+
+
+def calibration_error(task: Task, logits: NDArray[Any], truth: Marks) -> float:
+    bins = _reliability(*task.decisions(logits, truth))
+    gaps = [abs(each.confidence - each.accuracy) for each in bins]
+    return float(np.average(gaps, weights=[each.answers for each in bins]))
 
 
 def _reliability(confidence: NDArray[Any], right: Marks) -> tuple[ConfidenceBin, ...]:

@@ -10,10 +10,9 @@ from ..backends.base import Backend
 from ..backends.exits import Answer, thresholds_for, where_they_leave
 from ..bundle import Bundle, Logits
 from ..bundle.manifest import Graph, Manifest
-from ..bundle.validation import Evidence, read_evidence
+from ..bundle.validation import NEEDS_UNSEEN, Evidence, read_evidence
 from ..errors import RsedgeError
-from ..progress import log
-from .keeping import EXPORT_AGAIN, Promise, least_images
+from .keeping import Promise, least_images
 from .prediction import Prediction
 
 DEFAULT_UNKNOWN_RATE = 0.05
@@ -49,10 +48,11 @@ class Criteria:
             if scores is not None and scores.shape[1] < least_images(rate):
                 raise RsedgeError(
                     f"An `unknown_rate` of {rate:g} takes {least_images(rate)} validation images, "
-                    f"and the bundle has fewer. {EXPORT_AGAIN} Or give a higher rate."
+                    f"and the bundle has fewer. Give a higher rate, or more unseen scenes. "
+                    + NEEDS_UNSEEN
                 )
-        if (promise := Promise.of(bundle, keep, max_miss)) and not manifest.tells_unknown:
-            log.warning("This bundle can't tell unknown scenes, so it may discard them.")
+        if promise := Promise.of(bundle, keep, max_miss):
+            require_unknown(manifest, "keep")  # or it would discard what it has never seen
         least = arguments.share("min_confidence", min_confidence)
         return cls(least, rate, promise, arguments.optional(arguments.whole, "top", top))
 

@@ -14,16 +14,13 @@ import numpy as np
 
 from .. import arguments
 from ..bundle import Bundle
-from ..bundle.validation import read_truth
+from ..bundle.validation import NEEDS_UNSEEN, read_truth
 from ..datasets.scenes import canonical
 from ..errors import RsedgeError, listing
-from ..progress import log
 from ..tasks.base import Array, Marks
 
 DEFAULT_MAX_MISS = 0.05
-EXPORT_AGAIN = (
-    "Export again with `calibration=DATA`: labelled scenes that the model has not trained on."
-)
+EXPORT_AGAIN = f"They must be labelled, and must not have trained the model. {NEEDS_UNSEEN}"
 
 
 @dataclass(frozen=True)
@@ -65,6 +62,11 @@ class Promise:
             return None
         share = arguments.rate("max_miss", DEFAULT_MAX_MISS if max_miss is None else max_miss)
         wanted, classes = _wanted(keep, bundle.manifest.classes), bundle.manifest.classes
+        if bundle.manifest.validation and not bundle.manifest.validation.unseen:
+            raise RsedgeError(
+                "`keep` can promise no miss rate: that takes scenes which are known not to have "
+                f"trained the model, and this bundle's were only assumed not to. {NEEDS_UNSEEN}"
+            )
         names, truth = tuple(compress(classes, wanted)), read_truth(bundle)
         truth = np.zeros((0, len(classes)), bool) if truth is None else truth
         examples = np.asarray(truth[:, wanted].any(axis=1))
@@ -80,8 +82,6 @@ class Promise:
                 f"No validation image is of {listing(absent)}, so nothing can be promised of that. "
                 + EXPORT_AGAIN
             )
-        if bundle.manifest.validation and not bundle.manifest.validation.unseen:
-            log.warning("`max_miss` holds only if export's scenes had not trained the model.")
         return cls(names, wanted, share, examples)
 
     def threshold(self, scores: Array) -> float:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from onnx import ModelProto
 
+from rsedge_export.checks.roles import ENOUGH_TO_VALIDATE
 from rsedge_export.checks.samples import Sample
 from rsedge_export.checks.verification import points
 from rsedge_export.errors import WITHOUT_INT8, ExportError
@@ -84,10 +85,10 @@ class _Validator:
             return _Loss(changed, changed)
         before, after = task.score(reference, truth), task.score(logits, truth)
         measured = points(before, after)
-        if before < _MEMORISED:
+        if before < _MEMORISED and len(truth) >= ENOUGH_TO_VALIDATE:
             return _Loss(measured, measured)
-        # The network knows these images too well for rounding to change its answers. The
-        # probability that the true class loses on them is close to the accuracy lost on new ones.
+        # These images are too few, or the network knows them too well, for rounding to change an
+        # answer. The probability that the true class loses is close to the accuracy lost on others.
         before, after = (task.chance_of(truth, x).mean() for x in (reference, logits))
         return _Loss(measured, max(measured, points(before, after)))
 
