@@ -54,7 +54,8 @@ def redact_causes(error: BaseException, clean: Callable[[str], str] = redact) ->
         if id(each) in seen:
             continue
         seen.add(id(each))
-        each.args = tuple(clean(x) if isinstance(x, str) else x for x in each.args)
+        stored = vars(BaseException)["args"]  # which rasterio's errors hide behind a property
+        stored.__set__(each, [clean(x) if isinstance(x, str) else x for x in stored.__get__(each)])
         for name in (*vars(each), "filename", "filename2", "strerror"):
             value = getattr(each, name, None)
             if isinstance(value, (str, os.PathLike)) and clean(str(value)) != str(value):

@@ -6,6 +6,7 @@ import traceback
 from pathlib import Path
 
 import pytest
+from rasterio._err import CPLE_AppDefinedError
 
 from rsedge_runtime import ImageError, RsedgeError
 from rsedge_runtime.progress import log
@@ -87,6 +88,13 @@ def test_causes_and_contexts_are_redacted():
     assert printed.count("/example.org/a/r.tif") == 3
     assert "hunter2" not in printed
     assert "f00d" not in printed
+
+
+def test_an_error_of_gdals_is_redacted():
+    error = CPLE_AppDefinedError(3, 1, SIGNED)  # whose `args` can't be set
+    redact_causes(error)
+    assert str(error) == BARE
+    assert "f00d" not in repr(error)
 
 
 def test_a_programs_own_handler_gets_redacted_records(caplog):

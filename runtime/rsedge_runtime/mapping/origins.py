@@ -10,11 +10,11 @@ from pathlib import Path
 
 from ..imagery.finding import band_files
 from ..imagery.readers.gdal_access import open_dataset
+from ..imagery.readers.servers import probe
 from ..imagery.sources import Address, Location, Stack
 from ..storage.files import holder_of, is_container, is_file
 
 _CACHES = (".aux.xml", ".aux", ".ovr", ".rrd")  # which a GIS writes when it only looks
-_PATIENCE_SECONDS = 30
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,7 @@ def digest_of(raster: Location, sources: Iterable[Path]) -> str:
 
 def _version_at(address: Address) -> object:
     """If the server doesn't say, the raster counts as changed."""
-    import urllib.request
-
-    request = urllib.request.Request(address.url, headers={"Range": "bytes=0-0"})
-    with suppress(Exception), urllib.request.urlopen(request, timeout=_PATIENCE_SECONDS) as answer:
-        if version := answer.headers["ETag"] or answer.headers["Last-Modified"]:
-            return version, answer.headers["Content-Range"]
-    return os.urandom(8)
+    response = probe(address.url)
+    if response is None or response.version is None:
+        return os.urandom(8)
+    return response.version, response.content_range

@@ -1,19 +1,20 @@
 """Rasters, by GDAL."""
 
 import errno
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from ...errors import ImageError, first_line
+from ...errors import ImageError
 from ...extras import require
 from ...storage.files import is_file
 from ..sources import TIFF_SIGNATURES, Address, path_of
 from .base import Block, Mask, Need, Reader, Request, Window
+from .gdal_errors import PICTURE_SUFFIXES, explained, urls_of
 from .pillow import PillowReader
 from .pillow_limits import is_turned, side_file_matters
 
@@ -30,7 +31,6 @@ _DRIVERS = {
     b"\0\0\0\x0cjP": "JP2OpenJPEG",
     b"\xff\x4f\xff\x51": "JP2OpenJPEG",
 }
-_PICTURE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".bmp", ".jp2", ".j2k")
 _COLOURS = ("red", "green", "blue")
 
 
@@ -38,6 +38,7 @@ class GdalReader(Reader):
     def __init__(self, dataset: Any, source: object) -> None:
         self._dataset, self._source = dataset, source
         self._place: Georeference | None = None
+        self._urls = urls_of(source, dataset.files if dataset.driver == "VRT" else ())
         if not dataset.count:
             raise ImageError("it holds no bands of its own. Make a VRT of the dataset in it.")
         if any(name.startswith("complex") for name in dataset.dtypes):
@@ -63,12 +64,12 @@ class GdalReader(Reader):
         if request.need is Need.WINDOWS:
             return _open_for_windows(request)
         driver = next((x for mark, x in _DRIVERS.items() if request.content.startswith(mark)), None)
-        if driver is None and (path is None or path.lower().endswith(_PICTURE_SUFFIXES)):
+        if driver is None and (path is None or path.lower().endswith(PICTURE_SUFFIXES)):
             raise UnidentifiedImageError
         require("It is damaged, or no plain 8-bit picture. Reading such a file", "geo")
         from .gdal_access import open_content, open_dataset
 
-        with _explained(source):
+        with explained(source):
             if path is None or (driver and not side_file_matters(path)):
                 opening = open_content(request.content, driver)
             else:
@@ -78,7 +79,7 @@ class GdalReader(Reader):
 
     def read(self, bands: Sequence[int], window: Window, shape: tuple[int, int]) -> Block:
         dataset, values = self._dataset, np.empty((*shape, len(bands)), self.dtype)
-        with _explained(self._source):
+        with explained(self._source, self._urls):
             if len(set(dataset.dtypes)) == 1:
                 dataset.read(list(bands), out=values.transpose(2, 0, 1), window=window)
             else:
@@ -91,7 +92,7 @@ class GdalReader(Reader):
         from ..georeference import Georeference
 
         if self._place is None:
-            with _explained(self._source):
+            with explained(self._source, self._urls):
                 self._place = Georeference.of(self._dataset, self._source)
         return self._place
 
@@ -122,20 +123,18 @@ def _open_for_windows(request: Request) -> Reader:
     if not isinstance(source, Address) and not is_file(source):
         raise FileNotFoundError(errno.ENOENT, "No such file", str(source))
     try:
-        with _explained(source):
+        with explained(source):
             dataset = request.resources.enter_context(open_dataset(source, windows=True))
     except ImageError:
         if isinstance(source, Address) or source.suffix.lower() != ".avif":
             raise
         return PillowReader.whole(request.content)
-    is_placed = not dataset.transform.is_identity or dataset.gcps[0]
-    if (
-        not is_placed
-        and isinstance(source, Path)
-        and (_needs_pillow(dataset) or _is_turned(source))
-    ):
-        return PillowReader.whole(request.content)
-    return GdalReader(dataset, source)
+    if isinstance(source, Path):
+        is_placed = not dataset.transform.is_identity or dataset.gcps[0]
+        if not is_placed and (_needs_pillow(dataset) or _is_turned(source)):
+            return PillowReader.whole(request.content)
+    with explained(source):  # GDAL looks for a mask only now
+        return GdalReader(dataset, source)
 
 
 def _needs_pillow(dataset: Any) -> bool:
@@ -151,24 +150,3 @@ def _is_turned(path: Path) -> bool:
     with suppress(Exception), Image.open(path) as image:
         return (image.format != "PNG" or "exif" in image.info) and is_turned(image)
     return False
-
-
-@contextmanager
-def _explained(source: object) -> Iterator[None]:
-    try:
-        yield
-    except ImageError:
-        raise
-    except Exception as error:  # GDAL's errors have no public base
-        if isinstance(error, OSError) and error.errno:
-            raise
-        cause = first_line(error.__cause__ or error)
-        if not isinstance(source, Address):
-            reason = f"damaged or not a raster ({cause}). Replace or remove it."
-        else:
-            cause = cause.replace(source.url, str(source)).replace(source.url.split("/")[-1], "it")
-            reason = (
-                f"can't be fetched, or is no GeoTIFF ({cause}). Check the address and the "
-                "connection, and that the server takes range requests; then start again."
-            )
-        raise ImageError(reason, path_of(source)) from error

@@ -1,5 +1,6 @@
 """Opening GDAL's datasets: on disk, in an archive, in memory or on a web server."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,19 +11,25 @@ import rasterio
 
 from ...storage.archives import open_archive, split_at_archive
 from ..sources import Address
+from .gdal_errors import filter_logs
 
 _CACHE_BYTES = 96 * 2**20  # GDAL's own default is 5% of the machine's memory
 _LOCAL = {
     "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # or a torn JPEG would end in grey
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": False,  # a file beside the user's archive
 }
-_REMOTE = {
-    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",  # no requests for side files
+_REMOTE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"}  # no requests for side files
+# For every file, as a VRT may refer to a server. The environment has the last word.
+_HTTP = {
     "CPL_VSIL_CURL_NON_CACHED": "/vsicurl/",  # the file may change, and a failure pass
     "GDAL_HTTP_CONNECTTIMEOUT": 30,
     "GDAL_HTTP_LOW_SPEED_LIMIT": 1,
     "GDAL_HTTP_LOW_SPEED_TIME": 60,
+    "GDAL_HTTP_MAX_RETRY": 4,  # on 429, 500, 502, 503 and 504
+    "GDAL_HTTP_RETRY_DELAY": "0.5",  # seconds at first, and then at least twice as long each time
 }
+
+filter_logs()
 
 
 @contextmanager
@@ -31,6 +38,7 @@ def open_dataset(
 ) -> Iterator[Any]:
     _allow_pixel_coordinates()
     settings: dict[str, Any] = _LOCAL | ({"GDAL_CACHEMAX": _CACHE_BYTES} if windows else {})
+    settings |= {key: value for key, value in _HTTP.items() if key not in os.environ}
     name: Path | str
     if isinstance(source, Address):
         name, driver, settings = f"/vsicurl/{source.url}", "GTiff", settings | _REMOTE
