@@ -4,6 +4,7 @@ import errno
 import shutil
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -45,6 +46,7 @@ def write_geopackage(path: Path, result: SceneMap, grid: Grid, view: View) -> No
 
 def _write_cells(pyogrio: Any, file: Path, result: SceneMap, grid: Grid, view: View) -> None:
     place = view.reader.georeference
+    result = replace(result, classes=tuple(map(xml_text, result.classes)))  # as the style has them
     is_global = place.on_earth and (place.crs.is_geographic or grid.reaches_space)
 
     def shapes(row: int, columns: Any) -> Any:

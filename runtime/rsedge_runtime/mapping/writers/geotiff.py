@@ -39,7 +39,8 @@ def write_geotiff(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
                 file.write(bands.astype(dtype), window=((top, top + len(labels)), (0, width)))
             file.descriptions, file.scales = ("class", "confidence"), (1, 0.01)
             file.update_tags(classes=json.dumps(result.classes))
-            file.update_tags(1, **{f"CLASS_{i}": name for i, name in enumerate(result.classes)})
+            names = {f"CLASS_{i}": xml_text(name) for i, name in enumerate(result.classes)}
+            file.update_tags(1, **names)
         path.write_bytes(memory.read())
 
 

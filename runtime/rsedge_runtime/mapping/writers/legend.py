@@ -1,0 +1,64 @@
+"""The legend of a map's picture: each class that it has, with its colour and its area."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from PIL import Image, ImageDraw
+
+from ...errors import listing
+from ...imagery.fonts import Font, escaped, find_fonts, load_font, one_line
+from ...progress import log
+from ..scene_map import SceneMap, area_text
+
+
+@dataclass(frozen=True)
+class _Entry:
+    colour: tuple[int, ...]
+    name: str
+    font: Font  # of the name
+    area: str
+
+
+def draw_legend(result: SceneMap, colours: Sequence[tuple[int, ...]], line: int) -> Image.Image:
+    """`line` is the height of an entry, in pixels."""
+    size = round(0.62 * line)
+    plain_file = find_fonts(["m²"]).get("m²")
+    plain = load_font(plain_file, size)
+    entries = _entries(result, colours, size) or [_Entry((255, 255, 255), "no data", plain, "")]
+    areas = [x.area if plain_file else x.area.replace("²", "2") for x in entries]
+    areas_at = 2.4 * line + max(entry.font.getlength(entry.name) for entry in entries)
+    right = areas_at + max(map(plain.getlength, areas))
+    legend = Image.new("RGB", (round(right + 0.6 * line), (len(entries) + 1) * line), "white")
+    draw = ImageDraw.Draw(legend)
+    for index, (entry, area) in enumerate(zip(entries, areas, strict=True)):
+        top = (index + 0.5) * line
+        baseline = top + 0.62 * line
+        draw.rectangle((0.6 * line, top, 1.4 * line, top + 0.8 * line), entry.colour, "#444")
+        draw.text((1.8 * line, baseline), entry.name, "black", entry.font, anchor="ls")
+        draw.text((right, baseline), area, "black", plain, anchor="rs")
+    return legend
+
+
+def _entries(result: SceneMap, colours: Sequence[tuple[int, ...]], size: int) -> list[_Entry]:
+    """The largest class first. A name that no font can draw goes by its number and code points."""
+    areas = [result.areas[name] for name in result.classes]
+    shown = sorted((n for n, area in enumerate(areas) if area), key=lambda n: -areas[n])
+    names = {number: one_line(result.classes[number]) for number in shown}
+    files = find_fonts(names.values())
+    fonts = {file: load_font(file, size) for file in {None, *files.values()}}
+    lacking = {n: name for n, name in names.items() if name not in files and not name.isascii()}
+    if lacking:
+        log.warning(
+            "No font here can draw some names, so the legend has their numbers and code points: "
+            "%s. Install a font for that script, such as Noto Sans CJK for Chinese.",
+            listing((f"class {n} is {lacking[n]}" for n in sorted(lacking)), 50),
+        )
+    return [
+        _Entry(
+            colour=colours[number],
+            name=f"class {number}: {escaped(name)}" if number in lacking else name,
+            font=fonts[files.get(name)],
+            area=area_text(areas[number], result.area_unit),
+        )
+        for number, name in names.items()
+    ]
