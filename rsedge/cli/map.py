@@ -12,8 +12,9 @@ from rsedge.cli.messages import complain, in_flags
 from rsedge.cli.printing import table
 from rsedge.cli.results import as_document
 from rsedge.report.tables import percent
-from rsedge_runtime import RsedgeError
+from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.imagery.fonts import one_line
 from rsedge_runtime.mapping import map_options, scenes_of
 from rsedge_runtime.mapping.scene_map import Mapped, area_text
 from rsedge_runtime.progress import log
@@ -31,6 +32,7 @@ _CHOICES = (
     "nodata",
     "scaled",
     "area",
+    "layer",
     "unknown",
 )
 
@@ -58,6 +60,7 @@ class _Maps:
 @options.tile_meters
 @click.option("--stride", type=options.POSITIVE, metavar="PX", help="[default: the tile]")
 @click.option("--area", type=options.PATH, metavar="FILE", help="Map only inside its polygons.")
+@click.option("--layer", multiple=True, metavar="NAME", help="Of --area. May be repeated.")
 @click.option("--unknown", is_flag=True, help="Make unknown scenes a class of their own.")
 @options.unknown_rate
 @options.rendering
@@ -102,7 +105,7 @@ def command(
     choices = map_options(**{name: settings.pop(name) for name in _CHOICES}, scheduler=scheduler)
     from rsedge_runtime.mapping.runner import Mapper
 
-    target, sources = Path(output), scenes_of(rasters, stack)
+    target, sources = arguments.path("output", output), scenes_of(rasters, stack)
     several = len(sources) > 1 or (isinstance(sources[0], Path) and is_container(sources[0]))
     several &= not (stack and len(sources) == 1 and named_format(target))  # one folder of bands
     one_file = not names_a_folder(output) and _is_file_name(target, several or bool(form))
@@ -148,6 +151,8 @@ def _print_areas(outcomes: list[Mapped]) -> None:
     for unit, areas in totals.items():
         whole = sum(areas.values())
         rows = [
-            (name, area_text(x, unit), percent(x / whole)) for name, x in areas.most_common() if x
+            (one_line(name), area_text(x, unit), percent(x / whole))
+            for name, x in areas.most_common()
+            if x
         ]
         click.echo(table(("class", "area", "share"), rows) if rows else "There is no data to map.")

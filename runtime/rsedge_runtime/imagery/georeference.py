@@ -49,6 +49,15 @@ class Georeference:
     def on_earth(self) -> bool:
         return bool(self.crs and (self.crs.is_geographic or self.crs.is_projected))
 
+    @property
+    def lack(self) -> tuple[str, str]:
+        """Why it is not `on_earth`, and the remedy."""
+        if self.is_placed:
+            return "it has no coordinate system of the Earth", "Put a .prj beside it"
+        if self.has_rpcs:
+            return "it has only RPCs", "Orthorectify it, as with gdalwarp"
+        return "it has no georeferencing", "Georeference it"
+
     @cached_property
     def wkt(self) -> str:
         return str(self.crs.to_wkt(version="WKT2_2019"))

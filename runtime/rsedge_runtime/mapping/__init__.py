@@ -36,13 +36,14 @@ def map_raster(
     stack: bool = False,
     area: str | os.PathLike[str] | None = None,
     unknown: bool = False,
+    layer: str | Sequence[str] | None = None,
 ) -> SceneMap:
     """Map one raster of any size, as `rsedge map` does. It needs the `geo` extra.
 
     Args:
         classifier: Opened without `bgr`, `bands` and `value_range`.
         raster: Any file that GDAL reads, or the address of a cloud-optimised GeoTIFF.
-        output: A .tif, .gpkg, .geojson, .csv or .png file to write.
+        output: A .tif, .gpkg, .geojson, .csv or .png file to write. GeoJSON needs georeferencing.
         tile: The tile in pixels. By default, that of the model's chips, or else its input size.
         tile_meters: The tile on the ground, in place of `tile`.
         stride: The step between tiles, and the size of a cell. By default, the tile.
@@ -55,6 +56,7 @@ def map_raster(
         stack: `raster` is a list of files, which are the bands of one scene in that order.
         area: A vector file of polygons, in any coordinate system, outside which nothing is mapped.
         unknown: Tiles that are unlike the training data get a class of their own, the last.
+        layer: The layer of `area` to take, or several, if more than one has polygons.
 
     Returns:
         The class and confidence of each cell, and the area of each class.
@@ -69,8 +71,19 @@ def map_raster(
         >>> result.labels.tolist(), round(result.areas["forest"]), result.area_unit
         ([[0, 0, 1, 1]], 8199, 'm2')
     """
-    sizes, reading = (tile, tile_meters, stride, min_valid), (bands, value_range, nodata, scaled)
-    options = map_options(*sizes, *reading, area, unknown)
+    options = map_options(
+        tile=tile,
+        tile_meters=tile_meters,
+        stride=stride,
+        min_valid=min_valid,
+        bands=bands,
+        value_range=value_range,
+        nodata=nodata,
+        scaled=scaled,
+        area=area,
+        layer=layer,
+        unknown=unknown,
+    )
     from .runner import inputs_of
     from .single import classify_here, make_map
     from .writers import new_map
@@ -109,6 +122,7 @@ def map_archive(
     stack: bool = False,
     area: str | os.PathLike[str] | None = None,
     unknown: bool = False,
+    layer: str | Sequence[str] | None = None,
     **settings: Any,
 ) -> list[Mapped]:
     """Map many rasters into a folder, as `rsedge map` does. It needs the `geo` extra.
@@ -134,6 +148,7 @@ def map_archive(
         area: A vector file of polygons, in any coordinate system, outside which nothing is mapped.
             A raster that lies outside it gets no map and no outcome.
         unknown: Tiles that are unlike the training data get a class of their own, the last.
+        layer: The layer of `area` to take, or several, if more than one has polygons.
         **settings: Those of `Classifier`, such as `precision`.
 
     Returns:
@@ -148,8 +163,20 @@ def map_archive(
         >>> [each.output.name for each in map_archive("bundle", ["ortho.tif"], "maps")]
         ['ortho.tif']
     """
-    sizes, reading = (tile, tile_meters, stride, min_valid), (bands, value_range, nodata, scaled)
-    options = map_options(*sizes, *reading, area, unknown, scheduler)
+    options = map_options(
+        tile=tile,
+        tile_meters=tile_meters,
+        stride=stride,
+        min_valid=min_valid,
+        bands=bands,
+        value_range=value_range,
+        nodata=nodata,
+        scaled=scaled,
+        area=area,
+        layer=layer,
+        unknown=unknown,
+        scheduler=scheduler,
+    )
     from .runner import Mapper
 
     sources = scenes_of(rasters, stack)
@@ -159,6 +186,7 @@ def map_archive(
 
 
 def map_options(
+    *,
     tile: int | None,
     tile_meters: float | None,
     stride: int | None,
@@ -168,6 +196,7 @@ def map_options(
     nodata: float | None,
     scaled: bool | None,
     area: object,
+    layer: object,
     unknown: bool,
     scheduler: str | None = None,
 ) -> MapOptions:
@@ -175,10 +204,20 @@ def map_options(
     require("Mapping", "geo", *(["cluster"] if scheduler else []), also=("pyproj", "shapely"))
     from .area import Area
 
-    polygons = None if area is None else Area.read(arguments.path("area", area))
-    rendering = Rendering.of(bands, value_range)
-    reading = rendering, min_valid, nodata, scaled
-    return MapOptions(tile, tile_meters, stride, *reading, polygons, bool(unknown))
+    layers = () if layer is None else arguments.several("layer", layer, arguments.text)
+    if layers and area is None:
+        raise RsedgeError("`layer` names a layer of the `area` file. Add that file.")
+    return MapOptions(
+        tile=tile,
+        tile_meters=tile_meters,
+        stride=stride,
+        rendering=Rendering.of(bands, value_range),
+        min_valid=min_valid,
+        nodata=nodata,
+        scaled=scaled,
+        area=None if area is None else Area.read(arguments.path("area", area), layers),
+        unknown=bool(unknown),
+    )
 
 
 def scenes_of(rasters: object, stack: bool) -> Sequence[Location]:

@@ -1,5 +1,6 @@
 """Rows of tiles, classified by the workers of a Dask cluster."""
 
+import re
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -81,15 +82,22 @@ class Cluster:
         for path in rasters:
             try:
                 with open_raster(path, self._preprocessing, self._options, Doubts(0)) as view:
-                    grid = lay_grid(view.reader, self._options, self._preprocessing, warn=False)
+                    grid = lay_grid(view.reader, self._options, self._preprocessing)
             except RsedgeError:  # it is reported when its turn comes
                 continue
             rows, step = range(grid.rows.tiles), max(_TILES_A_TASK // grid.columns.tiles, 1)
-            yield from ((path, grid, rows[first : first + step]) for first in rows[::step])
+            for first in rows[::step]:
+                part = rows[first : first + step]
+                yield path, grid.for_rows(part), part
 
 
 @contextmanager
 def connect(address: str) -> Iterator[Any]:
+    if re.search(r"[@?#]", address):  # Dask would log it, and look it up as a host's name
+        raise RsedgeError(
+            "`scheduler` has a password or a token in it, which Dask doesn't take. Give the "
+            "address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+        )
     try:
         client = distributed.Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -123,10 +131,11 @@ _loading = Lock()
 
 @lru_cache(maxsize=2)
 def _load(model: _Model) -> Classifier:
-    if Bundle.open(model.bundle).identity != model.manifest:
+    bundle = Bundle.open(model.bundle)
+    if bundle.identity != model.manifest:
         raise BundleError(f"A worker has another bundle at {model.bundle}. Give it the same one.")
     distributed.worker.logger.info("rsedge is loading %s", model.bundle)
-    return Classifier(model.bundle, **dict(model.settings))
+    return Classifier(bundle, **dict(model.settings))
 
 
 def _work(

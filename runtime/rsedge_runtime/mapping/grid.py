@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..imagery.readers.base import Window, nearest
 
 if TYPE_CHECKING:
-    from .area import Region
+    from .region import Region
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,14 @@ class Grid:
     @property
     def tiles(self) -> int:
         return self.rows.tiles * self.columns.tiles
+
+    def for_rows(self, rows: range) -> "Grid":
+        """With no more of its region than these rows of tiles need."""
+        if self.region is None:
+            return self
+        top = self.rows.start(rows[0])
+        bottom = max(self.rows.start(rows[-1]) + self.rows.tile, self.rows.voted_on(rows[-1])[1])
+        return replace(self, region=self.region.around(((top, int(bottom)), self.columns.ends)))
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,9 @@ def plan(
         raise RsedgeError(f"There are no rasters outside {folder}, which is for their maps.")
     files = [raster for raster in dict.fromkeys(rasters) if isinstance(raster, Path)]
     refusals |= {} if takes_grey else _bands_of_one_scene(files)
-    doubles = _mosaics([x for x in files if x not in sources], set(files) - set(refusals))
+    refusals |= _namesakes(rasters)
+    doubles, partial = _mosaics(set(files) - set(sources), set(files) - set(refusals))
+    refusals |= partial
     root = Path(os.path.commonpath(homes))
     names = {x: _name(x).relative_to(root) for x in rasters if x not in doubles}
     stems = Counter(str(name.with_suffix("")).casefold() for name in names.values())
@@ -102,14 +104,59 @@ def _bands_of_one_scene(files: Sequence[Path]) -> dict[Location, ImageError]:
     }
 
 
-def _mosaics(found: Iterable[Path], mapped: set[Path]) -> set[Path]:
-    """The VRTs whose sources are mapped anyway. Their ground would count twice."""
-    doubles, real = set(), {file.resolve() for file in mapped}
-    for file in (x for x in found if x.suffix.lower() == ".vrt"):
-        sources = {x.resolve() for x in header.files} if (header := read_header(file)) else set()
-        if (sources - {file.resolve()}) & real:
+def _namesakes(rasters: Iterable[Location]) -> dict[Location, ImageError]:
+    """A map is named without its address's query, which may be a secret."""
+    first, refusals = dict[Path, Address](), dict[Location, ImageError]()
+    for address in (x for x in rasters if isinstance(x, Address)):
+        if first.setdefault(_name(address), address) != address:
+            refusals[address] = ImageError(
+                "another address has the same host and path, so their maps would have one name. "
+                "Map this one to a file or a folder of its own.",
+                str(address),
+            )
+    return refusals
+
+
+def _mosaics(
+    found: Iterable[Path], mapped: set[Path]
+) -> tuple[set[Path], dict[Location, ImageError]]:
+    """The VRTs whose sources are all mapped anyway, and refusals for those with only some."""
+    doubles, refusals = set[Path](), dict[Location, ImageError]()
+    real = {file.resolve() for file in mapped}
+    for file in sorted(filter(_is_vrt, found)):
+        sources = _sources_of_vrt(file, real)
+        if not sources & real:
+            continue
+        if sources <= real:
             log.warning(
                 "Passing over %s, as its sources are mapped. To map it, give it alone.", file
             )
             doubles.add(file)
-    return doubles
+        else:
+            refusals[file] = ImageError(
+                f"some of its sources are mapped too, but not {listing(sorted(sources - real), 3)}"
+                ", so ground would be left out or count twice. Give it alone, or give those too.",
+                str(file),
+            )
+    return doubles, refusals
+
+
+def _sources_of_vrt(vrt: Path, mapped: set[Path]) -> set[Path]:
+    """Through any VRTs behind it that are not mapped themselves."""
+    pending, seen, sources = [vrt], {vrt.resolve()}, set[Path]()
+    while pending:
+        header = read_header(file := pending.pop())
+        for source in header.files if header else ():
+            is_side_file = source.name.startswith(f"{file.name}.") or source.suffix == ".prj"
+            if is_side_file or (real := source.resolve()) in seen:
+                continue
+            seen.add(real)
+            if _is_vrt(source) and real not in mapped:
+                pending.append(source)
+            else:
+                sources.add(real)
+    return sources
+
+
+def _is_vrt(file: Path) -> bool:
+    return file.suffix.lower() == ".vrt"

@@ -100,7 +100,7 @@ class Mapper:
             with connect(self.scheduler) as client:
                 yield Cluster(client, self.bundle, self.settings, self.options, rasters).classify
         else:
-            with Classifier(self.bundle.path, **self.settings) as classifier:
+            with Classifier(self.bundle, **self.settings) as classifier:
                 yield classify_here(classifier, self.options)
 
 

@@ -18,7 +18,7 @@ from .options import MapOptions
 from .rows import classify_rows
 from .scene_map import SceneMap, assemble
 from .tiling import lay_grid
-from .writers import Writer
+from .writers import Writer, require_place
 
 # Classifies all the rows of an open raster, here or on a cluster.
 Classify = Callable[[Location, View, Grid], Iterator[TileRow]]
@@ -57,14 +57,23 @@ def make_map(
 ) -> SceneMap:
     with open_raster(raster, model, options, Doubts()) as view:
         log.debug("%s: %s.", raster, view.describe())
-        grid, place = lay_grid(view.reader, options, model), view.reader.georeference
+        place = view.reader.georeference
+        if output is not None:
+            require_place(output[1], place)
+        grid = lay_grid(view.reader, options, model)
+        log.debug(
+            "Tiles: %d of %d x %d px (%s), with a stride of %d.",
+            grid.tiles,
+            grid.columns.tile,
+            grid.rows.tile,
+            "as asked" if options.tile or options.tile_meters else "the model's own",
+            grid.columns.stride,
+        )
+        if min(view.reader.height, view.reader.width) < (options.tile or model.tile or model.width):
+            log.warning("The raster is less than a tile, so the model sees it enlarged.")
         if not place.on_earth and (place.is_placed or place.has_rpcs):
-            log.warning(
-                "%s: it has %s, so its areas are in pixels and its cells have no longitudes. %s.",
-                raster,
-                "no coordinate system of the Earth" if place.is_placed else "only RPCs",
-                "Put a .prj beside it" if place.is_placed else "Orthorectify it, as with gdalwarp",
-            )
+            lack, remedy = place.lack
+            log.warning("%s: %s, so its areas are in pixels. %s.", raster, lack, remedy)
         view.survey(grid.window, grid.region.touches if grid.region else bool)
         name = PurePath(str(raster)).name
         rows = track(classify(raster, view, grid), name, grid.rows.tiles, "row")

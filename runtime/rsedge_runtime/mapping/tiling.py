@@ -1,64 +1,78 @@
 """Laying tiles over a raster."""
 
-from dataclasses import replace
-
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import ImageError
 from ..imagery.preprocessing import Preprocessing
-from ..imagery.readers.base import Reader
-from ..progress import log
+from ..imagery.readers.base import Reader, Window
 from .grid import Axis, Grid
 from .ground import pixel_sizes, reaches_space
 from .options import MapOptions
 
-_NOTABLE_STRETCH = 1.1
+_MOST_STRETCH = 1.1  # of a tile on the ground, either way
+_SAMPLES = np.array([0.5, 0.05, 0.95])  # along each side of a window, the centre first
 
 
-def lay_grid(raster: Reader, options: MapOptions, model: Preprocessing, warn: bool = True) -> Grid:
+def lay_grid(raster: Reader, options: MapOptions, model: Preprocessing) -> Grid:
+    place, whole = raster.georeference, ((0, raster.height), (0, raster.width))
+    has_space = reaches_space(place, whole)
+    region = options.area and options.area.in_pixels(place, raster.height, raster.width)
     side = options.tile or model.tile
     tile = (side or model.height, side or model.width)
     if options.tile_meters is not None:
-        tile = tile_in_pixels(raster, options.tile_meters, warn)
+        tile = tile_in_pixels(raster, options.tile_meters, region.window if region else None)
     if options.stride is not None and options.stride > min(tile):
         raise ImageError(
             f"`stride={options.stride}` would leave gaps between tiles of {min(tile)} px. Lower it."
-        )
-    if warn and (tile[0] > raster.height or tile[1] > raster.width):
-        log.warning(
-            "The raster has %d x %d px, less than a tile, so the model sees it enlarged.",
-            *(raster.width, raster.height),
         )
     rows, columns = (
         Axis(length, min(size, length), min(options.stride or size, length))
         for length, size in zip((raster.height, raster.width), tile, strict=True)
     )
-    grid, place = Grid(rows, columns), raster.georeference
-    grid = replace(grid, reaches_space=reaches_space(place, grid.window))
-    if options.area is not None:
-        region = options.area.in_pixels(place, raster.height, raster.width)
+    if region is not None:
         down, across = region.window
-        grid = replace(
-            grid, rows=rows.around(*down), columns=columns.around(*across), region=region
-        )
-    if warn:
-        why = "as asked" if options.tile or options.tile_meters else "the model's own"
-        sizes = grid.tiles, grid.columns.tile, grid.rows.tile, why, grid.columns.stride
-        log.debug("Tiles: %d of %d x %d px (%s), with a stride of %d.", *sizes)
-    return grid
+        rows, columns = rows.around(*down), columns.around(*across)
+    return Grid(rows=rows, columns=columns, region=region, reaches_space=has_space)
 
 
-def tile_in_pixels(raster: Reader, meters: float, warn: bool) -> tuple[int, int]:
-    """By the true size of a pixel at the raster's centre, whatever its system's units claim."""
-    if not (place := raster.georeference).on_earth:
+def tile_in_pixels(
+    raster: Reader, meters: float, window: Window | None = None, warn: bool = True
+) -> tuple[int, int]:
+    """The height and width of a tile of that size on the ground, all over the raster or `window`.
+
+    It goes by the raster's centre pixel where that serves, so that a part has the whole's tiles.
+    """
+    if not raster.georeference.on_earth:
         raise ImageError("it has no georeferencing, so its pixels have no size. Use `tile`.")
-    rows = np.array([0.5, 0.05, 0.95]) * (raster.height - 1)
-    across, down = pixel_sizes(place, raster.width / 2, rows)
-    if not across[0] > 0 < down[0]:
+    whole = (0, raster.height), (0, raster.width)
+    sizes = _sampled_sizes(raster, window or whole)
+    if not (sizes[0] > 0).all():
         raise ImageError("its centre is not on the Earth, so that pixel has no size. Use `tile`.")
-    if (stretch := np.nanmax(across) / np.nanmin(across)) > _NOTABLE_STRETCH and warn:
-        log.warning("Tiles differ %.1f-fold on the ground from north to south.", stretch)
-    tile = round(meters / down[0]), round(meters / across[0])
+    centres = _sampled_sizes(raster, whole)[0], sizes[0]
+    size = next((each for each in centres if _is_typical(each, sizes)), None)
+    if size is None:
+        tiles = meters * sizes / sizes[0]
+        raise ImageError(
+            f"its pixels differ in size on the ground, so `tile_meters={meters:g}` would give "
+            f"tiles of {np.nanmin(tiles):,.0f} to {np.nanmax(tiles):,.0f} m. Reproject it or take "
+            f"a smaller part; or give `tile={max(round(meters / sizes[0, 0]), 1)}` to accept that."
+        )
+    down, across = size.tolist()
+    tile = round(meters / down), round(meters / across)
     if min(tile) < 2:
-        raise ImageError(f"its pixels are {across[0]:.3g} m wide. Raise `tile_meters`.")
+        raise ImageError(f"its pixels are {across:.3g} m wide. Raise `tile_meters`.")
     return tile
+
+
+def _sampled_sizes(raster: Reader, window: Window) -> NDArray[np.float64]:
+    """The metres down and across of nine pixels, the centre's first. In space, they are NaN."""
+    (top, bottom), (left, right) = window
+    rows = top + _SAMPLES * (bottom - top - 1)
+    columns = left + _SAMPLES * (right - left)
+    return pixel_sizes(raster.georeference, columns, rows[:, None]).reshape(2, -1)[::-1].T
+
+
+def _is_typical(size: NDArray[np.float64], sizes: NDArray[np.float64]) -> bool:
+    differs = (sizes > size * _MOST_STRETCH) | (size > sizes * _MOST_STRETCH)
+    return bool((size > 0).all() and not differs.any())

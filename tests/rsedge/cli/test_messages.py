@@ -104,6 +104,17 @@ def test_verbose_says_what_was_chosen_and_why(
     assert [text for text in said if text not in printed] == []
 
 
+@pytest.mark.parametrize(
+    "command",
+    ["{}", "--{}", "inspect a {}", "map a b -o c --tile {}", "map a b -o c --format={}"],
+)
+def test_a_usage_error_quotes_no_credential(rsedge, command):
+    url = "http://ann:hunter2@127.0.0.1/r.tif?sig=f00d"
+    said = rsedge(*command.format(url).split(), status=2).stderr
+    assert "http://127.0.0.1/r.tif" in said
+    assert not re.search("hunter2|f00d", said)
+
+
 def test_only_verbose_shows_choices_and_tracebacks(rsedge, bundle, tmp_path):
     (tmp_path / "a.jpg").write_text("not an image")
     for arguments, cause in (

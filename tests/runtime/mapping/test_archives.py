@@ -118,6 +118,27 @@ def test_every_raster_in_a_folder_is_mapped_or_named(rsedge, bundle, pixels, tmp
         assert words in result.stderr
 
 
+def test_a_vrt_with_only_some_sources_mapped_is_refused(bundle, pixels, tmp_path):
+    def vrt(name, *sources):
+        bands = "".join(
+            f"<SimpleSource><SourceFilename>{tmp_path / x}</SourceFilename></SimpleSource>"
+            for x in sources
+        )
+        (tmp_path / name).write_text(
+            '<VRTDataset rasterXSize="128" rasterYSize="96">'
+            f'<VRTRasterBand dataType="Byte" band="1">{bands}</VRTRasterBand></VRTDataset>'
+        )
+
+    write_raster(tmp_path / "in/a.tif", pixels, **UTM)
+    write_raster(tmp_path / "b.tif", pixels, **UTM)
+    vrt("in/some.vrt", "in/a.tif", "b.tif")
+    vrt("inner.vrt", "in/a.tif")
+    vrt("in/nested.vrt", "inner.vrt")
+    tif, some = map_archive(bundle, tmp_path / "in", tmp_path / "out")
+    assert tif.error is None
+    assert f"but not {tmp_path / 'b.tif'}" in str(some.error)
+
+
 @pytest.mark.parametrize("is_old", [False, True], ids=["record", "first release's record"])
 def test_a_changed_source_behind_a_vrt_is_mapped_anew(bundle, pixels, tmp_path, is_old):
     part = write_raster(tmp_path / "part.tif", pixels, **UTM)
@@ -200,3 +221,10 @@ def test_a_scheduler_that_does_not_answer_is_named(bundle, archive, tmp_path, mo
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
         with pytest.raises(RsedgeError, match="No Dask scheduler answers"):
             map_archive(bundle, archive, tmp_path / "out", scheduler=address)
+
+
+def test_a_password_never_reaches_dask(bundle, archive, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster.distributed, "Client", None)
+    with pytest.raises(RsedgeError, match="password or a token") as caught:
+        map_archive(bundle, archive, tmp_path / "out", scheduler="ann:hunter2@127.0.0.1:1")
+    assert "hunter2" not in str(caught.value)

@@ -1,7 +1,4 @@
 import json
-import subprocess
-import sys
-from contextlib import contextmanager
 
 import numpy as np
 import pyogrio
@@ -14,7 +11,7 @@ from rasterio import Affine
 
 from rsedge_runtime import ImageError, RsedgeError, map_archive, map_raster
 from tests.runtime.mapping.mosaics import UTM
-from tests.standins import ROOT, write_raster
+from tests.standins import write_raster
 
 PIXEL = 100 / 0.9996**2  # square metres
 
@@ -87,7 +84,7 @@ def test_an_area_that_is_unclear_is_refused(classifier, raster, pixels, tmp_path
     polygons(tmp_path / "two.gpkg", box, layer="fields")
     cases = {
         "There is no file": tmp_path / "absent.gpkg",
-        "no vector file": tmp_path / "text.gpkg",
+        "as a vector file": tmp_path / "text.gpkg",
         "its coordinates are not": tmp_path / "metres.geojson",
         "layers fields, farms": polygons(tmp_path / "two.gpkg", box, layer="farms"),
         "no polygons": polygons(tmp_path / "points.gpkg", [shapely.Point(5, 5)]),
@@ -121,56 +118,24 @@ def test_an_archive_maps_the_rasters_that_the_area_reaches(bundle, pixels, tmp_p
         run(500, 0, 509, 9)
 
 
-@pytest.fixture(scope="module")
-def cog(pixels, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("served")
-    plain = write_raster(folder / "plain.tif", np.tile(pixels, (40, 30, 1)), **UTM)
-    rasterio.shutil.copy(plain, folder / "cog.tif", "COG", blocksize=128, compress="none")
-    plain.unlink()
-    return folder / "cog.tif"
+def test_layers_are_chosen_by_name_each_in_its_own_system(rsedge, bundle, raster, tmp_path):
+    area = polygons(tmp_path / "a.gpkg", [shapely.box(0, 0, 10, 10)], layer="fields")
+    polygons(area, [shapely.box(5, 0, 35, 10)], "EPSG:3857", layer="farms")
+
+    def pixels(*layers):
+        flags = [word for name in layers for word in ("--layer", name)]
+        flags += ["--area", area, "-o", tmp_path / "m.csv", "--overwrite", "--json"]
+        (entry,) = json.loads(rsedge("map", bundle, raster, *flags).stdout)["maps"]
+        return round(sum(entry["areas"].values()) / PIXEL)
+
+    assert pixels("farms") == 300
+    assert pixels("fields", "farms") == 350
+    said = rsedge("map", bundle, raster, "--layer", "farms", "-o", tmp_path / "n.csv", status=1)
+    assert "--area" in said.stderr
 
 
-@contextmanager
-def served(file, *options):
-    """Yield its address, and a function that gives the bytes sent so far."""
-    log = file.with_suffix(".log")
-    log.write_text("")
-    command = [sys.executable, ROOT / "tests/range_server.py", file, log, *map(str, options)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            address = f"http://127.0.0.1:{server.stdout.readline().strip()}/{file.name}"
-            yield address, lambda: sum(map(int, log.read_text().split()))
-        finally:
-            server.kill()
-
-
-def test_a_hundredth_of_a_cog_fetches_under_a_twentieth(rsedge, bundle, cog, tmp_path):
-    area = polygons(tmp_path / "a.gpkg", [shapely.box(1000, 2000, 1384, 2384)])
-    local = rsedge("map", bundle, cog, "--area", area, "-o", tmp_path / "here.csv").stdout
-    with served(cog) as (address, sent):
-        flags = [f"{address}?token=secret", "--area", area, "-o"]
-        assert rsedge("map", bundle, *flags, tmp_path / "there.csv").stdout == local
-        assert 0.005 < sent() / cog.stat().st_size < 0.05
-        runs = [rsedge("map", bundle, *flags, tmp_path / "maps", "--json") for _ in range(2)]
-    assert (tmp_path / "there.csv").read_text() == (tmp_path / "here.csv").read_text()
-    found = [json.loads(run.stdout)["maps"][0] for run in runs]
-    assert [(x["raster"], x["already_done"]) for x in found] == [(address, False), (address, True)]
-
-
-@pytest.mark.parametrize("after", [0, 3000, 20_000, 500_000, 3_000_000])
-def test_a_connection_that_drops_is_named_and_leaves_no_map(rsedge, bundle, cog, tmp_path, after):
-    with served(cog, after) as (address, _):
-        said = rsedge(
-            "map", bundle, f"{address}?token=secret", "-o", tmp_path / "m.tif", status=1
-        ).stderr
-    assert f"{address}: can't be fetched" in said
-    assert "secret" not in said
-    assert list(tmp_path.iterdir()) == []
-
-
-def test_predict_takes_no_address_and_map_only_a_web_servers(rsedge, bundle, cog, tmp_path):
-    with served(cog) as (address, sent):
-        assert "only by `rsedge map`" in rsedge("predict", bundle, address, status=1).stderr
-        other = address.replace("http", "ftp")
-        assert "https://" in rsedge("map", bundle, other, "-o", tmp_path / "m.tif", status=1).stderr
-        assert sent() == 0
+def test_an_outline_of_many_vertices_has_no_seams(classifier, raster, tmp_path):
+    disc = shapely.Point(60, 45).buffer(40, quad_segs=500)
+    result = map_raster(classifier, raster, area=polygons(tmp_path / "a.gpkg", [disc]))
+    inside = shapely.contains_xy(disc, *np.meshgrid(np.arange(128) + 0.5, np.arange(96) + 0.5))
+    assert round(sum(result.areas.values()) / PIXEL) == inside.sum()

@@ -89,11 +89,12 @@ def test_a_plain_picture_gives_upright_pixel_coordinates(classifier, pixels, exp
     Image.fromarray(np.rot90(pixels)).save(
         tmp_path / "a.jpg", exif=exif, quality=100, subsampling=0
     )
-    result = map_raster(classifier, tmp_path / "a.jpg", tmp_path / "m.geojson")
+    result = map_raster(classifier, tmp_path / "a.jpg", tmp_path / "m.csv")
     assert np.array_equal(result.labels, expected.argmax(2))
     assert (result.area_unit, sum(result.areas.values())) == ("px", 96 * 128)
-    last = json.loads((tmp_path / "m.geojson").read_text())["features"][-1]["geometry"]
-    assert np.max(last["coordinates"][0], axis=0).tolist() == [128, 96]
+    *_, last = csv.DictReader((tmp_path / "m.csv").read_text().splitlines())
+    assert (last["x"], last["y"]) == ("112.0", "80.0")
+    assert "longitude" not in last
 
 
 def test_the_overlay_tints_each_cell_and_has_a_legend(classifier, pixels, expected, tmp_path):

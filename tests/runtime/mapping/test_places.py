@@ -3,6 +3,7 @@
 import csv
 import json
 
+import pyogrio
 import pyproj
 import pytest
 import rasterio
@@ -10,9 +11,11 @@ import shapely
 from PIL import Image
 from rasterio import Affine
 from rasterio.control import GroundControlPoint
+from rasterio.rpc import RPC
 
-from rsedge_runtime import ImageError, map_raster
+from rsedge_runtime import ImageError, map_archive, map_raster
 from tests.runtime.mapping.mosaics import UTM
+from tests.runtime.mapping.test_area import polygons
 from tests.standins import write_raster
 
 EARTH = 510.0656e12
@@ -128,3 +131,54 @@ def test_a_map_covers_its_raster_and_no_more(
         drawn = file.read(1, out_shape=source.shape)
     wanted = result.labels.repeat(32, 0).repeat(32, 1)[:height, :width]
     assert (drawn == wanted).mean() >= (1 if most > width else 0.93)
+
+
+NUMBERS = {name: [1.0] * 20 if name.endswith("coeff") else 1.0 for name in RPC.__match_args__}
+NOWHERE = {
+    "has no georeferencing": {},
+    "no coordinate system": {"transform": UTM["transform"]},
+    "system of the Earth": UTM | {"crs": 'LOCAL_CS["site",UNIT["metre",1]]'},
+    "only RPCs": {"rpcs": RPC(**NUMBERS)},
+}
+
+
+@pytest.mark.parametrize("lack", NOWHERE)
+def test_geojson_is_refused_without_a_place_on_the_earth(classifier, pixels, tmp_path, lack):
+    path = write_raster(tmp_path / "a.tif", pixels, **NOWHERE[lack])
+    for name in ("m.geojson", "m.json"):
+        with pytest.raises(ImageError, match=rf"{lack}.* as \.csv, \.gpkg, \.tif or \.png"):
+            map_raster(classifier, path, tmp_path / name)
+    assert list(tmp_path.iterdir()) == [path]
+    for name in ("m.gpkg", "m.tif"):
+        map_raster(classifier, path, tmp_path / name)
+    with rasterio.open(tmp_path / "m.tif") as file:
+        systems = [file.crs, pyogrio.read_info(tmp_path / "m.gpkg", "map")["crs"]]
+    assert all(pyproj.CRS(each).is_engineering for each in systems if each)
+
+
+def test_in_an_archive_only_the_raster_without_a_place_gets_no_geojson(bundle, pixels, tmp_path):
+    write_raster(tmp_path / "in/a.tif", pixels)
+    write_raster(tmp_path / "in/b.tif", pixels, **UTM)
+    bare, placed = map_archive(bundle, tmp_path / "in", tmp_path / "out", format="geojson")
+    assert "no georeferencing" in str(bare.error)
+    assert list((tmp_path / "out").glob("*.geojson")) == [placed.output]
+
+
+# From 72 degrees north to the equator. A pixel is 83 km high, and 26 to 83 km wide.
+TALL = {"crs": "EPSG:4326", "transform": Affine(0.75, 0, 0, 0, -0.75, 72)}
+
+
+def test_tiles_that_would_differ_on_the_ground_are_refused(classifier, pixels, tmp_path):
+    path = write_raster(tmp_path / "a.tif", pixels, **TALL)
+    with pytest.raises(ImageError, match=r"tiles of 4\d\d,\d+ to 1,2\d\d,\d+ m.*`tile=12`"):
+        map_raster(classifier, path, tile_meters=1_000_000)
+
+
+def test_an_area_far_from_the_centre_gets_tiles_of_its_own_pixels(classifier, pixels, tmp_path):
+    path = write_raster(tmp_path / "a.tif", pixels, **TALL)
+    area = polygons(tmp_path / "a.gpkg", [shapely.box(60, 14, 62, 18)], place=TALL)  # at 60 north
+    map_raster(classifier, path, tmp_path / "m.geojson", tile_meters=500_000, area=area)
+    (feature,) = json.loads((tmp_path / "m.geojson").read_text())["features"]
+    west, south, east, north = shapely.geometry.shape(feature["geometry"]).bounds
+    assert GEOD.inv(west, 60, east, 60)[2] == pytest.approx(500_000, rel=0.03)
+    assert GEOD.inv(0, south, 0, north)[2] == pytest.approx(500_000, rel=0.03)

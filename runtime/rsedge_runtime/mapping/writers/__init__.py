@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...errors import RsedgeError, listing
+from ...errors import ImageError, RsedgeError, listing
 from ...extras import require
+from ...imagery.georeference import Georeference
 from ...imagery.view import View
 from ...storage.outputs import is_stream, new_file
 from ...storage.staging import Inputs, refuse_inputs
@@ -53,6 +54,16 @@ def writer_for(form: str) -> Writer:
     if writer is write_geopackage:
         require("A GeoPackage", "geo", also=("pyogrio",))
     return writer
+
+
+def require_place(writer: Writer, place: Georeference) -> None:
+    """Every reader of GeoJSON takes its numbers for degrees. No other format claims as much."""
+    if writer is write_geojson and not place.on_earth:
+        lack, remedy = place.lack
+        raise ImageError(
+            f"{lack}, and GeoJSON holds only longitudes and latitudes. {remedy}, or write the map "
+            "as .csv, .gpkg, .tif or .png, which need no place on the Earth."
+        )
 
 
 @contextmanager

@@ -11,24 +11,21 @@ from ..grid import Grid
 from ..ground import ring_of
 from ..outlines import centre_on_earth
 from ..scene_map import SceneMap
-from .cells import FIELDS, fields_of, in_degrees, known_cells, quadrilaterals
+from .cells import FIELDS, fields_of, in_degrees, known_cells
 
 
 def write_geojson(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
     place = view.reader.georeference
     with path.open("w", encoding="utf-8") as file, geojson.collection(file) as add:
         for row, columns in known_cells(result):
-            if place.on_earth:
-                shapes = in_degrees(place, grid, row, columns)
-            else:
-                shapes = quadrilaterals(ring_of(grid, row, columns))
+            shapes = in_degrees(place, grid, row, columns)
             for column, shape in zip(columns.tolist(), shapes, strict=True):
                 add(geojson.geometry(shape.__geo_interface__), fields_of(result, row, column))
 
 
 def write_csv(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
     place = view.reader.georeference
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with path.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
         write_row(file, (*FIELDS, "x", "y", *(("longitude", "latitude") * place.on_earth)))
         for row, columns in known_cells(result):
             centres = ring_of(grid, row, columns)[:, 4]
