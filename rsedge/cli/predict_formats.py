@@ -1,6 +1,7 @@
 """The forms in which `rsedge predict` writes its results."""
 
 import json
+import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -15,13 +16,13 @@ from rsedge_runtime.progress import log
 from rsedge_runtime.storage import geojson
 from rsedge_runtime.storage.naming import named_format, require_format
 from rsedge_runtime.storage.tables import write_row
-from rsedge_runtime.video.telemetry import telemetry_of
 
 Record = dict[str, object]
 # Takes the file, the keys of a classified image's record, the longest label's length, the records.
 Format = Callable[[IO[str], list[str], int, Iterable[Record]], None]
 # In a table of cells these come after `error`, which programs may count on finding in its place.
 _LATER = ("time", "longitude", "latitude", "unknown", "keep", "top")
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 def record(result: Prediction | ImageError, keys: list[str]) -> Record:
@@ -31,12 +32,22 @@ def record(result: Prediction | ImageError, keys: list[str]) -> Record:
     values = vars(result) | (vars(result.position) if result.position else {})
     values["confidence"] = round(result.confidence, 6)
     values["top"] = [{"label": name, "confidence": round(x, 6)} for name, x in result.top or ()]
+    values["labels"] = list(result.labels or ())
     return {key: values.get(key) for key in keys}
+
+
+def with_position(row: Record) -> Record:
+    """A photo among videos gets its own, in the columns that those have."""
+    if "longitude" not in row or row["time"] is not None or (place := _place(row)) is None:
+        return row
+    return row | {"longitude": place.longitude, "latitude": place.latitude}
 
 
 def _flat(row: Record) -> Record:
     """With its labels in one cell, as a multi-label table has them."""
-    flat = {key: ";".join(x) if isinstance(x, tuple) else x for key, x in row.items()}
+    flat = dict(row)
+    if isinstance(labels := row.get("labels"), list):
+        flat["labels"] = ";".join(labels)
     if isinstance(top := row.get("top"), list):
         flat["top"] = ";".join(f"{x['label']}:{x['confidence']:.3f}" for x in top)
     return flat
@@ -51,17 +62,22 @@ def _table(file: IO[str], keys: list[str], width: int, records: Iterable[Record]
     file.write("  ".join([*header, "path"]) + "\n")
     for row in (row for row in records if "error" not in row):
         shown = _flat(row)
-        cells = [f"{row['label']:{width}}", f"{row['confidence']:10.3f}"]
+        cells = [_one_line(row["label"]).ljust(width), f"{row['confidence']:10.3f}"]
         cells += [_cell(key, shown[key]).rjust(widths[key]) for key in extras]
-        file.write("  ".join([*cells, str(row["path"])]) + "\n")
+        file.write("  ".join([*cells, _one_line(row["path"])]) + "\n")
         for other in cast(list[Record], row.get("top", []))[1:]:
-            file.write(f"{other['label']:{width}}  {other['confidence']:10.3f}\n")
+            file.write(f"{_one_line(other['label']):{width}}  {other['confidence']:10.3f}\n")
 
 
 def _cell(key: str, value: object) -> str:
     if isinstance(value, bool):
         return "yes" * value
-    return "-" if value is None else f"{value:.3f}" if key == "time" else str(value)
+    return "-" if value is None else f"{value:.3f}" if key == "time" else _one_line(value)
+
+
+def _one_line(value: object) -> str:
+    """A line break in a name would forge a row, and an escape code would steer the terminal."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(value))
 
 
 def _csv(
@@ -86,31 +102,35 @@ def _json(file: IO[str], _keys: list[str], _width: int, records: Iterable[Record
 
 
 def _geojson(file: IO[str], _keys: list[str], _width: int, records: Iterable[Record]) -> None:
-    images, videos = 0, dict[object, None]()
+    images, is_placed = 0, dict[object, bool]()
     with geojson.collection(file) as add:
         for row in records:
             place = _place(row)
             add(geojson.point(place.longitude, place.latitude) if place else None, row)
             if row.get("time") is None:
                 images += place is None
-            elif place is None:
-                videos[row["path"]] = None
+            else:
+                is_placed[row["path"]] = place is not None or is_placed.get(row["path"], False)
     if images:
         missing = not is_installed("rasterio") or not is_installed("pyproj")
         log.warning(
-            "%d images have no GPS position or georeferencing, and so no geometry.%s",
+            "rsedge found no GPS position or georeferencing in %d images, which get no geometry.%s",
             images,
             f" Georeferencing needs the geo extra. {install_line('geo')}" * missing,
         )
-    if bare := [video for video in videos if telemetry_of(Path(str(video))) is None]:
-        log.warning("%s has no .SRT of its name beside it, and so no geometry.", listing(bare))
+    if unplaced := [video for video, placed in is_placed.items() if not placed]:
+        log.warning(
+            "The frames of %s get no geometry. rsedge reads positions from a video's subtitle "
+            "track, or from a .SRT or .ASS file of its name.",
+            listing(unplaced),
+        )
 
 
 def _place(row: Record) -> Position | None:
-    if row.get("time") is None:
-        return read_position(Path(str(row["path"])))
     longitude, latitude = (cast(float | None, row.get(key)) for key in ("longitude", "latitude"))
-    return None if longitude is None or latitude is None else Position(longitude, latitude)
+    if longitude is not None and latitude is not None:
+        return Position(longitude, latitude)
+    return read_position(Path(str(row["path"]))) if row.get("time") is None else None
 
 
 FORMATS: dict[str, Format] = {

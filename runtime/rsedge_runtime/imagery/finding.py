@@ -20,18 +20,23 @@ IMAGE_SUFFIXES = _suffixes(
     "jpg jpeg jpe jfif mpo png tif tiff gtif gtiff geotiff btf tf8 webp avif bmp ppm pgm pnm "
     "jp2 j2k j2c jpf jpx img ntf nitf bil bip bsq pix ers rst sdat kea"
 )
+VIDEO_SUFFIXES = _suffixes(
+    "mp4 m4v mov 3gp mkv webm ts mts m2ts m2t avi mpg mpeg flv wmv asf mxf ivf lrf lrv insv "
+    "h264 264 avc h265 265 hevc m2v obu mjpeg mjpg"
+)
 # These hold imagery, or may.
 _DOUBTFUL = _suffixes(
     "vrt gpkg mbtiles nc nc4 hdf hdf5 h5 he5 asc adf grd grb grb2 grib grib2 hgt dem mrf ecw sid "
     "dng cr2 cr3 nef arw raf orf rw2 pef srw iiq 3fr raw heic heif jxl gif psd exr tga npy npz "
-    "mp4 mov avi mkv ts mts zip tar tgz gz bz2 xz 7z rar"
+    "zip tar tgz gz bz2 xz 7z rar"
 )
 # Side files, tables and documents.
 _OTHERS = _suffixes(
     "ovr msk aux rrd hdr prj tfw tifw jgw jpgw pgw pngw j2w wld qml qgs qgz rpb imd til sta stx "
     "shp shx dbf cpg sbn sbx qix geojson kml kmz gml gpx txt csv tsv json jsonl xml xsd yaml yml "
-    "md pdf html htm css js log ini db py ipynb srt mrk thm xmp safetensors onnx"
+    "md pdf html htm css js log ini db py ipynb srt ass mrk thm scr xmp safetensors onnx"
 )
+_REMEDY = "Give such a file by its own name, or convert it to TIFF or JPEG."
 _BAND_NAME = re.compile(
     r"(.*?)(?<![a-z])(?:b\d{1,2}a?|band_?\d+|red|green|blue|nir|swir\d*)(_\d+m)?\.(?:tiff?|jp2)",
     re.IGNORECASE,
@@ -43,7 +48,16 @@ def list_images(container: Path, is_raster: Callable[[Path], bool] | None = None
 
     `is_raster` is asked about each file whose name doesn't tell.
     """
-    files = list(list_files(container))
+    return images_among(list(list_files(container)), container, is_raster)
+
+
+def images_among(
+    files: Sequence[Path],
+    container: Path,
+    is_raster: Callable[[Path], bool] | None = None,
+    may_be_empty: bool = False,
+) -> list[Path]:
+    """As `list_images`, of some of the container's files."""
     headers = {file.with_suffix("") for file in files if file.suffix.lower() == ".hdr"}
     images, passed_over = [], []
     for file in files:
@@ -53,27 +67,44 @@ def list_images(container: Path, is_raster: Callable[[Path], bool] | None = None
             continue
         elif headers & {file, file.with_suffix("")} or (is_raster and is_raster(file)):
             images.append(file)
-        elif suffix in _DOUBTFUL or _starts_like_a_picture(file):
+        elif suffix in _DOUBTFUL or suffix in VIDEO_SUFFIXES:
             passed_over.append(file)
+        elif _starts_like_a_picture(file):
+            # Another ending marks a backup or a camera's raw file, which starts like a TIFF.
+            (passed_over if suffix else images).append(file)
+    if not images and not may_be_empty:
+        raise RsedgeError(_no_images(container, passed_over))
     if passed_over:
-        log.warning(
-            "Passing over %s in %s. Give such a file by its own name, or convert it to TIFF or "
-            "JPEG.",
-            *(listing(file.relative_to(container) for file in passed_over), container),
-        )
-    if not images:
-        raise RsedgeError(
+        log.warning("Passing over %s in %s. %s", _names(passed_over, container), container, _REMEDY)
+    return images
+
+
+def _no_images(container: Path, passed_over: Sequence[Path]) -> str:
+    if not passed_over:
+        return (
             f"{container} holds no images, such as JPEG, PNG or TIFF files. "
             "Give the folder or archive that your scenes are in."
         )
-    return images
+    has_videos = any(file.suffix.lower() in VIDEO_SUFFIXES for file in passed_over)
+    remedy = "Videos are for `rsedge predict`, without `stack`." if has_videos else _REMEDY
+    return (
+        f"{container} holds only files that are not taken as images from a folder: "
+        f"{_names(passed_over, container)}. {remedy}"
+    )
+
+
+def _names(files: Iterable[Path], container: Path) -> str:
+    return listing(file.relative_to(container) for file in files)
 
 
 def _starts_like_a_picture(file: Path) -> bool:
     if file.exists() and not file.is_file():  # a pipe would never answer
         return False
     with suppress(OSError, RsedgeError), open_binary(file) as content:
-        return content.read(12).startswith(SIGNATURES)
+        start = content.read(12)
+        if start.startswith(b"RIFF"):  # as sounds and videos do too
+            return start.endswith(b"WEBP")
+        return start.startswith(SIGNATURES)
     return False
 
 

@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
+import numpy as np
+
 from .. import arguments
 from ..backends import open_backend
 from ..backends.base import Backend, RunOptions
@@ -23,6 +25,7 @@ from ..imagery.preprocessing import Preprocessing, with_reading
 from ..imagery.rendering import Rendering
 from ..imagery.sources import ImageSource, is_one_image, path_of
 from ..progress import log, track
+from ..redaction import redact_path
 from ..tasks import TASKS
 from .affinity import stays_in_this_thread
 from .evaluation import Evaluation, ExitUse, score
@@ -40,21 +43,22 @@ if TYPE_CHECKING:
 class Classifier:
     """A bundle, loaded and checked on this machine.
 
-    It is a context manager, and may be called from several threads. Pickled, it opens its bundle
-    again in the other process. So it does after a fork, unless it runs on a GPU.
+    It is a context manager, and may be called from several threads. It holds what it loaded in
+    memory, so the bundle's folder may be replaced meanwhile. It can be pickled, and works after a
+    fork unless it runs on a GPU.
 
     Args:
         bundle: The folder that export wrote.
         backend: "tensorrt", "cuda", "openvino" or "cpu". "auto" is the first of those that works.
         precision: "fp32", "fp16" or "int8". By default, the fastest in the bundle that gives the
-            right answers here.
+            right answers here, and that lost no more than `max_drop` at export.
         threads: How many cores to use. By default, all that the process may.
         min_confidence: A result below this is marked `uncertain`.
         bgr: Arrays of pixels are in OpenCV's order. Files and PIL images are not affected.
         bands: The numbers of red, green and blue in other imagery, counted from 1.
         value_range: The values that are black and white, in imagery of more than 8 bits.
         budget: With early exits or a cascade, the mean cost to spend, as a share of full depth.
-            "auto" is the cheapest that stayed within a point of FP32's accuracy at export.
+            "auto" is the cheapest that is expected to stay within a point of FP32's accuracy.
         deadline_ms: With early exits or a cascade, the time that an image may take.
         dla_core: The Jetson DLA core to run on, in FP16.
         cuda_graph: Whether TensorRT launches CUDA graphs.
@@ -255,6 +259,9 @@ class Classifier:
     ) -> LiveStream[Prediction] | LiveStream[Prediction | ImageError]:
         """Classify the newest frames of a source that doesn't wait, and count those dropped.
 
+        With the classifier's `keep`, a dropped frame is not lost. It comes in its turn, with a
+        result whose `keep` and `dropped` are True.
+
         Args:
             frames: Any iterable of images, such as a generator around a camera.
             queue_size: How many frames may wait. The oldest makes way for the newest.
@@ -282,12 +289,15 @@ class Classifier:
             arguments.whole("queue_size", queue_size),
         )
         self._backend.require_open()
-        feed = BackgroundFeed(source, self._inputs.snapshot, size, live=True, owner=frames)
+        keeps = self._judge.criteria.promise is not None
+        feed = BackgroundFeed(
+            source, self._inputs.snapshot, size, live=True, owner=frames, keeps_dropped=keeps
+        )
         self._feeds.add(feed)
         whole = partial(self._inputs.snapshot, whole=True)
         if return_errors:
-            return LiveStream(feed, self._result, whole)
-        return LiveStream(feed, lambda frame: _raised(self._result(frame)), whole)
+            return LiveStream[Prediction | ImageError](feed, self._result, self._dropped, whole)
+        return LiveStream(feed, lambda frame: _raised(self._result(frame)), self._dropped, whole)
 
     def predict_video(
         self,
@@ -298,10 +308,12 @@ class Classifier:
     ) -> Iterator[Prediction]:
         """Classify a video's frames in order, in bounded memory. It needs the `video` extra.
 
-        A file that is cut off or damaged gives its whole frames, and a warning is logged.
+        HDR frames are mapped to SDR. After damage, no frame gives a result until the next key
+        frame, and a warning names the gap.
 
         Args:
-            video: An MP4, MOV, MKV, MPEG-TS or AVI file. A DJI .SRT beside it gives positions.
+            video: A file such as an MP4, MOV, MKV, MPEG-TS or AVI. Positions come from the
+                telemetry in a .SRT or .ASS file of its name, or in its subtitle track.
             every: Take the first frame of each span of so many seconds. By default, all frames.
             batch_size: The most frames in a batch. Each that waits takes its whole size in memory.
 
@@ -309,7 +321,8 @@ class Classifier:
             A generator of results, each with its `time` and `position`.
 
         Raises:
-            ImageError: The file can't be read, or has no frame that the model takes.
+            ImageError: The file or its telemetry can't be read or is over a limit, or it has no
+                frame that the model takes.
             BackendError: The classifier is closed, or the backend fails or gives NaN.
             RsedgeError: An argument is wrong.
 
@@ -321,9 +334,7 @@ class Classifier:
         """
         from ..video import Video
 
-        source = Video(video, every, self._inputs.bgr)
-        results = self.predict_many(source.frames(), batch_size=batch_size, return_errors=True)
-        return _in_time(results, source)
+        return predict_frames(self, Video(video, every), batch_size)
 
     def evaluate(
         self,
@@ -389,6 +400,20 @@ class Classifier:
         (answer,) = backend.run(batch_of([prepared]), started=started)
         return self._judge.prediction(answer, path_of(image))
 
+    def _dropped(self, frame: Input | ImageError) -> Prediction:
+        path = path_of(frame)
+        return Prediction(
+            label="",
+            confidence=0.0,
+            probabilities=np.zeros(len(self.classes), np.float32),
+            path=path and redact_path(path),
+            uncertain=True,
+            labels=None if TASKS[self.task].exclusive else (),
+            keep=True,
+            top=() if self._judge.criteria.top else None,
+            dropped=True,
+        )
+
     def _outcomes(
         self, images: Iterable[ImageSource], batch_size: int | None, background: bool | None
     ) -> Generator[Outcome, None, None]:
@@ -421,6 +446,12 @@ def _raised(result: Prediction | ImageError) -> Prediction:
     if isinstance(result, ImageError):
         raise result
     return result
+
+
+def predict_frames(classifier: Classifier, video: "Video", batch_size: int) -> Iterator[Prediction]:
+    frames = video.frames(classifier._inputs.bgr)
+    results = classifier.predict_many(frames, batch_size=batch_size, return_errors=True)
+    return _in_time(results, video)
 
 
 def _in_time(results: Any, video: "Video") -> Iterator[Prediction]:

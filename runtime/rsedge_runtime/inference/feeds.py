@@ -10,14 +10,21 @@ from contextvars import copy_context
 from itertools import chain, islice
 from threading import Condition, Thread, current_thread
 
+import numpy as np
+from PIL import Image
+
 from ..errors import BackendError, ImageError
 from ..imagery.inputs import Input
 from ..imagery.sources import ImageSource
+from ..imagery.view import Cutout
+from ..progress import log
 
 Frame = Input | ImageError
 Copy = Callable[[ImageSource], Frame]
 
 _GRACE_SECONDS = 1.0  # how long a stop waits for a read, and how long its frame then stays fresh
+MOST_BACKLOG_BYTES = 256 * 2**20
+_LEAST_FRAME_BYTES = 2**12
 
 # By the id of their source: feeds that were stopped in the middle of a read.
 _interrupted: dict[int, "BackgroundFeed"] = {}
@@ -78,16 +85,27 @@ class BackgroundFeed(Feed):
     """A thread reads the source, so that waiting for a frame holds up no result.
 
     With `live`, the oldest frame makes way when `capacity` frames wait; otherwise the thread does.
+    With `keeps_dropped`, that frame goes to a backlog, and the thread waits only when that is full.
     A read can't be cancelled. One that outlasts the feed goes to the next feed of the same `owner`.
     """
 
     def __init__(
-        self, frames: Iterator[ImageSource], copy: Copy, capacity: int, live: bool, owner: object
+        self,
+        frames: Iterator[ImageSource],
+        copy: Copy,
+        capacity: int,
+        live: bool,
+        owner: object,
+        keeps_dropped: bool = False,
     ) -> None:
         super().__init__(frames, copy)
         self.received = self.dropped = 0
         self._capacity, self._live, self._owner, self._key = capacity, live, owner, id(owner)
         self._queue = deque[tuple[int, Frame]]()
+        self.keeps_dropped = keeps_dropped
+        self._backlog = deque[tuple[int, Frame]]()
+        self._backlog_bytes = 0
+        self._has_held_up_source = False
         self._reading = False
         self._late: tuple[float, ImageSource] | None = None  # came after the stop, at that time
         self._thread: Thread | None = None
@@ -117,6 +135,20 @@ class BackgroundFeed(Feed):
             self._changed.notify_all()
             return [self._queue.popleft() for _ in range(min(count, len(self._queue)))]
 
+    def take_oldest(self) -> tuple[int, list[tuple[int, Frame]]]:
+        """How many frames of the backlog came before the next in the queue, and that frame."""
+        with self._changed:
+            return len(self._backlog), self.take_numbered(1)
+
+    def take_dropped(self, count: int | None = None) -> Iterator[tuple[int, Frame]]:
+        """From the backlog, which has room for more as each is taken. By default, all."""
+        for _ in range(len(self._backlog) if count is None else count):
+            with self._changed:
+                number, frame = self._backlog.popleft()
+                self._backlog_bytes -= _bytes_of(frame)
+                self._changed.notify_all()
+            yield number, frame
+
     def stop(self) -> None:
         if self._process != os.getpid() or sys.is_finalizing():  # its thread is gone, or frozen
             return
@@ -125,8 +157,8 @@ class BackgroundFeed(Feed):
                 return
             self.cut_short = not self.exhausted
             self._ended = self.stopped = True
-            self.dropped += len(self._queue)
-            self._queue.clear()
+            while self._queue:
+                self._drop_oldest()
             if self._reading:
                 _interrupted[self._key] = self
             self._changed.notify_all()
@@ -149,11 +181,27 @@ class BackgroundFeed(Feed):
 
     def _has_room(self) -> bool:
         with self._changed:
-            self._changed.wait_for(
-                lambda: self.stopped or self._live or len(self._queue) < self._capacity
-            )
+            if self._live and self._is_full() and not self._has_held_up_source:
+                self._has_held_up_source = True
+                log.warning(
+                    "The loop takes the kept frames more slowly than they come, so the source must "
+                    "wait. Store them faster, or lower the frame rate."
+                )
+            self._changed.wait_for(lambda: self.stopped or not self._is_full())
             self._reading = not self.stopped
             return self._reading
+
+    def _is_full(self) -> bool:
+        if self._live:
+            return self._backlog_bytes >= MOST_BACKLOG_BYTES
+        return len(self._queue) >= self._capacity
+
+    def _drop_oldest(self) -> None:
+        number, frame = self._queue.popleft()
+        self.dropped += 1
+        if self.keeps_dropped:
+            self._backlog.append((number, frame))
+            self._backlog_bytes += _bytes_of(frame)
 
     def _deliver(self, frame: ImageSource) -> None:
         copy = self.copy(frame)
@@ -164,8 +212,7 @@ class BackgroundFeed(Feed):
             else:
                 self._queue.append((self.received, copy))
             if len(self._queue) > self._capacity:
-                self._queue.popleft()
-                self.dropped += 1
+                self._drop_oldest()
             self.received += 1
             self._changed.notify_all()
 
@@ -193,3 +240,14 @@ class BackgroundFeed(Feed):
     def _join(self, seconds: float | None) -> None:
         if self._thread is not None:
             self._thread.join(seconds)
+
+
+def _bytes_of(frame: Frame) -> int:
+    content = frame.values if isinstance(frame, Cutout) else frame
+    if isinstance(content, Image.Image):
+        size = 4 * content.width * content.height
+    elif isinstance(content, np.ndarray):
+        size = content.nbytes
+    else:
+        size = sys.getsizeof(content)
+    return max(size, _LEAST_FRAME_BYTES)

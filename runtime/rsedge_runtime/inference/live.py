@@ -1,6 +1,6 @@
 """Frames from a source that is faster than the model."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from typing import Any, Generic, TypeVar
 
@@ -15,12 +15,23 @@ class LiveStream(Generic[Result]):
 
     Frames are numbered from 0 as they come. A thread takes them from the source and copies them.
     When the queue is full, the oldest makes way for the newest. It is a context manager.
+
+    With the classifier's `keep`, a frame that made way still comes in its turn, with a result whose
+    `keep` and `dropped` are True. Up to 256 MiB of such frames wait for the loop, and beyond that
+    the source does.
     """
 
     def __init__(
-        self, feed: BackgroundFeed, classify: Callable[[Frame], Result], whole_copy: Copy
+        self,
+        feed: BackgroundFeed,
+        classify: Callable[[Frame], Result],
+        as_dropped: Callable[[Frame], Result],
+        whole_copy: Copy,
     ) -> None:
-        self._feed, self._classify, self._whole_copy = feed, classify, whole_copy
+        self._feed = feed
+        self._classify = classify
+        self._as_dropped = as_dropped
+        self._whole_copy = whole_copy
 
     @property
     def received(self) -> int:
@@ -37,6 +48,7 @@ class LiveStream(Generic[Result]):
 
         It waits up to a second for a read that is under way. That read's frame goes to a stream
         that is started next on the same source, unless it is over a second old by then.
+        With `keep`, a loop that is still running gets the frames that were waiting, as dropped.
         """
         self._feed.stop()
 
@@ -61,21 +73,39 @@ class LiveStream(Generic[Result]):
             feed.start()
             while not feed.exhausted:
                 feed.wait_until(lambda: feed.has(1) or feed.exhausted)
-                for number, frame in feed.take_numbered(1):
-                    try:
-                        result = self._classify(frame)
-                    except BackendError:
-                        if not feed.stopped:
-                            raise
-                        feed.dropped += 1  # another thread has closed the classifier
-                    else:
-                        yield number, result, None if isinstance(frame, ImageError) else frame
+                earlier, frames = feed.take_oldest()
+                yield from self._unclassified(feed.take_dropped(earlier))
+                for number, frame in frames:
+                    yield from self._classified(number, frame)
+            yield from self._unclassified(feed.take_dropped())
             feed.raise_failure()
         finally:
             self.close()
+
+    def _classified(self, number: int, frame: Frame) -> Iterator[tuple[int, Result, Any]]:
+        try:
+            result = self._classify(frame)
+        except BackendError:
+            if not self._feed.stopped:
+                raise
+            self._feed.dropped += 1  # another thread has closed the classifier
+            if self._feed.keeps_dropped:
+                yield from self._unclassified([(number, frame)])
+        else:
+            yield number, result, _own(frame)
+
+    def _unclassified(
+        self, frames: Iterable[tuple[int, Frame]]
+    ) -> Iterator[tuple[int, Result, Any]]:
+        for number, frame in frames:
+            yield number, self._as_dropped(frame), _own(frame)
 
     def __enter__(self) -> "LiveStream[Result]":
         return self
 
     def __exit__(self, *_exception: object) -> None:
         self.close()
+
+
+def _own(frame: Frame) -> Any:
+    return None if isinstance(frame, ImageError) else frame

@@ -27,6 +27,8 @@ class Prediction:
         top: With the classifier's `top`, the likeliest classes and their probabilities.
         time: Of a video's frame, the seconds since the first.
         position: Where a video's frame was taken, if its telemetry says.
+        dropped: Whether a live stream had no time to classify the frame. It is then kept and
+            uncertain, its `label` is empty, and its probabilities are 0.
     """
 
     label: str
@@ -41,3 +43,4 @@ class Prediction:
     top: tuple[tuple[str, float], ...] | None = None
     time: float | None = None
     position: Position | None = None
+    dropped: bool = False

@@ -7,26 +7,35 @@ from contextlib import closing
 
 from .. import arguments
 from ..extras import require
+from ..imagery.failures import reading
 from ..imagery.positions import Position
 from ..imagery.preprocessing import Pixels
-from .telemetry import Track, telemetry_of
-
-SUFFIXES = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".ts", ".mts", ".m2ts", ".avi", ".lrf")
+from ..imagery.sources import refuse_url
 
 
 class Video:
-    """Each frame that is taken from `frames` adds its time and position to `stamps`."""
+    """Each frame that is taken from `frames` adds its time and position to `stamps`.
 
-    def __init__(self, path: str | os.PathLike[str], every: float | None, bgr: bool) -> None:
-        self._file, self._bgr = arguments.path("video", path), bgr
+    Args:
+        skip: How many of the frames an earlier run has classified.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], every: float | None, skip: int = 0) -> None:
+        refuse_url(path)
+        self._file = arguments.path("video", path)
         self._every = arguments.optional(arguments.positive, "every", every)
-        self.path, self.stamps = os.fspath(path), deque[tuple[float, Position | None]]()
+        self._skip = skip
+        self.path = os.fspath(path)
+        self.stamps = deque[tuple[float, Position | None]]()
         require("A video", "video")
 
-    def frames(self) -> Iterator[Pixels]:
+    def frames(self, bgr: bool) -> Iterator[Pixels]:
         from .decoding import decode
+        from .telemetry import Track
 
-        with closing(Track(telemetry_of(self._file))) as track:
-            for time, pixels in decode(self._file, self._every, self._bgr):
+        with reading(self._file):
+            track = Track(self._file)
+        with closing(track):
+            for time, pixels in decode(self._file, self._every, bgr, self._skip):
                 self.stamps.append((time, track.at(time)))
                 yield pixels

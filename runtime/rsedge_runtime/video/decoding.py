@@ -1,175 +1,142 @@
 """Decoding a video with PyAV, as a player shows it: its timestamps, rotation and colours."""
 
 import math
-import os
-import re
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import av
 import numpy as np
+from av.video.reformatter import VideoReformatter
+from numpy.typing import NDArray
 
-from ..errors import ImageError
-from ..imagery.failures import MOST_PIXELS, reading
+from ..errors import ImageError, listing
+from ..imagery.failures import reading
 from ..imagery.preprocessing import Pixels
 from ..progress import log
-from ..storage.files import open_binary
+from . import hdr
+from .container import RAW_FORMATS, Clock, ends_within_a_packet, open_video, stated_seconds
+from .damage import Decoded, sound_frames
 
-# Other formats, such as playlists, could make FFmpeg open other files or addresses.
-_OPTIONS = {"format_whitelist": "mov,matroska,mpegts,avi", "protocol_whitelist": "none"}
 _ROUNDING = 0.0005  # Matroska's timestamps are whole milliseconds
-_HDR = (16, 18)  # the transfer functions PQ and HLG
-_TS_PACKETS = (188, 192, 204)  # bytes
+_WITH_NO_PIXEL_SHAPE = ("mpegts", "mpeg", *RAW_FORMATS)  # of their own, beside the codec's
+_WITH_NO_DURATION = ("mpegts", "mpeg", *RAW_FORMATS)
+_MOST_STRETCH = 4
+_EXACTLY = 0x2 | 0x2000 | 0x40000  # swscale's BILINEAR, FULL_CHR_H_INT and ACCURATE_RND
 
 
-def decode(path: Path, every: float | None, bgr: bool) -> Iterator[tuple[float, Pixels]]:
-    """The seconds and the pixels of the first frame in each span of `every`, or of all."""
-    with _opened(path) as (container, size):
-        frames, due, matrix = _Frames(path, container), 0.0, None
-        for time, frame in frames:
-            if time + _ROUNDING < due:
-                continue
-            due = (math.floor((time + _ROUNDING) / every) + 1) * every if every else 0.0
-            if matrix is None:
-                matrix = _display_matrix(frame)
-                if frame.color_trc in _HDR:
-                    log.warning("%s is HDR, so its colours are not those of a photo.", path)
-            with reading(path):
-                pixels = _upright(frames.pixels(frame, bgr), matrix)
-            yield round(time, 6), pixels
-        frames.report(size)
+def decode(
+    path: Path, every: float | None, bgr: bool, skip: int = 0
+) -> Iterator[tuple[float, Pixels]]:
+    """The seconds and the pixels of the first sound frame in each span of `every`, or of all.
+
+    The first `skip` of those are not given.
+    """
+    with open_video(path) as container, reading(path):
+        renderer = _Renderer(container, bgr)
+        frames = renderer.following(_timed_frames(path, container))
+        for time, decoded in islice(_one_in_each(every, frames), skip, None):
+            yield round(time, 6), renderer.pixels(decoded)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[tuple[Any, int]]:
-    """With the file's size."""
-    with ExitStack() as resources:
-        with reading(path):
-            file = resources.enter_context(open_binary(path))
-            size, _ = file.seek(0, os.SEEK_END), file.seek(0)
-            try:
-                container = av.open(
-                    file, "r", container_options=_OPTIONS, metadata_errors="replace"
-                )
-            except (av.FFmpegError, OSError) as error:
-                raise ImageError(_why_not(file)) from error
-            resources.enter_context(container)
-            if container.streams.best("video") is None:
-                raise ImageError("it holds no pictures. Give a video.")
-        yield container, size
+Timed = tuple[float, Decoded]
 
 
-def _why_not(file: BinaryIO) -> str:
-    file.seek(4)
-    if file.read(4) == b"ftyp":
-        return (
-            "it is damaged, or its recording was cut off before its index was written. Put the "
-            "card back into the camera, which may repair it, or use untrunc. MPEG-TS, MKV and "
-            "fragmented MP4 outlast a power loss."
-        )
-    return "not an MP4, MOV, MKV, MPEG-TS or AVI video, or its start is damaged. Convert it."
+def _one_in_each(span: float | None, frames: Iterator[Timed]) -> Iterator[Timed]:
+    due = 0.0
+    for time, decoded in frames:
+        if time + _ROUNDING >= due:
+            due = (math.floor((time + _ROUNDING) / span) + 1) * span if span else 0.0
+            yield time, decoded
 
 
-class _Frames:
-    """The whole frames of a container, with their seconds. It notes what is lost on the way."""
+def _timed_frames(path: Path, container: Any) -> Iterator[Timed]:
+    """At its end, it says which times have no frames."""
+    clock = Clock(container, container.streams.best("video").start_time)
+    is_counted = container.format.name in RAW_FORMATS
+    gaps: list[str] = []
+    end: float | None = None  # of the latest sound frame
+    is_in_gap = False
+    for decoded in sound_frames(container):
+        if decoded is None:
+            is_in_gap = True
+            if is_counted:
+                clock.time_of(None)
+            continue
+        time = clock.time_of(None if is_counted else decoded.frame.pts)
+        if is_in_gap:
+            gaps.append(f"from {end or 0:.2f} to {time:.2f} s")
+        end = clock.end
+        is_in_gap = False
+        yield time, decoded
+    if end is None:
+        raise ImageError("it has no whole frame. It is damaged, or was cut off.")
+    for start in clock.starts[1:]:
+        log.debug("%s: its clock starts again at %.2f s, and the times go on.", path, start)
+    if gaps:
+        log.warning("%s is damaged, so its frames %s get no label.", path, listing(gaps, 4))
+    if is_in_gap or _is_cut_off(container, clock):
+        log.warning("%s is cut off or damaged. Its sound frames end at %.2f s.", path, end)
 
-    def __init__(self, path: Path, container: Any) -> None:
-        self._path, self._container = path, container
-        self._stream = stream = container.streams.best("video")
-        if stream.codec_context is None:
-            raise ImageError("FFmpeg has no decoder for it. Convert it to H.264.", str(path))
-        stream.codec_context.options = {"max_pixels": str(MOST_PIXELS)}
-        self._step = 1 / float(stream.guessed_rate or stream.average_rate or 25)
-        self._converter = av.video.reformatter.VideoReformatter()
-        self._damage: float | None = None  # the time of the first
-        self._last: float | None = None
 
-    def __iter__(self) -> Iterator[tuple[float, Any]]:
-        stream = self._stream
-        start = None if stream.start_time is None else float(stream.start_time * stream.time_base)
-        for frame in self._decoded():
-            expected = 0.0 if self._last is None else self._last + self._step
-            # In PyAV 17, the frames that a decoder held back have no time base of their own.
-            stamp = None if frame.pts is None else float(frame.pts * stream.time_base)
-            if stamp is not None and start is None:
-                start = stamp - expected
-            time = expected if stamp is None or start is None else stamp - start
-            if stamp is not None and time < expected - self._step - 1:  # two joined recordings
-                log.warning(
-                    "%s: its clock starts again at %.1f s; the times go on.", self._path, expected
-                )
-                start, time = stamp - expected, expected
-            self._last = time = max(time, self._last or 0.0)
-            if frame.is_corrupt:
-                self._note_damage()
-            else:
-                yield time, frame
+def _is_cut_off(container: Any, clock: Clock) -> bool:
+    if container.format.name in _WITH_NO_DURATION:
+        return ends_within_a_packet(container)
+    if (stated := stated_seconds(container)) is not None:
+        return clock.end + 2 * clock.step < stated
+    # The file's own duration is that of its longest stream. A recorder writes it last.
+    return not container.duration or clock.end + 1 < container.duration / av.time_base
 
-    def pixels(self, frame: Any, bgr: bool) -> Pixels:
-        """By the frame's own colour matrix and range, with square pixels."""
-        stretch = float(self._stream.sample_aspect_ratio or 1)
-        width = max(round(frame.width * (stretch if 0.25 <= stretch <= 4 else 1)), 1)
+
+class _Renderer:
+    """Frames as upright SDR pictures with square pixels, by their own matrix and range."""
+
+    def __init__(self, container: Any, bgr: bool) -> None:
+        self._container = container
+        self._bgr = bgr
+        self._converter = VideoReformatter()
+        self._matrix: tuple[int, ...] = ()
+        self._first_shape: object = None
+
+    def following(self, frames: Iterator[Timed]) -> Iterator[Timed]:
+        """The container's rotation and pixel shape go with the first frame, taken or not."""
+        for time, decoded in frames:
+            if not self._matrix:
+                self._matrix = _display_matrix(decoded.frame)
+                self._first_shape = decoded.pixel_shape
+            yield time, decoded
+
+    def pixels(self, decoded: Decoded) -> Pixels:
+        frame = decoded.frame
+        if frame.color_trc in (hdr.PQ, hdr.HLG):
+            deep = self._converted(decoded, "rgb48le")
+            pixels = hdr.to_sdr(deep, frame.color_trc, frame.color_primaries)
+            pixels = pixels[:, :, ::-1] if self._bgr else pixels
+        else:
+            pixels = self._converted(decoded, "bgr24" if self._bgr else "rgb24")
+        return _upright(pixels, self._matrix)
+
+    def _converted(self, decoded: Decoded, layout: str) -> NDArray[Any]:
+        frame = decoded.frame
+        is_deep = frame.format.components[0].bits > 8  # the fast way darkens those
         converted = self._converter.reformat(
             frame,
-            width,
-            format="bgr24" if bgr else "rgb24",
+            max(round(frame.width * self._stretch(decoded)), 1),
+            format=layout,
             src_color_range=frame.color_range,
             dst_color_range="JPEG",
+            interpolation=_EXACTLY if is_deep else None,
         )
         return np.asarray(converted.to_ndarray())
 
-    def report(self, size: int) -> None:
-        if self._last is None:
-            raise ImageError(
-                "it has no whole frame. It is damaged, or was cut off.", str(self._path)
-            )
-        end, is_at_end = self._last + self._step, False
-        if self._damage is not None and not (is_at_end := self._damage + 1 >= self._last):
-            log.warning(
-                "%s is damaged from %.2f s on. Frames that can't be decoded are left out, and "
-                "those after them may be smeared.",
-                *(self._path, self._damage),
-            )
-        if is_at_end or self._is_cut_off(end, size):
-            log.warning("%s is cut off or unfinished. Its frames end at %.2f s.", self._path, end)
-
-    def _decoded(self) -> Iterator[Any]:
-        for packet in self._packets():
-            if packet is not None and packet.is_corrupt:
-                self._note_damage()
-            try:
-                yield from self._stream.codec_context.decode(packet)
-            except av.FFmpegError:
-                self._note_damage()
-
-    def _packets(self) -> Iterator[Any]:
-        """And then None, for which the decoder gives the frames that it holds back."""
-        try:
-            for packet in self._container.demux(self._stream):
-                if packet.size:
-                    yield packet
-        except (av.FFmpegError, IndexError, OSError):  # a damaged MPEG-TS grows new streams
-            self._note_damage()
-        yield None
-
-    def _note_damage(self) -> None:
-        if self._damage is None:
-            self._damage = self._last or 0.0
-
-    def _is_cut_off(self, end: float, size: int) -> bool:
-        container, stream = self._container, self._stream
-        if container.format.name == "mpegts":  # which states no length
-            return all(size % packet for packet in _TS_PACKETS)
-        if stream.duration:
-            stated = float(stream.duration * stream.time_base)
-        elif tag := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", stream.metadata.get("DURATION", "")):
-            start = float((stream.start_time or 0) * stream.time_base)
-            stated = 3600 * int(tag[1]) + 60 * int(tag[2]) + float(tag[3]) - start
-        else:
-            return not container.duration or end + 1 < container.duration / av.time_base
-        return bool(end + 2 * self._step < stated)
+    def _stretch(self, decoded: Decoded) -> float:
+        """A container's word goes before the codec's, until the codec's changes."""
+        shape = decoded.pixel_shape
+        if self._container.format.name not in _WITH_NO_PIXEL_SHAPE and shape == self._first_shape:
+            shape = self._container.streams.best("video").sample_aspect_ratio
+        stretch = float(shape or 1)
+        return stretch if 1 / _MOST_STRETCH <= stretch <= _MOST_STRETCH else 1.0
 
 
 def _display_matrix(frame: Any) -> tuple[int, ...]:

@@ -1,138 +1,161 @@
-"""Positions from the .SRT subtitles that DJI's drones write beside a video.
+"""Where a video's frames were taken. A `Telemetry` answers that from one kind of source."""
 
-It is read a cue at a time, so a file may have any length. Of a cue, 4,096 characters count.
-"""
-
-import io
-import re
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Generator, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
+from typing import Any, Protocol
 
+from ..errors import ImageError, RsedgeError, listing
 from ..imagery.positions import Position
 from ..progress import log
-from ..storage.files import is_file, open_binary
-from ..storage.tables import encoding_of
+from . import cues
+from .container import open_video, scan_clock
+from .dialects import NoPosition, position_in
+from .files import other_logs, subtitle_files
 
-_MOST_CHARACTERS = 4096
 _REACH = 1.0  # the seconds for which a cue stands in, before or after its own
-_CLOCK = r"([0-9]{1,3}):([0-9]{2}):([0-9]{2})[,.]([0-9]{1,3})"
-_TIMING = re.compile(rf"\s*{_CLOCK}\s*-->\s*{_CLOCK}")
-_NUMBER = r"\s*([-+]?[0-9]{1,3}(?:\.[0-9]{1,20})?)\s*"
-# Each number must be closed, since a cut one would still be a number.
-_NAMED = [re.compile(rf"\b{name}\s*:{_NUMBER}\]") for name in ("longt?itude", "latitude")]
-_GPS = re.compile(rf"\bGPS\s*\({_NUMBER},{_NUMBER}(?:,\s*([^(),]{{0,20}}?)\s*)?\)")
-_MOST_SATELLITES = 64
-
-_NO_FIX = "the drone had no GPS fix"
-_NO_POSITION = "its cues hold none"
-_AMBIGUOUS = "its GPS(...) is of no known dialect, so latitude can't be told from longitude"
-_OFF_EARTH = "its coordinates are not on the Earth"
-_UNCOVERED = "it has no cues for their times"
+_ROUNDING = 0.001
+_NOT_TELEMETRY = ("timed_id3", "scte_35", "epg")
 
 
-@dataclass(frozen=True)
-class _Cue:
-    start: float
-    end: float
-    text: str
+class Telemetry(Protocol):
+    source: str  # as a message names it
+
+    def at(self, time: float) -> Position | NoPosition: ...
 
 
-def telemetry_of(video: Path) -> Path | None:
-    return next(filter(is_file, map(video.with_suffix, (".SRT", ".srt", ".Srt"))), None)
+class Subtitles:
+    """Telemetry in cues."""
+
+    def __init__(self, source: str, recordings: list[cues.Recording], video: Path) -> None:
+        self.source = source
+        self._recordings = recordings
+        self._starts = _starts(recordings, video)
+
+    @property
+    def has_positions(self) -> bool:
+        texts = (cue.text for recording in self._recordings for cue in recording)
+        return any(isinstance(position_in(text), Position) for text in texts)
+
+    def at(self, time: float) -> Position | NoPosition:
+        number = bisect_right(self._starts, time + _ROUNDING) - 1
+        recording = self._recordings[number]
+        time -= self._starts[number]
+        after = bisect_right(recording, time + _ROUNDING, key=lambda cue: cue.start)
+
+        def distance(cue: cues.Cue) -> float:
+            return max(cue.start - time - _ROUNDING, time - cue.end, 0)
+
+        nearest = min(recording[max(after - 1, 0) : after + 1], key=distance)
+        if distance(nearest) <= self._reach(time, recording):
+            return position_in(nearest.text)
+        return NoPosition.UNCOVERED if self._is_placed else NoPosition.UNPLACED
+
+    @property
+    def _is_placed(self) -> bool:
+        return len(self._starts) == len(self._recordings)
+
+    def _reach(self, time: float, recording: cues.Recording) -> float:
+        """Past its cues, the next recording may have begun."""
+        return _REACH if self._is_placed or time < recording[-1].end else -1
+
+
+def _starts(recordings: list[cues.Recording], video: Path) -> list[float]:
+    """When each recording begins in the video; or only the first, if nothing says."""
+    if len(recordings) == 1:
+        return [0.0]
+    clock = scan_clock(video)
+    if len(clock.starts) == len(recordings):
+        return clock.starts
+    *starts, end = accumulate((recording[-1].end for recording in recordings), initial=0.0)
+    return starts if clock.end <= end + _REACH * len(recordings) else [0.0]
+
+
+def has_subtitles(video: Path) -> bool:
+    """Whether its frames may get positions. A video that can't be opened is reported later."""
+    if subtitle_files(video):
+        return True
+    try:
+        with open_video(video) as container:
+            return bool(cues.text_tracks(container))
+    except ImageError:
+        return False
+
+
+def find_telemetry(video: Path) -> Telemetry | None:
+    """The first source with a position, as the others may be captions. Side files come first."""
+    with open_video(video) as container:
+        tracks = len(cues.text_tracks(container))
+        unread = [*_data_tracks(container), *(file.name for file in other_logs(video))]
+    first = None
+    for source, recordings in _subtitles(video, tracks):
+        if not recordings:
+            unread.append(source)
+        elif (subtitles := Subtitles(source, recordings, video)).has_positions:
+            log.debug("%s: the positions are from %s.", video, source)
+            return subtitles
+        elif first is None:
+            first = subtitles
+    if unread:
+        log.warning(
+            "%s: its frames get no position, as rsedge can't read telemetry from %s.",
+            *(video, listing(unread)),
+        )
+    return first
+
+
+def _subtitles(video: Path, tracks: int) -> Iterator[tuple[str, list[cues.Recording]]]:
+    for file in subtitle_files(video):
+        try:
+            recordings = cues.read_file(file)
+        except (RsedgeError, OSError) as error:
+            why = error if isinstance(error, RsedgeError) else f"{file}: {error.strerror}."
+            raise ImageError(
+                f"its telemetry can't be read. {why} To classify the video without positions, "
+                "move that file away."
+            ) from error
+        yield file.name, recordings
+    for number in range(tracks):
+        with open_video(video) as container:
+            recordings = cues.read_track(container, cues.text_tracks(container)[number])
+        yield "its subtitle track", recordings
+
+
+def _data_tracks(container: Any) -> list[str]:
+    """Such as MISB's KLV, GoPro's GPMF and DJI's protocol buffers."""
+    names = (
+        stream.metadata.get("handler_name", "").strip() or (stream.name or "unnamed").upper()
+        for stream in container.streams.data
+        if stream.name not in _NOT_TELEMETRY and "timecode" not in stream.metadata
+    )
+    return [f"its {name} track" for name in dict.fromkeys(names)]
 
 
 class Track:
-    """Ask it for rising times. Closing it says how many frames got no position, and why."""
+    """Each frame's position. Closing it says how many got none, and why."""
 
-    def __init__(self, file: Path | None) -> None:
-        self._file, self._gaps, self._frames = file, Counter[str](), 0
-        self._cues = _read(file)
-        self._current: _Cue | None = None
-        self._next = next(self._cues, None)
+    def __init__(self, video: Path) -> None:
+        self._video = video
+        self._telemetry = find_telemetry(video)
+        self._gaps = Counter[NoPosition]()
+        self._frames = 0
 
     def at(self, time: float) -> Position | None:
-        if self._file is None:
+        if self._telemetry is None:
             return None
-        # Cues are rounded to milliseconds.
-        while self._next is not None and self._next.start <= time + 0.001:
-            self._current, self._next = self._next, next(self._cues, None)
-        near = [
-            (max(cue.start - time, time - cue.end, 0), cue.text)
-            for cue in (self._current, self._next)
-            if cue is not None
-        ]
-        distance, text = min(near, key=lambda each: each[0], default=(2 * _REACH, ""))
-        found = position_in(text) if distance <= _REACH else _UNCOVERED
         self._frames += 1
-        if isinstance(found, Position):
+        if isinstance(found := self._telemetry.at(time), Position):
             return found
         self._gaps[found] += 1
         return None
 
     def close(self) -> None:
-        self._cues.close()
+        if self._telemetry is None:
+            return
         for why, count in self._gaps.items():
             log.warning(
-                "%s gives %d of %d frames no position: %s.", self._file, count, self._frames, why
+                "%s: %s gives %d of %d frames no position: %s.",
+                *(self._video, self._telemetry.source, count, self._frames, why.value),
             )
-
-
-def position_in(text: str) -> Position | str:
-    """Or why the cue has none."""
-    if all(named := [pattern.search(text) for pattern in _NAMED]):
-        return _checked(*(float(each[1]) for each in named if each))
-    if (found := _GPS.search(text)) is None:
-        return _NO_FIX if re.search(r"\bGPS\s*\(\s*n/a", text) else _NO_POSITION
-    first, second, third = float(found[1]), float(found[2]), found[3] or ""
-    satellites = int(third) if re.fullmatch("[0-9]+", third) else None
-    if satellites == 0:
-        return _NO_FIX
-    if abs(second) > 90:
-        return _checked(second, first)
-    if abs(first) > 90 or first == second:
-        return _checked(first, second)
-    if satellites is not None and satellites <= _MOST_SATELLITES:  # Mavic Pro, Mini, Phantom 4
-        return _checked(first, second)
-    if third.endswith("M") and "BAROMETER" in text:  # Matrice 300
-        return _checked(second, first)
-    return _AMBIGUOUS
-
-
-def _checked(longitude: float, latitude: float) -> Position | str:
-    if longitude == latitude == 0:
-        return _NO_FIX
-    on_earth = abs(longitude) <= 180 and abs(latitude) <= 90
-    return Position(longitude, latitude) if on_earth else _OFF_EARTH
-
-
-def _read(file: Path | None) -> Generator[_Cue, None, None]:
-    if file is None:
-        return
-    try:
-        with open_binary(file) as content:
-            encoding, _ = encoding_of(content.read(4)), content.seek(0)
-            text = io.TextIOWrapper(content, encoding, errors="replace")
-            yield from _cues(iter(partial(text.readline, _MOST_CHARACTERS), ""))
-    except (OSError, UnicodeError) as error:
-        log.warning("%s can't be read (%s).", file, getattr(error, "strerror", error))
-
-
-def _cues(lines: Iterator[str]) -> Iterator[_Cue]:
-    span, text = None, ""
-    for line in lines:
-        if "-->" not in line:
-            text = (text + line)[:_MOST_CHARACTERS]
-            continue
-        if span:
-            yield _Cue(*span, text)
-        found, text = _TIMING.match(line), ""
-        span = found and (_seconds(*found.groups()[:4]), _seconds(*found.groups()[4:]))
-    if span:
-        yield _Cue(*span, text)
-
-
-def _seconds(hours: str, minutes: str, seconds: str, milliseconds: str) -> float:
-    return 3600 * int(hours) + 60 * int(minutes) + int(seconds) + int(milliseconds) / 1000

@@ -158,3 +158,9 @@ def test_map_prints_each_rasters_areas_or_error_as_json(rsedge, folder):
     good, bad = json.loads(printed)["maps"]
     assert (good["areas"], good["area_unit"], good["error"]) == (areas, "m2", None)
     assert (Path(good["output"]), "damaged" in bad["error"]) == (folder / "maps/a.tif", True)
+
+
+def test_a_name_with_a_line_break_forges_no_row_of_the_table(rsedge, bundle, images, tmp_path):
+    image = shutil.copy(images[0], tmp_path / "a\nriver\x1b.jpg")
+    _, row = rsedge("predict", bundle, image).stdout.splitlines()
+    assert row.endswith(r"a\nriver\x1b.jpg")

@@ -81,15 +81,26 @@ def test_the_worker_of_a_program_that_is_killed_ends_too(bundle):
     assert until(lambda: worker not in dict(processes()))
 
 
-@pytest.mark.parametrize("command", ["predict", "export"])
 @pytest.mark.slow
-def test_sigterm_removes_a_half_written_output(command, bundle, run, scenes, tmp_path):
-    inputs = [bundle, *[scenes] * 500] if command == "predict" else [run]
-    with start(command, *inputs, "-o", tmp_path / "out") as process:
+def test_sigterm_removes_a_half_written_bundle(run, tmp_path):
+    with start("export", run, "-o", tmp_path / "out") as process:
         until(lambda: any(tmp_path.iterdir()))
         process.terminate()
         assert process.wait(60) == 143
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+@pytest.mark.slow
+def test_predict_goes_on_after_a_signal(rsedge, bundle, scenes, tmp_path, number, status):
+    arguments = ("predict", bundle, *[scenes] * 20, "--format", "csv", "--backend", "cpu")
+    with start(*arguments, "-o", tmp_path / "out") as process:
+        until(lambda: any(x.stat().st_size > 1000 for x in tmp_path.glob("*.partial")))
+        process.send_signal(number)
+        assert process.wait(60) == status
+    assert "Going on from" in rsedge(*arguments, "-o", tmp_path / "out").stderr
+    assert list(tmp_path.iterdir()) == [tmp_path / "out"]
+    assert (tmp_path / "out").read_text() == rsedge(*arguments).stdout
 
 
 @pytest.mark.parametrize("output", ["", "-o /dev/stdout"])

@@ -11,16 +11,17 @@ from tests.standins import write_images
 
 
 def test_no_picture_on_a_card_is_passed_over_in_silence(rsedge, bundle, images, tmp_path):
-    kinds = {"a.jpg": "JPEG", "b.mpo": "JPEG", "c.jfif": "JPEG", "d.avif": "AVIF"}
-    for name, kind in (kinds | {"e.DNG": "TIFF", "frame": "PNG"}).items():
+    kinds = {"a.jpg": "JPEG", "b.mpo": "JPEG", "c.jfif": "JPEG", "d.avif": "AVIF", "g": "PNG"}
+    for name, kind in (kinds | {"e.DNG": "TIFF", "f.png.bak": "PNG"}).items():
         Image.open(images[0]).save(tmp_path / name, kind)
-    for name in ("notes.txt", "LICENSE", "f.MP4"):
+    for name in ("notes.txt", "LICENSE"):
         (tmp_path / name).write_text("text")
+    (tmp_path / "note.wav").write_bytes(b"RIFF\0\0\0\0WAVE")
     result = rsedge("predict", bundle, tmp_path, "--format", "json")
     assert [(x["path"][-6:].split("/")[-1], x["label"]) for x in json.loads(result.stdout)] == [
         (name, "desert") for name in kinds
     ]
-    assert "Passing over e.DNG, f.MP4, frame in" in result.stderr
+    assert "Passing over e.DNG, f.png.bak in" in result.stderr
 
 
 @pytest.mark.parametrize("suffix", ["tar", "tar.gz", "tgz", "tar.bz2", "tar.xz"])

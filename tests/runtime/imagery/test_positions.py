@@ -33,7 +33,7 @@ def test_a_flight_becomes_points(rsedge, bundle, images, tmp_path):
     assert placed["geometry"] == {"type": "Point", "coordinates": [-70.65, -33.46]}
     assert (placed["properties"]["label"], unplaced["properties"]["label"]) == ("desert", "river")
     assert unplaced["geometry"] is None
-    assert "1 images have no GPS" in result.stderr
+    assert "no GPS position or georeferencing in 1 images" in result.stderr
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import pytest
 from PIL import Image
 
 from rsedge_runtime import Classifier, ImageError, RsedgeError
+from rsedge_runtime.inference import feeds
 from tests.standins import PREPROCESSING, sources_being_read
 
 
@@ -41,6 +42,60 @@ def test_a_busy_model_gets_the_newest_frames_and_the_rest_are_counted(
         sent.wait(30)
     assert found == {number: classifier.predict(frames[number]).label for number in numbers}
     assert (live.received, live.dropped) == (6, 6 - len(numbers))
+
+
+def burst(frames, taken, sent):
+    """A camera that reuses its buffer, and gives all the rest while the first is being handled."""
+    buffer = frames[0].copy()
+    yield buffer
+    taken.wait(30)
+    for frame in frames[1:]:
+        buffer[:] = frame
+        yield buffer
+    sent.set()
+
+
+@pytest.mark.parametrize("return_errors", [False, True])
+def test_with_keep_a_dropped_frame_comes_back_as_kept(trusted, frames, return_errors):
+    taken, sent, found = threading.Event(), threading.Event(), []
+    classifier = Classifier(trusted, keep=["river"])
+    live = classifier.predict_live(burst(frames, taken, sent), return_errors=return_errors)
+    for number, result, frame in live.with_frames():
+        found.append(result)
+        assert np.array_equal(frame, frames[len(found) - 1])
+        assert number == len(found) - 1
+        taken.set()
+        sent.wait(30)
+    assert [x.dropped for x in found] == [False, True, True, True, True, False]
+    assert [x.label for x in found] == ["desert", "", "", "", "", "river"]
+    assert all(x.keep for x in found[1:])
+    assert live.dropped == 4
+
+
+def test_with_keep_closing_hands_back_the_frames_that_were_waiting(trusted, frames):
+    taken, sent, found = threading.Event(), threading.Event(), []
+    classifier = Classifier(trusted, keep=["river"])
+    for number, result in classifier.predict_live(burst(frames, taken, sent), queue_size=3):
+        found.append((number, result.dropped))
+        taken.set()
+        sent.wait(30)
+        classifier.close()
+    assert found == [(0, False), *((x, True) for x in range(1, 6))]
+
+
+def test_kept_frames_wait_in_bounded_memory_and_the_model_still_runs(trusted, monkeypatch, caplog):
+    frame, leads, classified = np.zeros((64, 64, 3), np.uint8), [], 0
+    monkeypatch.setattr(feeds, "MOST_BACKLOG_BYTES", 5 * frame.nbytes)
+    live = Classifier(trusted, keep=["river"]).predict_live(itertools.repeat(frame, 100))
+    for number, result in live:
+        assert number == len(leads)
+        time.sleep(0.001)
+        leads.append(live.received - number)
+        classified += not result.dropped
+    assert len(leads) == 100
+    assert max(leads) <= 5 + 3  # and one each in the loop, before the model, and in the queue
+    assert classified >= 100 // 7
+    assert "the source must wait" in caplog.text
 
 
 def test_leaving_the_loop_stops_an_endless_source(bundle, frames):

@@ -6,6 +6,7 @@ from PIL import Image
 
 from rsedge_runtime import Classifier, ImageError
 from rsedge_runtime.video.decoding import decode
+from tests.fuzzing import accepted
 from tests.standins import python
 from tests.videos import cues, write_video
 
@@ -23,7 +24,7 @@ def numbered(path, every=None):
     return [(time, round((x.mean() - 20) / 5)) for time, x in decode(path, every, bgr=False)]
 
 
-@pytest.mark.parametrize("suffix", ["mp4", "mov", "mkv", "ts"])
+@pytest.mark.parametrize("suffix", ["mp4", "mov", "mkv", "ts", "flv", "h264"])
 def test_each_container_gives_its_frames_at_their_times(tmp_path, suffix):
     path = write_video(tmp_path / f"a.{suffix}", ramp(25))
     assert numbered(path) == [(x / 10, x) for x in range(25)]
@@ -81,18 +82,44 @@ def test_what_is_no_video_is_named(bundle, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["mp4", "mkv", "ts"])
 def test_a_damaged_video_is_refused_or_else_gives_frames_in_order(tmp_path, suffix):
-    whole, read = write_video(tmp_path / f"a.{suffix}", ramp(8)).read_bytes(), 0
-    for seed in range(25):
-        content, random = np.frombuffer(whole, np.uint8).copy(), np.random.default_rng(seed)
-        content[random.integers(0, len(whole), 20)] = random.integers(0, 256, 20)
-        (path := tmp_path / f"b.{suffix}").write_bytes(content.tobytes())
-        try:
-            times = [time for time, _ in decode(path, None, bgr=False)]
-        except ImageError:
-            continue
-        read += 1
-        assert times == sorted(times)
-    assert read
+    def times(content):
+        (path := tmp_path / f"b.{suffix}").write_bytes(content)
+        return [time for time, _ in decode(path, None, bgr=False)]
+
+    whole = write_video(tmp_path / f"a.{suffix}", ramp(8), movflags="faststart").read_bytes()
+    found = accepted(whole, times, count=30, refusal=ImageError)
+    assert len(found) >= 15
+    assert all(each == sorted(each) for each in found)
+
+
+@pytest.mark.parametrize("suffix", ["ts", "h264"])
+@pytest.mark.parametrize("shapes", [(1, 2), (2, None), (2, 1, 2)], ids=str)
+def test_each_frame_has_its_own_size_and_pixel_shape(tmp_path, suffix, shapes):
+    parts = (
+        write_video(tmp_path / f"part.{suffix}", [PICTURE[:, :: x or 1]] * 6, pixel_shape=x)
+        for x in shapes
+    )
+    (path := tmp_path / f"a.{suffix}").write_bytes(b"".join(part.read_bytes() for part in parts))
+    found = [(time, x.shape) for time, x in decode(path, None, bgr=False)]
+    assert found == [(x / 10, PICTURE.shape) for x in range(6 * len(shapes))]
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "mkv"])
+def test_a_containers_pixel_shape_is_followed(tmp_path, suffix):
+    path = write_video(tmp_path / f"a.{suffix}", [PICTURE[:, ::2]], pixel_shape=2)
+    assert next(decode(path, None, bgr=False))[1].shape == PICTURE.shape
+
+
+def test_a_raw_stream_with_no_rate_gets_no_times_made_up(tmp_path):
+    untimed = {"x265-params": "vui-timing-info=0:pools=none:log-level=none"}
+    write_video(tmp_path / "a.h265", ramp(2), codec="libx265", encoder=untimed)
+    write_video(tmp_path / "a.h264", ramp(2), times=[0, 100])  # it states a thousand a second
+    with (tmp_path / "a.mjpeg").open("wb") as file:
+        for frame in ramp(3):
+            Image.fromarray(frame).save(file, "JPEG")
+    for name in ("a.h265", "a.h264", "a.mjpeg"):
+        with pytest.raises(ImageError, match=r"doesn't state its frame rate.*in an MP4"):
+            numbered(tmp_path / name)
 
 
 def test_a_flight_becomes_a_track(rsedge, bundle, scenes, tmp_path):
