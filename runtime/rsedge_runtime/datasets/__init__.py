@@ -1,7 +1,7 @@
 """Labelled scenes: listing, sampling and loading them."""
 
 from .data import Data
-from .listing import files_of, read_dataset, write_csv
+from .listing import files_of, path_cell, read_dataset, read_written, write_csv
 from .scenes import (
     Dataset,
     Scene,
@@ -22,6 +22,8 @@ __all__ = [
     "class_names",
     "evaluation_set",
     "files_of",
+    "path_cell",
     "read_dataset",
+    "read_written",
     "write_csv",
 ]

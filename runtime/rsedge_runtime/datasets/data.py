@@ -34,8 +34,8 @@ class Data(os.PathLike[str]):
             return data
         folder = arguments.optional(arguments.path, "images", images)
         found = cls(arguments.path("data", data), folder, _column_names(columns), bool(stack))
-        if (found.images or found.columns) and found.path.exists() and not found.is_table:
-            raise RsedgeError(f"{found} is no table. Leave out `images` and `columns`.")
+        if found.images and found.path.exists() and not found.is_table:
+            raise RsedgeError(f"{found} is no table. Leave out `images`.")
         return found
 
     @property

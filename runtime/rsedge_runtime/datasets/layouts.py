@@ -4,26 +4,21 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from ..errors import RsedgeError
-from ..storage.tables import split_rows, unguard
+from ..storage.tables import split_rows, trimmed, unguard
+from . import label_studio
+from .cells import Cells, Row, as_cell, is_object
 from .headers import LABELS, PATHS, WEAK_PATHS, plain
 from .locating import has_image_suffix
 
 _SEPARATORS, _BLANKS = ",;\t|", " "
 _MOST_TITLE_ROWS, _MOST_COLUMNS = 100, 10_000
-
-Row = tuple[int, list[str]]  # with its line
-
-
-@dataclass(frozen=True)
-class Cells:
-    header: list[str] | None
-    rows: list[Row]  # all of one length, which is the header's
+_MOST_CELLS = 10**8
 
 
 @dataclass(frozen=True)
@@ -56,9 +51,8 @@ def read_cells(path: Path, text: str, asked: Sequence[str], finds: Callable[[str
         )
     start = max(starts, key=lambda each: each.certainty)
     rows = islice(_rows(path, text, start.separator), start.first, None)
-    return _even(
-        path, start.header, [row for row in rows if not _is_repeated(row[1], start.header)]
-    )
+    kept = [row for row in rows if not _is_repeated(row[1], start.header)]
+    return replace(_even(path, start.header, kept), separator=start.separator)
 
 
 def _head(path: Path, text: str, separator: str) -> list[list[str]]:
@@ -73,7 +67,8 @@ def _by_names(head: list[list[str]], asked: Sequence[str], separator: str) -> _S
     named = {name.casefold() for name in asked if not name.isdecimal()}
     for index, cells in enumerate(head):
         names, folded = set(map(plain, cells)), {cell.casefold() for cell in cells}
-        if len(named) > 1 and named <= folded:
+        has_asked = all(x in folded or x.partition(":")[0] in folded for x in named)
+        if (len(named) > 1 and has_asked) or label_studio.is_export(cells):
             return _Start(3, cells, index + 1, separator)
         is_usual = names & LABELS and (names & PATHS or names & WEAK_PATHS)
         if is_usual and not any(map(has_image_suffix, cells)):
@@ -116,7 +111,7 @@ def _rows(path: Path, text: str, separator: str) -> Iterator[Row]:
         yield from split_rows(path, text, separator)
         return
     for line, row in enumerate(re.split(r"\r\n?|\n", text), 1):
-        if row := row.strip().strip("\ufeff\u200b"):
+        if row := trimmed(row):
             yield line, [row] if row.startswith("# ") else _at_blanks(row)
 
 
@@ -132,14 +127,16 @@ def _at_blanks(row: str) -> list[str]:
 
 def _is_repeated(cells: list[str], header: list[str] | None) -> bool:
     """Two files joined end to end have their header twice."""
-    return header is not None and [x.casefold() for x in cells] == [x.casefold() for x in header]
+    if header is None or len(cells) != len(header):
+        return False
+    return all(x.casefold() == y.casefold() for x, y in zip(cells, header, strict=True))
 
 
 def _even(path: Path, header: list[str] | None, rows: list[Row]) -> Cells:
     if not rows:
         raise RsedgeError(f"{path} lists no images. Add a row for each below the header.")
-    if (width := len(header or rows[0][1])) > _MOST_COLUMNS:
-        raise RsedgeError(f"{path} has over {_MOST_COLUMNS:,} columns. Remove those not needed.")
+    width = len(header or rows[0][1])
+    _check_size(path, len(rows), width)
     for line, cells in rows:
         if any(cells[width:]):
             raise RsedgeError(
@@ -151,31 +148,67 @@ def _even(path: Path, header: list[str] | None, rows: list[Row]) -> Cells:
     return Cells(header, rows)
 
 
+def _check_size(path: Path, rows: int, columns: int) -> None:
+    if columns > _MOST_COLUMNS or rows * columns > _MOST_CELLS:
+        raise RsedgeError(
+            f"{path} has {rows:,} rows of {columns:,} columns, and the limits are "
+            f"{_MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. Remove the columns not needed."
+        )
+
+
 def _from_json(path: Path, text: str) -> Cells:
     """A record on each line, a list of records, or an object from paths to labels."""
-    records, line = [], 1
+    is_one = path.suffix.lower() == ".json" and not re.match(r"\s*\{.*\}\s*\n\s*\{", text)
+    if is_one or re.match(r"\s*\[", text):
+        records = list(enumerate(_records_of(path, _parsed(path, text, 1)), 1))
+        unit = "record"
+    else:
+        lines = enumerate(map(trimmed, re.split(r"\r\n?|\n", text)), 1)
+        records = [(line, _parsed(path, row, line)) for line, row in lines if row]
+        unit = "line"
+    if not all(isinstance(record, dict) for _, record in records):
+        raise _other_layout(path)
+    answers = None
+    if any(label_studio.is_task(record) for _, record in records):
+        try:
+            records, answers = label_studio.flattened(records)
+        except (AttributeError, KeyError, TypeError):
+            raise _other_layout(path) from None
+    header = list(dict.fromkeys(key for _, record in records for key in record))
+    _check_size(path, len(records), len(header))
+    rows = [(number, [as_cell(record.get(key)) for key in header]) for number, record in records]
+    return replace(_even(path, header, rows), unit=unit, answers=answers)
+
+
+def _parsed(path: Path, text: str, first_line: int) -> Any:
     try:
-        is_one = path.suffix.lower() == ".json" and not re.match(r"\s*\{.*\}\s*\n\s*\{", text)
-        if is_one or re.match(r"\s*\[", text):
-            document = json.loads(text, object_pairs_hook=_unique)
-            if isinstance(document, dict):
-                document = [{"path": name, "label": label} for name, label in document.items()]
-            records = list(enumerate(document, 1))
-        else:
-            for line, row in enumerate(re.split(r"\r\n?|\n", text), 1):
-                if row := row.strip().strip("\ufeff"):
-                    records.append((line, json.loads(row, object_pairs_hook=_unique)))
-        if not all(isinstance(record, dict) for _, record in records):
-            raise ValueError("it holds other things than objects")
-    except (RecursionError, TypeError, ValueError) as error:
+        return json.loads(text, object_pairs_hook=_unique)
+    except (RecursionError, ValueError) as error:
+        line = first_line + getattr(error, "lineno", 1) - 1
         raise RsedgeError(
-            f"{path}, line {max(line, getattr(error, 'lineno', 1))}: not a table in JSON "
-            f"({getattr(error, 'msg', error)}). "
+            f"{path}, line {line}: not a table in JSON ({getattr(error, 'msg', error)}). "
             'Write {"file_name": ..., "label": ...} on each line.'
         ) from None
-    header = list(dict.fromkeys(key for _, record in records for key in record))
-    keys = header[: _MOST_COLUMNS + 1]
-    return _even(path, header, [(n, [_text(record.get(x)) for x in keys]) for n, record in records])
+
+
+def _records_of(path: Path, document: Any) -> list[Any]:
+    if isinstance(document, list):
+        return document
+    if not isinstance(document, dict):
+        raise _other_layout(path)
+    if label_studio.is_task(document):
+        return [document]
+    records = [{"path": name, "label": label} for name, label in document.items()]
+    if any(is_object(as_cell(record["label"])) for record in records):
+        raise _other_layout(path)
+    return records
+
+
+def _other_layout(path: Path) -> RsedgeError:
+    return RsedgeError(
+        f"{path} is JSON in a layout that rsedge doesn't read, such as COCO's. Give a list of "
+        'records like {"file_name": ..., "label": ...}, an export of Label Studio, or a CSV.'
+    )
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -183,9 +216,3 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if twice := next((key for key, value in pairs if record[key] != value), None):
         raise ValueError(f"{twice!r} has two values")
     return record
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, list):
-        return ";".join(map(str, value))
-    return "" if value is None else str(value).strip()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..errors import RsedgeError, listing
 from ..progress import log
+from ..storage.tables import trimmed
 
 MOST_CLASSES = 10_000
 
@@ -106,6 +107,11 @@ def class_indices(scenes: Sequence[Scene], classes: Sequence[str]) -> list[int]:
     return [index[str(scene.label)] for scene in scenes]
 
 
+def go_together(ours: Sequence[object], theirs: Sequence[object]) -> bool:
+    """Whether two labellings sort the same images alike, under whatever names."""
+    return len(set(ours)) == len(set(theirs)) == len(set(zip(ours, theirs, strict=True)))
+
+
 def canonical(label: str) -> str:
     """macOS spells accents in file names differently from everything else."""
-    return unicodedata.normalize("NFC", label).strip()
+    return trimmed(unicodedata.normalize("NFC", label))

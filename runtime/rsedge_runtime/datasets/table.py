@@ -1,66 +1,123 @@
 """A label table: which column is which, and each row's file and part of the split."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from ..errors import RsedgeError, listing
 from ..progress import log
+from ..redaction import redact_path
 from ..storage.tables import read_text
-from . import headers
+from . import headers, label_studio, split_column
+from .cells import is_object, listed_names
 from .data import Data
+from .folders import is_level
 from .layouts import read_cells
 from .locating import Locator, has_image_suffix
-from .scenes import PARTS, Dataset, Scene, Scenes, by_part
+from .scenes import Dataset, Scene, Scenes, by_part, canonical
+from .split_column import SplitColumn
 
-_PART_NAMES = PARTS | {"dev": "val", "eval": "val", "holdout": "test"}
+ONE_HOT = "one-hot"  # in `columns`, for all the columns of 0 and 1
+_MOST_BYTES = 10**9
+_BREAK = re.compile(r"[\r\n]")
+
+
+class NoLabelsError(RsedgeError):
+    """None of a table's columns is known to hold labels."""
 
 
 def read_table(data: Data, labelled: Callable[["Table"], list[Scene]]) -> Dataset:
     """`labelled` makes a scene of each row."""
-    table = Table(data, read_text(data.path, 10**9), Locator(data.path, data.images))
+    table = Table(data)
     return table.split(labelled(table))
 
 
 def listed_scenes(data: Data) -> Scenes:
     """A table's images without their labels, which may be of any task or absent."""
-    return read_table(data, lambda table: [Scene(path, None) for path in table.files]).scenes
+    table = Table(replace(data, keeps_split=False), has_labels=False)
+    return tuple(Scene(file, None) for file in dict.fromkeys(table.files))
 
 
 class Table:
-    """Its columns are counted from 0 here, and from 1 for users."""
+    """Its columns are counted from 0 here, and from 1 for users.
 
-    def __init__(self, data: Data, text: str, locator: Locator) -> None:
-        self.path, self._data, self._locator = data.path, data, locator
-        cells = read_cells(data.path, text, data.columns or (), locator.finds)
-        self.header, self._rows = cells.header, cells.rows
-        self.lines = [line for line, _ in self._rows]
+    Attributes:
+        label_column: The labels' column, if `columns` or the table's format says which it is.
+        reading: How `columns` says to read the labels: what follows their column's name and a
+            colon, or what stands in place of that name.
+    """
+
+    def __init__(self, data: Data, has_labels: bool = True) -> None:
+        self.path, self._data = data.path, data
+        self._locator = Locator(data.path, data.images)
+        text = read_text(data.path, _MOST_BYTES)
+        self._cells = read_cells(data.path, text, data.columns or (), self._locator.finds)
+        self.header, self._rows = self._cells.header, self._cells.rows
         self.names = self.header or [str(n + 1) for n in range(len(self._rows[0][1]))]
-        self.asked = [self._asked(name) for name in data.columns or ()]
+        self._asked = data.columns or ()
+        self.label_column, self.reading = self._asked_labels()
+        self._is_annotated = has_labels and label_studio.is_export(self.header)
+        if self._is_annotated:
+            self._merge_annotations()
+        elif label_studio.is_export(self.header):
+            self._drop_absent_tasks()
+        self.lines = [line for line, _ in self._rows]
         self.path_column, self.files = self._locate()
+        self._check_quotes()
         self._split_column, self._parts = self._find_split()
         log.debug("%s: the images are in the column %s.", self.path, self.names[self.path_column])
 
     def column(self, index: int) -> list[str]:
-        cells = [row[index] for _, row in self._rows]
+        return [row[index] for _, row in self._rows]
+
+    def label_cells(self, index: int, names: Collection[str] = ()) -> list[str]:
+        """The column, which holds nothing but names and lists of them."""
+        cells = self.column(index)
         for line, cell in zip(self.lines, cells, strict=True):
-            if "\n" in cell or "\r" in cell:
+            if is_object(cell) and listed_names(cell) is None and cell not in names:
                 raise self.error(
                     line,
-                    "a cell runs over several lines. Look above for a quote that is never closed.",
+                    f"{self.names[index]} is an object of JSON, such as a region, and no class. "
+                    "Write the class's name there, or name another column with `columns`.",
                 )
         return cells
+
+    def marked_columns(self) -> dict[str, int]:
+        """Those that are mostly 0 and 1, so that a slip in one cell doesn't drop its class."""
+        found = {}
+        for index in self.others if self.header else ():
+            marks = [headers.mark(cell) is not None for cell in self.column(index) if cell]
+            if 2 * sum(marks) > len(marks):
+                found[canonical(self.names[index])] = self._index_of(self.names[index])
+        return found
+
+    def marked(self, columns: Mapping[str, int]) -> Iterator[set[str]]:
+        """For each row, the names of those of the columns in which it has a 1."""
+        for line, row in self._rows:
+            marks = {name: headers.mark(row[index]) for name, index in columns.items()}
+            for name, mark in marks.items():
+                if mark is None:
+                    raise self.error(line, f"{name} is {row[columns[name]]!r}. Write 0 or 1.")
+            yield {name for name, mark in marks.items() if mark}
 
     def named(self, names: Collection[str]) -> list[int]:
         """The columns whose plain names are among these."""
         return [n for n, name in enumerate(self.header or ()) if headers.plain(name) in names]
 
     def exactly(self, name: str) -> int | None:
-        found = [n for n, x in enumerate(self.header or ()) if x.casefold() == name.casefold()]
+        found = self._by_name.get(canonical(name).casefold(), [])
         if len(found) > 1:
             raise RsedgeError(f"{self.path} has two columns named {name}. Rename or remove one.")
         return found[0] if found else None
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for index, name in enumerate(self.header or ()):
+            found.setdefault(canonical(name).casefold(), []).append(index)
+        return found
 
     @cached_property
     def others(self) -> list[int]:
@@ -72,7 +129,12 @@ class Table:
         return [n for n in columns if (self.header and self.header[n]) or self._values(n) != {""}]
 
     def error(self, line: int, message: str) -> RsedgeError:
-        return RsedgeError(f"{self.path}, line {line}: {message}")
+        return RsedgeError(f"{self.path}, {self._cells.unit} {line}: {message}")
+
+    def flag(self, labels: int | str) -> str:
+        """The value of `columns` that names the images' column and these labels."""
+        name = self._callable(labels) if isinstance(labels, int) else labels
+        return f"{self._callable(self.path_column)},{name}"
 
     def two_ways(self, what: str, columns: list[int]) -> RsedgeError:
         first = [] if what == "images" else [self.path_column]
@@ -87,6 +149,11 @@ class Table:
         """A row that is given twice counts once."""
         seen: dict[Path, tuple[str, Scene]] = {}
         for line, part, scene in zip(self.lines, self._parts, scenes, strict=True):
+            if self._is_annotated and scene.label is None:
+                log.info(
+                    "%s: leaving out %s, for which no class was chosen.", self.path, scene.path
+                )
+                continue
             earlier_part, earlier = seen.setdefault(scene.path, (part, scene))
             if (earlier_part, earlier) != (part, scene):
                 both = f"labelled both {earlier.label!r} and {scene.label!r}"
@@ -109,7 +176,7 @@ class Table:
         values = self._values(index)
         return all(map(str.isdecimal, values)) and len(values) > len(self._rows) / 2
 
-    def _asked(self, name: str) -> int:
+    def _index_of(self, name: str) -> int:
         if (index := self.exactly(name)) is not None:
             return index
         if re.fullmatch(r"[0-9]{1,5}", name) and 1 <= int(name) <= len(self.names):
@@ -118,11 +185,70 @@ class Table:
             f"{self.path} has no column {name}. Give `columns` some of {listing(self.names, 20)}."
         )
 
+    def _with_reading(self, asked: str) -> tuple[int, str | None]:
+        """A column's own name may have a colon too."""
+        if self.exactly(asked) is not None:
+            return self._index_of(asked), None
+        name, _, reading = asked.partition(":")
+        return self._index_of(name), reading or None
+
+    def _asked_labels(self) -> tuple[int | None, str | None]:
+        if not self._asked[1:]:
+            return None, None
+        name = self._asked[1]
+        if (name == ONE_HOT or is_level(name)) and self.exactly(name) is None:
+            return None, name
+        return self._with_reading(name)
+
+    def _merge_annotations(self) -> None:
+        """An export of Label Studio has a row for each annotation, and for tasks with none."""
+        candidates = self._path_candidates()
+        if len(candidates) > 1:
+            raise self.two_ways("images", candidates)
+        self.path_column = candidates[0]
+        if self.label_column is None:
+            found = label_studio.label_columns(self.path, self._cells, candidates)
+            if len(found) > 1:
+                raise self.two_ways("labels", found)
+            self.label_column = found[0]
+        rule = None
+        if self.reading in label_studio.RULES:
+            rule, self.reading = self.reading, None
+        columns = self.path_column, self.label_column
+        flag = self.flag(self.label_column)
+        self._rows = label_studio.one_row_an_image(self.path, self._cells, columns, rule, flag)
+
+    def _drop_absent_tasks(self) -> None:
+        """Only the images that were annotated need to be here."""
+        images, own = self._path_candidates()[0], self._index_of("annotation_id")
+        kept = [(n, row) for n, row in self._rows if row[own] or self._locator.has(row[images])]
+        self._rows = kept or self._rows
+
+    def _check_quotes(self) -> None:
+        """A name may have a line break in it, but a quote that is never closed swallows rows."""
+        separator = self._cells.separator
+        if separator is None:
+            return
+        for (line, row), file in zip(self._rows, self.files, strict=True):
+            for index, cell in enumerate(row):
+                if _BREAK.search(cell) and self._has_rows(row, index, file, separator):
+                    raise self.error(
+                        line, "a cell takes in several rows. Look above for a quote never closed."
+                    )
+
+    def _has_rows(self, row: list[str], index: int, file: Path, separator: str) -> bool:
+        if index == self.path_column:
+            return not _BREAK.search(str(file))
+        below = (text.split(separator) for text in _BREAK.split(row[index])[1:])
+        paths = (x[self.path_column].strip(' "') for x in below if x[max(self.path_column, 1) :])
+        is_whole = row[self.path_column].startswith("/")
+        return any(self._locator.finds(x) and (x.startswith("/") or not is_whole) for x in paths)
+
     def _locate(self) -> tuple[int, list[Path]]:
         """Of several columns that may name the images, those count whose files are there."""
         found, errors = dict[tuple[Path, ...], int](), []
         for index in self._path_candidates():
-            rows = zip(self.lines, self.column(index), (row for _, row in self._rows), strict=True)
+            rows = ((f"{self._cells.unit} {n}", row[index], _hints(row)) for n, row in self._rows)
             try:
                 found.setdefault(tuple(self._locator.locate_all(rows)), index)
             except RsedgeError as error:
@@ -135,12 +261,12 @@ class Table:
         return index, list(files)
 
     def _path_candidates(self) -> list[int]:
-        if self.asked:
-            return self.asked[:1]
+        if self._asked:
+            return [self._index_of(self._asked[0])]
         if (exact := self.exactly("path")) is not None and self.exactly("label") is not None:
             return [exact]
         first = self._rows[0][1]
-        with_suffix = [n for n, cell in enumerate(first) if has_image_suffix(cell)]
+        with_suffix = [n for n, cell in enumerate(first) if has_image_suffix(redact_path(cell))]
         if named := self.named(headers.PATHS):
             return [n for n in named if n in with_suffix] or named
         return (
@@ -151,35 +277,34 @@ class Table:
         )
 
     def _find_split(self) -> tuple[int | None, list[str]]:
-        known = headers.SPLITS | headers.WEAK_SPLITS | headers.FLAGS.keys()
-        columns = self.named(known) if self.header else list(range(1, len(self.names)))
-        found = {}
-        for index in self.asked[2:] or [n for n in columns if n not in self.asked]:
-            parts = self._parts_in(index)
-            is_meant = bool(self.asked[2:]) or headers.plain(self.names[index]) in headers.SPLITS
-            if None not in parts:
-                found[index] = list(map(str, parts))
-            elif is_meant and (any(parts) or self.asked[2:]) and self._data.keeps_split:
-                at = parts.index(None)
-                cell = f"{self.names[index]} is {self._rows[at][1][index]!r}"
-                raise self.error(self.lines[at], f"{cell}. Write train, val or test.")
-            elif is_meant and self._data.keeps_split:
-                log.warning(
-                    "%s: %s doesn't say train, val or test, so it is ignored.",
-                    self.path,
-                    self.names[index],
-                )
-        if not found or not self._data.keeps_split:
-            return next(iter(found), None), ["train"] * len(self.lines)
-        if len(set(map(tuple, found.values()))) > 1:
-            raise RsedgeError(
-                f"{self.path} has a split in each of {listing(self.names[n] for n in found)}. "
-                "Add `columns` with the names of the paths' column, the labels' and the split's."
-            )
-        return next(iter(found.items()))
+        candidates = self._split_candidates()
+        found = {n: column for n, column in candidates.items() if None not in column.parts}
+        index = next(iter(found), None)
+        is_kept = self._data.keeps_split and self._asked[2:] != (split_column.NO_SPLIT,)
+        if is_kept:
+            for column in candidates.values():
+                column.check(lambda at, message: self.error(self.lines[at], message))
+            split_column.check_agreement(self.path, found)
+        if index is None or not is_kept:
+            return index, ["train"] * len(self.lines)
+        return index, list(map(str, found[index].parts))
 
-    def _parts_in(self, index: int) -> list[str | None]:
-        cells = [row[index] for _, row in self._rows]
-        if flag := headers.FLAGS.get(headers.plain(self.names[index])):
-            return [None if (x := headers.mark(cell)) is None else flag[not x] for cell in cells]
-        return [_PART_NAMES.get(cell.casefold()) for cell in cells]
+    def _split_candidates(self) -> dict[int, SplitColumn]:
+        named = self.named(headers.LABELS) if self.label_column is None else [self.label_column]
+        flag = ",".join(self._asked[:2]) if self._asked[1:] else self.flag((*named, "LABEL")[0])
+
+        def candidate(index: int) -> SplitColumn:
+            name = self.names[index] if self.header else None
+            return SplitColumn(name, self.column(index), f"{flag},{self._callable(index)}")
+
+        if self._asked[2:] not in ((), (split_column.NO_SPLIT,)):
+            index, values = self._with_reading(self._asked[2])
+            return {index: replace(candidate(index), is_asked=True, values=values)}
+        columns = self.named(split_column.NAMES) if self.header else range(1, len(self.names))
+        return {n: candidate(n) for n in columns if n not in (self.path_column, self.label_column)}
+
+
+def _hints(row: list[str]) -> list[str]:
+    """The texts of a row that may name its image's folders."""
+    lists = (listed_names(cell) for cell in row if cell.startswith("["))
+    return row + [name for names in lists for name in names or ()]

@@ -3,14 +3,16 @@
 import errno
 import io
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
-from ..progress import log
+from ..errors import RsedgeError
 from .archives import open_archive, split_at_archive
 
-_LITTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
+_LITTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "lost+found")
+_UNDECODED = re.compile("[\\ud800-\\udfff]")  # how Python keeps the bytes of such a name
 
 
 def is_container(path: Path) -> bool:
@@ -20,7 +22,7 @@ def is_container(path: Path) -> bool:
     if (found := split_at_archive(path)) is None:
         return False
     archive, inner = found
-    return not inner or any(name.startswith(f"{inner}/") for name in open_archive(archive).members)
+    return not inner or open_archive(archive).has_folder(inner)
 
 
 def is_file(path: Path) -> bool:
@@ -45,15 +47,25 @@ def holder_of(path: Path) -> Path:
     return path if os.path.exists(path) else (split_at_archive(path) or (path,))[0]  # noqa: PTH110
 
 
-def list_files(container: Path) -> Iterator[Path]:
-    """Every file below a folder or archive, in the order of their names, without system litter."""
+def is_unicode(name: str, path: Path | None = None) -> bool:
+    """Whether a name, from this path, is text and not the bytes of an unknown code page."""
+    if _UNDECODED.search(name):
+        return False
+    found = None if path is None or name.isascii() else split_at_archive(path)
+    return found is None or found[1] not in open_archive(found[0]).not_unicode
+
+
+def list_files(container: Path, closed: list[Path] | None = None) -> Iterator[Path]:
+    """Every file below a folder or archive, in the order of their names, without system litter.
+
+    A folder that this user may not open is an error, unless there is a list `closed` to add it to.
+    """
     found = None if container.is_dir() else split_at_archive(container)
     if found is None:
-        yield from _walk(container, frozenset())
+        yield from _walk(container, frozenset(), closed)
         return
     archive, inner = found
-    names = (x for x in open_archive(archive).members if not inner or x.startswith(f"{inner}/"))
-    for member in sorted(PurePosixPath(name).parts for name in names):
+    for member in sorted(PurePosixPath(x).parts for x in open_archive(archive).below(inner)):
         if not any(map(_is_litter, member)):
             yield archive.joinpath(*member)
 
@@ -62,7 +74,7 @@ def _is_litter(name: str) -> bool:
     return name.startswith(".") or name in _LITTER
 
 
-def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
+def _walk(folder: Path, above: frozenset[Path], closed: list[Path] | None) -> Iterator[Path]:
     real = folder.resolve()
     if real in above:  # links are followed, but not in a circle
         return
@@ -72,12 +84,17 @@ def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
     except PermissionError:
         if not above:
             raise
-        log.warning("Passing over %s, which this user may not open.", folder)
+        if closed is None:
+            raise RsedgeError(
+                f"This user may not open {folder}, so any images in it would be missed. Get "
+                "permission to read it, move it away, or give a folder that doesn't hold it."
+            ) from None
+        closed.append(folder)
         return
     for name, is_folder in names:
         if _is_litter(name):
             continue
         if is_folder:
-            yield from _walk(folder / name, above | {real})
+            yield from _walk(folder / name, above | {real}, closed)
         else:
             yield folder / name

@@ -18,7 +18,16 @@ _ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-MOST_LIST_BYTES = 10**7
+_MOST_LIST_BYTES = 10**7
+_CHUNK_BYTES = 2**20
+_INVISIBLE = "\ufeff\u200b"
+_MOST_TITLE_ROWS = 10
+_NAMES_HEADER = re.compile(
+    r"(?:class|label|category)(?:[ _]?names?)?|classes|labels|categories|names?", re.IGNORECASE
+)
+_NUMBERS_HEADER = re.compile(
+    r"(?:(?:class|label|category)[ _]?)?(?:id|idx|index|number|no\.?)?|#", re.IGNORECASE
+)
 # Leading quotes are matched too, so that guarding can always be undone.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -33,21 +42,62 @@ def write_row(file: IO[str], cells: Iterable[object], delimiter: str = ",") -> N
 
 
 def read_names(path: Path) -> list[str]:
-    """A list with a name on each line, or on one line with commas or semicolons between."""
-    text = read_text(path, MOST_LIST_BYTES)
-    lines = [line.strip().strip("\ufeff\u200b") for line in text.splitlines()]
-    lines = [line for line in lines if line.strip(",;\t ")]
-    if len(lines) == 1:
-        return [
-            name
-            for name in max((next(split_rows(path, lines[0], d))[1] for d in ",;\t"), key=len)
-            if name
-        ]
-    # A spreadsheet quotes a name with a comma in it, and pads rows with separators.
-    return [
-        unguard(re.sub(r'^"(.*)"$', r"\1", line.rstrip(",;\t ")).replace('""', '"'))
-        for line in lines
-    ]
+    """A name on each line, all on one line, or a table of names and their numbers."""
+    text = read_text(path, _MOST_LIST_BYTES)
+    lines = [trimmed(line).rstrip(",;\t ") for line in text.splitlines()]
+    filled = [line for line in lines if line]
+    if len(filled) == 1:
+        rows = (cells for x in ",;\t|" for _, cells in split_rows(path, filled[0], x))
+        return [unguard(name) for name in max(rows, key=len, default=[]) if name]
+    for separator in "\t;,|":
+        if names := _names_in_columns(path, text, separator):
+            return names
+    # A spreadsheet quotes a name that has a comma in it.
+    names = [re.sub(r'^"(.*)"$', r"\1", line).replace('""', '"') for line in lines]
+    return [unguard(name.strip()) for name in _below_header(names) if name]
+
+
+def _below_header(lines: list[str]) -> list[str]:
+    """A header is the first line, or follows a title and an empty line."""
+    for index, line in enumerate(lines[:_MOST_TITLE_ROWS]):
+        if _NAMES_HEADER.fullmatch(line) and (index == 0 or not lines[index - 1]):
+            return lines[index + 1 :]
+    return lines
+
+
+def _names_in_columns(path: Path, text: str, separator: str) -> list[str]:
+    """In the order of their numbers, if they have any. Empty if the text is no such table."""
+    rows = [cells for _, cells in split_rows(path, text, separator)]
+    header = next((cells for cells in rows[:_MOST_TITLE_ROWS] if _is_header(cells)), [])
+    if header:
+        rows = [cells for cells in rows[rows.index(header) :] if cells != header]
+    columns = list(zip(*rows, strict=False))
+    numbers = [n for n, cells in enumerate(columns) if all(map(_is_number, cells))]
+    names = [n for n, cells in enumerate(columns) if n not in numbers and any(cells)]
+    if header:
+        numbers = [n for n in numbers if n < len(header) and _NUMBERS_HEADER.fullmatch(header[n])]
+        numbers = [n for n in numbers if header[n]] or numbers  # pandas' index has no name
+        names = [n for n in names if n < len(header) and _NAMES_HEADER.fullmatch(header[n])]
+    if not header and not (numbers and names):
+        return []
+    orders = {tuple(map(int, columns[n])) for n in numbers} or {tuple(range(len(rows)))}
+    order = orders.pop()
+    is_unread = not numbers and any(name and _NUMBERS_HEADER.fullmatch(name) for name in header)
+    is_ordered = not orders and not is_unread and len(set(order)) == len(order)
+    if len(names) != 1 or not all(columns[names[0]]) or not is_ordered:
+        raise RsedgeError(
+            f"{path} is a table, but not of one name and one number for each class. "
+            "Keep only the names, one on each line, in the order of the model's outputs."
+        )
+    return [unguard(name) for _, name in sorted(zip(order, columns[names[0]], strict=True))]
+
+
+def _is_header(cells: list[str]) -> bool:
+    return any(cells[1:]) and any(map(_NAMES_HEADER.fullmatch, cells))
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"[0-9]{1,9}", cell) is not None
 
 
 def split_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -55,13 +105,18 @@ def split_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, lis
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [cell.strip().strip("\ufeff\u200b") for cell in row]
+            cells = [trimmed(cell) for cell in row]
             if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise RsedgeError(
             f"{path}, line {reader.line_num}: {error}. Look for a quote that is never closed."
         ) from error
+
+
+def trimmed(text: str) -> str:
+    """Without the blanks around it, and the invisible marks that joining and pasting leave."""
+    return text.strip().strip(_INVISIBLE).strip()
 
 
 def unguard(cell: str) -> str:
@@ -78,9 +133,11 @@ def encoding_of(start: bytes) -> str:
 
 def read_text(path: Path, most_bytes: int) -> str:
     """A Unicode file, on disk or in an archive. Its line endings stay as they are."""
-    with open_binary(path) as file:
-        is_large = path.is_file() and path.stat().st_size > most_bytes
-        data = b"" if is_large else file.read(most_bytes + 1)
+    is_large = path.is_file() and path.stat().st_size > most_bytes
+    data = bytearray()
+    with open_binary(path) as file:  # in chunks, as a pipe has no size
+        while not is_large and len(data) <= most_bytes and (chunk := file.read(_CHUNK_BYTES)):
+            data += chunk
     if is_large or len(data) > most_bytes:
         raise RsedgeError(
             f"{path} has over {most_bytes:,} bytes, which is the limit for such a file. "

@@ -30,7 +30,9 @@ class MultiLabel(Task):
         self, data: str | os.PathLike[str], classes: Sequence[str], allow_unlabelled: bool = False
     ) -> Dataset:
         labelling = partial(tagged_scenes, classes=classes)
-        return read_dataset(data, allow_unlabelled=allow_unlabelled, labelling=labelling)
+        return read_dataset(
+            data, allow_unlabelled=allow_unlabelled, labelling=labelling, classes=classes
+        )
 
     def truth(self, scenes: Sequence[Scene], classes: Sequence[str]) -> Marks:
         tags = list(map(classes_of, scenes))

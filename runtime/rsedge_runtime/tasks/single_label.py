@@ -19,7 +19,9 @@ class SingleLabel(Task):
         self, data: str | os.PathLike[str], classes: Sequence[str], allow_unlabelled: bool = False
     ) -> Dataset:
         labelling = partial(labelled_scenes, classes=classes)
-        return read_dataset(data, allow_unlabelled=allow_unlabelled, labelling=labelling)
+        return read_dataset(
+            data, allow_unlabelled=allow_unlabelled, labelling=labelling, classes=classes
+        )
 
     def truth(self, scenes: Sequence[Scene], classes: Sequence[str]) -> Marks:
         return _one_hot(np.array(class_indices(scenes, classes), np.intp), len(classes))

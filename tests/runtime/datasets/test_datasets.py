@@ -1,3 +1,4 @@
+import os
 import shutil
 import zipfile
 from pathlib import Path
@@ -5,7 +6,14 @@ from pathlib import Path
 import pytest
 
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.datasets import Scene, class_indices, read_dataset, write_csv
+from rsedge_runtime.datasets import (
+    Data,
+    Scene,
+    class_indices,
+    read_dataset,
+    read_written,
+    write_csv,
+)
 from tests.runtime.imagery.decoding import decode
 from tests.standins import write_images
 
@@ -168,3 +176,64 @@ def test_a_table_in_a_code_page_is_refused_with_how_to_save_it(tmp_path, code_pa
     (tmp_path / "a.csv").write_bytes(f"path;label\r\n{name}\\1.jpg;{name}\r\n".encode(code_page))
     with pytest.raises(RsedgeError, match=r"line 2: the text is not Unicode\. Save .* as UTF-8"):
         read_dataset(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    "name", ["bare\nsoil", "bare\rsoil", "a\r\nb.jpg,c", "a;b", "a b", "['a']", '{"choices": 1}']
+)
+def test_any_class_folder_reads_back_from_the_csv_that_is_written(tmp_path, name):
+    data = write_images(tmp_path / "data", *(f"{x}/1.jpg" for x in ("a", "b", name)))
+    scenes = read_dataset(data).scenes
+    assert {scene.label for scene in scenes} == {"a", "b", name}
+    write_csv(tmp_path / "split.csv", scenes)
+    assert read_dataset(tmp_path / "split.csv").scenes == scenes
+
+
+@pytest.mark.parametrize("are_tags", [False, True])
+def test_what_was_written_is_read_as_it_stands(tmp_path, are_tags):
+    names = ("a", "b", "a b", "['a', 'b']", "x\ny", "'q'")
+    files = [os.fsdecode(b"caf\xe9.jpg"), *(f"{n}.jpg" for n in range(5))]
+    write_images(tmp_path, *files)
+    scenes = tuple(
+        Scene(tmp_path / file, name, (name,) if are_tags else None)
+        for file, name in zip(files, names, strict=True)
+    )
+    write_csv(tmp_path / "split.csv", scenes)
+    assert read_written(tmp_path / "split.csv") == scenes
+
+
+def test_a_class_folder_in_a_code_page_is_no_garbled_class(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+        for name in ("forQt/1.jpg", "river/1.jpg"):
+            archive.writestr(name, b"")
+    path.write_bytes(path.read_bytes().replace(b"forQt", "forêt".encode("cp850")))
+    with pytest.raises(RsedgeError, match=r"'forêt' is not Unicode.*path,folder1"):
+        read_dataset(path)
+    assert read_dataset(path, classes=("forêt", "river")).scenes[0].label == "forêt"
+    assert read_dataset(Data.of(path, None, "path,folder1")).scenes[0].label == "forêt"
+    with pytest.raises(RsedgeError, match="is not Unicode"):
+        read_dataset(write_images(tmp_path / "data", os.fsdecode(b"for\xeat/1.jpg"), "b/1.jpg"))
+
+
+def test_a_class_folder_that_may_not_be_opened_is_an_error(folder, monkeypatch):
+    scandir = os.scandir
+
+    def guarded(path):
+        if Path(path).name in ("forest", "lost+found"):
+            raise PermissionError
+        return scandir(path)
+
+    (folder / "río alto/lost+found").mkdir()
+    (folder / "t.csv").write_text("path,label\nc.tif,x")
+    monkeypatch.setattr(os, "scandir", guarded)
+    with pytest.raises(RsedgeError, match=r"may not open .*forest"):
+        read_dataset(folder)
+    with pytest.raises(RsedgeError, match=r"may be in .*forest, which this user may not open"):
+        read_dataset(folder / "t.csv")
+    assert len(read_dataset(Data.of(folder / "t.csv", folder / "río alto")).scenes) == 1
+
+
+def test_data_with_too_many_classes_is_refused(folder, monkeypatch):
+    monkeypatch.setattr("rsedge_runtime.datasets.scenes.MOST_CLASSES", 1)
+    with pytest.raises(RsedgeError, match="has 2 classes, and the limit is 1"):
+        read_dataset(folder)

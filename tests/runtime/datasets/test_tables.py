@@ -5,7 +5,7 @@ import pytest
 
 from rsedge import train
 from rsedge_runtime import Classifier, RsedgeError
-from rsedge_runtime.datasets import Data, read_dataset
+from rsedge_runtime.datasets import Data, locating, read_dataset
 from rsedge_runtime.tasks import SINGLE_LABEL
 from tests.standins import write_images
 
@@ -66,6 +66,10 @@ def read(path, images=None, columns=None, classes=CLASSES):
     return [("/".join(scene.path.parts[-2:]), scene.label) for scene in scenes]
 
 
+def labels(path, **options):
+    return [label for _, label in read(path, **options)]
+
+
 EXPECTED = [(path.partition("/")[2], label) for path, label in zip(FILES, CLASSES, strict=True)]
 
 
@@ -120,7 +124,10 @@ def test_a_split_column_is_kept(folder, header, row):
         ("file,tags\nb_1,forest\nf_1,forest river", "line 3: 'forest river' looks like several"),
         ("file,label,split\nb_1,x,train\nf_1,x,tset", "line 3: split is 'tset'"),
         ("file,label,split\nb_1,x,train\nb_1,x,test", "in both the train and the test set"),
-        ("file,label\nb_1,2\nf_1,1\nr_1,1", "may count from 0 or from 1"),
+        (
+            "file,label\nb_1,2\nf_1,1\nr_1,1",
+            "label:0` if 0 is bare soil.*label:1` if 1 is bare soil",
+        ),
         ("file,label\nb_1,7\nf_1,7", "fit neither"),
         ("file,label\nb_1,x\nb_1.jpg,x", "would both be"),
         ("file,label\nimages/forest/r_1.jpg,forest", "no file"),
@@ -161,12 +168,100 @@ def test_a_name_that_two_files_have_goes_by_its_row_or_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("first", [0, 1])
-def test_numbers_that_no_folder_explains_follow_the_model_with_a_warning(tmp_path, caplog, first):
+def test_numbers_that_nothing_explains_are_asked_about(tmp_path, first):
     write_images(tmp_path, "a.jpg", "b.jpg")
     path = text(tmp_path, f"path,label\na.jpg,{first}\nb.jpg,{first + 2}")
-    assert [label for _, label in read(path)] == ["bare soil", "river"]
-    assert f"{first} is bare soil" in caplog.text
-    assert [label for _, label in read(path, classes=())] == [str(first), str(first + 2)]
+    with pytest.raises(RsedgeError, match=f"`columns=path,label:{first}` if {first} is bare soil"):
+        read(path)
+    assert labels(path, columns=f"path,label:{first}") == ["bare soil", "river"]
+    text(tmp_path, "river\nforest\nbare soil\n", "names.txt")
+    assert labels(path, columns="path,label:names.txt") == ["river", "bare soil"]
+    assert labels(path, classes=()) == [str(first), str(first + 2)]
+    with pytest.raises(RsedgeError, match="don't fit"):
+        read(path, columns=f"path,label:{1 - first}")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "path,label\nriver_1.jpg,0\nforest_1.jpg,2",
+        "path,label,kind\na.jpg,0,river\nb.jpg,2,forest",
+    ],
+)
+def test_numbers_follow_the_images_names_or_another_column(tmp_path, content):
+    write_images(tmp_path, "a.jpg", "b.jpg", "river_1.jpg", "forest_1.jpg")
+    assert labels(text(tmp_path, content)) == ["river", "forest"]
+
+
+@pytest.mark.parametrize("mixture", ["forest road", "forest;road", "road, forest"])
+def test_a_mixture_of_classes_is_one_class_only_if_something_says_so(tmp_path, mixture):
+    write_images(tmp_path, "a.jpg", "b.jpg", "c.jpg")
+    path = text(tmp_path, f'path,label\na.jpg,forest\nb.jpg,road\nc.jpg,"{mixture}"')
+    expected = ["forest", "road", mixture]
+    with pytest.raises(RsedgeError, match=r"line 4: .* looks like several.*columns=path,label"):
+        read(path, classes=())
+    assert labels(path, classes=(), columns="path,label") == expected
+    assert labels(path, classes=expected) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [("split", ("0", "0", "1")), ("set", ("train", "train", "tset")), ("is_valid", ("0", "0", ""))],
+)
+def test_a_split_that_cant_be_followed_is_asked_about(folder, name, cells):
+    rows = [",".join(row) for row in zip(FILES, CLASSES, cells, strict=True)]
+    path = text(folder, "\n".join([f"path,label,{name}", *rows]))
+    with pytest.raises(RsedgeError, match=f"path,label,{name}:TRAIN/VAL/TEST.*path,label,none"):
+        read_dataset(path)
+    assert len(read_dataset(Data.of(path, None, "path,label,none")).train) == 3
+    stated = read_dataset(Data.of(path, None, f"path,label,{name}:{cells[0]}/{cells[2]}"))
+    assert [scene.label for scene in stated.test] == ["river"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f'path,label,note\n{FILES[0]},x,"blurred\n{FILES[1]},y,\n{FILES[2]},y,',
+        f'path,label\n"{FILES[0]},x\n{FILES[1]}",y\n',
+    ],
+)
+def test_a_quote_that_is_never_closed_loses_no_rows(folder, content):
+    with pytest.raises(RsedgeError, match="quote"):
+        read(text(folder, content))
+
+
+def test_json_of_another_layout_is_named(folder):
+    document = {"images": [{"id": 1, "file_name": FILES[0]}], "annotations": [{"image_id": 1}]}
+    with pytest.raises(RsedgeError, match="layout that rsedge doesn't read"):
+        read(text(folder, json.dumps(document), "t.json"))
+
+
+def test_a_table_of_too_many_cells_is_refused_before_its_rows_are_filled(folder):
+    content = "path,label" + ",x" * 9998 + f"\n{FILES[0]},a" * 10_001
+    with pytest.raises(RsedgeError, match="100,000,000 cells"):
+        read(text(folder, content))
+
+
+@pytest.mark.parametrize("row", ["{name},{label}", "C:/old/{label}/{name},{label}"])
+@pytest.mark.parametrize("zipped", [False, True])
+def test_names_that_repeat_in_each_class_are_found_in_linear_work(
+    tmp_path, monkeypatch, row, zipped
+):
+    calls, folded = [], locating._folded
+    monkeypatch.setattr(locating, "_folded", lambda name: calls.append(name) or folded(name))
+    work = []
+    for count in (4, 40):
+        expected = [(f"c{c}/{n}.jpg", f"c{c}") for c in range(count) for n in range(3)]
+        images = tmp_path / f"images{count}"
+        for name, _ in expected:
+            (images / name).parent.mkdir(parents=True, exist_ok=True)
+            (images / name).touch()
+        images = shutil.make_archive(images, "zip", images) if zipped else images
+        rows = [row.format(name=name[-5:], label=label) for name, label in expected]
+        calls.clear()
+        assert read(text(tmp_path, "\n".join(["path,label", *rows])), images, None, ()) == expected
+        work.append(len(calls))
+    assert work[1] < 12 * work[0]
 
 
 def test_a_folder_is_read_through_the_tables_in_it(tmp_path):
@@ -188,6 +283,33 @@ def test_folders_and_a_table_in_them_must_agree(folder):
         read(folder)
 
 
+def test_a_table_in_a_folder_is_ignored_only_if_it_has_no_labels(folder):
+    table(folder, "metadata.csv", "file_name,caption", "{path},Scene {row}")
+    assert read(folder) == EXPECTED
+    table(folder, "metadata.csv", "file_name,label", "{path}x,{label}")
+    with pytest.raises(RsedgeError, match=r"no file.*add `columns=path,folder1`"):
+        read(folder)
+    assert read(folder, columns="path,folder1") == EXPECTED
+
+
+def test_a_column_that_may_be_other_classes_than_the_folders_is_asked_about(tmp_path):
+    write_images(tmp_path, "a/1.jpg", "a/2.jpg", "b/1.jpg", "b/2.jpg")
+    rows = "file_name,kind\na/1.jpg,x\na/2.jpg,y\nb/1.jpg,x\nb/2.jpg,y"
+    text(tmp_path, rows, "metadata.csv")
+    with pytest.raises(RsedgeError, match=r"`columns=file_name,kind`.*`columns=path,folder1`"):
+        read(tmp_path, classes=())
+    assert labels(tmp_path, classes=(), columns="file_name,kind") == ["x", "y", "x", "y"]
+
+
+def test_a_table_in_a_folder_gives_its_split_and_swaps_no_classes(tmp_path):
+    write_images(tmp_path, "a/1.jpg", "b/1.jpg")
+    text(tmp_path, "file_name,label,split\na/1.jpg,a,train\nb/1.jpg,b,test", "metadata.csv")
+    assert [scene.label for scene in read_dataset(tmp_path).test] == ["b"]
+    text(tmp_path, "file_name,label\na/1.jpg,b\nb/1.jpg,a", "metadata.csv")
+    with pytest.raises(RsedgeError, match="not those of the folders"):
+        read_dataset(tmp_path)
+
+
 @pytest.mark.parametrize(
     "parts",
     [
@@ -202,10 +324,27 @@ def test_parts_are_recognised_under_other_names(tmp_path, parts):
     assert [[x.label for x in part] for part in (dataset.train, dataset.test)] == [["a", "b"]] * 2
 
 
-def test_classes_that_look_like_groups_get_a_warning(tmp_path, caplog):
-    names = (f"{top}/{inner}/1.jpg" for top in ("test_site", "train_station") for inner in "ab")
-    assert len(read_dataset(write_images(tmp_path, *names)).train) == 4
-    assert "taken to be test_site, train_station" in caplog.text
+@pytest.mark.parametrize("inner", [("ab", "ab"), ("abc", "ab")])
+@pytest.mark.parametrize("as_list", [False, True])
+def test_folders_that_recur_at_two_levels_are_settled_or_asked_about(tmp_path, inner, as_list):
+    pairs = [(top, x) for top, own in zip(("east", "west"), inner, strict=True) for x in own]
+    names = [f"{top}/{name}/1.jpg" for top, name in pairs]
+    data = write_images(tmp_path, *names)
+    data = text(data, "\n".join(["path", *names])) if as_list else data
+    tops, classes = map(list, zip(*pairs, strict=True))
+    with pytest.raises(RsedgeError, match=r"path,folder1` if they are east, west.*they are a, b"):
+        read(data, classes=())
+    assert labels(data, classes=(), columns="path,folder1") == tops
+    assert labels(data, classes=(), columns="path,folder2") == classes
+    assert labels(data, classes=("east", "west")) == tops
+    assert labels(data, classes=("a", "b", "c")) == classes
+
+
+def test_parts_may_lie_inside_the_class_folders(tmp_path):
+    names = (f"{name}/{part}/1.jpg" for name in "ab" for part in ("train", "test"))
+    dataset = read_dataset(write_images(tmp_path, *names))
+    assert [scene.label for scene in dataset.train] == ["a", "b"]
+    assert [scene.path for scene in dataset.test] == [tmp_path / x / "test/1.jpg" for x in "ab"]
 
 
 def test_a_run_still_evaluates_after_it_has_moved_with_its_data(rsedge, scenes, tmp_path):
