@@ -20,6 +20,7 @@ from .region import Region, subdivide
 
 _SAMPLES, _MARGIN, _PIECES = 65, 0.05, 256
 _CUT_STEP = 2**-12  # in degrees, metres or feet; a power of two has no rounding error
+_MOST_VERTICES = 8192  # of a piece; a raster takes far longer than a window
 _REMEDY = "Give `area` polygons in a GeoPackage, a Shapefile, GeoJSON or KML."
 
 
@@ -37,7 +38,7 @@ class _Polygons:
         self._crs, self._is_geographic = layer.crs, layer.is_geographic
         whole = shapely.union_all(polygons)
         self.identity: bytes = whole.wkb + self._crs.encode()
-        self._tree = shapely.STRtree(subdivide(polygons_of(whole), _CUT_STEP))
+        self._tree = shapely.STRtree(subdivide(polygons_of(whole), _CUT_STEP, _MOST_VERTICES))
 
     def in_pixels(self, place: Georeference, height: int, width: int) -> Iterator[Any]:
         forward = transformer(self._crs, place.wkt)

@@ -85,21 +85,24 @@ def _rasters_in(source: Location, maps: Path, stack: bool) -> list[Location]:
     return [*(scene_folders(images) if stack else images)]
 
 
-def _bands_of_one_scene(files: Sequence[Path]) -> dict[Location, ImageError]:
+def band_groups(files: Sequence[Path]) -> list[list[Path]]:
     """Files of one band each, which share a folder, a date and their ground, or a name's stem."""
     greys = {x: header for x in files if (header := read_header(x)) and header.is_grey}
     alike = defaultdict(list)
     for file, header in greys.items():
         if header.footprint:
             alike[file.parent, header.footprint, tuple(_DATE.findall(file.stem))].append(file)
+    return [group for group in (*named_as_bands(greys), *alike.values()) if len(group) > 1]
+
+
+def _bands_of_one_scene(files: Sequence[Path]) -> dict[Location, ImageError]:
     return {
         file: ImageError(
             f"{listing((x.name for x in group), 4)} look like the bands of one scene. To map that, "
             "give its files in order with `stack=True`; to map each in grey, add `bands=1`.",
             str(file),
         )
-        for group in (*named_as_bands(greys), *alike.values())
-        if len(group) > 1
+        for group in band_groups(files)
         for file in group
     }
 

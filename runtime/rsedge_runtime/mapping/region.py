@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import rasterio.features
 import shapely
+from numpy.typing import NDArray
 
 from ..imagery.readers.base import Mask, Window, shape_of
 from .outlines import polygons_of
 
-_MOST_VERTICES = 256  # of a piece
+_MOST_CUTS = 4  # each way at once; every cell has to pass over the whole polygon
 
 
 class Region:
@@ -52,19 +53,25 @@ class Region:
         return list(self._tree.geometries[found])
 
 
-def subdivide(polygons: Iterable[Any], step: float) -> list[Any]:
-    """Halve each until it has few vertices. The cuts lie on multiples of `step`."""
+def subdivide(polygons: Iterable[Any], step: float, most_vertices: int = 256) -> list[Any]:
+    """Cut each along a grid until the pieces are small. The cuts lie on multiples of `step`."""
     pending, pieces = list(polygons), []
     while pending:
         polygon = pending.pop()
-        bounds = np.array(polygon.bounds)
-        sides = bounds[2:] - bounds[:2]
-        if shapely.get_num_coordinates(polygon) <= _MOST_VERTICES or sides.max() < 2 * step:
+        excess = shapely.get_num_coordinates(polygon) / most_vertices
+        left, bottom, right, top = polygon.bounds
+        if excess <= 1 or max(right - left, top - bottom) < 2 * step:
             pieces.append(polygon)
             continue
-        axis = sides.argmax()
-        before = bounds + step * np.array([-1, -1, 1, 1])
-        after = before.copy()
-        before[axis + 2] = after[axis] = step * round((bounds[axis] + sides[axis] / 2) / step)
-        pending += polygons_of([polygon & shapely.box(*half) for half in (before, after)])
+        count = min(math.ceil(math.sqrt(excess)), _MOST_CUTS)
+        xs = _cuts(left, right, count, step)
+        ys = _cuts(bottom, top, count, step)[:, None]
+        cells = shapely.box(xs[:-1], ys[:-1], xs[1:], ys[1:]).ravel()
+        pending += polygons_of(shapely.intersection(polygon, cells))
     return pieces
+
+
+def _cuts(low: float, high: float, count: int, step: float) -> NDArray[np.float64]:
+    """The edges of up to `count` strips that cover a range."""
+    inner = step * np.round(np.linspace(low, high, count + 1)[1:-1] / step)
+    return np.unique([low - step, *inner, high + step])

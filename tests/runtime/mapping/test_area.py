@@ -134,7 +134,8 @@ def test_layers_are_chosen_by_name_each_in_its_own_system(rsedge, bundle, raster
     assert "--area" in said.stderr
 
 
-def test_an_outline_of_many_vertices_has_no_seams(classifier, raster, tmp_path):
+def test_an_outline_of_many_vertices_has_no_seams(classifier, raster, tmp_path, monkeypatch):
+    monkeypatch.setattr("rsedge_runtime.mapping.area._MOST_VERTICES", 100)
     disc = shapely.Point(60, 45).buffer(40, quad_segs=500)
     result = map_raster(classifier, raster, area=polygons(tmp_path / "a.gpkg", [disc]))
     inside = shapely.contains_xy(disc, *np.meshgrid(np.arange(128) + 0.5, np.arange(96) + 0.5))

@@ -57,7 +57,8 @@ def test_a_window_meets_only_the_vertices_near_it(shapes, met):
 
 
 @pytest.mark.parametrize("shapes", [fields, sieve])
-def test_a_raster_meets_only_the_vertices_near_it(shapes, met, tmp_path):
+def test_a_raster_meets_only_the_vertices_near_it(shapes, met, tmp_path, monkeypatch):
+    monkeypatch.setattr("rsedge_runtime.mapping.area._MOST_VERTICES", 256)
     area = Area.read(polygons(tmp_path / "a.gpkg", shapes(40)))
     met.clear()
     area.in_pixels(Georeference(rasterio.CRS.from_string(UTM["crs"]), UTM["transform"]), 20, 20)
