@@ -1,5 +1,9 @@
 """The files of a run folder."""
 
+import re
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from rsedge_runtime.bundle import MANIFEST
@@ -8,16 +12,50 @@ from rsedge_runtime.datasets.labels import labelled_scenes
 from rsedge_runtime.datasets.table import Table, listed_scenes
 from rsedge_runtime.datasets.tags import tagged_scenes
 from rsedge_runtime.storage.folders import FolderKind
+from rsedge_runtime.storage.inventories import Inventory, as_of, read_record
 
 CHECKPOINT = "model.safetensors"
 METRICS = "metrics.json"
 REPEATS = "repeats"
 MODEL_LABELLED = "model-labelled.csv"
 _PARTS = ("train", "val", "test")
+_STATE = re.compile(r"seed-\d+\.(pt|npy)|\.(plan\.json|seed-\d+(\.pt|\.npy)?)\.[0-9a-f]{8}\.tmp")
 
-RUN = FolderKind(
-    "run", (CHECKPOINT, METRICS), (REPEATS, MODEL_LABELLED, *(f"{part}.csv" for part in _PARTS))
-)
+
+def _recognise(run: Path) -> Inventory:
+    """Its metrics say which tables it had, and which repeats."""
+    metrics = read_record(run / METRICS)
+    names, inventory = [CHECKPOINT, METRICS, "train.csv", "test.csv"], Inventory()
+    with suppress(AttributeError, KeyError, TypeError):  # they are damaged, or of a later format
+        if any(epoch.get("validation") is not None for epoch in metrics["history"]):
+            names.append("val.csv")
+        if metrics.get("unlabelled_images"):
+            names.append(MODEL_LABELLED)
+        for seed in metrics["repeats"]["seeds"][1:]:
+            inner = f"{REPEATS}/seed-{seed}"
+            inventory |= {f"{inner}/{x}": value for x, value in _recognise(run / inner).items()}
+    return inventory | as_of(run, names, METRICS) if metrics else {}
+
+
+RUN = FolderKind("run", (CHECKPOINT, METRICS), _recognise)
+
+
+def gather(results: Sequence[Path], run: Path) -> None:
+    """Copy the first seed's run into the folder `run`, and the others inside it."""
+    for result in results:
+        folder = run if result == results[0] else run / REPEATS / result.name
+        folder.mkdir(parents=True, exist_ok=True)
+        for file in RUN.own_files(result):
+            shutil.copy2(file, folder)
+
+
+def clear_unfinished(folder: Path) -> None:
+    """Delete each seed's state and result, and leave whatever else is in the folder."""
+    for entry in list(folder.iterdir()) if folder.is_dir() else ():
+        if _STATE.fullmatch(entry.name):
+            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+        elif re.fullmatch(r"seed-\d+", entry.name) and entry.is_dir():
+            RUN.remove(entry)
 
 
 def is_checkpoint(model: Path) -> bool:
