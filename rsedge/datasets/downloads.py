@@ -1,8 +1,10 @@
 """The public datasets that can be downloaded, as the zips that their hosts serve."""
 
+import base64
 import hashlib
 import http.client
 import urllib.error
+import urllib.parse
 import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +12,8 @@ from pathlib import Path
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.progress import bar, log
+from rsedge_runtime.redaction import redact_causes
+from rsedge_runtime.storage.folders import set_aside
 from rsedge_runtime.storage.outputs import new_file
 
 _HUB = "https://huggingface.co/datasets"
@@ -55,7 +59,7 @@ def download(source: Download, folder: Path, mirror: str | None, overwrite: bool
     if target.is_file() and _md5(target) == source.md5:
         log.info("%s is there already.", target)
         return target
-    url = f"{mirror.rstrip('/')}/{source.file}" if mirror else source.url
+    url = _in_folder(mirror, source.file) if mirror else source.url
     with new_file(target, overwrite) as staging:
         _fetch(url, staging)
         if _md5(staging) != source.md5:
@@ -63,13 +67,31 @@ def download(source: Download, folder: Path, mirror: str | None, overwrite: bool
                 f"What came from {url} is cut short or another file: its MD5 is not {source.md5}. "
                 "Try again, or give another `mirror`."
             )
+        if overwrite and target.is_file():  # only a zip with the right checksum is ever written
+            set_aside(target)
     return target
+
+
+def _in_folder(folder: str, file: str) -> str:
+    path, mark, query = folder.partition("?")
+    return f"{path.rstrip('/')}/{file}{mark}{query}"
+
+
+def _request(url: str) -> urllib.request.Request:
+    """urllib would take a user and password for a part of the host's name, and quote them."""
+    parts = urllib.parse.urlsplit(url)
+    user, _, host = parts.netloc.rpartition("@")
+    request = urllib.request.Request(parts._replace(netloc=host).geturl())
+    if user:
+        secret = base64.b64encode(urllib.parse.unquote_to_bytes(user)).decode()
+        request.add_unredirected_header("Authorization", f"Basic {secret}")
+    return request
 
 
 def _fetch(url: str, target: Path) -> None:
     try:
         with (
-            urllib.request.urlopen(url, timeout=_PATIENCE_SECONDS) as response,
+            urllib.request.urlopen(_request(url), timeout=_PATIENCE_SECONDS) as response,
             target.open("wb") as file,
             bar("Downloading", int(response.headers["Content-Length"] or 0), "B") as progress,
         ):
@@ -83,6 +105,7 @@ def _fetch(url: str, target: Path) -> None:
         TimeoutError,
         ValueError,
     ) as error:
+        redact_causes(error)
         raise RsedgeError(
             f"{url} can't be fetched ({first_line(error)}). Check the network, give a `mirror`, "
             "or copy the zip here by other means."

@@ -13,12 +13,17 @@ from rsedge_runtime.datasets import read_dataset
 from tests.standins import write_images
 
 
+class Quiet(SimpleHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+
 @pytest.fixture
 def served(tmp_path, monkeypatch):
     """The folder and address of a local server that stands in for the dataset's host."""
     write_images(tmp_path / "files/UCMerced_LandUse/Images", "beach/1.tif", "river/2.tif")
     shutil.make_archive(tmp_path / "site/UCMerced_LandUse", "zip", tmp_path / "files")
-    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path / "site")
+    handler = partial(Quiet, directory=tmp_path / "site")
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         address, file = (
@@ -56,3 +61,13 @@ def test_another_file_of_that_name_is_kept(rsedge, served, tmp_path):
     (tmp_path / "UCMerced_LandUse.zip").write_text("mine")
     assert "--overwrite" in rsedge("download", "ucmerced", "-o", tmp_path, status=1).stderr
     assert (tmp_path / "UCMerced_LandUse.zip").read_text() == "mine"
+    rsedge("download", "ucmerced", "-o", tmp_path, "--overwrite")
+    assert (tmp_path / "UCMerced_LandUse.zip").read_bytes() == served[0].read_bytes()
+    assert (tmp_path / "kept-UCMerced_LandUse.zip").read_text() == "mine"
+
+
+@pytest.mark.parametrize(("folder", "status"), [("", 0), ("elsewhere", 1)])
+def test_a_mirrors_credentials_are_in_no_message(rsedge, served, tmp_path, folder, status):
+    mirror = f"{served[1].replace('//', '//me:hunter2@')}/{folder}?token=hunter2"
+    flags = "-o", tmp_path / "data", "--mirror", mirror, "-v"
+    assert "hunter2" not in rsedge("download", "ucmerced", *flags, status=status).output
