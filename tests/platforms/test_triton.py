@@ -31,7 +31,7 @@ def serving(python310, repository):
     )
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    readme = (repository / "README.md").read_text()
+    readme = (repository / "bundle/README.md").read_text()
     line = re.search(r"```sh\n(.*)", readme)[1]
     assert "--http-address 127.0.0.1 --allow-grpc false --allow-metrics false" in line
     command = f"exec {home}/bin/{line} --http-port {port} --backend-directory {home}/backends"
@@ -51,7 +51,7 @@ def serving(python310, repository):
             assert server.poll() is None, log.read_text()
             with suppress(OSError):
                 answer = build_opener(ProxyHandler({})).open(
-                    f"http://{address}/v2/models/TinyNet/config"
+                    f"http://{address}/v2/models/bundle/config"
                 )
                 break
             time.sleep(0.2)
@@ -71,7 +71,9 @@ def test_the_readmes_server_and_client_give_the_bundles_labels(
     sh(f"{install} nvidia-pytriton==0.7.0 onnxruntime {wheel}")
     for precision in ("fp32", "fp16", "int8"):
         package(bundle, repository := tmp_path / precision, "triton", precision=precision)
-        client = re.search(r"```python\n(.*?)```", (repository / "README.md").read_text(), re.S)[1]
+        client = re.search(
+            r"```python\n(.*?)```", (repository / "bundle/README.md").read_text(), re.S
+        )[1]
         with serving(python310, repository) as (address, config):
             client = client.replace("127.0.0.1:8000", address)
             asked = (client.replace("scene.jpg", str(image)) for image in images[::2])

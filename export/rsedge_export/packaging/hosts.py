@@ -6,13 +6,12 @@ from pathlib import Path
 from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
 from rsedge_export.packaging import deepstream, triton
-from rsedge_export.packaging.hosted import Hosted, plain_name
+from rsedge_export.packaging.hosted import NAME, Hosted, plain_name
 from rsedge_runtime import arguments
 from rsedge_runtime.bundle import BUNDLE, Bundle
-from rsedge_runtime.bundle.manifest import PRECISIONS
 from rsedge_runtime.errors import listing
 from rsedge_runtime.progress import log
-from rsedge_runtime.storage.folders import FolderKind
+from rsedge_runtime.storage.naming import require_folder_name
 
 HOSTS = {"triton": triton, "deepstream": deepstream}
 
@@ -22,6 +21,7 @@ def package(
     output: str | os.PathLike[str],
     for_: str,
     *,
+    name: str | None = None,
     precision: str | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
@@ -29,19 +29,21 @@ def package(
 
     Args:
         bundle: The folder that export wrote.
-        output: The folder to write. Its README.md says how to start it.
+        output: The model repository or folder to write to. Other models in it stay.
         for_: "triton" or "deepstream".
+        name: The model's name. By default that of the bundle's folder.
         precision: "fp32", "fp16" or "int8". By default the highest in the bundle, since the host
             runs none of its checks.
-        overwrite: Replace the package if it exists.
+        overwrite: Replace the model of that name. Files that you added or edited are kept.
 
     Returns:
-        The files that were written.
+        The files that were written. The last is a README.md that says how to start it.
 
     Raises:
-        BundleError: The bundle is missing or damaged, or lacks the precision.
+        BundleError: The bundle is missing or damaged, lacks the precision, or has only graphs
+            that lost too much accuracy to be taken without a `precision`.
         ExportError: The host is unknown, or can't feed this model.
-        RsedgeError: The output exists.
+        RsedgeError: The model exists, or an argument is wrong.
 
     Example:
         >>> [file.name for file in package("bundle", "repository", "triton")][:3]
@@ -50,14 +52,27 @@ def package(
     if (host := HOSTS.get(arguments.text("for_", for_))) is None:
         raise ExportError(f"`for_` is {for_!r}. Use {listing(HOSTS)}.")
     opened, target = Bundle.open(bundle), arguments.path("output", output)
-    highest = min(opened.manifest.precisions, key=PRECISIONS.index)
-    graph, name = opened.graph(precision or highest, "tensorrt"), plain_name(opened.manifest.model)
+    graph = opened.graph(precision, "tensorrt") if precision else opened.default_graph("tensorrt")
     log.debug("Precision: %s, %s.", graph.name, "as asked" if precision else "the bundle's highest")
-    kind = FolderKind(f"package for {for_}", *host.owned(name))
-    with kind.create(target, overwrite, BUNDLE.own_files(opened.path)) as folder:
-        files = isolated("Packaging", lambda: host.files(Hosted.of(opened, graph), name))
+    require_folder_name(target, "a package is a folder")
+    if target.is_file() or BUNDLE.matches(target):
+        raise ExportError(
+            f"{target} is not a package, so rsedge won't replace it. Choose another name."
+        )
+    where = host.destination(target, _name(name, opened), is_named=name is not None)
+    with host.KIND.create(where.folder, overwrite, BUNDLE.own_files(opened.path)) as folder:
+        files = isolated("Packaging", lambda: host.files(Hosted.of(opened, graph), where))
         for file, content in files.items():
             (folder / file).parent.mkdir(parents=True, exist_ok=True)
             is_text = isinstance(content, str)
             (folder / file).write_bytes(content.encode(errors="replace") if is_text else content)
-    return [target / file for file in files]
+    return [where.folder / file for file in files]
+
+
+def _name(given: object, bundle: Bundle) -> str:
+    if given is None:
+        return plain_name(Path(os.path.normpath(bundle.path)).name)
+    if not NAME.fullmatch(name := arguments.text("name", given)):
+        remedy = "Give up to 64 ASCII letters, digits, _, - and dots, such as crops-2025."
+        raise arguments.wrong("name", name, remedy)
+    return name

@@ -1,7 +1,23 @@
 """A model repository for Triton Inference Server, for its ONNX Runtime backend."""
 
-from rsedge_export.packaging.hosted import MAX_BATCH, PROBABILITIES, Hosted, one_line_each
+from pathlib import Path
+
+from rsedge_export.packaging.hosted import (
+    CLASSES,
+    MAX_BATCH,
+    PROBABILITIES,
+    README,
+    Destination,
+    Hosted,
+    one_line_each,
+    package_kind,
+)
 from rsedge_runtime.bundle.manifest import INPUT_NAME
+from rsedge_runtime.errors import listing
+from rsedge_runtime.progress import log
+
+_MODEL, _SETTINGS, _LABELS = "1/model.onnx", "config.pbtxt", "labels.txt"
+KIND = package_kind("model for Triton", (_SETTINGS, CLASSES), (_MODEL, _SETTINGS, _LABELS, CLASSES))
 
 _CONFIG = """\
 name: "{name}"
@@ -26,9 +42,12 @@ optimization {
 }
 """
 _OPTIMISATION = {"fp32": "", "fp16": _UNFUSED, "int8": _TENSORRT}
+_FIRST_VERSION = "version_policy { specific { versions: [1] } }\n"
 _THRESHOLDS = "\n\nAn image has each label whose probability is above its threshold. In order: {}."
 _README = """\
 # {name}, in {precision}, for Triton
+
+In the repository, which is the folder above this one:
 
 ```sh
 tritonserver --model-repository "$PWD" --http-address 127.0.0.1 --allow-grpc false --allow-metrics false
@@ -49,20 +68,19 @@ Triton doesn't resize. The client sends batch x height x width x bands, unnormal
 `Preprocessing.prepare` gives the bundle's very pixels, and needs only numpy and Pillow. OpenCV's default resize doesn't antialias, so
 with it confidences and some labels differ.{thresholds}
 
-Triton runs none of rsedge's checks. To try this precision on a device, run `rsedge doctor BUNDLE` there.
+{omissions}Triton runs none of rsedge's checks. To try this precision on a device, run `rsedge doctor BUNDLE` there.
 """  # noqa: E501
 
 
-def owned(name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The files that mark such a package, and the rest of its own. Other models are left alone."""
-    return (f"{name}/config.pbtxt",), (name, "README.md")
+def destination(output: Path, name: str, is_named: bool) -> Destination:
+    return Destination(output / name, name)
 
 
-def files(hosted: Hosted, name: str) -> dict[str, str | bytes]:
+def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
     manifest, precision = hosted.bundle.manifest, hosted.graph.precision
     preprocessing, least = manifest.preprocessing, manifest.label_thresholds
     pixels = "UINT8" if preprocessing.dtype == "uint8" else "FP32"
-    words = {"name": name, "image": INPUT_NAME, "output": PROBABILITIES}
+    words = {"name": where.name, "image": INPUT_NAME, "output": PROBABILITIES}
     sizes = {
         "batch": MAX_BATCH,
         "shape": list(preprocessing.shape),
@@ -70,11 +88,12 @@ def files(hosted: Hosted, name: str) -> dict[str, str | bytes]:
     }
     config = _CONFIG.format(pixels=f"TYPE_{pixels}", **words, **sizes)
     return {
-        f"{name}/1/model.onnx": hosted.model.SerializeToString(),
-        f"{name}/config.pbtxt": config + _OPTIMISATION[precision],
-        f"{name}/labels.txt": "".join(f"{x}\n" for x in one_line_each(manifest.classes)),
-        f"{name}/classes.json": hosted.classes_json,
-        "README.md": _README.format(
+        _MODEL: hosted.model.SerializeToString(),
+        _SETTINGS: config + _OPTIMISATION[precision] + _version_policy(where.folder),
+        _LABELS: "".join(f"{x}\n" for x in one_line_each(manifest.classes)),
+        CLASSES: hosted.classes_json,
+        README: _README.format(
+            omissions=hosted.omissions,
             precision=precision,
             preprocessing=preprocessing,
             described=preprocessing.describe(),
@@ -83,3 +102,16 @@ def files(hosted: Hosted, name: str) -> dict[str, str | bytes]:
             **words,
         ),
     }
+
+
+def _version_policy(folder: Path) -> str:
+    """Triton would serve the highest version, under this one's labels."""
+    versions = (entry.name for entry in folder.glob("*") if entry.name.isdecimal())
+    if not (others := sorted(set(versions) - {"1"})):
+        return ""
+    log.warning(
+        "%s keeps the version %s, but Triton will serve version 1, which is this bundle. "
+        "The version_policy in %s says so.",
+        *(folder, listing(others), _SETTINGS),
+    )
+    return _FIRST_VERSION

@@ -1,5 +1,8 @@
 import json
+import os
 import re
+import shutil
+from dataclasses import replace
 
 import numpy as np
 import onnx
@@ -8,13 +11,18 @@ from PIL import Image
 
 from rsedge_export import ExportError, export, package
 from rsedge_export.graph.running import open_session
-from rsedge_runtime import Classifier
+from rsedge_export.packaging.deepstream import _pin
+from rsedge_export.packaging.hosted import one_line_each, plain_name
+from rsedge_runtime import BundleError, Classifier, RsedgeError
 from rsedge_runtime.backends.tensorrt.building import BuildOptions, _Job
+from rsedge_runtime.bundle import MANIFEST, Bundle
+from rsedge_runtime.storage.inventories import INVENTORY
 from tests.export.imported import COLOURS, brightest, write_onnx
 from tests.nvinfer import Nvinfer
 from tests.rtx import import_rtx
-from tests.standins import CLASSES, PREPROCESSING, ROOT, snapshot
+from tests.standins import CLASSES, FRAME, PREPROCESSING, ROOT, snapshot
 
+STORED = ROOT / "tests/stored/0aa6107"
 HOSTILE = ("a;b", 'two\nlines "\\', "c")
 
 
@@ -70,7 +78,7 @@ def test_nvinfer_has_an_output_for_each_label(small, tmp_path):
 
 
 def test_no_name_shifts_the_others_or_enters_a_configuration(small, tmp_path, caplog):
-    bundle = small(classes=HOSTILE, name='../x" } bad {')
+    bundle = small(classes=HOSTILE).rename(tmp_path / 'x" } bad {')
     package(bundle, tmp_path / "d", "deepstream"), package(bundle, tmp_path / "t", "triton")
     blue = np.asarray(Image.new("RGB", (32, 32), "blue"))
     assert Nvinfer(tmp_path / "d").classify(blue)[0][0] == "c"
@@ -80,7 +88,7 @@ def test_no_name_shifts_the_others_or_enters_a_configuration(small, tmp_path, ca
     assert "'a;b' as 'a,b'" in caplog.text
 
 
-def test_a_triton_repository_describes_its_graph_and_keeps_other_models(bundle, images, tmp_path):
+def test_a_triton_repository_describes_its_graph(bundle, images, tmp_path):
     model, config, labels, *_ = package(bundle, tmp_path / "r", "triton")
     assert re.findall(r"dims: (\[.*?\])", config.read_text()) == ["[32, 32, 3]", "[6]"]
     assert labels.read_text().split() == list(CLASSES)
@@ -88,10 +96,109 @@ def test_a_triton_repository_describes_its_graph_and_keeps_other_models(bundle, 
     (found,) = open_session(onnx.load(model), 1).run(["probabilities"], {"image": pixels})
     expected = Classifier(bundle, precision="fp32").predict_many(images[:3])
     assert found == pytest.approx(np.stack([x.probabilities for x in expected]), abs=1e-5)
-    (tmp_path / "r/other").mkdir()
-    (tmp_path / "r/other/config.pbtxt").write_text("theirs")
-    package(bundle, tmp_path / "r", "triton", precision="int8", overwrite=True)
-    assert (tmp_path / "r/other/config.pbtxt").read_text() == "theirs"
+
+
+@pytest.mark.parametrize("host", ["triton", "deepstream"])
+def test_another_bundle_of_one_network_leaves_the_first_alone(tmp_path, host):
+    first, second = (shutil.copytree(STORED / "bundle", tmp_path / x) for x in ("north", "south"))
+    package(first, tmp_path / "r", host)
+    (tmp_path / "r/notes.txt").write_text("mine")
+    before = snapshot(tmp_path / "r")
+    assert package(second, tmp_path / "r", host, overwrite=True)[-1].parent == tmp_path / "r/south"
+    assert package(first, tmp_path / "r", host, name="v2")[-1].parent == tmp_path / "r/v2"
+    assert before.items() <= snapshot(tmp_path / "r").items()
+    with pytest.raises(RsedgeError, match="already exists"):
+        package(second, tmp_path / "r", host, name="north")
+
+
+@pytest.mark.parametrize("host", ["triton", "deepstream"])
+def test_a_model_joins_a_folder_of_other_models(rsedge, tmp_path, host):
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other/config.pbtxt").write_text("theirs")
+    (tmp_path / "README.md").write_text("theirs")
+    before, flags = snapshot(tmp_path), ("--for", host, "-o", tmp_path, "--overwrite", "--name")
+    assert "crops/README.md" in rsedge("package", STORED / "bundle", *flags, "crops").stdout
+    assert (
+        "--name is '../x'" in rsedge("package", STORED / "bundle", *flags, "../x", status=1).stderr
+    )
+    assert before.items() <= snapshot(tmp_path).items()
+
+
+@pytest.mark.parametrize("has_inventory", [True, False])
+def test_other_versions_and_edits_stay_and_the_bundle_is_served(tmp_path, has_inventory):
+    model, config, *_ = package(STORED / "bundle", tmp_path, "triton")
+    assert "version_policy" not in config.read_text()
+    if not has_inventory:
+        (config.parent / INVENTORY).unlink()
+        (config.parent / "README.md").rename(tmp_path / "README.md")
+    shutil.copytree(model.parent, config.parent / "2")
+    config.write_text("tuned")
+    os.utime(config, (model.stat().st_mtime + 60,) * 2)
+    old = model.read_bytes()
+    package(STORED / "bundle", tmp_path, "triton", precision="fp16", overwrite=True)
+    assert (config.parent / "2/model.onnx").read_bytes() == old != model.read_bytes()
+    assert [x.read_text() for x in tmp_path.rglob("kept-*")] == ["tuned"]
+    assert "version_policy { specific { versions: [1] } }" in config.read_text()
+
+
+def test_nvinfer_finds_no_engine_of_the_previous_graph(tmp_path):
+    package(STORED / "bundle", tmp_path / "p", "deepstream")
+    engine = tmp_path / "p" / Nvinfer(tmp_path / "p").settings["model-engine-file"]
+    engine.write_text("built")
+    package(STORED / "bundle", tmp_path / "p", "deepstream", overwrite=True)
+    assert not engine.exists()
+    assert engine.with_name(f"kept-{engine.name}").read_text() == "built"
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_nvinfer_gets_the_bundles_answer_for_a_whole_frame(cascade, images, tmp_path, caplog):
+    package(cascade, tmp_path / "p", "deepstream")
+    host, classifier = Nvinfer(tmp_path / "p"), Classifier(cascade, precision="fp32")
+    assert host.size == FRAME[::-1]
+    for image in images[::8]:
+        result = classifier.predict(frame := np.asarray(Image.open(image).resize(host.size)))
+        assert host.classify(frame) == [(result.label, pytest.approx(result.confidence, abs=0.02))]
+    assert "antialias" not in caplog.text
+    job = _Job(import_rtx(), "the package", host.model.SerializeToString())
+    job.configure("fp32", (), BuildOptions(1))
+    assert len(job.build(b"")[0]) > 1000
+
+
+def test_a_package_says_where_it_departs_from_its_bundle(tmp_path, caplog):
+    readme = package(STORED / "bundle", tmp_path / "p", "deepstream")[-1].read_text()
+    for words in ("doesn't flag unknown scenes", "doesn't antialias"):
+        assert words in caplog.text
+        assert words in readme
+
+
+@pytest.mark.parametrize("host", ["triton", "deepstream"])
+def test_no_scene_of_an_older_bundle_enters_a_package(tmp_path, host):
+    content = b"".join(x.read_bytes() for x in package(STORED / "bundle", tmp_path / "p", host))
+    with np.load(STORED / "bundle/checks.npz") as checks:
+        rows = checks["images"][:, 0]
+    assert not any(row.astype(kind).tobytes() in content for row in rows for kind in "Bf")
+
+
+def test_a_graph_that_lost_too_much_is_packaged_only_by_name(own_bundle, tmp_path):
+    manifest = Bundle.open(own_bundle).manifest
+    graphs = [replace(x, excess_loss=3.0) for x in manifest.graphs if x.precision == "int8"]
+    (own_bundle / MANIFEST).write_text(replace(manifest, graphs=tuple(graphs)).to_json())
+    with pytest.raises(BundleError, match="`precision"):
+        package(own_bundle, tmp_path / "r", "triton")
+    assert package(own_bundle, tmp_path / "r", "triton", precision="int8")[0].is_file()
+
+
+def test_every_layer_that_needs_fp32_gets_a_name_that_nvinfer_can_read():
+    nodes = [onnx.helper.make_node("Relu", [], [], name) for name in ("a/b", "c:0;d", "e")]
+    model = onnx.helper.make_model(onnx.helper.make_graph(nodes, "", [], []))
+    assert _pin(model, ("a/b", "c:0;d")) == ["a/b", "rsedge_fp32_1"]
+    assert model.graph.node[1].name == "rsedge_fp32_1"
+
+
+def test_names_that_would_become_one_stay_apart_or_are_refused():
+    assert plain_name("森林") != plain_name("河流")
+    with pytest.raises(ExportError, match="'a;b', 'a,b' would have one name"):
+        one_line_each(["a;b", "a,b", "c"], ";")
 
 
 def test_what_cannot_be_packaged_is_refused_and_nothing_is_lost(rsedge, own_bundle, tmp_path):
