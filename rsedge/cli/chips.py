@@ -20,6 +20,12 @@ from rsedge_runtime.progress import log
     "--labels", type=options.PATH, required=True, metavar="FILE", help="Polygons or points."
 )
 @click.option("--field", required=True, metavar="NAME", help="The field that holds the class.")
+@click.option(
+    "--layer",
+    multiple=True,
+    metavar="NAME",
+    help="A layer of the labels. Repeat it to join several.",
+)
 @click.option("-o", "--output", type=options.PATH, required=True, metavar="DIR", help="New folder.")
 @click.option("--tile", type=options.POSITIVE, metavar="PX", help="[default: to suit the labels]")
 @options.tile_meters
@@ -39,7 +45,8 @@ from rsedge_runtime.progress import log
 def command(rasters: tuple[str, ...], output: Path, **settings: Any) -> None:
     """Cut rasters into class folders of chips, by labelled polygons or points.
 
-    The labels are a GeoPackage, a Shapefile or GeoJSON, in any coordinate system.
+    The labels are a GeoPackage, a Shapefile, GeoJSON, KML, a File Geodatabase or a zip of such
+    files, in any coordinate system.
 
     \b
     Example:

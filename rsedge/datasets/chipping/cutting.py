@@ -1,7 +1,7 @@
 """From rasters and their labels to class folders, one raster at a time."""
 
-import hashlib
 from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,10 +9,12 @@ import numpy as np
 import shapely
 
 from rsedge.datasets.chipping.labels import Labels
-from rsedge.datasets.chipping.naming import chip_name, raster_name
+from rsedge.datasets.chipping.naming import chip_name
 from rsedge.datasets.chipping.placing import Chip, Layout, Placer
-from rsedge.datasets.chipping.writing import all_bands, write_chip
-from rsedge_runtime import ImageError
+from rsedge.datasets.chipping.projecting import Projector
+from rsedge.datasets.chipping.writing import all_bands, chip_content
+from rsedge_runtime import ImageError, RsedgeError
+from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.doubts import Doubts
 from rsedge_runtime.imagery.images import open_raster
 from rsedge_runtime.imagery.readers.base import Reader
@@ -22,6 +24,8 @@ from rsedge_runtime.mapping.options import MapOptions
 from rsedge_runtime.mapping.tiling import tile_in_pixels
 from rsedge_runtime.progress import bar, log
 
+MOST_CHIPS = 1_000_000
+_THEIRS = "moved or edited"
 _TILES = (4, 8, 16, 32, 64, 128, 224)
 _MOST_TILE, _LEAST_VALID, _MOST_CROWDED = 4096, 0.5, 0.1
 _BACKGROUND_FACTOR, _LEAST_BACKGROUND = 3, 1000
@@ -34,58 +38,87 @@ class Choices:
     background: str | None
 
 
+@dataclass(frozen=True)
+class _Job:
+    name: str
+    raster: Location
+    labels: Labels  # in its pixels
+    layout: Layout
+
+
 class Cutter:
-    def __init__(self, labels: Labels, choices: Choices, folder: Path) -> None:
-        self._labels, self._choices, self._folder = labels, choices, folder
-        self._names, self._doubts = set[str](), Doubts()
-        self.tile = choices.tiling.tile
+    """`theirs` are the file names of chips that the user has moved or edited. Those stand."""
+
+    def __init__(self, choices: Choices, folder: Path, theirs: Collection[str]) -> None:
+        self._choices, self._folder, self._theirs = choices, folder, theirs
+        self._tile, self._count, self._doubts = choices.tiling.tile, 0, Doubts()
         self.written, self.left_out = Counter[str](), Counter[str]()
         self.reached, self.used = set[str](), set[str]()  # the keys of features
 
-    def cut(self, raster: Location) -> None:
-        with open_raster(raster) as reader:
-            labels, options = self._labels.in_pixels(reader), self._choices.tiling
-            inside = shapely.intersects(
-                labels.shapes, shapely.box(0, 0, reader.width, reader.height)
-            )
-            if not (inside := inside & (labels.classes != "")).any():
-                log.warning("No label lies on %s.", raster)
-                return
-            self.reached.update(labels.keys[inside])
+    def cut(self, rasters: Mapping[str, Location], projector: Projector) -> None:
+        """Every raster is looked at before a chip is written, so a refusal comes at once."""
+        jobs, bare, expected = [], [], 0
+        for name, raster in rasters.items():
+            with open_raster(raster) as reader:
+                labels = projector.in_pixels(reader)
+                on_it = shapely.intersection(
+                    labels.shapes, shapely.box(0, 0, reader.width, reader.height)
+                )
+                is_inside = ~shapely.is_empty(on_it) & (labels.classes != "")
+                if not is_inside.any():
+                    bare.append(raster)
+                    continue
+                layout = self._layout(reader, labels)
+            self.reached.update(labels.keys[is_inside])
+            expected += layout.tiles_in(shapely.area(on_it[is_inside]).sum())
+            expected += int((is_inside & labels.are_points).sum())
+            _check_count(expected)
+            jobs.append(_Job(name, raster, labels, layout))
+        if jobs and bare:
+            log.warning("No label lies on %s, so no chip comes from there.", listing(bare))
+        for job in jobs:
+            self._cut(job)
+
+    def _cut(self, job: _Job) -> None:
+        options, (height, width) = self._choices.tiling, job.layout.tile
+        least = max(self._choices.min_cover, _LEAST_VALID)
+        with open_raster(job.raster) as reader, bar(job.name, None, "chip") as progress:
             how = all_bands(reader, options.nodata, bool(options.scaled))
-            view = View(reader, how, self._doubts, raster)
+            view = View(reader, how, self._doubts, job.raster)
             view.survey(view.window)
-            layout, name = self._layout(reader, labels), self._name(raster)
-            least = max(self._choices.min_cover, _LEAST_VALID)
 
             def save(chip: Chip) -> bool:
-                file = chip_name(name, chip.row, chip.column, layout.tile, chip.sources)
-                rows, columns = (
-                    (chip.row, chip.row + layout.tile[0]),
-                    (chip.column, chip.column + layout.tile[1]),
-                )
-                if saved := write_chip(
-                    self._folder / chip.label / file, view, how, (rows, columns), least
-                ):
-                    self.written[chip.label] += 1
-                    progress.update()
-                return saved
+                file = chip_name(job.name, chip.row, chip.column, job.layout.tile, chip.sources)
+                if file in self._theirs:
+                    self.left_out[_THEIRS] += 1
+                    return True
+                window = (chip.row, chip.row + height), (chip.column, chip.column + width)
+                if (content := chip_content(view, how, window, least)) is None:
+                    return False
+                self._write(chip.label, file, content)
+                progress.update()
+                return True
 
-            with bar(name, None, "chip") as progress:
-                count = (placer := Placer(labels, layout, save, self.left_out)).labelled()
-                if background := self._choices.background:
-                    placer.background(
-                        background, max(_BACKGROUND_FACTOR * count, _LEAST_BACKGROUND)
-                    )
-            self.used |= placer.used
+            placer = Placer(job.labels, job.layout, save, self.left_out)
+            count = placer.labelled()
+            if background := self._choices.background:
+                placer.background(background, max(_BACKGROUND_FACTOR * count, _LEAST_BACKGROUND))
+        self.used |= placer.used
+
+    def _write(self, label: str, file: str, content: bytes) -> None:
+        self._count += 1
+        _check_count(self._count)
+        (self._folder / label).mkdir(exist_ok=True)
+        (self._folder / label / file).write_bytes(content)
+        self.written[label] += 1
 
     def _layout(self, raster: Reader, labels: Labels) -> Layout:
         options, size = self._choices.tiling, (raster.height, raster.width)
         if options.tile_meters is not None:
             tile = tile_in_pixels(raster, options.tile_meters, warn=True)
         else:
-            self.tile = self.tile or _fitting_tile(labels, min(size))
-            tile = self.tile, self.tile
+            self._tile = self._tile or _fitting_tile(labels, min(size))
+            tile = self._tile, self._tile
         if tile[0] > size[0] or tile[1] > size[1] or max(tile) > _MOST_TILE:
             raise ImageError(
                 f"it has {size[1]} x {size[0]} px, and a chip would have {tile[1]} x {tile[0]}. "
@@ -94,13 +127,13 @@ class Cutter:
         stride = (options.stride, options.stride) if options.stride else tile
         return Layout(size, tile, stride, self._choices.min_cover)
 
-    def _name(self, raster: Location) -> str:
-        """Rasters of one name in several folders keep their chips apart."""
-        name = raster_name(raster)
-        if name.casefold() in self._names:
-            name += f"-{hashlib.sha256(ascii(raster).encode()).hexdigest()[:6]}"
-        self._names.add(name.casefold())
-        return name
+
+def _check_count(chips: int) -> None:
+    if chips > MOST_CHIPS:
+        raise RsedgeError(
+            f"The labels would give more than the limit of {MOST_CHIPS:,} chips. "
+            "Give a larger `tile` or `stride`, or fewer rasters."
+        )
 
 
 def _fitting_tile(labels: Labels, side: int) -> int:

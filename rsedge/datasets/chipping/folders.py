@@ -1,27 +1,29 @@
 """`chips`, and the folder that it writes."""
 
-import glob
 import os
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 
+from rsedge.datasets.chipping.naming import SUMMARY, by_name, folder_name, origin_in
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.errors import listing
 from rsedge_runtime.extras import require
-from rsedge_runtime.imagery.finding import list_images, scene_folders, warn_of_bands
+from rsedge_runtime.imagery.finding import list_images, scene_folders
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.mapping import scenes_of
 from rsedge_runtime.mapping.options import MapOptions
+from rsedge_runtime.progress import log
 from rsedge_runtime.storage import records
 from rsedge_runtime.storage.files import is_container
 from rsedge_runtime.storage.folders import FolderKind
+from rsedge_runtime.storage.inventories import Inventory, entries_below, is_as_written
 
 DEFAULT_MIN_COVER = 0.75
-_SUMMARY, _FORMAT_VERSION = "chips.json", 1
+_FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ def chips(
     *,
     labels: str | os.PathLike[str],
     field: str,
+    layer: str | Sequence[str] | None = None,
     tile: int | None = None,
     tile_meters: float | None = None,
     stride: int | None = None,
@@ -60,8 +63,10 @@ def chips(
     Args:
         rasters: Georeferenced files, or folders of them.
         output: The folder to write.
-        labels: Polygons or points in any coordinate system: a GeoPackage, Shapefile or GeoJSON.
-        field: The one that holds each feature's class.
+        labels: Polygons or points in any coordinate system: a GeoPackage, Shapefile, GeoJSON,
+            KML, File Geodatabase or a zip of such files.
+        field: The one that holds each feature's class, in any letter case.
+        layer: The layer or layers to use, where several have that field.
         tile: A chip's side in pixels. By default, one that suits the labels.
         tile_meters: Its side on the ground, in place of `tile`.
         stride: The step between a polygon's chips. By default, the tile.
@@ -70,7 +75,7 @@ def chips(
         nodata: A value that stands for no data, beside any that a file declares.
         scaled: Apply each file's scale and offset, and write floats.
         stack: The files are the bands of one scene, in that order; or each folder is one scene.
-        overwrite: Replace the chips if they exist.
+        overwrite: Replace the chips if they exist. Files that you added, moved or edited stay.
 
     Returns:
         How many chips each class has, and what was left out.
@@ -85,8 +90,9 @@ def chips(
     """
     require("Cutting chips", "geo", also=("pyogrio", "pyproj", "shapely"))
     from rsedge.datasets.chipping.cutting import Choices, Cutter
-    from rsedge.datasets.chipping.labels import read_labels
-    from rsedge.datasets.chipping.naming import folder_name
+    from rsedge.datasets.chipping.earlier import recognise
+    from rsedge.datasets.chipping.labels import Labels, read_labels
+    from rsedge.datasets.chipping.projecting import Projector
     from rsedge_runtime.mapping.origins import raster_files
 
     tiling = MapOptions(tile, tile_meters, stride, nodata=nodata, scaled=scaled)
@@ -94,30 +100,31 @@ def chips(
         "min_cover", min_cover, lambda x: 0 < x <= 1, "a share above 0, up to 1"
     )
     other = None if background is None else folder_name(arguments.text("background", background))
-    file, target, unused = (
-        arguments.path("labels", labels),
-        arguments.path("output", output),
-        Counter[str](),
-    )
-    found, sources = (
-        read_labels(file, arguments.text("field", field), unused),
-        _rasters(rasters, stack),
-    )
+    file = arguments.path("labels", labels)
+    target = arguments.path("output", output)
+    names = () if layer is None else arguments.several("layer", layer, arguments.text)
+    unused = Counter[str]()
+    layers = read_labels(file, arguments.text("field", field), names, unused)
+    found = Labels.joined([own for _, own in layers])
+    class_of = {key: name for key, name in zip(found.keys, found.classes, strict=True) if name}
     classes = sorted(set(found.classes) - {""})
     if other and (same := [x for x in classes if x != other and x.casefold() == other.casefold()]):
         raise RsedgeError(f"`background` is {other!r}, and a class {same[0]!r}. Spell them alike.")
-    owned = map(glob.escape, [*classes, *filter(None, [other]), *_earlier_classes(target)])
-    kind = FolderKind("folder of chips", (_SUMMARY,), tuple(owned))
-    with kind.create(target, overwrite, chain([file], raster_files(sources))) as folder:
-        cutter = Cutter(found, Choices(tiling, cover, other), folder)
-        for raster in sources:
-            cutter.cut(raster)
+    sources = by_name(_rasters(rasters, stack))
+    earlier = cache(partial(recognise, rasters=sources, classes=class_of, options=tiling))
+    kind = FolderKind(
+        "folder of chips", (SUMMARY,), lambda x: earlier(x.resolve()), edits_stay=True
+    )
+    with kind.create(target, overwrite, chain([file], raster_files(sources.values()))) as folder:
+        theirs = _users_chips(target, kind.inventory(target))
+        cutter = Cutter(Choices(tiling, cover, other), folder, theirs)
+        cutter.cut(sources, Projector(layers))
         if not cutter.reached:
             raise RsedgeError(
-                f"No label of {file} lies on {listing(sources, 3)}. Check the coordinate system of "
-                f"each: the labels say {str(found.layer.crs)[:40]}."
+                f"No label of {file} lies on {listing(sources.values(), 3)}. Check the coordinate "
+                f"system of each: the labels say {str(layers[0][0].crs)[:40]}."
             )
-        unused["off the raster"] = len(set(found.keys[found.classes != ""]) - cutter.reached)
+        unused["off the raster"] = len(class_of.keys() - cutter.reached)
         unused["no chip fits"] = len(cutter.reached - cutter.used)
         counts = {name: cutter.written[name] for name in [*classes, *filter(None, [other])]}
         result = Chips(counts, dict(+cutter.left_out), dict(+unused))
@@ -126,7 +133,7 @@ def chips(
                 f"The labels give no chip ({reasons(result.left_out)}). Try a smaller `tile`, or a "
                 "lower `min_cover`."
             )
-        (folder / _SUMMARY).write_text(records.dumps(result, _FORMAT_VERSION), encoding="utf-8")
+        (folder / SUMMARY).write_text(records.dumps(result, _FORMAT_VERSION), encoding="utf-8")
     return result
 
 
@@ -144,11 +151,26 @@ def _rasters(rasters: object, stack: bool) -> list[Location]:
     if not found:
         raise RsedgeError("`rasters` is empty. Give one raster or folder at least.")
     if not stack:
-        warn_of_bands([each for each in found if isinstance(each, Path)])
+        _refuse_bands([each for each in found if isinstance(each, Path)])
     return list(dict.fromkeys(found))
 
 
-def _earlier_classes(folder: Path) -> list[str]:
-    with suppress(OSError, ValueError, records.NewerFormatError):
-        return list(records.loads(Chips, (folder / _SUMMARY).read_bytes(), _FORMAT_VERSION).classes)
-    return []
+def _refuse_bands(files: Sequence[Path]) -> None:
+    from rsedge_runtime.mapping.planning import _bands_of_one_scene
+
+    if groups := [x for x in [list(_bands_of_one_scene(files))] if x]:
+        raise RsedgeError(
+            f"{listing((file.name for file in groups[0]), 4)} in {groups[0][0].parent} look like "
+            "the bands of one scene. If they are, add `stack=True`. If they are separate scenes, "
+            "put each in a folder of its own."
+        )
+
+
+def _users_chips(folder: Path, inventory: Inventory) -> set[str]:
+    """The file names of the chips that were moved or edited. A mere copy is not among them."""
+    names = list(entries_below(folder)) if folder.is_dir() else []
+    ours = {name for name in names if is_as_written(folder, name, inventory)}
+    if theirs := [name for name in names if name not in ours]:
+        log.info("Keeping what you added, moved or edited in %s: %s.", folder, listing(theirs, 4))
+    files = {Path(name).name for name in theirs} - {Path(name).name for name in ours}
+    return set(filter(origin_in, files))

@@ -1,5 +1,6 @@
 """A chip's file name says which labels it lies on, so that a split knows, wherever it is moved."""
 
+import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +9,10 @@ from pathlib import Path
 from rsedge_runtime.datasets import Scene
 from rsedge_runtime.datasets.scenes import PARTS
 from rsedge_runtime.imagery.readers.base import Window
+from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.progress import log
 
+SUMMARY = "chips.json"
 MOST_SOURCES = 8
 _MOST_NAME_BYTES = 120
 _RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d|__macosx|@eadir|\$recycle\.bin|chips\.json")
@@ -44,11 +47,28 @@ def raster_name(raster: object) -> str:
     return folder_name(Path(str(raster)).stem[:40].encode()[:80].decode(errors="ignore"))
 
 
+def by_name(rasters: Sequence[Location]) -> dict[str, Location]:
+    """Rasters of one name in several folders keep their chips apart."""
+    named, taken = {}, set[str]()
+    for raster in rasters:
+        name, digest = raster_name(raster), ascii(raster)
+        while name.casefold() in taken:
+            digest = hashlib.sha256(digest.encode()).hexdigest()
+            name = f"{raster_name(raster)}-{digest[:6]}"
+        taken.add(name.casefold())
+        named[name] = raster
+    return named
+
+
 def origin_of(scene: Scene) -> Origin | None:
-    if (found := _NAME.search(scene.path.name)) is None:
+    return origin_in(scene.path.name)
+
+
+def origin_in(file: str) -> Origin | None:
+    if (found := _NAME.search(file)) is None:
         return None
     row, column, width, height = map(int, found.groups()[:4])
-    return Origin(scene.path.name[: found.start()], ((row, row + height), (column, column + width)))
+    return Origin(file[: found.start()], ((row, row + height), (column, column + width)))
 
 
 def chip_name(
@@ -68,7 +88,11 @@ def are_chips(scenes: Sequence[Scene]) -> bool:
 
 
 def sources_of(scene: Scene) -> list[str]:
-    found = _NAME.search(scene.path.name)
+    return keys_in(scene.path.name)
+
+
+def keys_in(file: str) -> list[str]:
+    found = _NAME.search(file)
     return found[5].split("-") if found and found[5] else []
 
 

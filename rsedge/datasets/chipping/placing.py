@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from rsedge.datasets.chipping.geometry import subdivided
 from rsedge.datasets.chipping.labels import Labels
 
 OFF, NO_DATA, LITTLE_COVER, TWO_CLASSES = (
@@ -48,6 +49,11 @@ class Layout:
         )
         return row, column
 
+    def tiles_in(self, area: float) -> int:
+        """About how many of the grid's tiles lie on that many pixels."""
+        rows, columns = (self.starts(axis, self.stride[axis]) for axis in (0, 1))
+        return min(round(area / (self.stride[0] * self.stride[1])), len(rows) * len(columns))
+
     def holds(self, row: int, column: int) -> bool:
         places = zip((row, column), self.tile, self.raster, strict=True)
         return all(0 <= start <= length - side for start, side, length in places)
@@ -60,7 +66,8 @@ class Placer:
         self, labels: Labels, layout: Layout, save: Callable[[Chip], bool], left_out: Counter[str]
     ) -> None:
         self._labels, self._layout, self._save, self._left_out = labels, layout, save, left_out
-        self._tree, self._are_points = shapely.STRtree(labels.shapes), labels.are_points
+        self._pieces, self._owners = subdivided(labels.shapes, min(layout.tile))
+        self._tree, self._are_points = shapely.STRtree(self._pieces), labels.are_points
         self._saved, self.used = set[tuple[int, int]](), set[str]()  # `used` are features' keys
 
     def labelled(self) -> int:
@@ -95,10 +102,16 @@ class Placer:
 
     def _grid(self) -> Iterator[tuple[int, int]]:
         """The tiles that reach a labelled polygon, a row at a time."""
-        labels, layout = self._labels, self._layout
-        polygons = shapely.STRtree(labels.shapes[~self._are_points & (labels.classes != "")])
-        columns = np.array(layout.starts(1, layout.stride[1]))
-        for row in layout.starts(0, layout.stride[0]) if len(polygons) else ():
+        layout = self._layout
+        is_wanted = ~self._are_points & (self._labels.classes != "")
+        polygons = shapely.STRtree(self._pieces[is_wanted[self._owners]])
+        all_columns = np.array(layout.starts(1, layout.stride[1]))
+        for row in layout.starts(0, layout.stride[0]):
+            near = polygons.query(shapely.box(0, row, layout.raster[1], row + layout.tile[0]))
+            if not len(near):
+                continue
+            left, _, right, _ = shapely.total_bounds(polygons.geometries[near])
+            columns = all_columns[(left - layout.tile[1] <= all_columns) & (all_columns <= right)]
             touched = polygons.query(layout.box(row, columns), "intersects")[0]
             yield from ((row, column) for column in columns[np.unique(touched)].tolist())
 
@@ -113,22 +126,24 @@ class Placer:
     def _judge(self, row: int, column: int, point: int | None) -> Chip | str | None:
         """The chip, or why there is none; or None for a tile that only borders on a polygon."""
         labels, box = self._labels, self._layout.box(row, column)
-        near = self._tree.query(box, "intersects")
-        near = near[labels.classes[near] != ""]
-        pieces, classes = shapely.intersection(labels.shapes[near], box), labels.classes[near]
+        found = self._tree.query(box, "intersects")
+        found = found[labels.classes[self._owners[found]] != ""]
+        pieces, near = shapely.intersection(self._pieces[found], box), self._owners[found]
+        classes = labels.classes[near]
         covers = {x: shapely.union_all(pieces[classes == x]).area / box.area for x in set(classes)}
         if point is None and not any(covers.values()):
             return None
         name = (
             max(sorted(covers), key=covers.__getitem__) if point is None else labels.classes[point]
         )
-        areas = np.where(self._are_points[near], near == point, shapely.area(pieces) / box.area)
         others = {x for x, cover in covers.items() if cover > _SLIVER}
         if (others | set(classes[self._are_points[near]])) - {name}:
             return TWO_CLASSES
         if point is None and covers[name] < self._layout.min_cover - 1e-6:
             return LITTLE_COVER
-        own = [
-            near[i] for i in np.argsort(-areas, kind="stable") if classes[i] == name and areas[i]
-        ]
-        return Chip(row, column, name, tuple(dict.fromkeys(labels.keys[own])))
+        shares = np.where(self._are_points[near], near == point, shapely.area(pieces) / box.area)
+        is_own = (classes == name) & (shares > 0)
+        owners, index = np.unique(near[is_own], return_inverse=True)
+        totals = np.bincount(index, shares[is_own]).round(9)
+        keys = labels.keys[owners[np.argsort(-totals, kind="stable")]]
+        return Chip(row, column, name, tuple(dict.fromkeys(keys)))

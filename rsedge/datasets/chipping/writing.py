@@ -1,6 +1,5 @@
 """One window of a raster as a GeoTIFF, with all its bands as they are stored."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,15 +19,15 @@ def all_bands(raster: Reader, nodata: float | None, scaled: bool) -> Reading:
     return Reading(bands, nodata=nodata, scaled=scaled)
 
 
-def write_chip(path: Path, view: View, how: Reading, window: Window, least_valid: float) -> bool:
-    """Unless it has less than that share of data."""
+def chip_content(view: View, how: Reading, window: Window, least_valid: float) -> bytes | None:
+    """None if it has less than that share of data."""
     raster, (values, gaps) = view.reader, view.stored(window)
     gaps = np.broadcast_to(False if gaps is None else gaps, values.shape)
     if raster.alpha:
         gaps = gaps | (values[:, :, raster.alpha - 1, None] == 0)
     empty = np.asarray(gaps[:, :, np.subtract(raster.data_bands, 1)].all(axis=2))
     if 1 - empty.mean() < least_valid:
-        return False
+        return None
     nodata, scales = raster.nodata if how.nodata is None else how.nodata, raster.scales
     if how.scaled and scales:
         values, nodata, scales = view.physical(values), np.nan, None
@@ -37,7 +36,7 @@ def write_chip(path: Path, view: View, how: Reading, window: Window, least_valid
     profile = {"driver": "GTiff", "compress": "deflate", "dtype": values.dtype, "nodata": nodata}
     profile |= dict(zip(("height", "width", "count"), values.shape, strict=True))
     profile |= raster.georeference.coarsened(left, top, 1, 1) | {"photometric": _kind(raster)}
-    # GDAL only logs a full disk, and Python raises.
+    # In memory, as GDAL only logs a full disk.
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.MemoryFile() as memory:
         with memory.open(**profile) as file:
             if raster.palette is not None:
@@ -49,9 +48,7 @@ def write_chip(path: Path, view: View, how: Reading, window: Window, least_valid
             file.write(values.transpose(2, 0, 1))
             if mask is not None:
                 file.write_mask(~mask)
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(memory.read())
-    return True
+        return bytes(memory.read())
 
 
 def _with_gaps(

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from ..errors import RsedgeError, first_line, listing
 from ..progress import log
+from ..redaction import redact_causes
 from .vector_files import datasets_in
 
 MOST_FEATURES = 2_000_000
@@ -100,6 +101,7 @@ def _explained(path: Path, remedy: str) -> Iterator[None]:
             "UTF-8, or put a .cpg file beside a Shapefile with its code page in it, such as 1251."
         ) from error
     except Exception as error:  # GDAL's and GEOS's errors have no common base
+        redact_causes(error)
         reason = first_line(error).partition("; It might help")[0].rstrip(".")
         raise RsedgeError(f"{path} can't be read as a vector file ({reason}). {remedy}") from error
     for message in dict.fromkeys(str(each.message) for each in caught):

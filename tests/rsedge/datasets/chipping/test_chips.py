@@ -1,7 +1,11 @@
 """The rasters' bands hold each pixel's own place, so a chip's content proves where it was cut."""
 
 import json
-from functools import cache
+import os
+import shutil
+from collections import Counter
+from functools import cache, partial
+from types import SimpleNamespace
 
 import numpy as np
 import pyogrio.raw
@@ -12,13 +16,16 @@ from pyproj import Transformer
 from rasterio import Affine
 
 from rsedge import chips
+from rsedge.datasets.chipping import cutting, placing
 from rsedge_runtime import RsedgeError
+from rsedge_runtime.storage.inventories import INVENTORY
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import ROOT, python, snapshot, write_labels, write_raster
 
 PLACES = np.dstack([*np.mgrid[1:97, 1:129], *np.full((2, 96, 128), 4000)]).astype(np.uint16)
 TURNED = {"crs": UTM["crs"], "transform": UTM["transform"] * Affine.rotation(30)}
 transformer = cache(Transformer.from_crs)
+STORED = ROOT / "tests/stored/0aa6107"
 REAL = ROOT.parent / "shared/data/raster-labels"
 
 
@@ -124,7 +131,92 @@ def test_no_name_leaves_the_folder_or_becomes_a_split(cut, tmp_path):
 def test_invalid_geometry_is_mended_and_named(cut, caplog):
     bow = shapely.Polygon([(0, 0), (96, 96), (96, 0), (0, 96)])
     assert cut([("a", bow)], min_cover=1).classes == {"a": 12}
-    assert "invalid geometry, which is mended, in feature 1 (Self-intersection" in caplog.text
+    assert "invalid geometry in feature 1 (Self-intersection" in caplog.text
+
+
+def test_ground_that_a_feature_covers_twice_is_labelled(cut):
+    twice = shapely.MultiPolygon([shapely.box(0, 0, 48, 16), shapely.box(16, 0, 64, 32)])
+    assert cut([("a", twice)], min_cover=1).classes == {"a": 7}
+
+
+def test_the_ground_under_a_line_is_no_background(cut):
+    features = [
+        ("house", shapely.box(0, 0, 16, 16)),
+        ("road", shapely.LineString([(0, 40), (128, 40)])),
+    ]
+    assert cut(features, background="land").classes == {"house": 1, "land": 48 - 1 - 8}
+
+
+def test_a_tile_meets_only_the_vertices_near_it(cut, monkeypatch):
+    def counted(pieces, box):
+        met.append(shapely.get_num_coordinates(pieces).sum())
+        return shapely.intersection(pieces, box)
+
+    met, disc = [], shapely.Point(64, 48).buffer(45, 2000) - shapely.Point(64, 48).buffer(9, 500)
+    monkeypatch.setattr(
+        placing, "shapely", SimpleNamespace(**vars(shapely) | {"intersection": counted})
+    )
+    boxes = [shapely.box(x, y, x + 8, y + 8) for x in range(0, 128, 8) for y in range(0, 96, 8)]
+    covered = sum((box & disc).area >= 0.75 * box.area for box in boxes)
+    assert cut([("a", disc)], tile=8).classes == {"a": covered}
+    assert sum(met) < 5 * shapely.get_num_coordinates(disc)
+
+
+def test_too_many_chips_are_refused_before_one_is_cut(cut, monkeypatch):
+    monkeypatch.setattr(cutting, "MOST_CHIPS", 47)
+    monkeypatch.delattr(cutting, "chip_content")
+    with pytest.raises(RsedgeError, match="more than the limit of 47 chips"):
+        cut([("a", shapely.box(0, 0, 128, 96))])
+
+
+def test_too_many_classes_are_refused(cut):
+    with pytest.raises(RsedgeError, match=r"field class of .* 10,000"):
+        cut((number, shapely.Point(8, 8)) for number in range(10_001))
+
+
+def test_the_bands_of_a_scene_are_not_cut_as_scenes(tmp_path):
+    files = [write_raster(tmp_path / f"x_B{n}.tif", PLACES[:, :, :1], **UTM) for n in (1, 2)]
+    labels = write_labels(tmp_path / "a.gpkg", [("a", on_ground(shapely.Point(9, 9)))], UTM["crs"])
+    with pytest.raises(RsedgeError, match="add `stack=True`"):
+        chips(files, tmp_path / "out", labels=labels, field="class")
+
+
+def test_layers_are_joined_only_by_name(tmp_path):
+    def layer(name, field, x, crs):
+        features = [(name, on_ground(shapely.box(x, 0, x + 16, 16), crs))]
+        write_labels(tmp_path / "a.gpkg", features, crs, field=field, layer=name)
+
+    raster = write_raster(tmp_path / "r.tif", PLACES, **UTM)
+    options = {"labels": tmp_path / "a.gpkg", "field": "class", "tile": 16, "overwrite": True}
+    run = partial(chips, raster, tmp_path / "out", **options)
+    layer("spring", "CLASS", 0, "EPSG:32633")
+    layer("border", "owner", 32, "EPSG:32633")
+    assert run().unused_labels == {"in a layer with no class": 1}
+    layer("autumn", "classe", 48, "EPSG:32633")
+    with pytest.raises(RsedgeError, match="'classe' in autumn"):
+        run()
+    layer("summer", "Class", 16, "EPSG:4326")
+    with pytest.raises(RsedgeError, match=r"layers spring, summer\. Choose with `layer`"):
+        run()
+    assert run(layer="summer").classes == {"summer": 1}
+    assert run(layer=["spring", "summer"]).classes == {"spring": 1, "summer": 1}
+    with pytest.raises(RsedgeError, match=r"layer border of .* has no field"):
+        run(layer=["spring", "border"])
+
+
+def test_every_feature_of_a_geojson_file_is_used_or_counted(tmp_path):
+    def feature(x, properties):
+        shape = on_ground(shapely.Point(x, 8), "EPSG:4326")
+        return {"properties": properties, "geometry": shapely.geometry.mapping(shape)}
+
+    features = [feature(8, {"class": "a"}) | {"type": "Feature"}, feature(24, {"Class": "b"}), None]
+    (tmp_path / "a.json").write_text(
+        json.dumps({"type": "FeatureCollection", "features": features})
+    )
+    raster = write_raster(tmp_path / "r.tif", PLACES, **UTM)
+    result = chips(raster, tmp_path / "out", labels=tmp_path / "a.json", field="class", tile=16)
+    assert result.classes == {"a": 1, "b": 1}
+    assert result.unused_labels == {"no polygon or point": 1}
 
 
 @pytest.mark.parametrize(
@@ -150,8 +242,53 @@ def test_new_chips_replace_all_the_old_and_keep_other_files(cut, tmp_path):
     cut([("old", shapely.box(0, 0, 32, 32))])
     (tmp_path / "out/notes.txt").write_text("mine")
     cut([(7, shapely.box(0, 0, 16, 16))], overwrite=True)
-    assert {x.name for x in (tmp_path / "out").iterdir()} == {"7", "chips.json", "notes.txt"}
+    assert {x.name for x in (tmp_path / "out").iterdir()} == {
+        "7",
+        "chips.json",
+        "notes.txt",
+        INVENTORY,
+    }
     assert json.loads((tmp_path / "out/chips.json").read_text())["classes"] == {"7": 1}
+
+
+@pytest.mark.parametrize("tile", [32, 16])
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_what_the_user_added_moved_or_edited_stays(tmp_path, is_stored, tile):
+    options = {"labels": STORED / "fields.geojson", "field": "class", "overwrite": True}
+    run = partial(chips, STORED / "rasters/a.tif", out := tmp_path / "out", **options)
+    shutil.copytree(STORED / "chips", out) if is_stored else run(tile=32)
+    moved, edited, swapped, ours, other, _ = sorted(out.glob("*/*.tif"))
+    with rasterio.open(edited, "r+") as chip:
+        chip.write(chip.read() // 2)
+    (out / "river/deep").mkdir()
+    theirs = [edited, moved.rename(out / "river/deep" / moved.name)]
+    theirs += [
+        swapped.rename(other.with_name(swapped.name)),
+        other.rename(ours.with_name(other.name)),
+    ]
+    for name in ("photo.jpg", "a.r5c5.32x32.tif", "b.r0c0.32x32.0123abcd.tif"):
+        theirs.append(out / "desert" / name)
+        theirs[-1].write_text("mine")
+    before = {file: file.read_bytes() for file in theirs}
+    for _ in range(2):
+        result = run(tile=tile)
+        assert before.items() <= snapshot(out).items()
+        assert len(snapshot(out)) == len(theirs) + sum(result.classes.values()) + 2
+    assert ours.exists() == (tile == 32)
+    assert result.left_out.get("moved or edited") == (4 if tile == 32 else None)
+
+
+@pytest.mark.parametrize("has_inventory", [True, False])
+def test_the_chips_of_a_relabelled_polygon_and_a_changed_raster_go(cut, tmp_path, has_inventory):
+    fields = shapely.box(0, 0, 32, 32), shapely.box(32, 0, 64, 32)
+    cut(zip("ab", fields, strict=True), background="land")
+    (edited := next(tmp_path.glob("out/land/*"))).write_text("mine")
+    os.utime(edited, (edited.stat().st_mtime + 60,) * 2)
+    if not has_inventory:
+        (tmp_path / "out" / INVENTORY).unlink()
+    result = cut(zip("ac", fields, strict=True), pixels=PLACES + 1, overwrite=True)
+    assert result.classes == {"a": 4, "c": 4}
+    assert Counter(x.parent.name for x in tmp_path.glob("out/*/*")) == {"a": 4, "c": 4, "land": 1}
 
 
 @pytest.mark.slow
