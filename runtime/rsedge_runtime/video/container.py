@@ -21,7 +21,7 @@ _FORMATS = ("mov", "matroska", "mpegts", "avi", "mpeg", "flv", "asf", "mxf", "iv
 _OPTIONS = {"format_whitelist": ",".join(_FORMATS), "protocol_whitelist": "none"}
 _USUAL_RATE = 25
 _MOST_RATE = 240  # above it, an encoder has stated its clock and not its frames
-_LEAST_RESTART = 1.0  # seconds; the reordered frames of an AVI go back by less
+_LEAST_RESTART = 1.0  # seconds; a timestamp that is merely out of place goes back by less
 _TS_PACKETS = (188, 192, 204)  # bytes
 
 

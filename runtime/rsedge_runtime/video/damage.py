@@ -22,6 +22,7 @@ from .container import (
 
 _STRICT = {"err_detect": "crccheck+explode"}
 _MOST_B_FRAMES = 16  # in a row
+_ZEROS = bytes(16)
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,13 @@ class _Decoder:
         self._has_begun = False
         self._is_oversized = False
         codec.options = dict(DECODER_LIMITS)
-        if codec.name == "h264":
-            codec.thread_count = 1  # with more, FFmpeg doesn't look for damage
+        if codec.name in ("h264", "hevc"):
+            codec.thread_count = 1  # with more, FFmpeg doesn't report damage
 
     def decode(self, packets: Iterator[Any]) -> Iterator[Decoded | None]:
         if self._codec.name == "hevc":
+            packets = (None if x is None or _is_wiped(x) else x for x in packets)
+        if self._codec.name in ("hevc", "mjpeg"):
             packets = self._strictly(packets)
         is_waiting = False
         for packet in packets:
@@ -102,11 +105,14 @@ class _Decoder:
             raise _too_large()
 
     def _strictly(self, packets: Iterator[Any]) -> Iterator[Any]:
-        """FFmpeg hides HEVC's errors unless it is strict, but then it refuses some cameras' SEI."""
+        """These decoders hide errors unless they are strict.
+
+        Then they also refuse some cameras' harmless oddities, so the first key frame is a trial.
+        """
         packets = dropwhile(lambda x: x is None or not x.is_keyframe, packets)
         if (first := next(packets, None)) is None:
             return packets
-        trial = av.CodecContext.create("hevc", "r")
+        trial = av.CodecContext.create(self._codec.name, "r")
         trial.extradata = self._codec.extradata
         trial.options = DECODER_LIMITS | _STRICT
         try:
@@ -153,6 +159,17 @@ class _Decoder:
             self._shape = self._key_shapes.pop(frame.pts, self._codec.sample_aspect_ratio)
         self._has_begun = True
         return Decoded(frame=frame, pixel_shape=self._shape)
+
+
+def _is_wiped(packet: Any) -> bool:
+    """A card's lost sector reads as zeros, which FFmpeg decodes as HEVC with no complaint.
+
+    A sound packet has a run of them only as padding, at its end or before a start code.
+    """
+    content = bytes(packet)
+    if (start := content.find(_ZEROS)) < 0:
+        return False
+    return content[start:].lstrip(b"\0")[:1] not in (b"", b"\x01")
 
 
 def _too_large() -> ImageError:

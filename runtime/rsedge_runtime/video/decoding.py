@@ -53,18 +53,18 @@ def _one_in_each(span: float | None, frames: Iterator[Timed]) -> Iterator[Timed]
 
 def _timed_frames(path: Path, container: Any) -> Iterator[Timed]:
     """At its end, it says which times have no frames."""
-    clock = Clock(container, container.streams.best("video").start_time)
-    is_counted = container.format.name in RAW_FORMATS
+    kind = container.format.name
+    clock = Clock(container, None if kind == "avi" else container.streams.best("video").start_time)
     gaps: list[str] = []
     end: float | None = None  # of the latest sound frame
     is_in_gap = False
     for decoded in sound_frames(container):
         if decoded is None:
             is_in_gap = True
-            if is_counted:
+            if kind in RAW_FORMATS:
                 clock.time_of(None)
             continue
-        time = clock.time_of(None if is_counted else decoded.frame.pts)
+        time = clock.time_of(_timestamp(decoded.frame, kind))
         if is_in_gap:
             gaps.append(f"from {end or 0:.2f} to {time:.2f} s")
         end = clock.end
@@ -76,17 +76,29 @@ def _timed_frames(path: Path, container: Any) -> Iterator[Timed]:
         log.debug("%s: its clock starts again at %.2f s, and the times go on.", path, start)
     if gaps:
         log.warning("%s is damaged, so its frames %s get no label.", path, listing(gaps, 4))
-    if is_in_gap or _is_cut_off(container, clock):
+    if is_in_gap:
         log.warning("%s is cut off or damaged. Its sound frames end at %.2f s.", path, end)
+    elif _is_cut_off(container, clock):
+        log.warning("%s is cut off or unfinished. Its frames end at %.2f s.", path, end)
+
+
+def _timestamp(frame: Any, kind: str) -> int | None:
+    if kind in RAW_FORMATS:
+        return None
+    # An AVI has only the order of decoding, and FFmpeg's guess from that is shuffled by B-frames.
+    timestamp: int | None = frame.dts if kind == "avi" else frame.pts
+    return timestamp
 
 
 def _is_cut_off(container: Any, clock: Clock) -> bool:
     if container.format.name in _WITH_NO_DURATION:
         return ends_within_a_packet(container)
-    if (stated := stated_seconds(container)) is not None:
+    if container.format.name != "asf" and (stated := stated_seconds(container)) is not None:
         return clock.end + 2 * clock.step < stated
-    # The file's own duration is that of its longest stream. A recorder writes it last.
-    return not container.duration or clock.end + 1 < container.duration / av.time_base
+    if not container.duration:  # which a recorder writes last
+        return True
+    # The file's duration is that of its longest stream, which may be the sound.
+    return len(container.streams) == 1 and bool(clock.end + 1 < container.duration / av.time_base)
 
 
 class _Renderer:

@@ -49,6 +49,25 @@ def test_no_frame_is_smeared_by_packets_that_a_link_lost(tmp_path, caplog, codec
     assert "is damaged" in caplog.text
 
 
+def test_a_wiped_stretch_of_hevc_is_noticed(tmp_path):
+    path = write_video(tmp_path / "a.mp4", FLIGHT, codec="libx265")
+    whole, content, places = frames_of(path), path.read_bytes(), packets(path)
+    for start, size in (x for x in places[:10] if x[1] > 200):
+        middle = start + size // 2
+        path.write_bytes(content[:middle] + bytes(32) + content[middle + 32 :])
+        found = frames_of(path)
+        assert found.items() < whole.items()
+        assert set(found) >= set(range(16, 20))
+
+
+def test_a_torn_frame_of_motion_jpeg_is_left_out(tmp_path):
+    path = write_video(tmp_path / "a.avi", FLIGHT[:5], codec="mjpeg", full_range=True)
+    content, (start, size) = path.read_bytes(), packets(path)[2]
+    middle = start + size // 2
+    path.write_bytes(content[:middle] + b"\xff\xd9" + content[middle + 2 :])
+    assert set(frames_of(path)) == {0, 1, 3, 4}
+
+
 def test_a_stream_with_no_key_frames_goes_on_once_it_is_refreshed(tmp_path):
     path = write_video(tmp_path / "a.ts", FLIGHT, encoder=NO_B_FRAMES | {"intra-refresh": "1"})
     content, (start, _) = path.read_bytes(), packets(path)[3]

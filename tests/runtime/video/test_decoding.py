@@ -24,7 +24,7 @@ def numbered(path, every=None):
     return [(time, round((x.mean() - 20) / 5)) for time, x in decode(path, every, bgr=False)]
 
 
-@pytest.mark.parametrize("suffix", ["mp4", "mov", "mkv", "ts", "flv", "h264"])
+@pytest.mark.parametrize("suffix", ["mp4", "mov", "mkv", "ts", "avi", "flv", "h264"])
 def test_each_container_gives_its_frames_at_their_times(tmp_path, suffix):
     path = write_video(tmp_path / f"a.{suffix}", ramp(25))
     assert numbered(path) == [(x / 10, x) for x in range(25)]
