@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from PIL import Image
 from rasterio import Affine
 from rasterio.control import GroundControlPoint
@@ -236,6 +237,21 @@ def test_a_wrong_choice_is_named(classifier, pixels, tmp_path, monkeypatch, opti
     monkeypatch.chdir(tmp_path)
     with pytest.raises(RsedgeError, match=message):
         map_raster(classifier, write_raster(tmp_path / "a.tif", pixels), **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [("a.mp4", "it is a video"), ("a.ecw", "no format that this GDAL reads"), ("a.vrt", "missing")],
+)
+def test_a_file_that_may_be_sound_is_not_called_damaged(classifier, pixels, tmp_path, name, said):
+    source = write_raster(tmp_path / "gone.tif", pixels)
+    rasterio.shutil.copy(source, tmp_path / "a.vrt", "VRT")
+    source.unlink()
+    if not (path := tmp_path / name).exists():
+        path.write_bytes(bytes(100))
+    with pytest.raises(ImageError, match=said) as caught:
+        map_raster(classifier, path)
+    assert "damaged" not in caught.value.reason.replace(str(tmp_path), "")
 
 
 def test_a_cut_raster_is_named_and_leaves_no_map(classifier, pixels, tmp_path):

@@ -10,6 +10,7 @@ from http import HTTPStatus
 
 from ...errors import ImageError, first_line
 from ...redaction import redact, redact_causes, redact_path, redact_record
+from ..finding import VIDEO_SUFFIXES
 from ..sources import Address, path_of
 
 PICTURE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".bmp", ".jp2", ".j2k")
@@ -100,6 +101,8 @@ def explained(source: object, urls: Sequence[str] = ()) -> Iterator[None]:
 def _of_file(cause: str, path: str | None) -> str:
     if cause.endswith("No such file or directory"):
         return f"a file that it refers to is missing ({cause}). Put that back, or correct its path."
+    if path is not None and path.lower().endswith(VIDEO_SUFFIXES):
+        return "it is a video. Classify it with `rsedge predict`, or Classifier.predict_video."
     is_picture = path is None or path.lower().endswith(PICTURE_SUFFIXES)
     if "missing codec" in cause or ("not recognized as" in cause and not is_picture):
         return f"it is in no format that this GDAL reads ({cause}). Convert it to GeoTIFF."
