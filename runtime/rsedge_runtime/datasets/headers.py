@@ -40,4 +40,4 @@ def plain(name: str) -> str:
 
 def mark(cell: str) -> bool | None:
     """What a cell of 0 or 1, in any spelling, says."""
-    return _MARKS.get(re.sub(r"[.,]0+$", "", cell.casefold()))
+    return _MARKS.get(re.sub(r"(?<=[01])(?:[.,]0+)?(?:e\+?0+)?$", "", cell.casefold()))

@@ -1,10 +1,10 @@
 """CSV files: read as spreadsheets save them, and written so that spreadsheets run nothing."""
 
-import codecs
 import csv
 import io
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
@@ -12,12 +12,6 @@ from typing import IO
 from ..errors import RsedgeError
 from .files import open_binary
 
-_ENCODINGS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _MOST_LIST_BYTES = 10**7
 _CHUNK_BYTES = 2**20
 _INVISIBLE = "\ufeff\u200b"
@@ -43,12 +37,20 @@ def write_row(file: IO[str], cells: Iterable[object], delimiter: str = ",") -> N
 
 def read_names(path: Path) -> list[str]:
     """A name on each line, all on one line, or a table of names and their numbers."""
-    text = read_text(path, _MOST_LIST_BYTES)
+    names = _names(path, unicodedata.normalize("NFC", read_text(path, _MOST_LIST_BYTES)))
+    if not names:
+        raise RsedgeError(f"{path} names no class. Write one name on each line.")
+    return names
+
+
+def _names(path: Path, text: str) -> list[str]:
     lines = [trimmed(line).rstrip(",;\t ") for line in text.splitlines()]
     filled = [line for line in lines if line]
     if len(filled) == 1:
         rows = (cells for x in ",;\t|" for _, cells in split_rows(path, filled[0], x))
-        return [unguard(name) for name in max(rows, key=len, default=[]) if name]
+        names = [unguard(name) for name in max(rows, key=len, default=[]) if name]
+        is_header = _is_header(names) and any(map(_NUMBERS_HEADER.fullmatch, names))
+        return [] if is_header else names
     for separator in "\t;,|":
         if names := _names_in_columns(path, text, separator):
             return names
@@ -59,6 +61,13 @@ def read_names(path: Path) -> list[str]:
 
 def _below_header(lines: list[str]) -> list[str]:
     """A header is the first line, or follows a title and an empty line."""
+    if (
+        lines
+        and lines[0]
+        and _NUMBERS_HEADER.fullmatch(lines[0])
+        and all(map(_is_number, lines[1:]))
+    ):
+        return []  # a table that has lost its column of names
     for index, line in enumerate(lines[:_MOST_TITLE_ROWS]):
         if _NAMES_HEADER.fullmatch(line) and (index == 0 or not lines[index - 1]):
             return lines[index + 1 :]
@@ -80,10 +89,12 @@ def _names_in_columns(path: Path, text: str, separator: str) -> list[str]:
         names = [n for n in names if n < len(header) and _NAMES_HEADER.fullmatch(header[n])]
     if not header and not (numbers and names):
         return []
-    orders = {tuple(map(int, columns[n])) for n in numbers} or {tuple(range(len(rows)))}
+    orders = {tuple(int(re.split("[.,]", x)[0]) for x in columns[n]) for n in numbers} or {
+        tuple(range(len(rows)))
+    }
     order = orders.pop()
     is_unread = not numbers and any(name and _NUMBERS_HEADER.fullmatch(name) for name in header)
-    is_ordered = not orders and not is_unread and len(set(order)) == len(order)
+    is_ordered = not orders and not is_unread and _is_an_order(order)
     if len(names) != 1 or not all(columns[names[0]]) or not is_ordered:
         raise RsedgeError(
             f"{path} is a table, but not of one name and one number for each class. "
@@ -92,12 +103,19 @@ def _names_in_columns(path: Path, text: str, separator: str) -> list[str]:
     return [unguard(name) for _, name in sorted(zip(order, columns[names[0]], strict=True))]
 
 
+def _is_an_order(numbers: tuple[int, ...]) -> bool:
+    """Numbers with gaps are a legend's codes, which say nothing of the order."""
+    if len(set(numbers)) < len(numbers):
+        return False
+    return list(numbers) == sorted(numbers) or max(numbers) - min(numbers) < len(numbers)
+
+
 def _is_header(cells: list[str]) -> bool:
     return any(cells[1:]) and any(map(_NAMES_HEADER.fullmatch, cells))
 
 
 def _is_number(cell: str) -> bool:
-    return re.fullmatch(r"[0-9]{1,9}", cell) is not None
+    return re.fullmatch(r"[0-9]{1,9}(?:[.,]0+)?", cell) is not None
 
 
 def split_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -121,14 +139,6 @@ def trimmed(text: str) -> str:
 
 def unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
-
-
-def encoding_of(start: bytes) -> str:
-    """Of Unicode text, by its first four bytes."""
-    encoding = next((name for mark, name in _ENCODINGS if start.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in start[:2]:  # UTF-16 without its mark
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return encoding
 
 
 def read_text(path: Path, most_bytes: int) -> str:

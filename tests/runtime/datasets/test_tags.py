@@ -26,6 +26,7 @@ def read(folder, text):
         "path,labels\na.jpg,\"['Trees', 'water']\"\nb.jpg,['bare soil']\nc.jpg,[]",
         "image_name,tags\na,Trees water\nb,bare soil\nc,",
         "IMAGE\\LABEL\ttrees\tbare soil\twater\na\t1\t0\t1\nb\t0\t1\t0\nc\t0\t0\t0",
+        "path,trees,bare soil,water\na,1.00e+00,0e+00,1e+00\nb,0,1,0\nc,0,0,0",
         "path,label\na.jpg,Trees\nb.jpg,bare soil\na.jpg,water\nc.jpg,",
         "water\tpath\ttrees\tBare soil\n1\ta.jpg\tTRUE\t0\n0\tb.jpg\t0.0\t1,0\nno\tc.jpg\t0\t0",
     ],

@@ -31,7 +31,8 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
     [
         "río\nbare soil\n\nsea, lake\n",
         'río;;\r\nbare soil;;\r\n"sea, lake";;\r\n;;\r\n',
-        "río;bare soil;sea, lake",
+        "ri\u0301o;bare soil;sea, lake",
+        "id;name\n1,0;bare soil\n0,0;río\n2,0;sea, lake",
         'río,bare soil,"sea, lake"',
         "Survey classes\n\nCLASS\nrío\nbare soil\nsea, lake",
         "2\tsea, lake\n0\trío\n1\tbare soil",
@@ -44,10 +45,17 @@ def test_each_form_of_list_gives_the_names_in_their_order(tmp_path, text):
     assert read_names(tmp_path / "a.txt") == NAMES
 
 
-@pytest.mark.parametrize("text", ["0,a\n0,b", "0,a,x\n1,b,y", "id,name\n0,a\nl,b"])
+@pytest.mark.parametrize("text", ["0,a\n0,b", "20,a\n10,b", "0,a,x\n1,b,y", "id,name\n0,a\nl,b"])
 def test_a_list_whose_order_or_names_are_unclear_is_refused(tmp_path, text):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(RsedgeError, match="one name and one number"):
+        read_names(tmp_path / "a.txt")
+
+
+@pytest.mark.parametrize("text", ["", "id,name\n", "id\n0\n1\n"])
+def test_a_header_is_no_class(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(RsedgeError, match="names no class"):
         read_names(tmp_path / "a.txt")
 
 
