@@ -7,10 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from rsedge_runtime.bundle import MANIFEST
-from rsedge_runtime.datasets import Data, Dataset, Scene, Scenes, read_dataset, write_csv
-from rsedge_runtime.datasets.labels import labelled_scenes
-from rsedge_runtime.datasets.table import Table, listed_scenes
-from rsedge_runtime.datasets.tags import tagged_scenes
+from rsedge_runtime.datasets import Data, Dataset, Scenes, read_written, write_csv
+from rsedge_runtime.datasets.table import listed_scenes
 from rsedge_runtime.storage.folders import FolderKind
 from rsedge_runtime.storage.inventories import Inventory, as_of, read_record
 
@@ -79,17 +77,9 @@ def write_split(run: Path, dataset: Dataset) -> None:
 def read_split(run: Path, parts: tuple[str, ...] = _PARTS) -> Dataset:
     """Those of the named parts that the run has."""
     tables = {part: run / f"{part}.csv" for part in parts}
-    found = {p: read_dataset(t, labelling=_as_written) for p, t in tables.items() if t.is_file()}
-    return Dataset(**{part: dataset.scenes for part, dataset in found.items()})
+    return Dataset(**{part: read_written(x) for part, x in tables.items() if x.is_file()})
 
 
 def model_labelled(run: Path) -> Scenes:
     """The unlabelled images that it trained on, if any."""
     return listed_scenes(Data(table)) if (table := run / MODEL_LABELLED).is_file() else ()
-
-
-def _as_written(table: Table) -> list[Scene]:
-    if (column := table.exactly("labels")) is None:
-        return labelled_scenes(table)
-    names = {name for cell in table.column(column) for name in cell.split(";") if name}
-    return tagged_scenes(table, sorted(names))

@@ -21,7 +21,16 @@ def generate(folder: Path, per_class: int, seed: int = 0) -> None:
         (folder / name).mkdir(parents=True, exist_ok=True)
         for number in range(per_class):
             scene = _scene(paint, np.random.default_rng([seed, index, number]))
-            scene.save(folder / name / f"{name}_{number:03}.jpg", quality=90)
+            scene.save(folder / _file_name(name, number), quality=90)
+
+
+def file_names(per_class: int) -> list[str]:
+    """What `generate` writes, by their paths in its folder."""
+    return [_file_name(name, number) for name in _PAINTERS for number in range(per_class)]
+
+
+def _file_name(name: str, number: int) -> str:
+    return f"{name}/{name}_{number:03}.jpg"
 
 
 def _scene(paint: Callable[[ImageDraw.ImageDraw, Generator], None], rng: Generator) -> Image.Image:

@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from rsedge.datasets.chipping.labels import Labels
 from rsedge.datasets.chipping.naming import chip_name
@@ -17,7 +19,7 @@ from rsedge_runtime import ImageError, RsedgeError
 from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.doubts import Doubts
 from rsedge_runtime.imagery.images import open_raster
-from rsedge_runtime.imagery.readers.base import Reader
+from rsedge_runtime.imagery.readers.base import Reader, Window
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.imagery.view import View
 from rsedge_runtime.mapping.options import MapOptions
@@ -68,7 +70,7 @@ class Cutter:
                 if not is_inside.any():
                     bare.append(raster)
                     continue
-                layout = self._layout(reader, labels)
+                layout = self._layout(reader, labels, _window_of(on_it[is_inside]))
             self.reached.update(labels.keys[is_inside])
             expected += layout.tiles_in(shapely.area(on_it[is_inside]).sum())
             expected += int((is_inside & labels.are_points).sum())
@@ -112,10 +114,10 @@ class Cutter:
         (self._folder / label / file).write_bytes(content)
         self.written[label] += 1
 
-    def _layout(self, raster: Reader, labels: Labels) -> Layout:
+    def _layout(self, raster: Reader, labels: Labels, labelled: Window) -> Layout:
         options, size = self._choices.tiling, (raster.height, raster.width)
         if options.tile_meters is not None:
-            tile = tile_in_pixels(raster, options.tile_meters, warn=True)
+            tile = tile_in_pixels(raster, options.tile_meters, labelled)
         else:
             self._tile = self._tile or _fitting_tile(labels, min(size))
             tile = self._tile, self._tile
@@ -126,6 +128,11 @@ class Cutter:
             )
         stride = (options.stride, options.stride) if options.stride else tile
         return Layout(size, tile, stride, self._choices.min_cover)
+
+
+def _window_of(shapes: NDArray[Any]) -> Window:
+    left, top, right, bottom = map(int, shapely.total_bounds(shapes))
+    return (top, max(bottom, top + 1)), (left, max(right, left + 1))
 
 
 def _check_count(chips: int) -> None:

@@ -156,9 +156,9 @@ def _rasters(rasters: object, stack: bool) -> list[Location]:
 
 
 def _refuse_bands(files: Sequence[Path]) -> None:
-    from rsedge_runtime.mapping.planning import _bands_of_one_scene
+    from rsedge_runtime.mapping.planning import band_groups
 
-    if groups := [x for x in [list(_bands_of_one_scene(files))] if x]:
+    if groups := band_groups(files):
         raise RsedgeError(
             f"{listing((file.name for file in groups[0]), 4)} in {groups[0][0].parent} look like "
             "the bands of one scene. If they are, add `stack=True`. If they are separate scenes, "

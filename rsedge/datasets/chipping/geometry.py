@@ -6,7 +6,10 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from rsedge_runtime.mapping.region import subdivide
+
 _MOST_VERTICES = 128
+_LINE_RADIUS = 0.01  # of a pixel
 
 
 def parts_of(shapes: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
@@ -20,31 +23,18 @@ def parts_of(shapes: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
             return shapes[is_there], owners[is_there]
 
 
-def subdivided(shapes: NDArray[Any], least_side: float) -> tuple[NDArray[Any], NDArray[np.intp]]:
+def subdivided(shapes: NDArray[Any], step: int) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """Pieces that have few vertices or are small, and the index of each one's owner.
 
     A tile then meets only the vertices near it, however many its polygon has.
     """
-    owners = np.arange(len(shapes))
-    pieces, their_owners = [shapes[:0]], [owners[:0]]
-    while len(shapes):
-        bounds = shapely.bounds(shapes)
-        sides = (bounds[:, 2:] - bounds[:, :2]).max(axis=1)
-        is_done = (shapely.get_num_coordinates(shapes) <= _MOST_VERTICES) | (sides <= least_side)
-        pieces.append(shapes[is_done])
-        their_owners.append(owners[is_done])
-        halved = np.tile(shapes[~is_done], 2)
-        shapes, index = parts_of(shapely.intersection(halved, _halves(bounds[~is_done])))
-        is_same = shapely.get_dimensions(shapes) == shapely.get_dimensions(halved[index])
-        shapes, owners = shapes[is_same], np.tile(owners[~is_done], 2)[index[is_same]]
-    return np.concatenate(pieces), np.concatenate(their_owners)
-
-
-def _halves(bounds: NDArray[np.float64]) -> NDArray[Any]:
-    """A box around the first half of each, along its longer side; and then those of the second."""
-    rows = np.arange(len(bounds))
-    axes = (bounds[:, 2:] - bounds[:, :2]).argmax(axis=1)
-    first = bounds + np.array([-1, -1, 1, 1])
-    second = first.copy()
-    first[rows, axes + 2] = second[rows, axes] = (bounds[rows, axes] + bounds[rows, axes + 2]) / 2
-    return np.asarray(shapely.box(*np.concatenate([first, second]).T))
+    is_large = shapely.get_num_coordinates(shapes) > _MOST_VERTICES
+    pieces, owners = list(shapes[~is_large]), np.flatnonzero(~is_large).tolist()
+    for owner in np.flatnonzero(is_large):
+        shape = shapes[owner]
+        if shape.geom_type == "LineString":
+            shape = shape.buffer(_LINE_RADIUS, quad_segs=1)
+        own = subdivide([shape], step, _MOST_VERTICES)
+        pieces += own
+        owners += [owner] * len(own)
+    return np.array(pieces, object), np.array(owners, np.intp)
