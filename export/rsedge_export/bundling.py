@@ -91,6 +91,11 @@ def write_bundle(
                 "`max_drop`.",
                 graph.why_not_default,
             )
+    if plan.temperature and plan.roles.validation and not plan.roles.unseen:
+        log.info(
+            "The calibration scenes may have trained the model, so they raise no confidence, and "
+            'set no threshold for `keep` or `budget`. If none did, add `trained_on="none"`.'
+        )
     return store_manifest(folder, replace(manifest, graphs=graphs))
 
 

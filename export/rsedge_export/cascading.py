@@ -126,7 +126,7 @@ class First:
 
 def _for_both(plan: Plan, dataset: Dataset, trained: Scenes) -> Plan:
     """The second model's `plan`, without the scenes that `trained` the first."""
-    scenes = without_copies(plan.roles.validation, trained)
+    scenes = without_copies(plan.roles.validation, trained) if plan.roles.unseen else ()
     if not scenes:
         raise ExportError(
             "A cascade's threshold is set on validation images that neither model trained on, and "

@@ -18,6 +18,7 @@ import onnx
 
 from rsedge_runtime.backends.onnxruntime.cpu import cpu_session
 from tests.device.machine import demand, strict
+from tests.device.miscomputing import spoilt
 
 DataType = enum.Enum("DataType", "FLOAT HALF INT8 INT32 UINT8")
 DeviceType = enum.Enum("DeviceType", "GPU DLA")
@@ -436,10 +437,9 @@ class IExecutionContext(_Object):
 
         inputs = {name: memory(name, shape) for name, shape in self._shapes.items()}
         names = [name for name in engine._tensors if name not in inputs]
+        inputs = {name: spoilt(name, tensor, device.faults) for name, tensor in inputs.items()}
         for name, result in zip(names, engine._session.run(names, inputs), strict=True):
-            spoilt = {"nan": np.nan, "wrong": 50}
-            error = sum(spoilt[fault] for fault in device.faults & spoilt.keys())
-            memory(name, result.shape)[:] = result + error
+            memory(name, result.shape)[:] = spoilt(name, result, device.faults)
         device.runs.append((tuple(inputs), len(result)))
         device.clock_ms += 1
 

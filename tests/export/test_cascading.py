@@ -1,16 +1,18 @@
 import json
+import shutil
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from rsedge import train
 from rsedge.runs import read_split
 from rsedge_export import ExportError, export, package
-from rsedge_export.checks.samples import Sample
-from rsedge_export.checks.thresholds import auto_budget, operating_points
+from rsedge_export.cascading import _was_validated_by
+from rsedge_export.checks.roles import assign_trust_roles
+from rsedge_export.packaging.validating import Plan
 from rsedge_runtime import Bands, Classifier, Preprocessing, RsedgeError
-from rsedge_runtime.datasets import Dataset
+from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.datasets import Dataset, read_dataset
 from tests.rtx import build_with_rtx
 from tests.standins import CLASSES, PREPROCESSING, SMALL
 
@@ -30,13 +32,13 @@ def test_three_commands_make_a_cascade_and_one_compares_it(rsedge, scenes, tmp_p
     rsedge("export", "run", "-o", "large", "--precision", "fp32")
     said = rsedge("export", "run", "--first", "small", "-o", "both", "--precision", "fp32").output
     assert "on 48 validation images" in said
-    assert "the budget auto may lose more" in said
     flags = ["--data", "run/test.csv", "--budget", "auto", "--batch-size", 1, "--duration", 0.01]
     table = rsedge("benchmark", "large", "both", *flags, "-o", "b.json").stdout
     assert [line.split()[0] for line in table.splitlines()[2:5]] == ["bundle", "large", "both"]
     found = json.loads((tmp_path / "b.json").read_text())["benchmarks"]
     large, both = (x["files_to_labels"][0] for x in found.values())
-    assert both["accuracy"] > large["accuracy"] - 0.1 > 0.5
+    assert large["accuracy"] > 0.6
+    assert round(72 * (large["accuracy"] - both["accuracy"])) <= 1  # an image is 1.4 points
     rsedge("report", "b.json")
     assert "Accuracy against throughput" in (tmp_path / "report.html").read_text()
 
@@ -108,22 +110,37 @@ def test_tensorrt_builds_it_and_a_package_has_the_large_model(cascade, trusted, 
     assert len(set(sizes)) == 1
 
 
-def test_the_automatic_budget_is_the_least_that_loses_a_point():
-    """The small model is wrong on the 10% of which it is least sure."""
-    sure = np.linspace(0.1, 9, 1000)
-    small = np.stack([sure, 0 * sure], axis=1)
-    truth = np.eye(2, dtype=bool)[(np.arange(1000) < 100).astype(int)]
-    logits = np.stack([small, 20.0 * truth])
-    points = operating_points(logits, [1, 10])
-    budget = auto_budget(logits, logits[1], points, Sample("val", np.zeros(1000), truth), 1000)
-    assert 0.1 + 0.9 * 0.09 <= budget < 0.1 + 0.9 * 0.105
+def test_a_first_model_that_trained_on_test_images_is_refused(
+    network, small_bundle, validated, unseen, tmp_path
+):
+    """It knows them by their content, wherever they lie."""
+    shutil.copytree(unseen / "test/river", tmp_path / "trained/river")
+    first = {"network": small_bundle, "trained_on": tmp_path / "trained"}
+    data = {"calibration": validated, "test": unseen / "test"}
+    with pytest.raises(ExportError, match="trained on 50 of the 300 test images"):
+        export(network, tmp_path / "b", first=first, **data, **OPTIONS)
 
 
-def test_the_same_loss_proves_less_on_views_of_few_scenes():
-    """The small model is wrong on 0.8% of 4,096 images, which may all show one scene of 128."""
-    truth = np.eye(2, dtype=bool)[(np.arange(4096) % 128 == 0).astype(int)]
-    sure = np.tile(np.roll(np.linspace(1, 9, 128), 64), 32)
-    logits = np.stack([np.stack([sure, 0 * sure], axis=1), 20.0 * truth])
-    points, sample = operating_points(logits, [1, 10]), Sample("val", np.zeros(4096), truth)
-    many, few = (auto_budget(logits, logits[1], points, sample, n) for n in (4096, 128))
-    assert (many, few > 0.5) == (0.1, True)
+@pytest.mark.usefixtures("quick_tracing")
+def test_a_first_model_of_unknown_training_must_be_declared(
+    network, small_bundle, validated, tmp_path
+):
+    data = {
+        "calibration": Dataset(validated.val[::10]),
+        "trained_on": Dataset(validated.train[::8]),
+    }
+    with pytest.raises(ExportError, match="Nothing says which scenes trained the first model"):
+        export(network, tmp_path / "b", first=small_bundle, **data, **OPTIONS)
+    first = {"network": small_bundle, "trained_on": Dataset(validated.val[::30])}
+    manifest = export(network, tmp_path / "b", first=first, unknown=False, **data, **OPTIONS)
+    assert manifest.validation.images == 20
+
+
+def test_a_bundle_shows_its_split_by_its_answers_for_the_validation_set(trusted, validated, unseen):
+    def was_validated_by(scenes):
+        roles = assign_trust_roles(replace(validated, val=scenes), None)
+        return _was_validated_by(Bundle.open(trusted), Plan(roles, temperature=True, unknown=True))
+
+    assert was_validated_by(validated.val)
+    assert not was_validated_by(validated.val[1:])
+    assert not was_validated_by(read_dataset(unseen / "test").scenes)

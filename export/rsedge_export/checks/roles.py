@@ -18,6 +18,7 @@ _MOST_KNOWN, _MOST_SPARED, _MOST_VALIDATING = 512, 128, 5000
 class TrustRoles:
     known: Scenes  # what `unknown` is measured against
     validation: Scenes  # for the temperature, and the thresholds of exits, `unknown` and `keep`
+    unseen: bool  # whether those are known not to have trained the model
 
 
 def assign_roles(dataset: Dataset, calibration_images: int) -> tuple[Scenes, Scenes, Scenes]:
@@ -63,23 +64,17 @@ def without_trained_tests(dataset: Dataset, trained_on: Scenes | None) -> Datase
 
 
 def assign_trust_roles(dataset: Dataset, trained_on: Scenes | None) -> TrustRoles:
-    """`trained_on` are the scenes that trained the model, if those are known.
-
-    Only then are the others known to be unseen. On its own training images a model is too sure and
-    too often right, and every threshold that they set would promise too much.
-    """
-    if trained_on is None:
-        if not dataset.val:
-            return TrustRoles(known=(), validation=())
+    """`trained_on` are the scenes that trained the model, if those are known."""
+    if trained_on is None and dataset.val:
         trained_on = dataset.train
     others = dataset.train + dataset.val
-    validation = without_copies(others, (*trained_on, *dataset.test))
+    validation = without_copies(others, (*(trained_on or ()), *dataset.test))
     if not (known := trained_on):
         known, validation = _calibrating(
             balanced_order(validation), (), min(_MOST_SPARED, len(validation) // 2)
         )
     known = balanced_order(without_copies(known, dataset.test, by_content=False))[:_MOST_KNOWN]
-    return TrustRoles(known, at_most(validation, _MOST_VALIDATING))
+    return TrustRoles(known, at_most(validation, _MOST_VALIDATING), trained_on is not None)
 
 
 def at_most(scenes: Sequence[Scene], count: int) -> Scenes:

@@ -9,14 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from rsedge_export.checks.samples import Sample
-from rsedge_runtime.backends.exits import where_they_leave
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import OperatingPoint
 from rsedge_runtime.tasks import SINGLE_LABEL, Task
 
 _POINTS = 33
-_MOST_LOSS = 0.01
 
 
 def operating_points(
@@ -51,30 +48,3 @@ def _thresholds(confidences: NDArray[np.float64], shares: NDArray[np.float64]) -
         thresholds.append(float(np.quantile(here, staying, method="hazen")) if len(here) else 0.0)
         confidences = confidences[:, here <= thresholds[-1]]
     return tuple(thresholds)
-
-
-def auto_budget(
-    logits: Logits,
-    reference: Logits,
-    points: Sequence[OperatingPoint],
-    sample: Sample,
-    scenes: int,
-) -> float:
-    """The least budget from which on a point at most is lost against `reference`'s answers.
-
-    A few labels can't tell a point. So the probability that the reference gives its own answers,
-    and not these, must be within it too, by a standard error over the `scenes` of which `sample`
-    has views.
-    """
-    task, confidences = sample.task, sample.task.confidence(logits)
-    best = task.chance_of(task.decide(reference), reference)
-
-    def loss(point: OperatingPoint) -> float:
-        answers = logits[where_they_leave(confidences, point.thresholds), np.arange(len(sample))]
-        measured = (sample.accuracy(reference) or 0) - (sample.accuracy(answers) or 0)
-        lost = (best - task.chance_of(task.decide(answers), reference)).reshape(-1, scenes).mean(0)
-        return max(measured, float(lost.mean() + lost.std() / scenes**0.5))
-
-    losses = [round(loss(point), 9) for point in points]
-    over = [index for index, each in enumerate(losses) if each > max(_MOST_LOSS, losses[-1])]
-    return points[max(over, default=-1) + 1].budget

@@ -9,13 +9,14 @@ import numpy as np
 from onnx import ModelProto
 
 from rsedge_export.checks.roles import TrustRoles
-from rsedge_export.checks.thresholds import auto_budget, operating_points
+from rsedge_export.checks.thresholds import operating_points
 from rsedge_export.description.reading import PLAIN_READER, SceneReader
 from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.running import run
 from rsedge_export.packaging.files import store
 from rsedge_export.packaging.self_check import Networks
 from rsedge_export.trust.assessment import assess
+from rsedge_export.trust.budget import auto_budget
 from rsedge_export.trust.scenes import TrustSamples
 from rsedge_export.trust.taps import find_taps
 from rsedge_export.trust.temperature import fit_temperature
@@ -46,7 +47,7 @@ class Plan:
         ]
 
 
-NO_PLAN = Plan(TrustRoles(known=(), validation=()), temperature=False, unknown=False)
+NO_PLAN = Plan(TrustRoles(known=(), validation=(), unseen=False), temperature=False, unknown=False)
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,11 @@ class Validated:
 
 
 class Validator:
-    """`best` are the networks in the highest precision there is, against which budgets are set."""
+    """`best` are the networks in the highest precision there is, against which budgets are set.
+
+    Scenes that may have trained the model make it look surer and better than it is. So they set no
+    promise and no budget, and never raise its confidence. They only make `unknown` stricter.
+    """
 
     def __init__(
         self,
@@ -94,10 +99,12 @@ class Validator:
             evidence = replace(evidence, novelty=novelty, confidence=sample.task.confidence(logits))
         self._evidence[name] = evidence
         temperatures = tuple(map(self._temperature, logits)) if self._calibrates else None
+        if temperatures and set(temperatures) == {1}:
+            temperatures = None
         return Validated(
             [stage for each in found for stage in each.stages],
             tuple(dict.fromkeys(node for each in found for node in each.fp32_nodes)),
-            {"temperatures": temperatures, **self._budgets(logits)},
+            {"temperatures": temperatures, **self._budgets(logits, temperatures)},
         )
 
     def finish(self, folder: Path, manifest: Manifest) -> Manifest:
@@ -107,7 +114,7 @@ class Validator:
         count, truth = self._samples[0].scenes, self._samples[0].views.truth
         content = pack_evidence(None if truth is None else truth[:count], self._evidence)
         answers = store(folder, VALIDATION, content)
-        return replace(manifest, validation=Validation(count, unseen=True, answers=answers))
+        return replace(manifest, validation=Validation(count, self._plan.roles.unseen, answers))
 
     def _settle(self, logits: Logits) -> None:
         """What holds for all graphs, by the best one's last exit."""
@@ -117,19 +124,23 @@ class Validator:
             self._calibrates = False
         elif self._calibrates:
             self._reference = logits / self._temperature(logits)
-            self._thresholds = sample.task.best_thresholds(self._reference, sample.truth)
+            if self._plan.roles.unseen:
+                self._thresholds = sample.task.best_thresholds(self._reference, sample.truth)
 
     def _temperature(self, logits: Logits) -> float:
         sample = self._samples[-1].views
         assert sample.truth is not None
-        return fit_temperature(sample.task, logits, sample.truth, self._samples[0].scenes)
+        fitted = fit_temperature(sample.task, logits, sample.truth, self._samples[0].scenes)
+        return fitted if self._plan.roles.unseen else max(fitted, 1.0)
 
-    def _budgets(self, logits: Logits) -> dict[str, Any]:
-        if len(logits) == 1 or self._reference is None:
+    def _budgets(self, logits: Logits, temperatures: Sequence[float] | None) -> dict[str, Any]:
+        if len(logits) == 1 or self._reference is None or not self._plan.roles.unseen:
             return {}
-        sample = self._samples[-1].views
-        points = operating_points(logits, self._macs, sample.task)
-        budget = auto_budget(logits, self._reference, points, sample, self._samples[0].scenes)
+        task, scenes = self._samples[-1].views.task, self._samples[0].scenes
+        points = operating_points(logits, self._macs, task)
+        calibrated = logits / np.reshape(temperatures or 1, (-1, 1, 1))
+        answers = task.with_thresholds(self._thresholds).decide(calibrated)
+        budget = auto_budget(task, logits, answers, self._reference, points, scenes)
         return {"operating_points": points, "auto_budget": budget}
 
     def _obstacle(self) -> str | None:

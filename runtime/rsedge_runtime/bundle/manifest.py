@@ -173,8 +173,8 @@ class Validation:
 
     Attributes:
         images: How many.
-        unseen: Whether the model is known not to have trained on them. Only an older bundle
-            assumed it, and so promises no `max_miss`.
+        unseen: Whether the model is known not to have trained on them. If not, the bundle
+            promises no `max_miss`.
         answers: The file with each graph's answers for them.
     """
 
@@ -199,7 +199,7 @@ class Manifest:
         task: "single-label", "binary" or "multi-label".
         first_preprocessing: Of a cascade, what its first network expects, which is the first stage.
         frame_size: The height and width of the camera frames that a GPU resizes itself.
-        validation: None if export had no scenes that were known not to have trained the model.
+        validation: None if export had no scenes that the model had not trained on.
         no_unknown: Why it can't tell unknown scenes, if it can't. Format 1 never can.
         label_thresholds: Of a multi-label model, the probability above which each class is given.
         generated_checks: True if the check samples are generated images. In an older bundle they

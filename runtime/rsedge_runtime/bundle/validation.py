@@ -8,8 +8,9 @@ from .folder import Bundle, Logits, pack_arrays
 from .manifest import Graph
 
 NEEDS_UNSEEN = (
-    "Export with such scenes as `calibration`, and name those that trained it with `trained_on`, "
-    'or give `trained_on="none"` if none of them did. A run has its own, and more with `val_ratio`.'
+    "Export with unseen scenes as `calibration`, and name those that trained the model with "
+    '`trained_on`, or give `trained_on="none"` if `calibration` has none of them. For a run, train '
+    "with a larger `val_ratio`."
 )
 
 _TRUTH = "truth"

@@ -12,6 +12,7 @@ from ..bundle import Bundle, Logits
 from ..bundle.manifest import Graph, Manifest
 from ..bundle.validation import NEEDS_UNSEEN, Evidence, read_evidence
 from ..errors import RsedgeError
+from ..tasks.base import Array
 from .keeping import Promise, least_images
 from .prediction import Prediction
 
@@ -73,6 +74,11 @@ def calibrated(graph: Graph, logits: Logits, exits: Sequence[int] | int) -> Logi
     return np.asarray(logits / temperatures[..., None])
 
 
+def novelty_threshold(scores: Array, rate: float) -> float:
+    """Of all the usual estimates, only this one leaves that share of new scores above it."""
+    return float(np.quantile(scores, 1 - rate, method="weibull"))
+
+
 class Judge:
     """Its thresholds are those of the graph and the budget that are running."""
 
@@ -117,9 +123,7 @@ class Judge:
             return None
         exits = where_they_leave(evidence.confidence, self._exit_thresholds)
         scores = np.maximum.accumulate(evidence.novelty)[exits, np.arange(len(exits))]
-        rate = self.criteria.unknown_rate or DEFAULT_UNKNOWN_RATE
-        # Of all the usual estimates, only this one leaves that share of new scores above it.
-        return float(np.quantile(scores, 1 - rate, method="weibull"))
+        return novelty_threshold(scores, self.criteria.unknown_rate or DEFAULT_UNKNOWN_RATE)
 
     def _keep_threshold(self, backend: Backend, evidence: Evidence) -> float:
         if (promise := self.criteria.promise) is None or (logits := evidence.logits) is None:

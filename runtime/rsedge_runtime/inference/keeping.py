@@ -65,7 +65,7 @@ class Promise:
         if bundle.manifest.validation and not bundle.manifest.validation.unseen:
             raise RsedgeError(
                 "`keep` can promise no miss rate: that takes scenes which are known not to have "
-                f"trained the model, and this bundle's were only assumed not to. {NEEDS_UNSEEN}"
+                f"trained the model, and this bundle's may have. {NEEDS_UNSEEN}"
             )
         names, truth = tuple(compress(classes, wanted)), read_truth(bundle)
         truth = np.zeros((0, len(classes)), bool) if truth is None else truth

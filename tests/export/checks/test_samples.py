@@ -1,7 +1,7 @@
 from collections import Counter
 from pathlib import Path
 
-from rsedge_export.checks.samples import assign_roles
+from rsedge_export.checks.roles import assign_roles, without_trained_tests
 from rsedge_runtime.datasets import Dataset, Scene
 
 
@@ -27,6 +27,12 @@ def test_images_that_calibrated_are_not_reported_as_a_test():
     everything = scenes("all", a=30, b=30)
     calibration, held_out, test = assign_roles(Dataset(everything, test=everything), 128)
     assert (len(calibration), len(held_out), test) == (30, 30, ())
+
+
+def test_a_scene_that_trained_the_model_is_no_test(tmp_path):
+    everything = scenes(tmp_path, a=4)
+    dataset = without_trained_tests(Dataset(test=everything), everything[:3])
+    assert dataset.test == everything[3:]
 
 
 def test_a_validation_set_is_what_is_held_out():

@@ -7,6 +7,7 @@ from rsedge_export import export
 from rsedge_export.trust.temperature import fit_temperature
 from rsedge_runtime import Classifier
 from rsedge_runtime.datasets import Dataset, read_dataset
+from rsedge_runtime.inference.evaluation import calibration_error
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 from tests.standins import CLASSES, PREPROCESSING
 
@@ -23,6 +24,16 @@ def test_the_fit_finds_the_factor_by_which_the_logits_are_off(factor):
         assert fit_temperature(task, factor * LOGITS, truth, 4000) == pytest.approx(
             factor, rel=0.06
         )
+
+
+@pytest.mark.parametrize("factor", [0.3, 4])
+def test_of_new_answers_at_a_confidence_that_share_is_right(factor):
+    random = np.random.default_rng(1)
+    logits = random.normal(0, 2, (2, 20_000, 5))
+    truth = SINGLE_LABEL.decide(logits + random.gumbel(size=logits.shape))
+    temperature = fit_temperature(SINGLE_LABEL, factor * logits[0], truth[0], 20_000)
+    assert calibration_error(SINGLE_LABEL, factor * logits[1], truth[1]) > 0.2
+    assert calibration_error(SINGLE_LABEL, factor * logits[1] / temperature, truth[1]) < 0.015
 
 
 def test_a_few_scenes_that_are_all_right_do_not_make_it_certain():
@@ -45,8 +56,25 @@ def test_an_unsure_network_is_calibrated_without_the_test_scenes(
         results[name] = Classifier(tmp_path / name).evaluate(unseen / "test")
     assert manifest.validation.images == len(validated.val)
     assert results["fitted"].confusion == results["raw"].confusion
-    assert results["fitted"].calibration_error < 0.08 < 0.2 < results["raw"].calibration_error
+    assert results["fitted"].calibration_error < 0.08
+    assert results["raw"].calibration_error > 0.2
+    recorded = manifest.graphs[0].calibration_error
+    assert recorded == pytest.approx(results["fitted"].calibration_error, abs=1e-4)
     assert results["raw"].unknown is None
+
+
+@pytest.mark.usefixtures("quick_tracing")
+def test_only_scenes_that_are_known_to_be_unseen_raise_the_confidence(network, validated, tmp_path):
+    network = copy.deepcopy(network)
+    for parameter in network.classifier.parameters():
+        parameter.data *= 0.2
+    options = OPTIONS | {"calibration": Dataset(validated.val[::3]), "unknown": False}
+    assumed = export(network, tmp_path / "assumed", **options)
+    declared = export(network, tmp_path / "declared", trained_on="none", **options)
+    assert assumed.graphs[0].temperatures is None
+    assert not assumed.validation.unseen
+    assert declared.graphs[0].temperatures[0] < 0.5
+    assert declared.validation.unseen
 
 
 def test_scenes_that_trained_the_model_set_nothing(network, scenes, images, tmp_path):

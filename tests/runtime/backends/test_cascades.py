@@ -26,6 +26,11 @@ def frames(images):
     return [np.asarray(Image.open(path).resize(FRAME[::-1])) for path in images]
 
 
+def least_budget(folder):
+    macs = Bundle.open(folder).manifest.exit_macs
+    return macs[0] / macs[-1]
+
+
 def answers(results):
     results = list(results)
     return [x.exit for x in results], np.stack([x.probabilities for x in results])
@@ -42,7 +47,8 @@ def test_each_image_gets_the_answer_of_the_model_that_it_left_at(
         for x in (small_bundle, trusted)
     )
     before, after = (Bundle.open(x).graph("fp32", "any") for x in (small_bundle, cascade))
-    small = softmax(np.log(small) * before.temperatures[0] / after.temperatures[0], axis=1)
+    (undone,) = before.temperatures or (1,)
+    small = softmax(np.log(small) * undone / after.temperatures[0], axis=1)
     assert set(exits) == {1, 2}
     expected = np.where(np.array(exits)[:, None] == 1, small[:, ::-1], large)
     assert found == pytest.approx(expected, abs=1e-5)
@@ -54,8 +60,8 @@ def test_each_image_gets_the_answer_of_the_model_that_it_left_at(
 @pytest.mark.parametrize("subject", ["cascade", "exit_bundle"])
 def test_the_automatic_budget_saves_work_and_keeps_the_accuracy(request, subject, unseen):
     folder = request.getfixturevalue(subject)
-    whole = Classifier(folder, precision="fp32").evaluate(unseen / "val")
-    found = Classifier(folder, precision="fp32", budget="auto").evaluate(unseen / "val")
+    whole = Classifier(folder, precision="fp32").evaluate(unseen / "test")
+    found = Classifier(folder, precision="fp32", budget="auto").evaluate(unseen / "test")
     assert found.accuracy >= whole.accuracy - 0.01 - 1e-9
     assert found.exits.mean_cost < 0.95
 
@@ -72,7 +78,7 @@ def test_a_jpeg_is_decoded_only_as_large_as_its_stage_needs(cascade, images, mon
     monkeypatch.setattr(
         inputs, "fit", lambda x, model: sizes.append(x.values.size) or fit(x, model)
     )
-    Classifier(cascade, budget=0.01).predict(file.getvalue())
+    Classifier(cascade, budget=least_budget(cascade)).predict(file.getvalue())
     assert sizes == [(50, 50)]
     Classifier(cascade, budget=1).predict(file.getvalue())
     assert sizes[1:] == [(50, 50), (100, 100)]
@@ -146,7 +152,7 @@ def test_it_runs_on_cuda(provider, cascade, images, frames):
 
 def test_a_gpu_resizes_the_frames_of_its_size_and_no_others(device, own, frames, monkeypatch):
     assert_like_the_cpu(own, [x[:, :, ::-1] for x in frames], "tensorrt", "fp32", bgr=True)
-    with Classifier(own, precision="fp32", budget=0.01) as classifier:
+    with Classifier(own, precision="fp32", budget=least_budget(own)) as classifier:
         on_cpu, fit = [], inputs.fit
         monkeypatch.setattr(inputs, "fit", lambda *given: on_cpu.append(1) or fit(*given))
         list(classifier.predict_many(frames))

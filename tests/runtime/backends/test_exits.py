@@ -107,19 +107,24 @@ def test_the_first_stage_always_runs_and_the_last_if_there_is_time(
     assert [result.exit for result in results] == [expected] * 4
 
 
-def test_limits_that_cannot_be_kept_are_named(bundle, exit_bundle, exit_network, tmp_path, caplog):
+def test_limits_that_cannot_be_kept_are_named(bundle, exit_bundle, exit_network, scenes, tmp_path):
     for options in ({"budget": 0.5}, {"deadline_ms": 5}):
         with pytest.raises(RsedgeError, match="no early exits"):
             Classifier(bundle, **options)
     for options in ({"budget": 50}, {"budget": float("nan")}, {"deadline_ms": 0}):
         with pytest.raises(RsedgeError, match="Give a"):
             Classifier(exit_bundle, **options)
-    Classifier(exit_bundle, budget=0.001)
-    assert "first exit alone costs" in caplog.text
+    with pytest.raises(RsedgeError, match="first exit alone costs more") as raised:
+        Classifier(exit_bundle, budget=0.001)
+    least = float(str(raised.value).split()[-3])
+    assert Classifier(exit_bundle, budget=least).exit_macs[0] == pytest.approx(
+        least * Classifier(exit_bundle).exit_macs[-1], rel=0.01
+    )
     options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
-    export(exit_network, tmp_path / "b", **options)
-    with pytest.raises(RsedgeError, match="`calibration=DATA`"):
-        Classifier(tmp_path / "b", budget=0.5)
+    export(exit_network, tmp_path / "b", calibration=scenes, unknown=False, **options)
+    for budget in (0.5, "auto"):  # as those scenes may have trained it
+        with pytest.raises(RsedgeError, match='`trained_on="none"`'):
+            Classifier(tmp_path / "b", budget=budget)
 
 
 def test_the_commands_report_exits_and_the_curve(rsedge, exit_bundle, images, unseen, tmp_path):

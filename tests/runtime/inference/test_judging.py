@@ -7,6 +7,8 @@ from PIL import Image
 
 from benchmarks.broken import broken_frames
 from rsedge_runtime import Classifier, RsedgeError, map_raster
+from rsedge_runtime.inference.judging import novelty_threshold
+from tests.runtime.inference.synthetic import Judging, draw
 from tests.standins import CLASSES, ROOT, write_raster
 
 FIRST_RELEASE = ROOT / "tests/stored/01a4b77"
@@ -36,17 +38,33 @@ def test_broken_frames_are_unknown_and_few_known_scenes_are(
     request, device, unseen, broken, which, options
 ):
     with Classifier(request.getfixturevalue(which), **{"backend": "cpu"} | options) as classifier:
-        assert 0 < classifier.evaluate(unseen / "test").unknown < 0.13
+        # These set the threshold, so their share has no sampling error.
+        assert classifier.evaluate(unseen / "val").unknown == pytest.approx(0.05, abs=0.02)
         results = list(classifier.predict_many(broken))
-    assert np.mean([result.unknown for result in results]) >= 0.8
+    assert np.mean([result.unknown for result in results]) >= 0.9
     assert all(result.label == CLASSES[result.probabilities.argmax()] for result in results)
 
 
 def test_the_share_of_unknown_scenes_is_the_one_asked_for(trusted, unseen):
     classifier = pickle.loads(pickle.dumps(Classifier(trusted, unknown_rate=0.3)))
-    assert classifier.evaluate(unseen / "test").unknown == pytest.approx(0.3, abs=0.13)
+    assert classifier.evaluate(unseen / "val").unknown == pytest.approx(0.3, abs=0.01)
     with pytest.raises(RsedgeError, match="takes 999 validation images"):
         Classifier(trusted, unknown_rate=0.001)
+
+
+@pytest.mark.parametrize(("rate", "budget"), [(None, None), (0.1, None), (0.1, 0.5)])
+def test_the_share_of_new_scenes_that_is_marked_is_the_rate(exit_bundle, rate, budget):
+    random = np.random.default_rng(0)
+    judging = Judging(exit_bundle, draw(random, 30_000), budget=budget, unknown_rate=rate)
+    marked = np.mean([result.unknown for result in judging.predict(draw(random, 6000))])
+    assert marked == pytest.approx(rate or 0.05, rel=0.15)
+
+
+def test_the_rate_holds_on_average_over_small_validation_sets():
+    """Of uniform scores, the share that lies above a threshold is one less the threshold."""
+    draws = np.random.default_rng(0).random((4000, 24))
+    marked = np.mean([1 - novelty_threshold(scores, 0.1) for scores in draws])
+    assert marked == pytest.approx(0.1, abs=0.003)
 
 
 def test_a_bundle_that_cannot_tell_never_says_false(rsedge, images):

@@ -1,10 +1,14 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from rsedge_runtime import Classifier, RsedgeError
+from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.inference.keeping import _wanted, conformal_threshold, least_images
+from tests.runtime.inference.synthetic import Judging, draw
+from tests.standins import CLASSES
 
 
 @pytest.mark.parametrize(
@@ -41,11 +45,44 @@ def test_few_wanted_scenes_are_lost_and_most_others_are_saved(
     rsedge, request, unseen, which, budget
 ):
     flags = "--keep", "river,highway", "--max-miss", 0.1, "--budget", budget, "--json"
-    said = rsedge("evaluate", request.getfixturevalue(which), unseen / "test", *flags).stdout
+    said = rsedge("evaluate", request.getfixturevalue(which), unseen / "val", *flags).stdout
     keep = json.loads(said)["keep"]
     assert (keep["classes"], keep["wanted"]) == (["highway", "river"], 100)
-    assert keep["miss_rate"] == keep["missed"] / 100 < 0.25
-    assert keep["saved"] > 0.5
+    assert keep["miss_rate"] == keep["missed"] / 100
+    # These set the threshold at their tenth lowest score. An unknown one below it is kept.
+    assert 1 <= keep["missed"] <= 10
+    assert keep["saved"] > 0.6
+
+
+@pytest.mark.parametrize(
+    ("task", "budget"), [("single-label", None), ("single-label", 0.5), ("multi-label", 0.5)]
+)
+def test_a_promise_of_a_tenth_misses_a_tenth_of_new_scenes(exit_bundle, task, budget):
+    random = np.random.default_rng(0)
+    options = {"keep": CLASSES[:2], "max_miss": 0.1, "budget": budget}
+    judging = Judging(exit_bundle, draw(random, 60_000), task, **options)
+    results = judging.predict(draw(random, 6000, classes=2), novelty=False)
+    assert np.mean([not result.keep for result in results]) == pytest.approx(0.1, abs=0.013)
+
+
+def test_with_a_deadline_the_promise_holds_at_whichever_exit(exit_bundle):
+    random = np.random.default_rng(0)
+    options = {"keep": CLASSES[:2], "max_miss": 0.1, "deadline_ms": 1}
+    judging, new = Judging(exit_bundle, draw(random, 60_000), **options), draw(random, 3000, 2)
+    kept = [[x.keep for x in judging.predict(new, novelty=False, exit_=n)] for n in (1, 2, 3)]
+    assert 1 - np.all(kept, axis=0).mean() == pytest.approx(0.1, abs=0.017)
+
+
+def test_nothing_is_promised_on_scenes_that_may_have_trained_the_model(bundle):
+    with pytest.raises(RsedgeError, match=r'can promise no miss rate.*`trained_on="none"`'):
+        Classifier(bundle, keep=["river"], max_miss=0.5)
+
+
+def test_a_bundle_that_would_discard_unknown_scenes_keeps_none(trusted):
+    opened = Bundle.open(trusted)
+    manifest = replace(opened.manifest, no_unknown="it was exported with `unknown=False`.")
+    with pytest.raises(RsedgeError, match=r"`keep` needs a bundle that tells .* `unknown=False`"):
+        Classifier(replace(opened, manifest=manifest), keep=["river"])
 
 
 def test_unknown_and_unreadable_frames_are_kept(rsedge, trusted, scenes, tmp_path):
@@ -53,7 +90,9 @@ def test_unknown_and_unreadable_frames_are_kept(rsedge, trusted, scenes, tmp_pat
     files = scenes / "river", scenes / "desert", torn
     said = rsedge("predict", trusted, *files, "--keep", "river", "--format", "jsonl", status=1)
     kept = [json.loads(x)["keep"] for x in said.stdout.splitlines()]
-    assert (sum(kept[:40]) > 30, sum(kept[40:80]) < 10, kept[80:]) == (True, True, [True])
+    assert sum(kept[:40]) > 30
+    assert sum(kept[40:80]) < 10
+    assert kept[80:] == [True]
     result = Classifier(trusted, keep=["river"]).predict(np.zeros((32, 32, 3), np.uint8))
     assert (result.unknown, result.keep) == (True, True)
 

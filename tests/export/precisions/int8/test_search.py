@@ -78,6 +78,17 @@ def test_without_labels_a_near_tie_counts_by_the_probability_that_is_lost():
     assert _changed(SINGLE_LABEL, int8, fp32) == pytest.approx((1 + 0.02 + 0.18) / 4)
 
 
+@pytest.mark.parametrize(("images", "expected"), [(20, 9), (200, 0)])
+def test_on_few_images_the_probability_that_is_lost_counts_too(images, expected):
+    """No answer changes, but the nine in ten that are right fall from 0.8 to 0.7."""
+    truth = np.eye(2, dtype=bool)[[0] * images]
+    fp32, int8 = (np.log([[x, 1 - x]] * 9 + [[0.4, 0.6]]) for x in (0.8, 0.7))
+    fp32, int8 = (np.tile(x, (images // 10, 1)) for x in (fp32, int8))
+    loss = _Validator(Sample("held-out", truth, truth), fp32[None])._compare(int8, fp32)
+    assert loss.measured == 0
+    assert loss.expected == pytest.approx(expected)
+
+
 def test_a_class_that_collapses_counts_though_the_total_holds(samples):
     truth = np.eye(2, dtype=bool)[[0] * 997 + [1] * 3]
     held_out = Sample("held-out", samples[1].pixels, truth, classes=("land", "ship"))

@@ -1,0 +1,78 @@
+"""Drawn answers of a network with three exits, which are enough to test a threshold tightly."""
+
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+
+import numpy as np
+
+from rsedge_export.checks.thresholds import operating_points
+from rsedge_runtime.backends.base import RunOptions
+from rsedge_runtime.backends.exits import Output, Policy, thresholds_for
+from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.bundle.manifest import StoredFile, Validation
+from rsedge_runtime.bundle.validation import Evidence, pack_evidence
+from rsedge_runtime.inference.judging import Criteria, Judge
+from rsedge_runtime.tasks import TASKS
+from tests.standins import CLASSES
+
+
+@dataclass(frozen=True)
+class Drawn:
+    truth: np.ndarray
+    logits: np.ndarray  # exits x images x classes
+    novelty: np.ndarray
+
+
+def draw(random, count, classes=len(CLASSES)):
+    """Scenes of the first `classes`. Each exit is better than the last, and has its own scale."""
+    truth = np.eye(len(CLASSES), dtype=bool)[random.integers(classes, size=count)]
+    noise = random.normal(size=truth.shape) + random.normal(size=(3, *truth.shape))
+    logits = np.reshape([1, 2, 4], (3, 1, 1)) * truth + noise
+    novelty = random.normal([[0], [0.5], [1]], size=(3, count))
+    return Drawn(truth, logits.astype(np.float32), novelty.astype(np.float32))
+
+
+class Judging:
+    """The runtime's exits and judge, for a bundle whose validation set gave the drawn answers."""
+
+    def __init__(
+        self,
+        folder,
+        validation,
+        task="single-label",
+        budget=None,
+        deadline_ms=None,
+        unknown_rate=None,
+        keep=None,
+        max_miss=None,
+    ):
+        bundle, self._task = Bundle.open(folder), TASKS[task]
+        points = operating_points(
+            validation.logits[:, :1000], bundle.manifest.exit_macs, self._task
+        )
+        graph = replace(
+            bundle.manifest.graphs[0], operating_points=points, temperatures=(2, 1, 0.5)
+        )
+        confidence = self._task.confidence(validation.logits)
+        evidence = Evidence(validation.logits, validation.novelty, confidence)
+        content = pack_evidence(validation.truth, {graph.name: evidence})
+        stored = StoredFile.of("validation.npz", content)
+        record = Validation(len(validation.truth), unseen=True, answers=stored)
+        manifest = replace(bundle.manifest, graphs=(graph,), task=task, validation=record)
+        bundle = replace(bundle, manifest=manifest, held={stored: content})
+        options = RunOptions(1, budget, deadline_ms)
+        backend = SimpleNamespace(bundle=bundle, graph=graph, budget=budget, options=options)
+        self._judge = Judge(backend, Criteria.of(bundle, 0, unknown_rate, keep, max_miss, None))
+        self._thresholds = thresholds_for(graph, budget)
+
+    def predict(self, drawn, novelty=True, exit_=3):
+        """No image goes beyond `exit_`. Without `novelty` none is unknown."""
+
+        def stages():
+            live = np.arange(len(drawn.truth))
+            for logits, scores in zip(drawn.logits, drawn.novelty, strict=True):
+                rows = yield Output(logits[live], scores[live] if novelty else None)
+                live = live if rows is None else live[rows]
+
+        answers = Policy(exit_, self._thresholds, task=self._task).follow(stages(), started=0)
+        return [self._judge.prediction(answer, None) for answer in answers]
