@@ -75,6 +75,7 @@ def test_models_that_do_not_go_together_are_refused_by_name(
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_test_images_never_set_the_threshold(network, small_bundle, validated, tmp_path):
     for data in ({"calibration": replace(validated, val=())}, {"calibration": validated}):
         with pytest.raises(ExportError, match="val_ratio"):
@@ -110,6 +111,7 @@ def test_tensorrt_builds_it_and_a_package_has_the_large_model(cascade, trusted, 
     assert len(set(sizes)) == 1
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_a_first_model_that_trained_on_test_images_is_refused(
     network, small_bundle, validated, unseen, tmp_path
 ):

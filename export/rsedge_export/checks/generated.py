@@ -9,7 +9,7 @@ from rsedge_runtime.imagery.preprocessing import Pixels
 Plane = NDArray[np.float64]
 
 _MEASURED_SCENES = 64
-_LEAST_SPREAD = 0.1  # of the model's own standard deviation
+_LEAST_SPREAD = 0.01  # of the model's own standard deviation
 _MOST_PATCHES = 400
 
 

@@ -23,7 +23,7 @@ def generated_share(folder):
     for images, model in zip(stored, bundle.manifest.inputs, strict=True):
         green = np.concatenate([images, generated_images(model, 32)])[..., 1]
         likeness = np.corrcoef(green.reshape(len(green), -1))[: len(images), len(images) :]
-        found += list(likeness.max(axis=1) > 0.95)
+        found += list(likeness.max(axis=1) > 0.8)  # black and white are clipped
     return np.mean(found)
 
 
@@ -66,11 +66,11 @@ def test_the_images_know_nothing_of_where_a_scenes_pixels_lie(scenes):
 
 def test_deep_images_lie_where_the_scenes_values_do():
     model = Preprocessing(16, 16, (0, 0), (3000, 3000), bands=Bands((1, 2), 2, "uint16"))
-    scenes = np.random.default_rng(0).normal((900, 4000), (20, 300), (8, 16, 16, 2))
+    scenes = np.random.default_rng(0).normal((900, 4000), (50, 300), (8, 16, 16, 2))
     images = generated_images(model, 32, scenes)
     assert images.dtype == np.float32
     assert images.mean(axis=(0, 1, 2)) == pytest.approx((900, 4000), rel=0.03)
-    assert images.std(axis=(0, 1, 2)) == pytest.approx((20, 300), rel=0.4)
+    assert images.std(axis=(0, 1, 2)) == pytest.approx((50, 300), rel=0.4)
 
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])

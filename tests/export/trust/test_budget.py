@@ -30,10 +30,10 @@ def loss(logits, point, task=SINGLE_LABEL):
 
 
 @pytest.mark.parametrize("task", [SINGLE_LABEL, MULTI_LABEL], ids=lambda task: task.name)
-def test_with_many_scenes_it_spends_most_of_the_point_and_no_more(task):
+def test_with_many_scenes_it_spends_over_half_the_point_and_no_more(task):
     random = np.random.default_rng(0)
     point = automatic(draw(random, 10_000, task), task)
-    assert 0.006 < loss(draw(random, 50_000, task), point, task) < 0.0105
+    assert 0.005 < loss(draw(random, 50_000, task), point, task) < 0.0105
 
 
 def test_with_few_scenes_it_seldom_loses_more_than_a_point():

@@ -77,6 +77,7 @@ def test_only_scenes_that_are_known_to_be_unseen_raise_the_confidence(network, v
     assert declared.validation.unseen
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_scenes_that_trained_the_model_set_nothing(network, scenes, images, tmp_path):
     listed = read_dataset(scenes).scenes
     manifest = export(network, tmp_path / "b", calibration=Dataset(listed, listed[::4]), **OPTIONS)

@@ -117,9 +117,8 @@ def test_limits_that_cannot_be_kept_are_named(bundle, exit_bundle, exit_network,
     with pytest.raises(RsedgeError, match="first exit alone costs more") as raised:
         Classifier(exit_bundle, budget=0.001)
     least = float(str(raised.value).split()[-3])
-    assert Classifier(exit_bundle, budget=least).exit_macs[0] == pytest.approx(
-        least * Classifier(exit_bundle).exit_macs[-1], rel=0.01
-    )
+    macs = Classifier(exit_bundle, budget=least).exit_macs
+    assert least == pytest.approx(macs[0] / macs[-1], abs=0.001)
     options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
     export(exit_network, tmp_path / "b", calibration=scenes, unknown=False, **options)
     for budget in (0.5, "auto"):  # as those scenes may have trained it

@@ -23,9 +23,9 @@ class Drawn:
     novelty: np.ndarray
 
 
-def draw(random, count, classes=len(CLASSES)):
-    """Scenes of the first `classes`. Each exit is better than the last, and has its own scale."""
-    truth = np.eye(len(CLASSES), dtype=bool)[random.integers(classes, size=count)]
+def draw(random, count, classes=None):
+    """Scenes of all or the first `classes`. Each exit is better than the one before."""
+    truth = np.eye(len(CLASSES), dtype=bool)[random.integers(classes or len(CLASSES), size=count)]
     noise = random.normal(size=truth.shape) + random.normal(size=(3, *truth.shape))
     logits = np.reshape([1, 2, 4], (3, 1, 1)) * truth + noise
     novelty = random.normal([[0], [0.5], [1]], size=(3, count))
