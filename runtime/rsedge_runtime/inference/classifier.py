@@ -295,9 +295,10 @@ class Classifier:
         )
         self._feeds.add(feed)
         whole = partial(self._inputs.snapshot, whole=True)
+        dropped = self._dropped if keeps else None
         if return_errors:
-            return LiveStream[Prediction | ImageError](feed, self._result, self._dropped, whole)
-        return LiveStream(feed, lambda frame: _raised(self._result(frame)), self._dropped, whole)
+            return LiveStream[Prediction | ImageError](feed, self._result, whole, dropped)
+        return LiveStream(feed, lambda frame: _raised(self._result(frame)), whole, dropped)
 
     def predict_video(
         self,

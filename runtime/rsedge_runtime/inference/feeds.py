@@ -102,7 +102,7 @@ class BackgroundFeed(Feed):
         self.received = self.dropped = 0
         self._capacity, self._live, self._owner, self._key = capacity, live, owner, id(owner)
         self._queue = deque[tuple[int, Frame]]()
-        self.keeps_dropped = keeps_dropped
+        self._keeps_dropped = keeps_dropped
         self._backlog = deque[tuple[int, Frame]]()
         self._backlog_bytes = 0
         self._has_held_up_source = False
@@ -199,7 +199,7 @@ class BackgroundFeed(Feed):
     def _drop_oldest(self) -> None:
         number, frame = self._queue.popleft()
         self.dropped += 1
-        if self.keeps_dropped:
+        if self._keeps_dropped:
             self._backlog.append((number, frame))
             self._backlog_bytes += _bytes_of(frame)
 

@@ -25,8 +25,8 @@ class LiveStream(Generic[Result]):
         self,
         feed: BackgroundFeed,
         classify: Callable[[Frame], Result],
-        as_dropped: Callable[[Frame], Result],
         whole_copy: Copy,
+        as_dropped: Callable[[Frame], Result] | None = None,
     ) -> None:
         self._feed = feed
         self._classify = classify
@@ -89,16 +89,16 @@ class LiveStream(Generic[Result]):
             if not self._feed.stopped:
                 raise
             self._feed.dropped += 1  # another thread has closed the classifier
-            if self._feed.keeps_dropped:
-                yield from self._unclassified([(number, frame)])
+            yield from self._unclassified([(number, frame)])
         else:
             yield number, result, _own(frame)
 
     def _unclassified(
         self, frames: Iterable[tuple[int, Frame]]
     ) -> Iterator[tuple[int, Result, Any]]:
-        for number, frame in frames:
-            yield number, self._as_dropped(frame), _own(frame)
+        if self._as_dropped is not None:
+            for number, frame in frames:
+                yield number, self._as_dropped(frame), _own(frame)
 
     def __enter__(self) -> "LiveStream[Result]":
         return self
