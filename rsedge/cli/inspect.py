@@ -12,6 +12,7 @@ from rsedge.runs import checkpoint_path, is_checkpoint
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.extras import require
+from rsedge_runtime.imagery.fonts import one_line
 from rsedge_runtime.storage import records
 
 
@@ -62,7 +63,7 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
     for stored in manifest.files:
         bundle.read(stored)
     lines = [
-        f"Bundle of {manifest.model}",
+        f"Bundle of {one_line(manifest.model)}",
         *_expectations(manifest.classes, manifest.preprocessing, manifest.task),
     ]
     if len(macs := manifest.exit_macs) > 1:
@@ -84,5 +85,5 @@ def _expectations(classes: tuple[str, ...], preprocessing: Preprocessing, task: 
     return [
         f"Input: {preprocessing.describe()}",
         f"Task: {task}",
-        f"{len(classes)} classes: {', '.join(classes)}",
+        f"{len(classes)} classes: {', '.join(map(one_line, classes))}",
     ]

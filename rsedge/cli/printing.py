@@ -13,12 +13,13 @@ from rsedge.report.tables import (
 from rsedge_runtime.backends.base import Engine
 from rsedge_runtime.benchmarking.results import Benchmark, Comparison
 from rsedge_runtime.bundle.manifest import Manifest
+from rsedge_runtime.imagery.fonts import one_line
 from rsedge_runtime.inference.evaluation import ExitUse
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> str:
     """The first `text_columns` are aligned left, and the rest, being numbers, right."""
-    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    lines = [[one_line(str(cell)) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join(

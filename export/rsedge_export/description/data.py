@@ -18,20 +18,24 @@ def described(
     sets: Mapping[str, Given | None], images: object, columns: object, stack: bool
 ) -> list[Given | None]:
     """Checked before the slow steps. How they are read depends on the task, which comes after."""
-    found = dict(sets)
+    found, paths = dict(sets), dict[str, Data]()
     for name, data in sets.items():
         if name == "trained_on" and str(data) == "none":
             found[name] = Dataset()
         elif data is not None and not isinstance(data, Dataset):
-            plain = Data.of(arguments.path(name, data), stack=stack)
+            plain = paths[name] = Data.of(arguments.path(name, data), stack=stack)
             if not (plain.path.exists() or plain.is_table or is_container(plain.path)):
                 read_dataset(plain)
-            found[name] = Data.of(plain.path, images, columns) if plain.is_table else plain
-    has_table = any(isinstance(each, Data) and each.is_table for each in found.values())
-    if (images, columns) != (None, None) and not has_table:
+    has_table = any(plain.is_table for plain in paths.values())
+    if (images is not None and not has_table) or (columns is not None and not paths):
         raise RsedgeError(
             "`images` and `columns` are for a table. Give one as `calibration` or `test`."
         )
+    for name, plain in paths.items():
+        if plain.is_table:
+            found[name] = Data.of(plain.path, images, columns)
+        else:  # where no table takes them, `columns` name a level of the folders
+            found[name] = Data.of(plain.path, None, None if has_table else columns, stack)
     return list(found.values())
 
 

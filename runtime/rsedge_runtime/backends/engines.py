@@ -28,7 +28,8 @@ def build(
     Args:
         bundle: The folder that export wrote. The engines go into its `engines/`, or into a cache
             if that is read-only.
-        precisions: Some of "fp32", "fp16" and "int8". By default, all that the bundle has.
+        precisions: Some of "fp32", "fp16" and "int8". By default, all that the bundle has, but
+            for one that lost more than `max_drop` at export.
         max_batch: The largest batch; larger ones run in parts. By default 32, or 1 on a DLA.
         workspace_mb: The scratch memory that a layer may use. By default, all of the GPU's.
         dla_core: The Jetson DLA core to build for, in FP16.

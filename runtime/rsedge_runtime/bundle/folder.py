@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from .. import arguments
 from ..errors import BundleError, listing
 from ..imagery.preprocessing import Pixels
 from ..storage.folders import FolderKind
+from ..storage.inventories import Inventory, as_they_are, listed_in
 from ..storage.records import NewerFormatError
 from ..tasks import TASKS, Task
 from .manifest import NOVELTY_NAME, PRECISIONS, Graph, Manifest, StoredFile
@@ -22,14 +24,28 @@ from .manifest import NOVELTY_NAME, PRECISIONS, Graph, Manifest, StoredFile
 MANIFEST, CHECKS, ENGINES, RESIZER = "manifest.json", "checks.npz", "engines", "resizer.onnx"
 VALIDATION = "validation.npz"
 _CHECK_IMAGES = ("first_images", "images")
-_GRAPHS = ("fp32", "fp16", "int8-cpu", "int8-tensorrt", "int8-tensorrt11")
-_FILES = (f"{name}{stage}.onnx" for name in _GRAPHS for stage in ("", ".stage[0-9]*"))
-BUNDLE = FolderKind("bundle", (MANIFEST, CHECKS), (ENGINES, RESIZER, VALIDATION, *_FILES))
+_ENGINE_RECORD = re.compile(r"(?:fp32|fp16|int8)(?:-dla\d+)?-(trt[a-z0-9.-]+?)(\.failed)?\.json")
 
 Logits = NDArray[np.float32]
 
 _MOST_MANIFEST_BYTES = 10**7
 _REMEDY = "Copy the whole bundle again, or export it again."
+
+
+def _recognise(folder: Path) -> Inventory:
+    """The manifest has the checksums of its files, and each engine's record those of the engine."""
+    inventory = listed_in(folder, MANIFEST)
+    for record in folder.glob(f"{ENGINES}/*.json"):
+        if (found := _ENGINE_RECORD.fullmatch(record.name)) is None:
+            continue
+        own = listed_in(folder, f"{ENGINES}/{record.name}")
+        # A copy of a record under another name is the user's.
+        if own and all(name.startswith(f"{ENGINES}/{record.stem}.") for name in own):
+            inventory |= own | as_they_are(folder, [f"{ENGINES}/{found[1]}.timings"])
+    return inventory
+
+
+BUNDLE = FolderKind("bundle", (MANIFEST, CHECKS), _recognise, writes_inventory=False)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import Any
 from ...bundle import Bundle
 from ...bundle.manifest import Graph
 from ...errors import BackendError, RsedgeError, listing
-from ...progress import log
 from ..base import DEFAULT_MAX_BATCH
 from ..probes import FLOAT, one_node
 from . import versions
@@ -72,8 +71,12 @@ def build_engines(
         finally:
             job = None  # type: ignore[assignment]
         plans.append(plan)
-    if not versions.is_strongly_typed(trt) and (lost := set(graph.fp32_layers) - nodes):
-        log.warning("TensorRT has no layer named %s to keep in FP32.", listing(sorted(lost)))
+    is_pinned = graph.precision != "fp32" and not versions.is_strongly_typed(trt)
+    if is_pinned and (lost := set(graph.fp32_layers) - nodes):
+        raise BackendError(
+            f"TensorRT {trt.__version__} has no layer named {listing(sorted(lost))} to keep in "
+            'FP32, and FP16 may overflow there. Use `precision="fp32"`, or TensorRT 11.'
+        )
     return Built(tuple(plans), timing_cache)
 
 

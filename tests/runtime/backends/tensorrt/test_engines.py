@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 
 import onnx
 import pytest
@@ -57,6 +58,15 @@ def test_on_11_the_graphs_types_choose_the_precision(device, overflowing, tmp_pa
         casts = {node.name for node in graph.node if node.op_type == "Cast"}
         wide = {n.name for n in graph.node if types[n.output[0]] == onnx.TensorProto.FLOAT}
         assert wide - casts == exact - casts
+
+
+def test_an_engine_whose_fp32_layers_cannot_be_pinned_is_passed_over(device, own_bundle):
+    manifest = Bundle.open(own_bundle).manifest
+    graphs = tuple(replace(graph, fp32_layers=("renamed",)) for graph in manifest.graphs)
+    (own_bundle / "manifest.json").write_text(replace(manifest, graphs=graphs).to_json())
+    with Classifier(own_bundle, backend="tensorrt") as classifier:
+        assert classifier.precision == "fp32"
+        assert "no layer named renamed" in classifier.passed_over["tensorrt fp16"]
 
 
 def test_an_engine_is_a_plain_file_that_is_built_once(device, own_bundle, rsedge):
