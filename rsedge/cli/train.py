@@ -26,6 +26,11 @@ from rsedge_runtime.extras import require
     help="A trained network to distil, or a foundation model such as facebook/dinov2-small.",
 )
 @click.option(
+    "--teacher-trained-on",
+    metavar="DATA|none",
+    help="The images that trained a teacher which has no run folder. They are not scored.",
+)
+@click.option(
     "--unlabelled",
     type=options.PATH,
     metavar="DATA",

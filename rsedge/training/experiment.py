@@ -49,7 +49,7 @@ class Experiment:
         restoring: bool,
     ) -> None:
         spec, description, weights = plan.spec, plan.description, plan.settings.weights
-        self._teaching = teaching = Teaching(plan, dataset, group)
+        self._teaching = teaching = Teaching(plan, group)
         torch.manual_seed(settings.seed)
         self._network = network = _build(spec, description)
         if not restoring:  # the others get rank 0's weights
@@ -126,7 +126,7 @@ class Experiment:
             training_images=len(dataset.train),
             hardware=self._where,
             history=tuple(trainer.history),
-            leaked_images=material.leaked,
+            leaked_images=0,
             unlabelled_images=self.unlabelled or None,
         )
         _warn_of_lost_classes(metrics)

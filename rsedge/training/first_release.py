@@ -25,6 +25,11 @@ def listing(data: Data) -> Dataset:
     )
 
 
+def split_settings(began: Settings, listed: Dataset, early_exits: bool) -> Settings:
+    """It held out a validation set only for early exits."""
+    return began if early_exits else replace(began, val_ratio=None if listed.val else 0)
+
+
 def plan(dataset: Dataset, began: Settings) -> Plan:
     """It took other imagery's alpha for a band, and had no balancing and no deep supervision."""
     began = replace(with_its_length(began, dataset), balance=False)

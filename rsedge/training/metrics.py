@@ -64,7 +64,8 @@ class Metrics(Evaluation):
         hardware: The device, and the type of its mixed precision.
         history: Each epoch's loss and accuracy.
         repeats: With several seeds, their accuracies.
-        leaked_images: How many test images are the same picture as a training image.
+        leaked_images: How many of its test images repeat a training image. Only a run of an
+            earlier release can have any, since they are left out of the score.
         unlabelled_images: How many unlabelled ones trained it too.
     """
 

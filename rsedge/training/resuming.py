@@ -21,6 +21,7 @@ from rsedge_runtime.storage.outputs import new_file
 from rsedge_runtime.storage.staging import Inputs, refuse_inputs
 
 _FORMAT_VERSION = 1
+_SPLIT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class _Start:
     scenes: str  # of their names and labels
     contents: str | None = None  # of their bytes and the teacher's; the first release had none
     unlabelled: int = 0  # how many such scenes it took, on which its length depends
+    split_version: int = 1  # 2 keeps copies on one side, and holds out enough chips
 
 
 class ResumableRun:
@@ -65,13 +67,19 @@ class ResumableRun:
                 "Add `resume=True` to go on with it, or `overwrite=True` to start again."
             )
         if resume and resumable:
-            return self._read_plan().settings, True
+            began = self._read_plan().settings
+            # It changes the score alone, and an earlier release could not be told.
+            seen = given.get("teacher_trained_on", began.teacher_trained_on)
+            return replace(began, teacher_trained_on=seen), True
         if resume:
             log.info("No epoch of %s was saved, so it starts from the beginning.", self.run)
         return Settings(**inherited(Settings(**given)) | given), False
 
     def is_of_first_release(self) -> bool:
         return self._read_plan().contents is None
+
+    def has_todays_split(self) -> bool:
+        return self._read_plan().split_version == _SPLIT_VERSION
 
     def check_same(
         self, dataset: Dataset, unlabelled: Sequence[Path], given: dict[str, Any]
@@ -89,7 +97,7 @@ class ResumableRun:
             log.warning("This run recorded its images' names only. They must not have changed.")
             start = replace(start, settings=first_release.with_its_length(start.settings, dataset))
         for name, value in given.items():
-            if value != getattr(start.settings, name):
+            if name != "teacher_trained_on" and value != getattr(start.settings, name):
                 self._check_setting(dataset, start, name, value)
 
     def _check_setting(self, dataset: Dataset, start: _Start, name: str, value: Any) -> None:
@@ -115,7 +123,7 @@ class ResumableRun:
         self._clear()
         self._begun = True
         with new_file(self._plan, overwrite=True) as staging:
-            plan = _Start(settings, fingerprint(dataset), contents, taken)
+            plan = _Start(settings, fingerprint(dataset), contents, taken, _SPLIT_VERSION)
             staging.write_text(records.dumps(plan, _FORMAT_VERSION), encoding="utf-8")
 
     def finish(self, seeds: Sequence[int], overwrite: bool) -> None:

@@ -12,7 +12,8 @@ from rsedge.models import model_spec
 from rsedge.models.spec import plain_options
 from rsedge.runs import RUN, checkpoint_path
 from rsedge.training import first_release
-from rsedge.training.data.splits import list_scenes, split
+from rsedge.training.data.leaks import Pictures, without_leaks
+from rsedge.training.data.splits import SplitRules, list_scenes, split
 from rsedge.training.experiment import Experiment
 from rsedge.training.fingerprints import content_fingerprint, fingerprint
 from rsedge.training.loop.distributed import ProcessGroup, process_group
@@ -20,8 +21,9 @@ from rsedge.training.loop.hardware import reusing_memory
 from rsedge.training.metrics import Metrics, Repeats
 from rsedge.training.planning import make_plan
 from rsedge.training.resuming import ResumableRun
-from rsedge.training.settings import RANDOM_WEIGHTS, Settings
-from rsedge.training.teachers.naming import stored_name, trained_checkpoint
+from rsedge.training.settings import NO_IMAGES, RANDOM_WEIGHTS, Settings
+from rsedge.training.teachers.naming import stored_name
+from rsedge.training.teachers.provenance import refuse_seen_test_set, seen_files, starts_from_a_run
 from rsedge.training.unlabelled.pool import list_unlabelled
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.datasets import Data, Dataset, files_of
@@ -55,6 +57,7 @@ def train(
     task: str | None = None,
     balance: bool | None = None,
     unlabelled: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    teacher_trained_on: str | os.PathLike[str] | None = None,
 ) -> Metrics:
     """Train a classifier and write its run folder, as `rsedge train` does.
 
@@ -92,6 +95,8 @@ def train(
         balance: False leaves rare classes as they are. By default, training makes up for them.
         unlabelled: More imagery, to be pseudo-labelled: a folder, an archive, a table or a raster,
             or several. Test and validation images among it are left out.
+        teacher_trained_on: For a teacher that is a checkpoint without its run folder, the images
+            that trained it, which are left out of the score; or "none" if it saw none of `data`.
 
     Returns:
         The accuracy on the test set, and how the network was trained.
@@ -129,6 +134,11 @@ def train(
         "task": task,
         "balance": balance,
         "unlabelled": arguments.optional(_sources, "unlabelled", unlabelled),
+        "teacher_trained_on": (
+            NO_IMAGES
+            if teacher_trained_on == NO_IMAGES
+            else _absolute("teacher_trained_on", teacher_trained_on)
+        ),
     }
     given = {name: value for name, value in choices.items() if value is not None}
     given = {name: value for name, value in vars(Settings(**given)).items() if name in given}
@@ -154,17 +164,22 @@ def _train_each_seed(
     group: ProcessGroup,
 ) -> range:
     """`restated` are the settings that were given to resume with; None is a new run."""
-    if trained_checkpoint(settings) and settings.repeats > 1:
-        raise RsedgeError(
-            "Each repeat has other test images, which one teacher has partly seen. "
-            "Train a teacher and a student for each `seed`, without `repeats`."
-        )
     seeds, resuming = range(settings.seed, settings.seed + settings.repeats), restated is not None
     unlabelled = list_unlabelled(settings.unlabelled or (), data.stack)
+    early_exits = model_spec(settings.model).early_exits
+    is_old = resuming and group.on_rank_zero(work.is_of_first_release)
+    listed = first_release.listing(data) if is_old else list_scenes(data, settings)
+    seen = group.on_rank_zero(partial(seen_files, settings, listed.scenes, data.stack))
+    pictures = Pictures.of(listed.scenes, settings, seen)
+    rules = SplitRules(pictures)
+    if resuming and not group.on_rank_zero(work.has_todays_split):
+        rules = SplitRules(spares_enough=False)
     for each in seeds:
         own = replace(settings, seed=each)
-        is_old = resuming and group.on_rank_zero(work.is_of_first_release)
-        dataset = _split(data, own, is_old)
+        splitting = first_release.split_settings(own, listed, early_exits) if is_old else own
+        dataset = split(data, listed, splitting, early_exits, rules)
+        if not resuming:
+            refuse_seen_test_set(dataset, pictures, settings)
         _check_same_everywhere(data, dataset, unlabelled, own, group)
         if each == settings.seed and restated is not None:
             group.on_rank_zero(partial(work.check_same, dataset, unlabelled, restated))
@@ -176,7 +191,8 @@ def _train_each_seed(
         plan = first_release.plan(dataset, own) if is_old else make_plan(dataset, own)
         # All that can be refused is refused before an earlier unfinished run is cleared.
         scratch = work.folder.parent
-        experiment = Experiment(dataset, unlabelled, own, plan, group, scratch, restoring)
+        scored = without_leaks(dataset, pictures, starts_from_a_run(settings))
+        experiment = Experiment(scored, unlabelled, own, plan, group, scratch, restoring)
         if each == settings.seed and not resuming:
             begin = partial(work.begin, settings, dataset, unlabelled, experiment.unlabelled)
             group.on_rank_zero(begin)
@@ -190,14 +206,6 @@ def _absolute(name: str, path: object) -> str | None:
 
 def _sources(name: str, given: object) -> tuple[str, ...] | None:
     return tuple(str(x.resolve()) for x in arguments.several(name, given, arguments.path)) or None
-
-
-def _split(data: Data, settings: Settings, is_old: bool) -> Dataset:
-    listed = first_release.listing(data) if is_old else list_scenes(data, settings)
-    early_exits = model_spec(settings.model).early_exits
-    if is_old and not early_exits:  # it held nothing out
-        settings = replace(settings, val_ratio=None if listed.val else 0)
-    return split(data, listed, settings, early_exits)
 
 
 def _check_same_everywhere(

@@ -9,6 +9,7 @@ from rsedge_runtime.imagery.preprocessing import nodata_value
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 
 RANDOM_WEIGHTS = "none"
+NO_IMAGES = "none"
 DEFAULT_MODEL = "bimobilenet_k1_100"
 DEFAULT_TRAIN_RATIO = 0.8
 RECIPES = ("fast", "paper")
@@ -43,6 +44,7 @@ class Settings:
         task: "single-label" or "multi-label"; None leaves it to the data.
         balance: False if rare classes were left as they are.
         unlabelled: The sources of the unlabelled images.
+        teacher_trained_on: The images that trained a teacher which has no run folder, or "none".
     """
 
     model: str = DEFAULT_MODEL
@@ -63,6 +65,7 @@ class Settings:
     task: str | None = None
     balance: bool | None = None
     unlabelled: tuple[str, ...] | None = None
+    teacher_trained_on: str | None = None
 
     def __post_init__(self) -> None:
         shares = {

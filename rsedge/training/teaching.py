@@ -22,7 +22,6 @@ from rsedge.training.teachers.naming import foundation_name, trained_checkpoint
 from rsedge.training.teachers.trained import Teacher
 from rsedge.training.unlabelled.self_training import SelfTraining
 from rsedge.training.unlabelled.spreading import Matrix, Opinion, PseudoLabels, pseudo_labels
-from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.storage.outputs import new_file
@@ -33,7 +32,7 @@ _MOST_VIEWS, _MOST_VIEWED = 4, 1600
 class Teaching:
     """Making one checks the teacher."""
 
-    def __init__(self, plan: Plan, dataset: Dataset, group: ProcessGroup) -> None:
+    def __init__(self, plan: Plan, group: ProcessGroup) -> None:
         settings, recipe, description = plan.settings, plan.recipe, plan.description
         self._settings, self._description, self._group = settings, description, group
         self.teacher: Teacher | None = None
@@ -42,7 +41,7 @@ class Teaching:
             size = (
                 recipe.source_size if recipe.keeps_classifier else description.preprocessing.height
             )
-            self.teacher = Teacher(checkpoint, description, dataset, size)
+            self.teacher = Teacher(checkpoint, description, size)
         if name := foundation_name(settings):
             group.on_rank_zero(partial(self._load_foundation, name))
 

@@ -94,7 +94,8 @@ def test_the_unfinished_run_goes_on_with_its_split(survey, caplog):
     assert sorted(scene.path.name for scene in split.val) == EXPECTED["stopped"]["val"]
     tested = {scene.path.name for scene in split.test}
     copy_of_a_training_image = "forest_001.jpg"
-    assert tested | {copy_of_a_training_image} == set(EXPECTED["stopped"]["test"])
+    assert tested == set(EXPECTED["stopped"]["test"]) - {copy_of_a_training_image}
+    assert metrics.images == 14
 
 
 def test_the_chips_train_with_their_size_and_their_places(survey):

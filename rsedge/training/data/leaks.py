@@ -1,81 +1,142 @@
-"""Pictures that are in a dataset twice, under whichever names and in whichever formats."""
+"""Data leakage: keeping pictures that trained the network out of its score."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
+from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from rsedge_runtime.datasets import Dataset, Scene
+from rsedge.training.data.near_duplicates import Thumbnails, duplicate_groups, thumbnail
+from rsedge.training.data.normalisation import raw_preprocessing
+from rsedge.training.settings import Settings
+from rsedge_runtime import ImageError, Preprocessing, RsedgeError
+from rsedge_runtime.datasets import Dataset, Scene, Scenes
+from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.datasets.scenes import classes_of
+from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.errors import listing
-from rsedge_runtime.imagery.preprocessing import Pixels
-from rsedge_runtime.progress import log
+from rsedge_runtime.imagery.inputs import Inputs
+from rsedge_runtime.imagery.preprocessing import with_reading
+from rsedge_runtime.parallel import ordered_map
+from rsedge_runtime.progress import log, track
 
-_SIDE, _COARSE = 16, 4
-_ALIKE = 0.1  # of the difference between a thumbnail's neighbouring pixels
+_SIZE = 64  # at which JPEGs decode quickly, and their thumbnails still agree
 
 
-def report_copies(dataset: Dataset, pixels: Iterable[Pixels]) -> int:
-    """`pixels` are those of `dataset.scenes`. Returns how many test images also train."""
-    scenes, trained, tested = dataset.scenes, set(dataset.train), set(dataset.test)
-    leaked: dict[Scene, Scene] = {}
-    mislabelled = []
-    for group in copies(np.stack([thumbnail(image) for image in pixels])):
-        members = [scenes[index] for index in group]
-        if source := next((scene for scene in members if scene in trained), None):
-            leaked |= {scene: source for scene in members if scene not in trained}
-        if other := next((x for x in members if x.label != members[0].label), None):
-            mislabelled.append(f"{_name(members[0])} and {_name(other)}")
-    for noun, part in (("test", tested), ("validation", set(dataset.val))):
-        if pairs := [f"{_name(x)} is {_name(source)}" for x, source in leaked.items() if x in part]:
-            log.warning(
-                "%d of the %d %s images are the same picture as a training image, which flatters "
-                "the result: %s. Remove one of each pair.",
-                *(len(pairs), len(part), noun, listing(pairs, 3, "; ")),
-            )
-    if mislabelled:
-        log.warning(
-            "The same picture has different labels in %d cases: %s. Mend or remove one of each.",
-            *(len(mislabelled), listing(mislabelled, 3, "; ")),
+@dataclass(frozen=True)
+class Pictures:
+    """Which scenes show the same picture. With no `numbers`, each is a picture of its own."""
+
+    numbers: Mapping[Scene, int] = field(default_factory=dict)
+    # The pictures that trained the teacher or the starting weights.
+    seen: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(cls, scenes: Scenes, settings: Settings, seen: Sequence[Path] = ()) -> "Pictures":
+        """`seen` are the files that trained the teacher or the starting weights."""
+        usual = with_reading(Preprocessing(_SIZE, _SIZE), settings.nodata, settings.scaled)
+        inputs = Inputs(raw_preprocessing(usual, scenes, settings.bands))
+        thumbnails = list(map(thumbnail, prepare_scenes(scenes, inputs, "Comparing")))
+        places = {scene.path.resolve(): index for index, scene in enumerate(scenes if seen else ())}
+        files = {path.resolve() for path in seen}
+        others = _readable_thumbnails(sorted(files - places.keys()), inputs)
+        numbers = duplicate_groups(np.stack(thumbnails + others)).tolist()
+        seen_here = [numbers[places[path]] for path in files & places.keys()]
+        return cls(
+            numbers=dict(zip(scenes, numbers, strict=False)),
+            seen=frozenset(seen_here + numbers[len(scenes) :]),
         )
-    return len(leaked.keys() & tested)
+
+    def groups(self, scenes: Iterable[Scene]) -> list[list[Scene]]:
+        """The scenes by their pictures, each group in the order of its names."""
+        found = defaultdict(list)
+        for index, scene in enumerate(scenes):
+            found[self.numbers.get(scene, -1 - index)].append(scene)
+        return [sorted(group, key=lambda scene: scene.path.name) for group in found.values()]
+
+    def conflicts(self) -> list[list[Scene]]:
+        """The groups whose one picture has different labels."""
+        groups = self.groups(self.numbers)
+        return [group for group in groups if len({frozenset(classes_of(x)) for x in group}) > 1]
+
+    def together(
+        self, divide: Callable[[Scenes], tuple[Scenes, Scenes]], scenes: Scenes
+    ) -> tuple[Scenes, Scenes]:
+        """Divide one scene of each picture, and put its copies on the same side."""
+        leaders = {scene: group[0] for group in self.groups(scenes) for scene in group}
+        second = set(divide(tuple(scene for scene in scenes if leaders[scene] == scene))[1])
+        return (
+            tuple(scene for scene in scenes if leaders[scene] not in second),
+            tuple(scene for scene in scenes if leaders[scene] in second),
+        )
 
 
-def copies(thumbnails: NDArray[np.float32]) -> Iterator[list[int]]:
-    """The groups of those that differ by far less than their own detail."""
-    alike = defaultdict(list)
-    for index, each in enumerate(thumbnails):  # or many blank ones would take quadratic time
-        alike[each.tobytes()].append(index)
-    groups = list(alike.values())
-    unique = thumbnails[[group[0] for group in groups]]
-    reach = _ALIKE * np.sqrt((np.diff(unique, axis=1) ** 2).mean(axis=(1, 2, 3)))
-    # Block means differ by no more than the pixels do, so they find the few that may be alike.
-    blocks = _block_means(unique, _COARSE).reshape(len(unique), -1)
-    candidates = KDTree(blocks).query_ball_point(blocks, reach * np.sqrt(blocks.shape[1]))
-    taken = set[int]()
-    for index, near in enumerate(candidates):
-        if index not in taken:
-            differences = np.sqrt(((unique[near] - unique[index]) ** 2).mean(axis=(1, 2, 3)))
-            same = {x for x, far in zip(near, differences, strict=True) if far <= reach[index]}
-            members = sorted(chain.from_iterable(groups[x] for x in same - taken))
-            taken |= same
-            if len(members) > 1:
-                yield members
+def without_conflicts(dataset: Dataset, pictures: Pictures) -> Dataset:
+    """A picture with different labels can neither teach nor test."""
+    conflicts = pictures.conflicts()
+    if not conflicts:
+        return dataset
+    doubtful = set(chain(*conflicts))
+    examples = listing((_two_labels(group) for group in conflicts), 3, "; ")
+    sizes = Counter(chain(*map(classes_of, dataset.scenes)))
+    lost = Counter(chain(*map(classes_of, doubtful)))
+    if emptied := sorted(name for name, count in lost.items() if 2 * count > sizes[name]):
+        raise RsedgeError(
+            f"Most images of {listing(emptied)} are also under another label: {examples}. Remove "
+            "the copies, or list each image once in a multi-label table if it has several classes."
+        )
+    log.warning(
+        "Leaving out %d images, as the same picture has different labels: %s.",
+        *(len(doubtful), examples),
+    )
+    parts = (dataset.train, dataset.val, dataset.test)
+    return Dataset(*(tuple(x for x in part if x not in doubtful) for part in parts))
 
 
-def thumbnail(image: Pixels) -> NDArray[np.float32]:
-    bands = np.unique(np.linspace(0, image.shape[2] - 1, 3).astype(int))
-    return np.asarray(_block_means(image[None][..., bands], _SIDE)[0])
+def without_leaks(dataset: Dataset, pictures: Pictures, inherits_weights: bool) -> Dataset:
+    """The same training set, with only those validation and test scenes that are new to it.
+
+    What a teacher alone has seen may still validate: its student doesn't learn those by heart.
+    """
+    number = pictures.numbers.__getitem__
+    seen = dict.fromkeys(pictures.seen, "trained the teacher or the starting weights")
+    spent = dict.fromkeys(map(number, dataset.train), "repeat a training image")
+    spent |= dict.fromkeys((number(x[0]) for x in pictures.conflicts()), "have two labels")
+
+    def new_among(scenes: Scenes, part: str, reasons: Mapping[int, str]) -> Scenes:
+        left_out = defaultdict(list)
+        for scene in scenes:
+            if number(scene) in reasons:
+                left_out[reasons[number(scene)]].append(_name(scene))
+        for reason, names in left_out.items():
+            log.warning(
+                "Leaving out %d of the %d %s images, which %s: %s.",
+                *(len(names), len(scenes), part, reason, listing(names, 3)),
+            )
+        return tuple(scene for scene in scenes if number(scene) not in reasons)
+
+    test = new_among(dataset.test, "test", seen | spent)
+    if not test:
+        raise RsedgeError(
+            "Every test image has trained this network, its teacher or its starting weights, so "
+            "none is left to measure it. Give test images that are new to all three."
+        )
+    spent |= dict.fromkeys(map(number, test), "repeat a test image")
+    val = new_among(dataset.val, "validation", seen | spent if inherits_weights else spent)
+    return Dataset(dataset.train, val, test)
 
 
-def _block_means(images: Pixels, side: int) -> NDArray[np.float32]:
-    for axis in (1, 2):
-        edges = np.arange(side + 1) * images.shape[axis] // side
-        sizes = np.expand_dims(np.diff(edges), [x for x in range(4) if x != axis])
-        images = np.add.reduceat(images, edges[:-1], axis, np.float32) / sizes.astype(np.float32)
-    return images
+def _readable_thumbnails(paths: Sequence[Path], inputs: Inputs) -> list[Thumbnails]:
+    """An image that this run's model can't take is none of its scenes."""
+    each = track(ordered_map(inputs.prepare_or_error, paths, usable_cores()), "Reading", len(paths))
+    return [thumbnail(pixels) for pixels in each if not isinstance(pixels, ImageError)]
+
+
+def _two_labels(group: Sequence[Scene]) -> str:
+    other = next(scene for scene in group if scene.label != group[0].label)
+    return f"{_name(group[0])} and {_name(other)}"
 
 
 def _name(scene: Scene) -> str:

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, compress
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from rsedge.training.data.cache import cache_pixels, cached
-from rsedge.training.data.leaks import report_copies
 from rsedge.training.unlabelled.pool import Sample, choose_samples, read_samples
 from rsedge.training.unlabelled.screening import new_samples
 from rsedge_runtime import Preprocessing, RsedgeError
@@ -27,7 +26,6 @@ class Material:
         self.train = cache_pixels(dataset.train, self._source, scratch)
         others = cache_pixels(dataset.val + dataset.test, model, scratch)
         self.val, self.test = others[: len(dataset.val)], others[len(dataset.val) :]
-        self.leaked = report_copies(dataset, chain(self.train, others))
         self.samples: list[Sample] = []
         self.unlabelled: list[Pixels] = []
 

@@ -27,10 +27,20 @@ def fit_preprocessing(
     """`choice` is the setting `bands`. Colour pictures keep the `usual` mean and `std`."""
     sample = balanced_order(scenes)[:_MEASURED_IMAGES]
     bands = _choose_bands(sample[:_GLANCED_IMAGES], choice, usual.scaled)
+    if bands is None:
+        log.debug("Bands: RGB, in the range 0,255, as the images are 8-bit colour pictures.")
+    else:
+        log.info("The model will take %s images.", bands)
+        log.debug("Bands: %s; their range is the data's own.", "as asked" if choice else "all")
     if bands is None and not own_statistics:
         return usual
-    count = 3 if bands is None else len(bands.numbers)
-    return _measured(replace(usual, mean=(0.0,) * count, std=(1.0,) * count, bands=bands), sample)
+    return _measured(_unnormalised(usual, bands), sample)
+
+
+def raw_preprocessing(usual: Preprocessing, scenes: Scenes, choice: str | None) -> Preprocessing:
+    """The same bands as `fit_preprocessing` takes, with their values as they are."""
+    sample = balanced_order(scenes)[:_GLANCED_IMAGES]
+    return _unnormalised(usual, _choose_bands(sample, choice, usual.scaled))
 
 
 def are_pictures(scenes: Scenes) -> bool:
@@ -41,7 +51,6 @@ def _choose_bands(scenes: Scenes, choice: str | None, scaled: bool) -> Bands | N
     # By the majority, so that a stray file is the one that gets the error.
     others = [scene for scene in scenes if not _is_picture(scene, scaled)]
     if choice is None and len(others) <= len(scenes) / 2:
-        log.debug("Bands: RGB, in the range 0,255, as the images are 8-bit colour pictures.")
         return None
     example = (others if len(others) > len(scenes) / 2 else scenes)[0].path
     with open_whole(example) as reader:
@@ -51,12 +60,14 @@ def _choose_bands(scenes: Scenes, choice: str | None, scaled: bool) -> Bands | N
         colours = reader.colours and tuple(own.index(band) + 1 for band in reader.colours)
         kind = len(own), dtype_name(reader, scaled), colours
     try:
-        bands = Bands(named or tuple(range(1, len(own) + 1)), *kind)
+        return Bands(named or tuple(range(1, len(own) + 1)), *kind)
     except ValueError as error:
         raise RsedgeError(f"{example}: {error}. Change `bands`, or convert the images.") from error
-    log.info("The model will take %s images.", bands)
-    log.debug("Bands: %s; their range is the data's own.", "as asked" if choice else "all")
-    return bands
+
+
+def _unnormalised(usual: Preprocessing, bands: Bands | None) -> Preprocessing:
+    count = 3 if bands is None else len(bands.numbers)
+    return replace(usual, mean=(0.0,) * count, std=(1.0,) * count, bands=bands)
 
 
 def _is_picture(scene: Scene, scaled: bool) -> bool:

@@ -10,18 +10,16 @@ from rsedge.checkpoints import Description, load_checkpoint
 from rsedge.evaluation import normalise
 from rsedge.models import model_spec
 from rsedge.models.spec import ModelSpec
-from rsedge.runs import RUN, checkpoint_path, model_labelled, read_split
+from rsedge.runs import RUN, checkpoint_path
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.datasets import Dataset, Scene
 from rsedge_runtime.errors import listing
-from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import SINGLE_LABEL, Task
 
 _TEMPERATURE = 2.0
 
 
 class Teacher:
-    def __init__(self, model: Path, student: Description, dataset: Dataset, size: int) -> None:
+    def __init__(self, model: Path, student: Description, size: int) -> None:
         """`size` is that of the whole images of which it is shown crops."""
         path = checkpoint_path(model)
         model = path.parent if RUN.matches(path.parent) else path
@@ -42,7 +40,6 @@ class Teacher:
                 f"The teacher {model} is {own.task}, and this run {student.task}. "
                 "Train it on the same data first."
             )
-        _refuse_leak(path.parent, dataset)
         self.classes = [own.classes.index(name) for name in student.classes]
         self._zoom = own.preprocessing.height / size
         self._fixed_size = model_spec(own.model).fixed_size
@@ -74,22 +71,3 @@ def distillation_loss(student: Tensor, teacher: Tensor, task: Task = SINGLE_LABE
     """Hinton et al., 2015."""
     loss: Tensor = task.distillation(functional, student / _TEMPERATURE, teacher / _TEMPERATURE)
     return _TEMPERATURE**2 * loss
-
-
-def _refuse_leak(run: Path, dataset: Dataset) -> None:
-    """What a teacher has learnt of the test images would reach the student, and flatter it."""
-    try:
-        taught = read_split(run, ("train",)).train + model_labelled(run) if RUN.matches(run) else ()
-    except RsedgeError:
-        taught = ()
-    if not taught:
-        log.warning("The teacher's training images are unknown. None must be a test image here.")
-    if seen := set(map(_identity, taught)) & set(map(_identity, dataset.test)):
-        raise RsedgeError(
-            f"The teacher was trained on {len(seen)} of this run's test images. "
-            f"Use the `seed` and `train_ratio` that {run} was trained with."
-        )
-
-
-def _identity(scene: Scene) -> Path:
-    return scene.path.resolve()

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from importlib.util import find_spec
-from itertools import chain, product
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rsedge.datasets.chipping.naming import is_chip, origin_of
-from rsedge.training.data.leaks import copies, thumbnail
+from rsedge.training.data.near_duplicates import duplicate_groups, thumbnail
 from rsedge.training.unlabelled.pool import Sample
 from rsedge_runtime.datasets import Dataset, Scenes
 from rsedge_runtime.imagery.preprocessing import Pixels
@@ -21,27 +21,19 @@ def new_samples(
     samples: Sequence[Sample], pixels: Pixels, dataset: Dataset, labelled: Sequence[Pixels]
 ) -> Flags:
     """Which are none of the dataset's. `labelled` are the pixels of its parts."""
-    own = np.stack([thumbnail(image) for image in chain(*labelled)])
-    theirs, trained = np.stack([thumbnail(image) for image in pixels]), len(dataset.train)
+    groups = duplicate_groups(np.stack([thumbnail(image) for image in chain(*labelled, pixels)]))
+    trained, untrained, theirs = np.split(groups, [len(dataset.train), len(dataset.scenes)])
     held_out = dataset.val + dataset.test
     paths = {scene.path.resolve() for scene in held_out}
     leaks = np.array([sample.path.resolve() in paths for sample in samples])
-    for turns, step in product(range(4), (1, -1)):
-        leaks |= _among(theirs, np.rot90(own[trained:], turns, (1, 2))[:, :, ::step])
+    leaks |= np.isin(theirs, untrained)
     leaks |= _on_same_ground(samples, held_out)
-    known = _among(theirs, own[:trained]) & ~leaks
+    known = np.isin(theirs, trained) & ~leaks
     if leaks.any():
         log.info("Leaving out %d unlabelled scenes that show test or validation ones.", leaks.sum())
     if known.any():
         log.info("Leaving out %d unlabelled scenes that have labels after all.", known.sum())
     return np.asarray(~leaks & ~known)
-
-
-def _among(thumbnails: NDArray[np.float32], others: NDArray[np.float32]) -> Flags:
-    found = np.zeros(len(others) + len(thumbnails), bool)
-    for group in copies(np.concatenate([others, thumbnails])):
-        found[group] = group[0] < len(others)
-    return found[len(others) :]
 
 
 def _on_same_ground(samples: Sequence[Sample], held_out: Scenes) -> Flags:
