@@ -141,6 +141,15 @@ def write_raster(path, array, driver="GTiff", roles=None, mask=None, **profile):
     return path
 
 
+def write_deep_copies(images, folder):
+    """In class folders, with ten times the values, and red, green and blue as bands 4, 3 and 2."""
+    for file in images:
+        colours = np.asarray(Image.open(file), np.uint16)[:, :, ::-1] * 10
+        bands = np.dstack([0 * colours[:, :, 0] + 7, colours])
+        write_raster(folder / file.parent.name / f"{file.stem}.tif", bands)
+    return folder
+
+
 def write_labels(path, features, crs, field="class", **options):
     """`features` are pairs of a class and a geometry."""
     names, shapes = zip(*features, strict=True)

@@ -29,6 +29,7 @@ from rsedge_runtime.datasets import Data, files_of
     help="Labelled scenes, for the accuracy and the speed from files to labels.",
 )
 @options.data
+@options.rendering
 @options.precisions
 @click.option(
     "--batch-size",
@@ -115,11 +116,15 @@ def _compare(paths: list[Path], settings: dict[str, Any]) -> Comparison:
 def _misses(result: Benchmark, accuracy: float | None, p99_ms: float | None) -> Iterator[str]:
     # Each test is for being within the limit, which nothing is if the limit is NaN.
     for row in result.rows:
-        if (
-            accuracy is not None
-            and row.scope != "frame_to_label"
-            and not (row.accuracy or 0) >= accuracy
-        ):
+        has_accuracy_limit = accuracy is not None and row.scope != "frame_to_label"
+        # Under a deadline, the accuracy depends on the time too.
+        if row.disturbed and (p99_ms is not None or (has_accuracy_limit and row.deadline_ms)):
+            yield (
+                f"{row.title} can't be judged: other work left it {row.processor_share:.0%} of the "
+                "processor. Stop that work, or give fewer `threads`."
+            )
+            continue
+        if accuracy is not None and has_accuracy_limit and not (row.accuracy or 0) >= accuracy:
             yield f"{row.title} has an accuracy of {row.accuracy:.4f}, below {accuracy:g}"
         if p99_ms is not None and not row.latency_ms.p99 <= p99_ms:
             yield f"{row.title} has a p99 of {row.latency_ms.p99:.3f} ms, above {p99_ms:g}"

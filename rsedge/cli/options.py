@@ -185,7 +185,9 @@ stack = click.option(
     help="The files, in order, or those in each folder are one scene's bands.",
 )
 columns = click.option(
-    "--columns", metavar="PATH,LABEL", help="A table's columns, by name or counted from 1."
+    "--columns",
+    metavar="PATH,LABEL",
+    help="A table's columns, by name or counted from 1; or the class folders' level, as path,folder2.",
 )
 
 

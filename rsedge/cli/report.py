@@ -17,8 +17,13 @@ from rsedge_runtime.storage.outputs import is_stream, new_file
 @click.option(
     "-o", "--output", type=options.FILE, default="report.html", show_default=True, metavar="FILE"
 )
+@click.option(
+    "--thumbnails/--no-thumbnails",
+    default=True,
+    help="Show the images that it got wrong.  [default: thumbnails]",
+)
 @options.overwrite
-def command(results: tuple[Path, ...], output: Path, overwrite: bool) -> None:
+def command(results: tuple[Path, ...], output: Path, thumbnails: bool, overwrite: bool) -> None:
     """Make one self-contained HTML page of results, from any number of devices.
 
     Each RESULT is a run, a bundle, or the JSON of `benchmark` or `evaluate`.
@@ -34,7 +39,7 @@ def command(results: tuple[Path, ...], output: Path, overwrite: bool) -> None:
     require_format(output, ("html", "htm"), "a report is an HTML page")
     inside = [file for path in results for kind in (RUN, BUNDLE) for file in kind.own_files(path)]
     with new_file(output, overwrite, [*results, *inside]) as staging:
-        page = render(read_results(list(dict.fromkeys(results))))
+        page = render(read_results(list(dict.fromkeys(results))), thumbnails)
         staging.write_text(page, encoding="utf-8", errors="replace")
     if not is_stream(output):
         click.echo(f"Wrote {output}")

@@ -37,6 +37,13 @@ class Choice:
     precision: str
     latency_ms: float
     accuracy: float
+    images: int
+    data_digest: str | None  # which an earlier release did not record
+    disturbed: bool
+
+    def has_data_of(self, other: "Choice") -> bool:
+        digests = {self.data_digest, other.data_digest} - {None}
+        return self.images == other.images and len(digests) < 2
 
     def beaten_by(self, other: "Choice") -> bool:
         ours, theirs = (-self.latency_ms, self.accuracy), (-other.latency_ms, other.accuracy)
@@ -53,7 +60,7 @@ def trade_offs(
                 (choice.latency_ms, choice.accuracy),
                 _colour(groups.index(choice.group)),
             )
-            axes.plot(*place, "o", color=colour)
+            axes.plot(*place, "x" if choice.disturbed else "o", color=colour)
             lift = -17 if choice.precision == "fp16" else 10  # it often lies on top of fp32
             axes.annotate(
                 choice.precision,
@@ -63,8 +70,9 @@ def trade_offs(
                 ha="center",
                 color=colour,
             )
-        front = sorted((choice.latency_ms, choice.accuracy) for choice in best)
-        axes.plot(*zip(*front, strict=True), "o:", color="#222", markersize=14, fillstyle="none")
+        if front := sorted((choice.latency_ms, choice.accuracy) for choice in best):
+            rings = zip(*front, strict=True)
+            axes.plot(*rings, "o:", color="#222", markersize=14, fillstyle="none")
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         axes.xaxis.set_major_formatter("{x:g}")

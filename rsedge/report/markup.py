@@ -21,6 +21,10 @@ def table(header: Iterable[object], rows: Iterable[Iterable[object]], class_: st
     return scrolling(tag("table", head, body, class_=class_))
 
 
+def note(text: str) -> Html:
+    return tag("p", text, class_="note")
+
+
 def scrolling(content: Html) -> Html:
     """What is too wide for a phone scrolls by itself, and the page doesn't."""
     return tag("div", content, class_="scroll")

@@ -59,20 +59,24 @@ def _cell(true: str, predicted: str, count: int, total: int) -> Html:
     return tag("td", count, style=f"background:rgba({colour},{strength:.2f})", title=hint)
 
 
-def mistakes(result: Evaluation) -> Html:
-    return tag("div", [_card(mistake) for mistake in result.mistakes], class_="mistakes")
+def mistakes(result: Evaluation, thumbnails: bool) -> Html:
+    return tag("div", [_card(each, thumbnails) for each in result.mistakes], class_="mistakes")
 
 
-def _card(mistake: Mistake) -> Html:
+def _card(mistake: Mistake, thumbnails: bool) -> Html:
     # A line may break after the semicolons between several labels.
     label, predicted = (x.replace(";", "; ") or "none" for x in (mistake.label, mistake.predicted))
     caption = tag("figcaption", tag("b", label), f"taken for {predicted}, {mistake.confidence:.0%}")
+    name = mistake.path.replace("\\", "/").rpartition("/")[2]
+    picture = _picture(mistake) if thumbnails else tag("div", name, class_="absent")
+    return tag("figure", picture, caption, title=name)
+
+
+def _picture(mistake: Mistake) -> Html:
     try:
-        source = _thumbnail(mistake.path)
-        picture = tag("img", src=source, alt=mistake.label)
+        return tag("img", src=_thumbnail(mistake.path), alt=mistake.label)
     except RsedgeError:  # the result came from another machine
-        picture = tag("div", "not on this machine", class_="absent")
-    return tag("figure", picture, caption, title=mistake.path.replace("\\", "/").rpartition("/")[2])
+        return tag("div", "not on this machine", class_="absent")
 
 
 def _thumbnail(path: str) -> str:

@@ -1,17 +1,16 @@
 """The report: one HTML file that needs no other, and runs no script."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import PurePath
 
-from rsedge.report import charts, mistakes
-from rsedge.report.markup import Html, table, tag
+from rsedge.report import charts, mistakes, trade_offs
+from rsedge.report.markup import Html, note, table, tag
 from rsedge.report.results import Named
 from rsedge.report.tables import (
     SUBSET_ACCURACY,
     benchmark_tables,
     class_rows,
-    comparison_rows,
     graph_note,
     graph_rows,
     percent,
@@ -21,25 +20,28 @@ from rsedge.report.tables import (
 from rsedge.training.metrics import Metrics
 from rsedge_runtime import __version__
 from rsedge_runtime.benchmarking.results import Benchmark
-from rsedge_runtime.bundle.manifest import Manifest
+from rsedge_runtime.bundle.manifest import Graph, Manifest
 from rsedge_runtime.inference.evaluation import Evaluation
 from rsedge_runtime.tasks import TASKS
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def render(results: Sequence[Named]) -> str:
+def render(results: Sequence[Named], thumbnails: bool = True) -> str:
+    """The bundles come first, since their figures are those of what is shipped."""
+    bundles = {x.name: x.result for x in results if isinstance(x.result, Manifest)}
     benchmarks = {x.name: x.result for x in results if isinstance(x.result, Benchmark)}
-    sections = [("Accuracy against latency", list(_trade_offs(benchmarks)))]
-    sections.append(("Accuracy against throughput", list(_throughputs(benchmarks))))
+    sections = [(f"Bundle: {name}", list(_bundle(each))) for name, each in bundles.items()]
+    sections.append(("Accuracy against latency", list(trade_offs.against_latency(benchmarks))))
+    throughputs = list(trade_offs.against_throughput(benchmarks))
+    sections.append(("Accuracy against throughput", throughputs))
     for each in results:
         if isinstance(each.result, Benchmark):
             sections.append((f"Benchmark: {each.name}", list(_benchmark(each.result))))
-        elif isinstance(each.result, Manifest):
-            sections.append((f"Precisions: {each.name}", list(_bundle(each.result))))
-        else:
+        elif isinstance(each.result, Evaluation):
             kind = "Training" if isinstance(each.result, Metrics) else "Evaluation"
-            sections.append((f"{kind}: {each.name}", list(_evaluation(each.result))))
+            parts = _evaluation(each.result, thumbnails, has_bundle=bool(bundles))
+            sections.append((f"{kind}: {each.name}", list(parts)))
     numbered = [(f"s{n}", title, parts) for n, (title, parts) in enumerate(sections) if parts]
     head = [
         tag("meta", charset="utf-8"),
@@ -57,64 +59,14 @@ def render(results: Sequence[Named]) -> str:
     return f"<!doctype html>\n{tag('html', tag('head', head), tag('body', body), lang='en')}\n"
 
 
-def _trade_offs(benchmarks: dict[str, Benchmark]) -> Iterator[Html]:
-    choices, rows = [], []
-    for name, result in benchmarks.items():
-        least = min((row.batch_size for row in result.results), default=1)
-        for row in result.results:
-            if row.batch_size == least and row.accuracy is not None:
-                group = f"{name}: {result.model}, {row.backend} on {_device(result)}"
-                choices.append(
-                    charts.Choice(group, row.precision, row.latency_ms.p50, row.accuracy)
-                )
-                rows.append(
-                    [
-                        group,
-                        row.precision,
-                        least,
-                        f"{row.latency_ms.p50:.2f}",
-                        percent(row.accuracy),
-                        result.images,
-                    ]
-                )
-    if choices:
-        best = [choice for choice in choices if not any(map(choice.beaten_by, choices))]
-        yield _note("Ringed and starred: nothing else here is both as fast and as accurate.")
-        yield charts.trade_offs(choices, best)
-        order = sorted(zip(choices, rows, strict=True), key=lambda pair: pair[0].latency_ms)
-        header = ("", "precision", "batch", "p50 ms", "accuracy", "images", "best")
-        yield table(header, [[*row, "★" * (choice in best)] for choice, row in order], "wrapping")
-
-
-def _throughputs(benchmarks: dict[str, Benchmark]) -> Iterator[Html]:
-    """The mean time of a stream, unlike a median latency, counts a cascade's hard images."""
-    streams = {name: result for name, result in benchmarks.items() if result.files_to_labels}
-    choices = [
-        charts.Choice(name, row.precision, 1000 / row.images_per_second, row.accuracy or 0)
-        for name, result in streams.items()
-        for row in result.files_to_labels
-    ]
-    if len(streams) > 1:
-        best = [choice for choice in choices if not any(map(choice.beaten_by, choices))]
-        yield _note("From files to labels.")
-        yield charts.trade_offs(choices, best, "ms an image, in a stream")
-        yield table(*comparison_rows(streams), "wrapping")
-
-
-def _device(result: Benchmark) -> str:
-    machine = result.machine
-    board, gpu = machine.jetson and machine.jetson.board, machine.gpu and machine.gpu.name
-    return str(board or gpu or machine.cpu)
-
-
 def _benchmark(result: Benchmark) -> Iterator[Html]:
     height, width, _ = result.input_shape
-    yield _note(f"{result.model} at {height} x {width} on {result.machine}")
+    yield note(f"{result.model} at {height} x {width} on {result.machine}")
     for title, figures in benchmark_tables(result).items():
         yield tag("h3", title)
         yield table(*figures)
-    if note := power_note(result):
-        yield _note(note)
+    if power := power_note(result):
+        yield note(power)
     if points := result.budgets:
         curves = {p.precision: [q for q in points if q.precision == p.precision] for p in points}
         costs = {
@@ -134,50 +86,80 @@ def _benchmark(result: Benchmark) -> Iterator[Html]:
 
 
 def _bundle(manifest: Manifest) -> Iterator[Html]:
+    graph = _shipped_graph(manifest)
+    shares = {
+        "accuracy": graph.accuracy,
+        "mAP": graph.mean_average_precision,
+        "calibration error": graph.calibration_error,
+    }
+    figures = {name: percent(share) for name, share in shares.items() if share is not None}
+    if figures:
+        figures[f"{manifest.verification.part} images"] = f"{manifest.verification.images:,}"
+    figures[f"MB in {graph.name}"] = f"{graph.size / 1e6:.1f}"
+    figures["classes"] = str(len(manifest.classes))
+    yield _cards(figures)
     yield table(*graph_rows(manifest))
-    yield _note(f"{manifest.model}. {graph_note(manifest)}")
+    yield note(f"{manifest.model}. {graph_note(manifest)}")
 
 
-def _evaluation(result: Evaluation) -> Iterator[Html]:
-    cards = {"accuracy": percent(result.accuracy), "top-5": percent(result.top5_accuracy)}
-    if result.mean_average_precision is not None:
-        cards["mAP"] = percent(result.mean_average_precision)
-    later = {"macro F1": result.macro_f1, "calibration error": result.calibration_error}
-    cards |= {name: percent(share) for name, share in later.items() if share is not None}
-    cards |= {"test images": f"{result.images:,}", "classes": str(len(result.classes))}
+def _shipped_graph(manifest: Manifest) -> Graph:
+    """INT8 for the CPU, unless it lost too much; and otherwise the most exact."""
+    usable = [graph for graph in manifest.graphs if not graph.why_not_default] or manifest.graphs
+    return next((graph for graph in usable if graph.target == "cpu"), usable[0])
+
+
+def _cards(figures: Mapping[str, str]) -> Html:
+    return tag("div", [tag("div", tag("b", v), k) for k, v in figures.items()], class_="cards")
+
+
+def _evaluation(result: Evaluation, thumbnails: bool, has_bundle: bool) -> Iterator[Html]:
+    is_checkpoint = result.backend == "pytorch"
+    shares = {
+        "accuracy": result.accuracy,
+        "top-5": result.top5_accuracy,
+        "mAP": result.mean_average_precision,
+        "macro F1": result.macro_f1,
+        # A checkpoint's is no figure of a bundle, whose confidence export calibrates.
+        "calibration error": None if is_checkpoint else result.calibration_error,
+    }
+    figures = {name: percent(share) for name, share in shares.items() if share is not None}
+    figures |= {"test images": f"{result.images:,}", "classes": str(len(result.classes))}
     if isinstance(result, Metrics) and (repeats := result.repeats):
-        cards[f"over {len(repeats.seeds)} seeds"] = (
-            f"{percent(repeats.mean)} ± {100 * repeats.std:.2f}"
-        )
-    yield tag("div", [tag("div", tag("b", v), k) for k, v in cards.items()], class_="cards")
+        spread = f"{percent(repeats.mean)} ± {100 * repeats.std:.2f}"
+        figures[f"over {len(repeats.seeds)} seeds"] = spread
+    if is_checkpoint and has_bundle:
+        listed = ", ".join(f"{name} {figure}" for name, figure in figures.items())
+        yield note(f"The checkpoint, before export: {listed}.")
+    else:
+        yield _cards(figures)
     if isinstance(result, Metrics):
         yield from _training(result)
     else:
-        yield _note(f"On the {result.backend} backend, in {result.precision}.")
-    yield from map(_note, trust_notes(result) + [SUBSET_ACCURACY] * (not result.confusion))
+        yield note(f"On the {result.backend} backend, in {result.precision}.")
+    yield from map(note, trust_notes(result) + [SUBSET_ACCURACY] * (not result.confusion))
     yield tag("h3", "Each class")
     yield mistakes.class_table(result, *class_rows(result))
     if result.reliability:
         yield tag("h3", "Reliability")
-        yield _note("Calibrated answers lie on the diagonal. The bars are 95% intervals.")
-        if isinstance(result, Metrics):
-            yield _note("This is the network as it was trained. Export calibrates its confidence.")
+        yield note("Calibrated answers lie on the diagonal. The bars are 95% intervals.")
+        if is_checkpoint:
+            yield note("This is the network as it was trained. Export calibrates its confidence.")
         yield tag("div", charts.reliability(result.reliability), class_="pair")
     if result.confusion:
         yield tag("h3", "Confusion")
-        yield _note("Rows are the true classes, and columns the predicted ones.")
+        yield note("Rows are the true classes, and columns the predicted ones.")
         yield mistakes.confusion(result)
     if result.mistakes:
         yield tag("h3", "The most confident mistakes")
-        yield _note("Look at these first: they are often wrong labels.")
-        yield mistakes.mistakes(result)
+        yield note("Look at these first: they are often wrong labels.")
+        yield mistakes.mistakes(result, thumbnails)
 
 
 def _training(run: Metrics) -> Iterator[Html]:
     settings, epochs = run.settings, [epoch.epoch for epoch in run.history]
     others = f" and {run.unlabelled_images:,} unlabelled ones" if run.unlabelled_images else ""
     taught = f" Its teacher was {PurePath(settings.teacher).name}." if settings.teacher else ""
-    yield _note(
+    yield note(
         f"{settings.model} at {settings.image_size} px: {len(epochs)} epochs of the "
         f"{settings.recipe} recipe on {run.training_images:,} images{others}, on {run.hardware}."
         + taught
@@ -191,9 +173,5 @@ def _training(run: Metrics) -> Iterator[Html]:
         y, (xs, ys) = f"validation {TASKS[run.task].metric}", zip(*points, strict=True)
         drawn.append(charts.lines({y: (xs, ys)}, "epoch", y))
     if run.leaked_images:
-        yield _note(f"The training set repeats {run.leaked_images} of the test images.")
+        yield note(f"The training set repeats {run.leaked_images} of the test images.")
     yield tag("div", drawn, class_="pair")
-
-
-def _note(text: str) -> Html:
-    return tag("p", text, class_="note")

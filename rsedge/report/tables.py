@@ -2,7 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-from rsedge_runtime.benchmarking.results import Benchmark, BenchmarkResult, BudgetResult, Conditions
+from rsedge_runtime.benchmarking.results import (
+    LEAST_PROCESSOR_SHARE,
+    Benchmark,
+    BenchmarkResult,
+    BudgetResult,
+    Conditions,
+)
 from rsedge_runtime.bundle.manifest import Manifest
 from rsedge_runtime.inference.evaluation import Evaluation
 
@@ -37,7 +43,8 @@ def trust_notes(result: Evaluation) -> list[str]:
         notes.append(
             f"The accuracy's 95% interval is {' to '.join(map(percent, interval))}. "
             f"Macro F1 {percent(result.macro_f1)}, "
-            f"calibration error {percent(result.calibration_error)}."
+            f"calibration error {percent(result.calibration_error)}"
+            + (" before export calibrates it." if result.backend == "pytorch" else ".")
         )
     if result.unknown is not None:
         notes.append(f"{percent(result.unknown)} of the images are marked unknown.")
@@ -86,6 +93,7 @@ def comparison_rows(benchmarks: Mapping[str, Benchmark]) -> Table:
                     "p99 ms": _figure(least.latency_ms.p99, 2),
                     "images/s": _figure(max(row.images_per_second for row in own)),
                     "frame p50 ms": _figure(frames[0].latency_ms.p50, 2) if frames else None,
+                    **_disturbance(*(row.processor_share for row in own + frames)),
                 }
             )
     return _measured(rows)
@@ -124,7 +132,14 @@ def _row(row: BenchmarkResult) -> Row:
         "load ms": _figure(row.load_ms),
         "peak MB": _figure(row.peak_memory_mb),
         **_conditions(row.conditions),
+        **_disturbance(row.processor_share),
     }
+
+
+def _disturbance(*shares: float | None) -> Row:
+    least = min((share for share in shares if share is not None), default=1)
+    is_disturbed = least < LEAST_PROCESSOR_SHARE
+    return {"disturbed": f"got {least:.0%} of the processor" if is_disturbed else None}
 
 
 def _conditions(measured: Conditions | None) -> Row:
@@ -162,6 +177,7 @@ def _budget(point: BudgetResult) -> Row:
         "accuracy": percent(point.accuracy),
         "ms/image": _figure(point.ms_per_image, 3),
         "speed-up": _figure(point.speed_up, 2),
+        **_disturbance(point.processor_share),
     }
 
 
@@ -196,9 +212,15 @@ def graph_note(manifest: Manifest) -> str:
     measured = manifest.verification
     budgets = [f"{x.auto_budget:.2f} in {x.name}" for x in manifest.graphs if x.auto_budget]
     auto = f"\nThese are at full depth. The budget auto is {', '.join(budgets)}." * bool(budgets)
+    passed_over = [
+        f"\n{graph.why_not_default}, so it runs only when its precision is named."
+        for graph in manifest.graphs
+        if graph.why_not_default
+    ]
     return (
         f"Measured on the CPU, on {measured.images} {_PARTS[measured.part]}.\n"
         f"fp32 is compared with the source, and the others with fp32.{auto}"
+        + "".join(passed_over)
         + _validation_note(manifest)
     )
 

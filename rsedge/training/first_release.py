@@ -20,9 +20,8 @@ def listing(data: Data) -> Dataset:
         return read_dataset(replace(data, keeps_split=False))
     if not is_container(data.path):
         return read_dataset(data)  # which says what is wrong
-    return read_folders(
-        data.path, [x for x in list_files(data.path) if x.suffix.lower() in _SUFFIXES]
-    )
+    images = [file for file in list_files(data.path) if file.suffix.lower() in _SUFFIXES]
+    return read_folders(data.path, images, columns=("path", "folder1"))
 
 
 def split_settings(began: Settings, listed: Dataset, early_exits: bool) -> Settings:

@@ -84,7 +84,8 @@ def train(
         resume: Go on with a run that was stopped.
         overwrite: Replace the run if it exists.
         images: The folder or archive in which a table's images lie.
-        columns: The names or numbers of a table's columns of paths and of labels.
+        columns: The names or numbers of a table's columns of paths, labels and any split; or the
+            level of the class folders, as in ("path", "folder2").
         nodata: A value that stands for no data, beside a file's own. The model keeps it.
         scaled: Apply each file's scale and offset. The model keeps that.
         stack: Each scene is a folder of its bands, which are taken in the order of their names.

@@ -11,6 +11,8 @@ from tests.release.surface import surface
 RELEASES = {x.stem: json.loads(x.read_text()) for x in Path(__file__).parent.glob("*.json")}
 # Results of public functions that no release let a program import by these names.
 RENAMED = {"Result": "BenchmarkResult", "Window": "TimeWindow"}
+# The flags whose meaning has changed. CHANGELOG.md has the upgrade step for each.
+CHANGED_FLAGS = {("features", "--images"), ("features", "--limit")}
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +66,8 @@ def test_a_command_keeps_its_arguments_flags_and_defaults(today, name, pinned):
     assert not any(flags_now[new]["required"] for new in set(flags_now) - set(flags))
     for flag, before in flags.items():
         now = flags_now[flag]
+        if (name, flag) in CHANGED_FLAGS:
+            continue
         assert now["required"] <= before["required"]
         assert not now["choices"] or set(before["choices"]) <= set(now["choices"])
         for key in ("nargs", "multiple", "default", "range"):

@@ -22,7 +22,7 @@ _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # which JPEG keeps far bett
 # How far two thumbnails may differ, in steps between neighbouring pixels. No two other scenes of
 # UC Merced, RSSCN7 or EuroSAT come within 0.5 in brightness. The limit at one place keeps apart two
 # views of the same ground, of which one has a small object.
-_MOST_IN_BRIGHTNESS, _MOST_IN_COLOUR, _MOST_AT_ONE_PLACE = 0.25, 0.6, 1.0
+_MOST_IN_BRIGHTNESS, _MOST_IN_COLOUR, _MOST_AT_ONE_PLACE = 0.15, 0.6, 0.8
 # With the eight orientations, a pair has 32 chances to be neighbours.
 _HASHES, _BITS, _NEIGHBOURS = 4, 64, 2
 _MOST_DIFFERENT_BITS = 0.2

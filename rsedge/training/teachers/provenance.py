@@ -22,16 +22,17 @@ def seen_files(settings: Settings, scenes: Scenes, stack: bool) -> list[Path]:
     runs = list(dict.fromkeys(_earlier_runs(settings, ())))
     files = [file for run in runs for file in _trained_files(run, scenes)]
     teacher = trained_checkpoint(settings)
-    if settings.teacher_trained_on not in (None, NO_IMAGES):
-        files += list_unlabelled([str(settings.teacher_trained_on)], stack)
-    elif settings.teacher_trained_on is None and teacher and teacher.is_file():
-        if _run_of(teacher) is None or not _trained_files(teacher.parent, scenes):
+    if settings.teacher_trained_on is None and teacher and teacher.is_file():
+        run = _run_of(teacher)
+        if run is None or not _trained_files(run, scenes):
             raise RsedgeError(
                 f"Nothing says which images trained the teacher {teacher}, and any that test this "
                 "run would flatter it. Give the teacher's whole run folder, or those images as "
                 f'`teacher_trained_on=DATA`, or `teacher_trained_on="{NO_IMAGES}"` if it saw none '
                 "of this data."
             )
+    if settings.teacher_trained_on not in (None, NO_IMAGES):
+        files += list_unlabelled([str(settings.teacher_trained_on)], stack)
     return files
 
 

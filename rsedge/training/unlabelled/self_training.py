@@ -13,6 +13,7 @@ from rsedge.training.data.examples import Course, Examples
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.unlabelled.pool import Sample
 from rsedge.training.unlabelled.spreading import LABELLED_WEIGHT, PseudoLabels
+from rsedge_runtime.datasets import path_cell
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.tables import write_row
 
@@ -77,7 +78,7 @@ def write_table(
         write_row(file, ("path", "model_label", "confidence", "foreign", *place))
         for index in np.argsort(labels.confidence, kind="stable"):
             sample, confidence = samples[index], round(float(labels.confidence[index]), 4)
-            cells = [str(sample.path), classes[labels.classes[index]], confidence]
+            cells = [path_cell(sample.path), classes[labels.classes[index]], confidence]
             cells.append(str(labels.is_foreign[index]).lower())
             if sample.window:
                 (top, bottom), (left, _) = sample.window

@@ -17,11 +17,13 @@ from ..datasets.sampling import balanced_order
 from ..errors import BackendError, RsedgeError
 from ..imagery.frames import frame_size_for
 from ..imagery.preprocessing import with_reading
+from ..imagery.rendering import Rendering
 from ..progress import track
 from .budgets import measure_budgets
 from .isolation import in_fresh_process
 from .measure import Case, measure
 from .results import Benchmark
+from .scenes import data_digest
 
 DEFAULT_BATCH_SIZES = (1, 8, 32)
 DEFAULT_DURATION = 2.0
@@ -47,6 +49,8 @@ def benchmark(
     scaled: bool | None = None,
     stack: bool = False,
     frame_size: Sequence[int] | None = None,
+    bands: Sequence[int] | None = None,
+    value_range: Sequence[float] | None = None,
 ) -> Benchmark:
     """Time each precision at each batch size, as `rsedge benchmark` does.
 
@@ -73,6 +77,8 @@ def benchmark(
         stack: Each scene of `data` is a folder of its bands.
         frame_size: The height and width of a camera frame, from which the whole way to its label
             is timed too. By default, the one that the bundle was exported for, if any.
+        bands: As in `Classifier`, for the images of `data`.
+        value_range: As in `Classifier`, for the images of `data`.
 
     Returns:
         The rows, and the machine that they were measured on.
@@ -101,6 +107,9 @@ def benchmark(
     source = None if data is None else Data.of(data, images, columns, stack)
     scenes = () if source is None else balanced_order(evaluation_set(task.read(source, classes)))
     model = with_reading(manifest.preprocessing, nodata, scaled)
+    rendering = Rendering.of(bands, value_range)
+    if rendering.is_given and data is None:
+        raise RsedgeError("`bands` and `value_range` say how to read the scenes. Add `data=DATA`.")
     frame = frame_size_for(model, manifest.frame_size if frame_size is None else frame_size)
     task.truth(scenes, classes)  # an unknown class is refused before any timing
     kind = _choose_backend(backend, opened, options)
@@ -110,7 +119,8 @@ def benchmark(
 
     ordered = sorted(chosen, key=PRECISIONS.index) if precisions is None else chosen
     plain = [
-        Case(opened.path, kind.name, each, options, duration, scenes, model) for each in ordered
+        Case(opened, kind.name, each, options, duration, scenes, model, rendering)
+        for each in ordered
     ]
     cases = []
     for case in plain:
@@ -134,6 +144,7 @@ def benchmark(
         frame_size=frame,
         frame_to_label=tuple(row for row in rows if row.scope == "frame_to_label") or None,
         graph_bytes={each: opened.graph(each, kind.int8_target()).size for each in ordered},
+        data_digest=data_digest(scenes) if scenes else None,
     )
 
 

@@ -12,11 +12,15 @@ import numpy as np
 
 from ..backends.base import Backend, DeviceTime, RunOptions
 from ..backends.batch import Batch
+from ..bundle import Bundle
 from ..datasets import Scenes
 from ..datasets.loading import prepare_scenes
+from ..device.contention import ProcessorClock
 from ..device.machine import peak_memory_mb
 from ..device.sensors import open_sensor
+from ..imagery.inputs import Inputs
 from ..imagery.preprocessing import Preprocessing
+from ..imagery.rendering import Rendering
 from ..imagery.resizing import resize
 from ..inference.classifier import Classifier, evaluate_scenes
 from ..inference.evaluation import ExitUse
@@ -36,13 +40,14 @@ _PREPARED_SCENES, _FRAMES = 128, 24
 class Case:
     """From files to labels, from a frame to its label, or the network alone at `batch_size`."""
 
-    bundle: Path
+    bundle: Bundle
     backend: str
     precision: str
     options: RunOptions
     duration: float
     scenes: Scenes
     preprocessing: Preprocessing  # the bundle's, with any `nodata` and `scaled` that were given
+    rendering: Rendering  # of the scenes' files
     from_files: bool = False
     batch_size: int = 1
     frame_size: tuple[int, ...] | None = None
@@ -57,6 +62,8 @@ def measure(case: Case) -> BenchmarkResult:
     start, from_files = time.perf_counter(), case.from_files
     choices = {"backend": case.backend, "precision": case.precision, **asdict(case.options)}
     choices |= {"nodata": case.preprocessing.nodata, "scaled": case.preprocessing.scaled}
+    if not case.frame_size:  # a camera's frames are colour pictures already
+        choices |= asdict(case.rendering)
     with Classifier(case.bundle, **choices) as classifier:
         load_ms = 1000 * (time.perf_counter() - start)
         backend, aside = classifier._backend, min(case.duration, _LONGEST_ASIDE)
@@ -65,9 +72,12 @@ def measure(case: Case) -> BenchmarkResult:
 
         with open_sensor(backend.gpu(case.options.device)) as sensor:
             warmup = _repeat(call, min(case.duration * _WARMUP_SHARE, aside), _LEAST_WARMUP_RUNS)
+            started = ProcessorClock.now()
             with watching(sensor) as readings:
                 marks = _stream(classifier, case) if from_files else _repeat(call, case.duration)
         calls = _repeat(call, aside) if from_files else marks
+        threads = 1 if backend.on_gpu and not from_files else case.options.threads
+        processor_share = ProcessorClock.now().share_since(started, threads)
         rate = case.batch_size * (len(marks) - 1) / (marks[-1] - marks[0])
         gpu = _gpu_time(backend, call, aside) if case.scope == "network" else None
         peak_mb, accuracy, exits = peak_memory_mb(), None, None
@@ -95,15 +105,15 @@ def measure(case: Case) -> BenchmarkResult:
             gpu=gpu,
             conditions=summarise([reading for _, reading in readings], rate),
             timeline=timeline(marks[0], marks[1:], case.batch_size, readings),
+            processor_share=processor_share,
         )
 
 
 def _one_batch(classifier: Classifier, case: Case) -> Callable[[], object]:
     backend = classifier._backend
     if case.options.budget is not None and case.scenes:  # the time depends on the scene
-        pixels = prepared(
-            case.scenes[:_PREPARED_SCENES], backend.bundle.manifest, case.preprocessing
-        )
+        scenes, manifest = case.scenes[:_PREPARED_SCENES], backend.bundle.manifest
+        pixels = prepared(scenes, manifest, case.preprocessing, case.rendering)
     else:
         pixels = Batch.of(backend.bundle.check_samples(backend.graph)[0])
     rows = (np.arange(i, i + case.batch_size) for i in range(0, len(pixels), case.batch_size))
@@ -117,7 +127,7 @@ def _accuracy_in_batches(backend: Backend, case: Case) -> tuple[float | None, Ex
     logits, exits = [], list[int]()
     # Nothing is decoded while the network runs, as nothing was while it was timed.
     for scenes in batched(case.scenes, size * math.ceil(_PREPARED_SCENES / size)):
-        pixels = prepared(scenes, manifest, case.preprocessing)
+        pixels = prepared(scenes, manifest, case.preprocessing, case.rendering)
         for first in range(0, len(pixels), size):
             answers = backend.run(pixels[np.arange(first, first + size) % len(pixels)])
             real = len(pixels) - first  # the last batch is filled up
@@ -140,7 +150,8 @@ def _one_frame(classifier: Classifier, case: Case) -> Callable[[], object]:
     backend, (height, width) = classifier._backend, case.frame_size
     samples = backend.bundle.check_samples(backend.graph)[0][-1]
     if case.options.budget is not None and case.scenes:
-        samples = np.stack(list(prepare_scenes(case.scenes[:_FRAMES], case.preprocessing)))
+        inputs = Inputs(case.preprocessing, case.rendering)
+        samples = np.stack(list(prepare_scenes(case.scenes[:_FRAMES], inputs)))
     step = -1 if case.preprocessing.bgr else 1
     frames = cycle([resize(x[:, :, ::step], width, height) for x in samples])
     return lambda: classifier.predict(next(frames))

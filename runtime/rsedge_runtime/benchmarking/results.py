@@ -8,6 +8,8 @@ import numpy as np
 from ..device.machine import Machine
 from ..inference.evaluation import ExitUse
 
+LEAST_PROCESSOR_SHARE = 0.85  # below which a time says more of the other work than of the model
+
 
 @dataclass(frozen=True)
 class Latency:
@@ -112,6 +114,8 @@ class BenchmarkResult:
         gpu: The time on the device, with TensorRT.
         conditions: Power, temperature and clock, where there are sensors.
         timeline: The parts of a run of five seconds or more.
+        processor_share: How much of its threads' cores other work left to it, from 0 to 1. It is
+            measured on Linux.
     """
 
     scope: str
@@ -132,6 +136,12 @@ class BenchmarkResult:
     gpu: GpuTime | None = None
     conditions: Conditions | None = None
     timeline: tuple[TimeWindow, ...] | None = None
+    processor_share: float | None = None
+
+    @property
+    def disturbed(self) -> bool:
+        """Whether other work took so much of the processor that its times don't count."""
+        return self.processor_share is not None and self.processor_share < LEAST_PROCESSOR_SHARE
 
     @property
     def title(self) -> str:
@@ -154,6 +164,7 @@ class BudgetResult:
         exits: Where the images left, and what that cost.
         ms_per_image: In a stream.
         speed_up: Over full depth.
+        processor_share: As in `BenchmarkResult`.
     """
 
     backend: str
@@ -163,6 +174,7 @@ class BudgetResult:
     exits: ExitUse
     ms_per_image: float
     speed_up: float
+    processor_share: float | None = None
 
 
 @dataclass(frozen=True)
@@ -180,6 +192,7 @@ class Benchmark:
         frame_size: The height and width of the camera frame that was timed.
         frame_to_label: From that frame, through its resize, for each precision.
         graph_bytes: Each precision's size.
+        data_digest: Of the data's file names and labels. Accuracies compare only where it is equal.
     """
 
     model: str
@@ -192,6 +205,7 @@ class Benchmark:
     frame_size: tuple[int, ...] | None = None
     frame_to_label: tuple[BenchmarkResult, ...] | None = None
     graph_bytes: dict[str, int] | None = None
+    data_digest: str | None = None
 
     @property
     def rows(self) -> tuple[BenchmarkResult, ...]:

@@ -8,9 +8,10 @@ from rsedge import create_model, load_checkpoint
 from rsedge.checkpoints import Checkpoint
 from rsedge.evaluation import features_and_logits
 from rsedge.explain.activations import activation_map
+from rsedge.explain.plots import draw_activation
 from rsedge.models.bimobilenet import BilinearPooling
 from rsedge_runtime import Preprocessing, RsedgeError
-from tests.standins import CLASSES, PREPROCESSING
+from tests.standins import CLASSES, PREPROCESSING, write_deep_copies
 
 
 def test_bilinear_poolings_norm_does_not_cancel_the_evidence():
@@ -78,3 +79,22 @@ def test_the_commands_draw_their_pictures(rsedge, run, images, tmp_path):
     assert all(np.std(Image.open(tmp_path / name).convert("L")) > 5 for name in ("a.png", "b.png"))
     wrong = ("explain", run, images[0], "-o", tmp_path / "c.png", "--class", "moon")
     assert "Use desert" in rsedge(*wrong, status=1).stderr
+
+
+def test_the_commands_read_deep_scenes_as_the_others_do(rsedge, run, images, tmp_path):
+    deep, flags = write_deep_copies(images[::6], tmp_path / "d"), "--bands 4,3,2 --range 0,2550"
+    scene = next(deep.glob(f"*/{images[0].stem}.tif"))
+    plain = rsedge("explain", run, images[0], "-o", tmp_path / "a.png").stdout
+    rendered = rsedge("explain", run, scene, "-o", tmp_path / "b.png", *flags.split()).stdout
+    assert rendered.partition(":")[0] == plain.partition(":")[0]
+    rsedge("features", run, deep, "-o", tmp_path / "c.png", "--limit", 6, *flags.split())
+    said = rsedge("features", run, deep, "-o", tmp_path / "d.png", "--images", 6, status=2)
+    assert "give --limit 6" in said.stderr
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+@pytest.mark.parametrize("name", ["森林", "two\nlines\0", "$x^$"])
+def test_a_name_is_drawn_without_boxes(name):
+    figure = draw_activation(np.zeros((4, 4, 3), np.uint8), np.zeros((4, 4), np.float32), name)
+    figure.draw_without_rendering()
+    assert figure.get_suptitle() in ("森林", r"\u68ee\u6797", r"two lines\x00", "$x^$")

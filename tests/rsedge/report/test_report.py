@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -6,13 +7,15 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
-from rsedge_runtime import benchmark
+from rsedge_export import export
+from rsedge_runtime import Classifier, benchmark
 from rsedge_runtime.benchmarking.results import Conditions, Latency
 from rsedge_runtime.datasets import Scene
 from rsedge_runtime.device.jetson import Jetson
 from rsedge_runtime.inference.evaluation import score
 from rsedge_runtime.storage import records
 from rsedge_runtime.tasks import SINGLE_LABEL
+from tests.standins import CLASSES, PREPROCESSING, ROOT
 
 HOSTILE = '<script>alert("$x^$")</script>'
 
@@ -36,9 +39,15 @@ class Page(HTMLParser):
 
 @pytest.fixture(scope="module")
 def measured(exit_bundle, scenes):
-    return benchmark(
+    """As on a machine with nothing else to do."""
+    result = benchmark(
         exit_bundle, scenes, backend="cpu", precisions=["int8"], batch_sizes=[1], duration=0.01
     )
+    rows = {name: getattr(result, name) for name in ("results", "files_to_labels", "budgets")}
+    calm = {
+        name: tuple(replace(x, processor_share=1.0) for x in each) for name, each in rows.items()
+    }
+    return replace(result, **calm)
 
 
 def written(path, record):
@@ -102,6 +111,57 @@ def test_mistakes_show_the_worst_first_and_names_stay_text(rsedge, images, tmp_p
     page = Page(tmp_path / "r.html")
     assert (page.tags.count("img"), "script" in page.tags) == (1, False)
     assert all(text in page.text for text in (f"taken for {HOSTILE}, 90%", "not on this machine"))
+    rsedge("report", tmp_path / "e.json", "-o", tmp_path / "bare.html", "--no-thumbnails")
+    assert "img" not in Page(tmp_path / "bare.html").tags
+
+
+def test_the_headline_figures_are_those_of_the_bundle(rsedge, tmp_path, network, validated, unseen):
+    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
+    export(network, tmp_path / "b", calibration=validated, test=unseen / "test", **options)
+    shipped = Classifier(tmp_path / "b").evaluate(unseen / "test")
+    rsedge("report", ROOT / "tests/stored/0aa6107/run", tmp_path / "b", "-o", tmp_path / "r.html")
+    cards = re.findall(r"<div><b>([\d.]+)%</b>(.*?)</div>", (tmp_path / "r.html").read_text())
+    assert [name for _, name in cards] == ["accuracy", "calibration error"]
+    expected = 100 * shipped.accuracy, 100 * shipped.calibration_error
+    assert [float(figure) for figure, _ in cards] == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("row_change", "benchmark_change", "starred"),
+    [
+        ({}, {}, ["1.00", "9.00"]),
+        ({"processor_share": 0.3}, {}, ["9.00"]),
+        ({}, {"data_digest": "other"}, []),
+        ({}, {"data_digest": None}, ["1.00", "9.00"]),
+        ({}, {"data_digest": None, "images": 7}, []),
+    ],
+)
+def test_no_row_wins_that_was_disturbed_or_had_other_scenes(
+    rsedge, measured, tmp_path, row_change, benchmark_change, starred
+):
+    slow = replace(measured.results[0], latency_ms=Latency(9, 9, 9), accuracy=0.97)
+    fast = replace(slow, latency_ms=Latency(1, 1, 1), accuracy=0.9, **row_change)
+    plain = replace(measured, files_to_labels=(), budgets=None)
+    one = written(tmp_path / "a.json", replace(plain, results=(slow,)))
+    other = written(tmp_path / "b.json", replace(plain, results=(fast,), **benchmark_change))
+    rsedge("report", one, other, "-o", tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert [row[3] for row in page.rows if "★" in row] == starred
+    assert ("got 30% of the processor" in page.text) == bool(row_change)
+
+
+@pytest.mark.parametrize(
+    ("limit", "deadline_ms", "status"),
+    [("--max-p99-ms 1e9", None, 1), ("--min-accuracy 0", 5.0, 1), ("--min-accuracy 0", None, 0)],
+)
+def test_a_disturbed_row_passes_no_limit_that_depends_on_time(
+    rsedge, measured, monkeypatch, limit, deadline_ms, status
+):
+    row = replace(measured.results[0], processor_share=0.2, deadline_ms=deadline_ms)
+    disturbed = replace(measured, results=(row,))
+    monkeypatch.setattr("rsedge.cli.benchmark.benchmark", lambda *_, **__: disturbed)
+    said = rsedge("benchmark", "b", "--data", "d", *limit.split(), status=status)
+    assert ("left it 20% of the processor" in said.stderr) == bool(status)
 
 
 @pytest.mark.parametrize(

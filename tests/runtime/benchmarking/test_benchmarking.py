@@ -9,7 +9,7 @@ from rsedge_runtime.benchmarking.conditions import timeline
 from rsedge_runtime.benchmarking.results import Latency
 from rsedge_runtime.device.machine import peak_memory_mb
 from rsedge_runtime.device.sensors.reading import Reading
-from tests.standins import flip_a_byte, write_images
+from tests.standins import flip_a_byte, write_deep_copies, write_images
 
 
 def test_each_precision_and_batch_size_has_its_row(bundle, scenes):
@@ -25,6 +25,17 @@ def test_each_precision_and_batch_size_has_its_row(bundle, scenes):
         assert 0 < row.latency_ms.p50 <= row.latency_ms.p90 <= row.latency_ms.p99
         # Its own peak, not that of this process, which holds PyTorch.
         assert 10 < row.peak_memory_mb < peak_memory_mb() / 2
+
+
+def test_deep_scenes_are_read_with_their_bands_and_range(bundle, images, tmp_path, monkeypatch):
+    monkeypatch.setattr("rsedge_runtime.benchmarking.in_fresh_process", lambda f, case: f(case))
+    write_deep_copies(images[::4], tmp_path)
+    options = {"precisions": ["fp32"], "batch_sizes": [2], "duration": 0.01, "frame_size": (40, 60)}
+    result = benchmark(bundle, tmp_path, bands=(4, 3, 2), value_range=(0, 2550), **options)
+    classifier = Classifier(bundle, precision="fp32")
+    right = [classifier.predict(file).label == file.parent.name for file in images[::4]]
+    assert [row.accuracy for row in result.rows] == [np.mean(right), np.mean(right), None]
+    assert all(0 < row.processor_share <= 1 for row in result.rows)
 
 
 def test_latency_percentiles_are_in_milliseconds():
