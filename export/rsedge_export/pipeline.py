@@ -14,31 +14,33 @@ from torch import nn
 
 from rsedge_export.bundling import Model, Targets, write_bundle
 from rsedge_export.cascading import First, Second
-from rsedge_export.checks.diagnosis import Diagnosis
-from rsedge_export.checks.roles import assign_trust_roles
-from rsedge_export.checks.samples import Samples, load_samples, require_scenes
+from rsedge_export.checks.confirmation import confirm_guesses, labelled_sample, refuse_slips
+from rsedge_export.checks.diagnosis import Candidate
+from rsedge_export.checks.roles import assign_trust_roles, without_trained_tests
+from rsedge_export.checks.samples import load_samples, require_scenes
 from rsedge_export.checks.verification import check_logits
 from rsedge_export.description.classes import choose_classes
 from rsedge_export.description.data import described, gather, trained_part
 from rsedge_export.description.facts import Facts
 from rsedge_export.description.inputs import Evidence
-from rsedge_export.description.outputs import choose_task
+from rsedge_export.description.outputs import SCORES
+from rsedge_export.description.reading import SceneReader
 from rsedge_export.errors import ExportError
-from rsedge_export.graph.endings import with_two_logits
 from rsedge_export.isolation import isolated
 from rsedge_export.packaging.resizer import add_resizer
 from rsedge_export.packaging.validating import NO_PLAN, Plan
 from rsedge_export.sources import open_source
-from rsedge_export.sources.base import Network, Request, Source
+from rsedge_export.sources.base import Request, Source
+from rsedge_export.sources.scores import giving_logits
 from rsedge_runtime import Preprocessing, RsedgeError, arguments
-from rsedge_runtime.bundle import BUNDLE, Logits
+from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.bundle.manifest import CALIBRATION_METHODS, PRECISIONS, Manifest, precision_list
 from rsedge_runtime.datasets import Dataset, files_of
 from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.frames import frame_size_for
-from rsedge_runtime.imagery.preprocessing import Pixels, nodata_value
+from rsedge_runtime.imagery.preprocessing import nodata_value
+from rsedge_runtime.imagery.rendering import Rendering
 from rsedge_runtime.progress import log
-from rsedge_runtime.tasks import Task
 
 
 def export(
@@ -78,10 +80,16 @@ def export(
     trained_on: str | os.PathLike[str] | Dataset | None = None,
     temperature: bool = True,
     unknown: bool = True,
+    bands: Sequence[int] | None = None,
+    value_range: Sequence[float] | None = None,
+    crop_mode: str | None = None,
+    head: str | None = None,
+    scores: str | None = None,
 ) -> Manifest:
     """Write a bundle of checked ONNX graphs, as `rsedge export` does.
 
-    What is left out is read from the model. What is given has the last word.
+    What is left out is read from the model, and what is given has the last word. What neither says
+    is guessed only if labelled scenes bear the guess out.
 
     Args:
         network: A module that takes normalised NCHW floats, which is left as it is; the path of a
@@ -92,16 +100,17 @@ def export(
         preprocessing: All that the network expects of its input, in place of what the model says.
         precisions: Some of "fp32", "fp16" and "int8".
         calibration: Scenes, labelled or not, that calibrate and validate INT8: a folder, an
-            archive, a table or a `Dataset`. Those that did not train the model also calibrate its
-            confidence, and set the thresholds of `unknown` and `keep`.
-        test: Scenes that only measure the finished graphs, and decide nothing.
+            archive, a table or a `Dataset`. Those that are known not to have trained the model also
+            calibrate its confidence, and set the thresholds of `unknown`, `keep` and the exits.
+        test: Scenes that measure the finished graphs, and set no range or threshold.
         max_drop: The points of accuracy, or of a multi-label model's mAP, that INT8 may lose.
         calibration_method: "minmax", "percentile" or "entropy".
         calibration_images: How many scenes calibrate INT8.
         name: The model's name in the bundle. By default, its network's or its file's.
         overwrite: Replace the bundle if it exists.
-        model: The network that a checkpoint's weights belong to: a timm name, "torchvision:NAME",
-            a module, or a function that builds one for a number of logits.
+        model: The network that a checkpoint's weights belong to: a name of timm or torchvision, a
+            module, or a function that builds one for a number of logits. "timm:NAME" and
+            "torchvision:NAME" also say that it was trained with that library's preprocessing.
         options: For building `model`.
         key: Which of a checkpoint's networks, or of a graph's outputs, to take.
         task: "single-label", "binary" or "multi-label".
@@ -110,13 +119,14 @@ def export(
             False to stretch the whole image.
         interpolation: The resize filter, as in `Preprocessing.resize`.
         bgr: Whether the network takes blue first.
-        mean: For each band, in the network's order.
+        mean: One value for all bands, or one for each in the network's order.
         std: Each band's standard deviation.
         scale: The value of white before `mean` and `std` are applied: 1 by default, or 255. Given
             alone, there is no other normalisation.
         pixel_type: "uint16", "int16" or "float32", with `mean` and `std` in those units.
-        diagnose: If the accuracy on labelled scenes is poor, try the usual slips in the order of
-            the classes and the preprocessing, and log a warning that names those which help.
+        diagnose: If the accuracy on labelled scenes is poor, test for common mistakes in the order
+            of the classes and the preprocessing, and raise if one explains it. False insists on
+            the arguments as they are.
         images: The folder or archive in which the images of a table lie.
         columns: The names or numbers of a table's columns of paths and of labels.
         nodata: A value that stands for no data in its images. The bundle keeps it.
@@ -124,19 +134,27 @@ def export(
         stack: Each scene of `calibration` and `test` is a folder of its bands.
         first: A small model that answers the easy images, as the first stage of a cascade: a
             bundle, a `network` that describes itself, or a dict of this function's arguments for
-            it. `calibration` must have a validation set that neither model trained on.
+            it, such as its `trained_on`. `calibration` must have a validation set that neither
+            model trained on.
         frame_size: The height and width of a camera's frames, which a GPU is to resize itself.
-        trained_on: The scenes that trained the model. By default, the training set of a
-            `calibration` that comes split; one that doesn't is taken not to have trained it.
+        trained_on: The scenes that trained the model, or "none" if no scene of `calibration` did.
+            By default, the training set of a `calibration` that comes split.
         temperature: Calibrate the confidence, if there are labelled scenes for that.
         unknown: Add the score for unknown scenes, if there are scenes for that.
+        bands: For a model of colour pictures, the bands of the scenes that are red, green and
+            blue, counted from 1, as in `Classifier`. The bundle doesn't keep them.
+        value_range: The values that are black and white, in scenes of more than 8 bits.
+        crop_mode: What is resized before the `crop`, as in `Preprocessing.crop_mode`.
+        head: A state dict's classifier that fine-tuning has moved, such as "fc.1". It confirms
+            that the layers beside it are dropout.
+        scores: "logits" or "probabilities": what a network gives whose last step doesn't show it.
 
     Returns:
         The bundle's manifest, with each graph's size and accuracy.
 
     Raises:
         ExportError: The model can't be read or converted, leaves open something that is not given,
-            a graph fails a check, or INT8 loses too much.
+            has a slip in its description, a graph fails a check, or INT8 loses too much.
         RsedgeError: The data or an argument is wrong, or the output exists or holds an input.
 
     Example:
@@ -156,55 +174,80 @@ def export(
     with _as_export_error():
         targets = _targets(precisions, calibration_method, max_drop)
         calibration_images = arguments.whole("calibration_images", calibration_images)
-        name, key = (arguments.optional(arguments.text, *x) for x in (("name", name), ("key", key)))
+        name = arguments.optional(arguments.text, "name", name)
+        key = arguments.optional(arguments.text, "key", key)
+        head = arguments.optional(arguments.text, "head", head)
+        if scores not in (None, *SCORES):
+            raise arguments.wrong("scores", scores, f"Use {listing(SCORES)}.")
+        rendering = Rendering.of(bands, value_range)
         arguments.optional(arguments.instance, "preprocessing", preprocessing, Preprocessing)
         arguments.optional(arguments.instance, "options", options, Mapping)
         if not (model is None or callable(model)):
             model = arguments.text("model", model)
         pixels = {"mean": mean, "std": std, "scale": scale, "pixel_type": pixel_type, "bgr": bgr}
-        given = Facts.checked(image_size, crop, interpolation=interpolation, task=task, **pixels)
+        framing = {"interpolation": interpolation, "crop_mode": crop_mode}
+        given = Facts.checked(image_size, crop, task=task, **pixels, **framing)
         given = replace(given, nodata=nodata_value(nodata), scaled=scaled)
     sets = {"calibration": calibration, "test": test, "trained_on": trained_on}
     calibration, test, trained_on = described(sets, images, columns, stack)
+    reader = SceneReader.of(rendering, (calibration, test, trained_on))
     files = [x for x in (network, classes) if isinstance(x, (str, os.PathLike)) and _is_file(x)]
     shared: dict[str, Any] = {
         "precisions": targets.precisions,
         "calibration_method": calibration_method,
+        "max_drop": max_drop,
+        "calibration_images": calibration_images,
+        "bands": bands,
+        "value_range": value_range,
     }
-    shared |= {"max_drop": max_drop, "calibration_images": calibration_images}
-    small = None if first is None else First(first, shared)
+    small = None if first is None else First(first, shared, one_split=trained_on is None)
     inputs = chain(
         files, small.files if small else (), *map(files_of, (calibration, test, trained_on))
     )
     with BUNDLE.create(arguments.path("output", output), overwrite, inputs) as folder:
         with _as_export_error():
-            source = open_source(Request(network, model, options or {}, key))
-            names = choose_classes(classes, source.said.over(source.usual))
+            source = open_source(Request(network, model, options or {}, key, head))
+            names, order = choose_classes(classes, source.said.over(source.usual), not diagnose)
             evidence = _evidence(source, preprocessing, given)
             preprocessing = evidence.preprocessing()
             frame = frame_size_for(preprocessing, frame_size)
-        evidence.announce_guesses()
 
         log.info("Converting the network.")
-        converted, chosen = _convert(source, preprocessing, names, given.task or source.said.task)
+        converted, chosen = giving_logits(
+            source.network(preprocessing, names),
+            preprocessing,
+            names,
+            task=given.task or source.said.task,
+            scores=scores,
+        )
         listed = gather(chosen, names, calibration, None)
         dataset, trained = gather(chosen, names, listed, test), trained_part(listed, calibration)
         if trained_on is not None:
             trained = gather(chosen, names, trained_on, None).train
-        plan = Plan(assign_trust_roles(dataset, trained), bool(temperature), bool(unknown))
-        samples = load_samples(dataset, chosen, names, preprocessing, calibration_images)
+        dataset = without_trained_tests(dataset, trained)
+        plan = Plan(assign_trust_roles(dataset, trained), bool(temperature), bool(unknown), reader)
+        samples = load_samples(dataset, chosen, names, preprocessing, calibration_images, reader)
         if "int8" in targets.precisions and not (samples.calibration and samples.held_out):
             require_scenes(samples)
         checks, report = samples.for_checks, samples.for_report.pixels
         answers = converted.logits(np.concatenate([checks, report]))
         checked, reported = np.split(answers, [len(checks)], axis=1)
         check_logits(checked)
+        guesses = [each for each in (evidence.guess(), order, *converted.guesses) if each]
+        if guesses or diagnose:
+            labelled = labelled_sample(samples, reported, converted.logits)
+            if labelled and diagnose:
+                candidate = Candidate(
+                    converted.graph, names, evidence, source.settle, converted.variants
+                )
+                refuse_slips(candidate, *labelled, reader, guesses)
+            confirm_guesses(guesses, labelled)
         found = Model(name or source.name, names, preprocessing, converted.graph, checked, reported)
-        examine = partial(_diagnose, found, samples, source, evidence) if diagnose else _accept
 
         def write(to: Path, plan: Plan = NO_PLAN) -> Manifest:
             return isolated(
-                "Checking FP32", partial(write_bundle, to, found, samples, targets, examine, plan)
+                "Checking FP32",
+                partial(write_bundle, to, found, samples, targets, lambda _: None, plan),
             )
 
         if small is None:
@@ -221,41 +264,11 @@ def export(
 
 def _evidence(source: Source, stated: Preprocessing | None, given: Facts) -> Evidence:
     if stated is None:
-        return Evidence(source.settle(given), source.said, source.usual)
+        return Evidence(source.settle(given), source.said, source.usual, source.is_preset_named)
     whole = Facts.of(stated)
-    if source.settle(Facts(mean=stated.mean, std=stated.std)).mean is None:
+    if source.settle(Facts(mean=stated.mean, std=stated.std, crop=whole.crop)).mean is None:
         whole = replace(whole, mean=source.said.mean, std=source.said.std)
     return Evidence(given, whole, Facts())
-
-
-def _convert(
-    source: Source, preprocessing: Preprocessing, classes: Sequence[str], task: str | None
-) -> tuple[Network, Task]:
-    network = source.network(preprocessing, classes)
-    logits = network.graph.graph.output[-1].type.tensor_type.shape.dim[-1].dim_value
-    chosen = choose_task(task, network.activation, logits, classes)
-    if logits > 1:
-        return network, chosen
-
-    def two_logits(images: Pixels) -> Logits:
-        return network.logits(images) * np.array([0, 1], np.float32)
-
-    return Network(with_two_logits(network.graph), two_logits), chosen
-
-
-def _diagnose(
-    model: Model, samples: Samples, source: Source, evidence: Evidence, logits: Logits
-) -> None:
-    def describe(given: Facts) -> Preprocessing:
-        settled = given if given is evidence.given else source.settle(given)
-        return replace(evidence, given=settled).preprocessing()
-
-    if (sample := samples.for_report).truth is not None:
-        Diagnosis(model.graph, sample, logits, model.classes, describe, evidence.given).report()
-
-
-def _accept(_logits: Logits) -> None:
-    """In place of the diagnosis."""
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from rsedge.models import create_model
 from rsedge_runtime import Preprocessing, RsedgeError, arguments
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.storage import records
+from rsedge_runtime.storage.budgets import Budget, check_safetensors
 from rsedge_runtime.tasks import SINGLE_LABEL, TASKS
 
 FORMAT_VERSION = 2
@@ -70,7 +71,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
         The network, on the CPU in evaluation mode, with its classes and preprocessing.
 
     Raises:
-        RsedgeError: The file is missing, damaged, too new, or holds bare weights.
+        RsedgeError: The file is missing, damaged, too new, too large, or holds bare weights.
 
     Example:
         >>> checkpoint = load_checkpoint("run/model.safetensors")
@@ -82,6 +83,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
         raise RsedgeError(f"There is no checkpoint {path}. Give a run's model.safetensors.")
     if path.suffix.lower() in _PICKLE_SUFFIXES:
         raise _undescribed(path)
+    check_safetensors(path)
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
@@ -104,6 +106,7 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
 def is_described(path: Path) -> bool:
     """Whether a file is an rsedge checkpoint, as opposed to bare weights."""
     try:
+        check_safetensors(path)
         with safetensors.safe_open(path, "pt") as file:
             return "rsedge" in (file.metadata() or {})
     except (OSError, safetensors.SafetensorError):
@@ -118,7 +121,8 @@ def _undescribed(path: Path) -> RsedgeError:
 
 
 def _rebuild(path: Path, description: Description, tensors: dict[str, Tensor]) -> nn.Module:
-    network = create_model(description.model, len(description.classes), **description.options)
+    with Budget.of(path).building(torch, description.model):
+        network = create_model(description.model, len(description.classes), **description.options)
     try:
         network.load_state_dict(tensors)
     except RuntimeError as error:

@@ -16,6 +16,8 @@ from rsedge.models.spec import ModelSpec
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import first_line, listing
 from rsedge_runtime.progress import hub_progress
+from rsedge_runtime.redaction import redact_causes
+from rsedge_runtime.storage.budgets import check_safetensors, is_safetensors
 from rsedge_runtime.storage.pickles import fields_of, read_pickled
 
 _HUB_PATIENCE_SECONDS = 10.0
@@ -31,8 +33,11 @@ def read_file(path: Path) -> dict[str, Tensor]:
         raise RsedgeError(f"There is no weights file {path}. Check the path.")
     remedy = "Give a .safetensors file, or one from torch.save(model.state_dict(), ...)."
     try:
-        is_pickled = path.suffix != ".safetensors"
-        state = read_pickled(torch, path) if is_pickled else safetensors.torch.load_file(path)
+        if is_safetensors(path):
+            check_safetensors(path)
+            state = safetensors.torch.load_file(path)
+        else:
+            state = read_pickled(torch, path)
     except safetensors.SafetensorError as error:
         raise RsedgeError(f"{path} is damaged ({first_line(error)}). {remedy}") from error
     for _ in _NESTING:
@@ -67,6 +72,7 @@ def download(spec: ModelSpec, options: dict[str, Any]) -> dict[str, Tensor]:
                 spec.backbone, pretrained=True, pretrained_cfg_overlay=overlay, **size
             )
     except Exception as error:  # the hub's client changes its error types between releases
+        redact_causes(error)
         if isinstance(cached, str):
             raise RsedgeError(
                 f"The downloaded weights {Path(cached).resolve()} can't be read "

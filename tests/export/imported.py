@@ -15,7 +15,7 @@ from rsedge_runtime import Classifier
 COLOURS = ("red", "green", "blue")
 NAMES = ("--classes", ",".join(COLOURS))
 PLAIN = ("--mean", "0,0,0", "--std", "1,1,1")
-TINY = ("--model", "test_resnet", "--image-size", 32, *NAMES)
+TINY = ("--model", "timm:test_resnet", "--image-size", 32, *NAMES)
 
 
 class Function(nn.Module):

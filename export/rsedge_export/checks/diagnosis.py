@@ -1,9 +1,10 @@
-"""Why an imported model is inaccurate: trying the usual slips, and naming those that help."""
+"""Why an imported model is inaccurate: trying common mistakes, and naming those that explain it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,42 +12,72 @@ from onnx import ModelProto, TensorProto
 from scipy.optimize import linear_sum_assignment
 
 from rsedge_export.checks.samples import Sample
-from rsedge_export.description.classes import as_argument, natural_order
+from rsedge_export.description.classes import natural_order
 from rsedge_export.description.facts import Facts
-from rsedge_export.description.inputs import typed
+from rsedge_export.description.guesses import NORMALISATIONS, class_argument, input_arguments
+from rsedge_export.description.inputs import Evidence
+from rsedge_export.description.reading import SceneReader
 from rsedge_export.graph.running import run
+from rsedge_export.isolation import isolated
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.bundle import Logits
-from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
 
-Describe = Callable[[Facts], Preprocessing]  # what the user's arguments would come to
+Runner = Callable[[Preprocessing, Pixels], Logits]
 
-_GOOD = 0.95
-_SCREENED, _CONFIRMED = 64, 400  # images that every slip gets, and that the best two get
+MOST_SCENES, FEW_SCENES = 400, 20  # on fewer than the latter, no test is significant
+
+_GOOD, _GOOD_FOR_A_GUESS = 0.95, 0.98
+_SCREENED = 64  # images that every slip gets; the best two get all
 _MOST_SLIPS = 3
 # A slip must mend a third of the mistakes or gain 20 points, and by more than chance.
 _LEAST_MENDED, _LEAST_GAIN, _CHANCE = 1 / 3, 0.2, 0.005
 _LEAST_T, _LEAST_IMAGES = 4.0, 3
-_FEW = 20  # images, on which no test is significant: there a slip must mend every mistake
 
 _ANY_ORDER = "another class order"
-_IMAGENET = Preprocessing()
-_NORMALISATIONS = {
-    "values from 0 to 255": ((0.0,), (1.0,), 255.0),
-    "values from 0 to 1": ((0.0,), (1.0,), None),
-    "ImageNet's normalisation": (_IMAGENET.mean, _IMAGENET.std, None),
-    "values from -1 to 1": ((0.5,), (0.5,), None),
-    "Caffe's mean": ((103.939, 116.779, 123.68), (1.0,), 255.0),
-}
+_CAFFE = Facts(mean=(103.939, 116.779, 123.68), std=(1.0,), scale=255.0)
+_SIDES = (32, 64, 128, 224, 256)
+
+
+@dataclass(frozen=True)
+class Variants:
+    """What a source can compute that its graph cannot."""
+
+    at_any_size: Runner | None = None
+    other_weights: Mapping[str, Runner] = field(default_factory=dict)  # by their argument
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model as it has been described, before it is known to be right."""
+
+    graph: ModelProto
+    classes: Sequence[str]
+    evidence: Evidence
+    settle: Callable[[Facts], Facts]  # as `Source.settle`
+    variants: Variants
+
+
+@dataclass(frozen=True)
+class Slip:
+    cause: str
+    remedy: str
+    accuracy: float  # with it and those before it mended
+
+
+@dataclass(frozen=True)
+class _Reading:
+    given: Facts
+    order: tuple[int, ...]  # for each class, its logit
+    weights: str | None = None  # one of `Variants.other_weights`
 
 
 @dataclass(frozen=True)
 class _Trial:
     cause: str
     remedy: str
-    given: Facts
-    order: tuple[int, ...]  # for each class, its logit
+    reading: _Reading
     hits: NDArray[np.bool_]
     chances: NDArray[np.float64]  # of each image's true classes
 
@@ -56,134 +87,146 @@ class _Trial:
 
 
 class Diagnosis:
-    """`logits` are those of the FP32 `graph` for the labelled `sample`. Nothing is changed."""
+    """`logits` are the model's for the labelled `sample`, as images x classes."""
 
     def __init__(
-        self,
-        graph: ModelProto,
-        sample: Sample,
-        logits: Logits,
-        classes: Sequence[str],
-        describe: Describe,
-        given: Facts,
+        self, model: Candidate, sample: Sample, logits: Logits, reader: SceneReader
     ) -> None:
         assert sample.truth is not None
-        self._truth, self._scenes = sample.truth[:_CONFIRMED], sample.scenes[:_CONFIRMED]
-        self._task, self._classes, self._describe = sample.task, tuple(classes), describe
-        self._own, self._graph = describe(given), _taking_floats(graph)
-        self._logits = {self._own: logits[-1, :_CONFIRMED]}
-        self._start = self._trial("", "", given, tuple(range(len(classes))))
+        self._model, self._sample, self._truth, self._reader = model, sample, sample.truth, reader
+        self._own = model.evidence.preprocessing()
+        self._logits: dict[tuple[Preprocessing, str | None], Logits] = {(self._own, None): logits}
+        as_given = _Reading(model.evidence.given, tuple(range(len(model.classes))))
+        self._start = self._trial("", "", as_given)
 
-    def report(self) -> None:
-        if self._start.accuracy >= _GOOD:
-            return
-        log.info("Looking for a slip in the order of the classes or in the preprocessing.")
-        now, found = self._start, list[_Trial]()
-        while len(found) < _MOST_SLIPS and now.accuracy < _GOOD:
-            trials = [*self._inputs(now), *self._orders(now)]
-            if not (
-                helpful := [
-                    each for each in trials if _helps(each.hits, now.hits, _surer(each, now))
-                ]
-            ):
+    def slips(self) -> list[Slip]:
+        now, found = self._start, list[Slip]()
+        good = _GOOD_FOR_A_GUESS if self._model.evidence.guess() else _GOOD
+        if now.accuracy < good:
+            log.info("Testing for a slip in the order of the classes or in the preprocessing.")
+        while len(found) < _MOST_SLIPS and now.accuracy < good:
+            trials = [*self._best_inputs(now), *self._orders(now)]
+            helpful = [each for each in trials if _helps(each.hits, now.hits, _surer(each, now))]
+            if not helpful:
                 break
             # A reordering can mimic any slip that swaps classes, so it has to be clearly better.
             best = max(helpful, key=lambda each: each.accuracy)
             plainer = (
                 x for x in helpful if best.cause == _ANY_ORDER and not _helps(best.hits, x.hits)
             )
-            found.append(now := next(plainer, best))
-        figures = 100 * self._start.accuracy, len(self._truth)
-        if not found:
-            log.info(
-                "The accuracy is %.1f%% on %d images, and no usual slip explains it.", *figures
-            )
-            return
-        steps = "".join(
-            f"\n  {'And with' if index else 'With'} {each.cause} "
-            f"it is {each.accuracy:.1%}: {each.remedy}"
-            for index, each in enumerate(found)
-        )
-        log.warning(
-            "The accuracy is %.1f%% on %d images, most likely by a slip. Nothing was changed; "
-            "export again with these arguments.%s",
-            *(*figures, steps),
-        )
+            now = next(plainer, best)
+            found.append(Slip(now.cause, now.remedy, now.accuracy))
+        return found
 
-    def _inputs(self, now: _Trial) -> list[_Trial]:
+    def _best_inputs(self, now: _Trial) -> list[_Trial]:
         """The best two of a quick look at all."""
-        screened, seen = [], {self._describe(now.given)}
-        for cause, remedy, given in _input_slips(now.given, self._describe(now.given)):
+        screened, seen = [], {self._key(now.reading)}
+        for cause, remedy, reading in self._readings(now.reading):
             with suppress(RsedgeError):  # such as a normalisation for a graph that has its own
-                if (preprocessing := self._describe(given)) not in seen:
-                    seen.add(preprocessing)
-                    screened.append(self._trial(cause, remedy, given, now.order, _SCREENED))
+                if (key := self._key(reading)) not in seen:
+                    seen.add(key)
+                    screened.append(self._trial(cause, remedy, reading, _SCREENED))
         gaining = [x for x in screened if x.hits.sum() > now.hits[:_SCREENED].sum()]
         best = sorted(gaining, key=lambda each: -each.accuracy)[:2]
-        return [self._trial(each.cause, each.remedy, each.given, each.order) for each in best]
+        return [self._trial(each.cause, each.remedy, each.reading) for each in best]
+
+    def _readings(self, now: _Reading) -> Iterator[tuple[str, str, _Reading]]:
+        """Each slip's name, the arguments that mend it, and what they come to."""
+        for cause, change in self._changes(now.given, self._key(now)[0]):
+            yield cause, input_arguments(change), replace(now, given=change.over(now.given))
+        for argument in self._model.variants.other_weights:
+            yield "the raw weights in place of the EMA", argument, replace(now, weights=argument)
+
+    def _changes(self, given: Facts, now: Preprocessing) -> Iterator[tuple[str, Facts]]:
+        evidence = self._model.evidence
+        if now.bands is None and not now.grey:
+            yield "RGB channel order" if now.bgr else "BGR channel order", Facts(bgr=not now.bgr)
+        if now.bands is None:
+            scales = NORMALISATIONS | {"Caffe's mean": _CAFFE}
+            # Scenes of another season would seem to call for their own, so only against a guess.
+            if evidence.guesses_scale:
+                scales["the scenes' own mean and deviation"] = self._statistics()
+            for name, facts in scales.items():
+                yield name, facts.over(Facts(scale=1.0)) if given.scale else facts
+        if now.crop:
+            yield "a stretch in place of the crop", Facts(crop=False)
+        for ratio in (0.875, 1.0):
+            yield "a centre crop", Facts(crop=ratio)
+        if evidence.guesses_size and self._model.variants.at_any_size:
+            for side in _SIDES:
+                yield f"images of {side} px", Facts(size=(side, side))
+
+    def _statistics(self) -> Facts:
+        values = self._sample.pixels[:, ::2, ::2].reshape(-1, len(self._own.mean))
+        mean, std = (f(values, axis=0, dtype=np.float64) / 255 for f in (np.mean, np.std))
+        return Facts(
+            mean=tuple(mean.round(3).tolist()), std=tuple(std.round(3).clip(0.001).tolist())
+        )
 
     def _orders(self, now: _Trial) -> Iterator[_Trial]:
-        classes = self._classes
+        classes = self._model.classes
         for kind, names in (("natural", natural_order(classes)), ("alphabetical", sorted(classes))):
-            order = tuple(map(names.index, classes))
-            yield self._trial(f"the {kind} class order", as_argument(names), now.given, order)
-        if self._task.exclusive:
-            # Each half is scored by the other's order, or chance alone would seem to help.
-            answers, truth = (
-                self._logits[self._describe(now.given)].argmax(1),
-                self._truth.argmax(1),
-            )
-            turn = np.array([np.sum(truth[:row] == label) for row, label in enumerate(truth)]) % 2
-            hits = np.zeros(len(truth), bool)
-            for half in (turn == 0, turn == 1):
-                hits[half] = (self._matching(answers[~half], truth[~half])[truth] == answers)[half]
+            reading = replace(now.reading, order=tuple(map(names.index, classes)))
+            yield self._trial(f"the {kind} class order", class_argument(names), reading)
+        if not self._sample.task.exclusive:
+            return
+        # Each half is scored by the other's order, or chance alone would seem to help.
+        answers, truth = self._logits[self._key(now.reading)].argmax(1), self._truth.argmax(1)
+        turn = np.array([np.sum(truth[:row] == label) for row, label in enumerate(truth)]) % 2
+        hits = np.zeros(len(truth), bool)
+        for half in (turn == 0, turn == 1):
+            hits[half] = (self._matching(answers[~half], truth[~half])[truth] == answers)[half]
+        if _helps(hits, now.hits):
             order = tuple(self._matching(answers, truth).tolist())
-            remedy = as_argument([classes[index] for index in np.argsort(order)])
-            if _helps(hits, now.hits):
-                yield self._trial(_ANY_ORDER, remedy, now.given, order)
+            remedy = class_argument([classes[index] for index in np.argsort(order)])
+            yield self._trial(_ANY_ORDER, remedy, replace(now.reading, order=order))
 
     def _matching(self, answers: NDArray[np.intp], truth: NDArray[np.intp]) -> NDArray[np.intp]:
         """For each class, the logit that suits it best. With no evidence, it keeps its own."""
-        counts = np.eye(len(self._classes)) / (len(self._classes) + 1)
+        count = len(self._model.classes)
+        counts = np.eye(count) / (count + 1)
         np.add.at(counts, (truth, answers), 1)
         return np.asarray(linear_sum_assignment(counts, maximize=True)[1])
 
     def _trial(
-        self, cause: str, remedy: str, given: Facts, order: tuple[int, ...], count: int = _CONFIRMED
+        self, cause: str, remedy: str, reading: _Reading, count: int = MOST_SCENES
     ) -> _Trial:
-        logits = self._logits_with(self._describe(given), count)[:, order]
-        hits = (self._task.decide(logits) == self._truth[:count]).all(axis=1)
-        chances = self._task.chance_of(self._truth[:count], logits)
-        return _Trial(cause, remedy, given, order, hits, chances)
+        task, truth = self._sample.task, self._truth[:count]
+        logits = self._logits_of(self._key(reading), count)[:, reading.order]
+        hits = (task.decide(logits) == truth).all(axis=1)
+        return _Trial(cause, remedy, reading, hits, task.chance_of(truth, logits))
 
-    def _logits_with(self, other: Preprocessing, count: int) -> Logits:
-        known = self._logits.get(other, np.empty((0, len(self._classes)), np.float32))
-        if scenes := self._scenes[len(known) : count]:
-            # The pixels that the graph's own normalisation turns into the other's result.
-            (gain, offset), (own_gain, own_offset) = other.normalisation, self._own.normalisation
-            pixels = np.stack(list(prepare_scenes(scenes, other))) * (gain / own_gain)
-            pixels += (offset - own_offset) / own_gain
-            known = np.concatenate([known, run(self._graph, pixels, label="Trying")[-1]])
-            self._logits[other] = known
+    def _key(self, reading: _Reading) -> tuple[Preprocessing, str | None]:
+        evidence = self._model.evidence
+        if reading.given is not evidence.given:
+            evidence = replace(evidence, given=self._model.settle(reading.given))
+        return evidence.preprocessing(), reading.weights
+
+    def _logits_of(self, key: tuple[Preprocessing, str | None], count: int) -> Logits:
+        known = self._logits.get(key, np.empty((0, len(self._model.classes)), np.float32))
+        if scenes := self._sample.scenes[len(known) : count]:
+            preprocessing, weights = key
+            pixels = self._reader.read(scenes, preprocessing)
+            logits = self._runner(preprocessing, weights)(preprocessing, pixels)[-1]
+            if logits.shape[1] == 1:
+                logits = np.hstack([np.zeros_like(logits), logits])
+            self._logits[key] = known = np.concatenate([known, logits])
         return known[:count]
 
+    def _runner(self, preprocessing: Preprocessing, weights: str | None) -> Runner:
+        variants = self._model.variants
+        if weights is not None:
+            return variants.other_weights[weights]
+        if preprocessing.shape != self._own.shape and variants.at_any_size:
+            return variants.at_any_size
+        return self._run_graph
 
-def _input_slips(given: Facts, now: Preprocessing) -> Iterator[tuple[str, str, Facts]]:
-    """Each one's name, its arguments as they are written, and all the arguments with it."""
-    if now.bands is None and not now.grey:
-        name = "RGB channel order" if now.bgr else "BGR channel order"
-        yield name, f"`bgr={not now.bgr}`", replace(given, bgr=not now.bgr)
-    for name, (mean, std, scale) in _NORMALISATIONS.items() if now.bands is None else ():
-        mean, std = (x * len(now.mean) if len(x) == 1 else x for x in (mean, std))
-        scale = scale or (1.0 if given.scale else None)
-        remedy = f"`mean={typed(mean)}` `std={typed(std)}`" + (
-            f" `scale={scale:g}`" if scale else ""
-        )
-        yield name, remedy, replace(given, mean=mean, std=std, scale=scale)
-    if now.crop:
-        yield "a stretch in place of the crop", "`crop=False`", replace(given, crop=False)
-    for ratio in (0.875, 1.0):
-        yield "a centre crop", f"`crop={ratio:g}`", replace(given, crop=ratio)
+    def _run_graph(self, other: Preprocessing, pixels: Pixels) -> Logits:
+        """On the values that the graph's own normalisation turns into the other's result."""
+        (gain, offset), (own_gain, own_offset) = other.normalisation, self._own.normalisation
+        values = pixels * (gain / own_gain) + (offset - own_offset) / own_gain
+        graph = _taking_floats(self._model.graph)
+        return isolated("Testing for a slip", partial(run, graph, values, label="Trying"))
 
 
 def _surer(after: _Trial, before: _Trial) -> bool:
@@ -194,7 +237,7 @@ def _surer(after: _Trial, before: _Trial) -> bool:
 
 def _helps(after: NDArray[np.bool_], before: NDArray[np.bool_], surer: bool = False) -> bool:
     mended, spoilt = int((after & ~before).sum()), int((before & ~after).sum())
-    if len(after) < _FEW:
+    if len(after) < FEW_SCENES:
         return bool(after.all()) and mended > 1
     changed = mended + spoilt  # McNemar's exact test
     chance = sum(math.comb(changed, count) for count in range(spoilt + 1)) / 2**changed

@@ -9,7 +9,6 @@ from rsedge_export.errors import ExportError
 from rsedge_export.graph.running import observe, run
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.imagery.preprocessing import Pixels
-from rsedge_runtime.progress import log
 
 # As shares of the largest logit.
 _FP32_ERROR, _FP16_ERROR = 0.005, 0.1
@@ -22,16 +21,8 @@ def points(before: float, after: float) -> float:
 
 
 def check_logits(logits: Logits) -> None:
-    """Of the source, after any activation that could be found has been taken off."""
     if not np.isfinite(logits).all():
         raise ExportError("The network itself gives NaN or infinity. Train it again.")
-    if logits.min() >= 0 and np.allclose(logits.sum(axis=-1), 1, atol=1e-4):
-        raise ExportError("The network gives probabilities, not logits. Take its softmax away.")
-    if logits.min() >= 0 and 0.5 < logits.max() <= 1:
-        log.warning(
-            "All the network's outputs lie from 0 to 1. If they are probabilities, take away the "
-            "step that makes them so, or the confidences will be wrong."
-        )
 
 
 def check_fp32(model: ModelProto | Sequence[ModelProto], images: Pixels, expected: Logits) -> None:

@@ -3,48 +3,45 @@
 import json
 import os
 import re
-import shlex
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from rsedge_export.description.facts import Facts
+from rsedge_export.description.guesses import INSIST, Guess, class_argument
 from rsedge_export.errors import ExportError
 from rsedge_runtime import arguments
-from rsedge_runtime.datasets import class_names, read_dataset
+from rsedge_runtime.datasets import check_class_count, class_names, read_dataset
+from rsedge_runtime.datasets.scenes import canonical
 from rsedge_runtime.errors import listing
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.files import is_container
-from rsedge_runtime.storage.tables import read_names
+from rsedge_runtime.storage.tables import read_names, read_text
 
 Names = tuple[str, ...]
 
 MOST_JSON_BYTES = 10**7
 
 
-def choose_classes(given: object, said: Facts) -> Names:
-    """`given` is the argument `classes`, which has the last word."""
-    if given is None:
-        if said.classes is None:
-            raise ExportError(
-                "The model doesn't name its classes. Add `classes` with the names in the order of "
-                "the logits: a,b,c, or a file with one on each line, or the training folder."
-            )
-        names = said.classes
-    else:
-        names = _given(given, said)
-        if said.classes and names != said.classes and sorted(names) == sorted(said.classes):
-            log.warning(
-                "`classes` has another order than the model's own, which is %s. "
-                "Leave it out to take that.",
-                listing(said.classes),
-            )
+def choose_classes(
+    given: object, said: Facts, insisting: bool = False
+) -> tuple[Names, Guess | None]:
+    """From the argument `classes` and the model, with what is in doubt about their order."""
+    if given is None and said.classes is None:
+        raise ExportError(
+            "The model doesn't name its classes. Add `classes` with the names in the order of "
+            "the logits: a,b,c, or a file with one on each line, or the training folder."
+        )
+    names, guess = _given(said.classes if given is None else given, said)
+    check_class_count(len(names), "The model" if given is None else "`classes`")
     if len(names) < 2 or not all(name.strip() for name in names):
         raise ExportError(
             "`classes` must be two or more names, in logit order, and none empty. For a model "
             "with one logit, name what it is not first, as in `classes=other,ship`."
         )
-    return _distinct(names)
+    if guess is None and said.classes and not insisting:
+        guess = _against_the_model(names, said.classes)
+    return _distinct(names), guess
 
 
 def natural_order(names: Iterable[str]) -> Names:
@@ -55,13 +52,6 @@ def natural_order(names: Iterable[str]) -> Names:
         return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
     return tuple(sorted(names, key=key))
-
-
-def as_argument(names: Sequence[str]) -> str:
-    """For a message, so that it can be copied."""
-    if any("," in name for name in names):
-        return f"`classes` with a file of {json.dumps(names, ensure_ascii=False)}"
-    return f"`classes` {shlex.quote(','.join(names))}"
 
 
 def listed_names(found: object) -> Names | None:
@@ -79,25 +69,26 @@ def listed_names(found: object) -> Names | None:
 
 def read_json(path: Path) -> object:
     try:
-        if path.stat().st_size > MOST_JSON_BYTES:
-            raise ValueError(f"it has over {MOST_JSON_BYTES:,} bytes")
-        return json.loads(path.read_bytes())
+        return json.loads(read_text(path, MOST_JSON_BYTES))
     except (RecursionError, ValueError) as error:
         raise ExportError(
             f"{path} is not valid JSON ({error}). Mend it, or copy it again."
         ) from error
 
 
-def _given(classes: object, said: Facts) -> Names:
+def _given(classes: object, said: Facts) -> tuple[Names, Guess | None]:
     if isinstance(classes, (set, frozenset)):
         raise arguments.wrong("classes", classes, "Give a list, in the order of the logits.")
     if not isinstance(classes, (str, os.PathLike)):
-        return arguments.several("classes", classes, arguments.text)
+        return arguments.several("classes", classes, arguments.text), None
     if isinstance(classes, str) and "," in classes and not os.path.exists(classes):  # noqa: PTH110
-        return tuple(name.strip() for name in classes.split(","))
-    path = Path(classes)
-    if is_container(path):
+        return tuple(name.strip() for name in classes.split(",")), None
+    if is_container(path := arguments.path("classes", classes)):
         return _ordered(class_names(read_dataset(path).scenes), said)
+    return _listed_in(path), None
+
+
+def _listed_in(path: Path) -> Names:
     if not path.is_file():
         raise ExportError(
             f"There is no file {path}. Give `classes` a file, or two or more names as a,b,c."
@@ -111,18 +102,36 @@ def _given(classes: object, said: Facts) -> Names:
     return names
 
 
-def _ordered(folders: Names, said: Facts) -> Names:
+def _ordered(folders: Names, said: Facts) -> tuple[Names, Guess | None]:
     """Folders have no order of their own, and libraries differ in the one that they give them."""
     if said.classes and sorted(said.classes) == sorted(folders):
-        return said.classes
+        return said.classes, None
+    places = {_plain(name): index for index, name in enumerate(said.classes or ())}
+    if sorted(places) == sorted(map(_plain, folders)):
+        return tuple(sorted(folders, key=lambda name: places[_plain(name)])), None
     natural = natural_order(folders)
-    if said.natural_order is None and natural != folders:
-        log.warning(
-            "The class folders can be put in two orders. Taking that of torchvision and Keras: %s. "
-            "If timm trained the model, give its order: %s",
-            *(listing(folders), as_argument(natural)),
-        )
-    return natural if said.natural_order else folders
+    if said.natural_order is not None or natural == folders:
+        return natural if said.natural_order else folders, None
+    readings = {
+        "as torchvision and Keras sort them": class_argument(folders),
+        "as timm sorts them": class_argument(natural),
+    }
+    moved = tuple(name for name, other in zip(folders, natural, strict=True) if name != other)
+    return folders, Guess("In which order did training take the class folders?", readings, moved)
+
+
+def _against_the_model(names: Names, own: Names) -> Guess | None:
+    """Other names for its classes are fine, but not its own names in other places."""
+    known = set(map(_plain, own))
+    pairs = zip(names, map(_plain, own), strict=False)
+    if not (moved := tuple(x for x, here in pairs if _plain(x) != here and _plain(x) in known)):
+        return None
+    readings = {"the one that was given": INSIST, "the model's own": class_argument(own)}
+    return Guess("`classes` has another order than the model. Which is right?", readings, moved)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_-]", "", canonical(name)).casefold()
 
 
 def _distinct(names: Sequence[str]) -> Names:

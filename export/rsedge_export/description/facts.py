@@ -7,9 +7,12 @@ from typing import Any, Literal
 from rsedge_runtime import Bands, Preprocessing, arguments
 from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.bands import DTYPES
+from rsedge_runtime.imagery.cropping import MODES
 from rsedge_runtime.imagery.preprocessing import crop_ratio
 from rsedge_runtime.imagery.resizing import FILTERS
 from rsedge_runtime.tasks import TASKS
+
+_CHOICES = {"pixel_type": DTYPES, "interpolation": FILTERS, "crop_mode": MODES, "task": TASKS}
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,11 @@ class Facts:
         said = {x.name: getattr(self, x.name) for x in fields(self)}
         return replace(other, **{name: x for name, x in said.items() if x is not None})
 
+    def without(self, other: "Facts") -> "Facts":
+        """Those of these on which the other says nothing."""
+        taken: dict[str, Any] = {name: None for name, x in vars(other).items() if x is not None}
+        return replace(self, **taken)
+
     @classmethod
     def of(cls, preprocessing: Preprocessing) -> "Facts":
         return cls(
@@ -71,7 +79,7 @@ class Facts:
         sides = optional(several, "image_size", image_size, arguments.whole)
         if sides is not None and len(sides) not in (1, 2):
             raise arguments.wrong("image_size", image_size, "Give one side, or height and width.")
-        for name, known in (("pixel_type", DTYPES), ("interpolation", FILTERS), ("task", TASKS)):
+        for name, known in _CHOICES.items():
             if others.get(name) not in (None, *known):
                 raise arguments.wrong(name, others[name], f"Use {listing(known)}.")
         numbers: dict[str, Any] = {

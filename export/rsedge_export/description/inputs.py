@@ -1,33 +1,31 @@
 """The one preprocessing that follows from what the user, the file and its library say."""
 
+import math
 from dataclasses import dataclass, replace
 
 from rsedge_export.description.facts import Facts
+from rsedge_export.description.guesses import NORMALISATIONS, Guess, input_arguments
 from rsedge_export.errors import ExportError
 from rsedge_runtime import Bands, Preprocessing
-from rsedge_runtime.progress import log
 
-_GEOMETRY = ("crop", "interpolation")
-_SCALES = (
-    "Give the `mean` and `std` that it was trained with (ImageNet's are "
-    "`mean=0.485,0.456,0.406` `std=0.229,0.224,0.225`), or `scale=255` if it takes the values "
-    "0 to 255 as they are, or `scale=1` if it takes 0 to 1."
-)
+MOST_INPUT_VALUES = 2**24
 
 
 @dataclass(frozen=True)
 class Evidence:
     given: Facts  # by the user, who has the last word
     said: Facts  # by the file
-    usual: Facts  # for such a network: a guess, which is always announced
+    usual: Facts  # for such a network: its library's preset
+    is_preset_named: bool = False  # by the user. Otherwise it is a guess.
 
     def preprocessing(self) -> Preprocessing:
-        facts = self._known.over(self._guessed)
+        facts = self._known.over(self._preset)
         if facts.size is None:
             raise ExportError(
                 "Nothing says which size the network takes. Add `image_size` with the one that it "
                 "was trained on."
             )
+        check_input_size((*facts.size, facts.channels or len(facts.mean or "rgb")))
         mean, std = self._normalisation(facts)
         dtype, count, bands = facts.pixel_type or "uint8", len(mean), facts.bands
         if bands is None and (dtype != "uint8" or count not in (1, 3)):
@@ -54,23 +52,31 @@ class Evidence:
         except ValueError as error:
             raise ExportError(f"The preprocessing doesn't fit: {error}. Correct it.") from error
 
-    def announce_guesses(self) -> None:
-        known, usual, guesses = self._known, self._guessed, []
-        if known.mean is None and usual.mean and usual.std and known.scale is None:
-            guesses += [f"`mean={typed(usual.mean)}`", f"`std={typed(usual.std)}`"]
-        if known.size is None and usual.size:
-            guesses.append(f"`image_size={typed(tuple(dict.fromkeys(usual.size)))}`")
-        for name in _GEOMETRY:
-            if getattr(known, name) is None and (value := getattr(usual, name)):
-                guesses.append(f"`{name}={value if isinstance(value, str) else typed([value])}`")
-        if guesses:
-            log.warning(
-                "Taking the network to expect %s. The file doesn't say, so give others if it was "
-                "trained otherwise.",
-                " ".join(guesses),
-            )
-        if known.over(usual).crop is None:
-            log.info("Images are stretched whole. If training cropped them, add `crop`.")
+    def guess(self) -> Guess | None:
+        """Of the preprocessing, what rests on a preset that nobody has named."""
+        taken = self._preset.without(self._known)
+        if self.is_preset_named or not (taken.mean or taken.std or taken.size):
+            return None
+        if not (taken.mean or taken.std):
+            question = "Which size was the network trained on? Change this one if it was another."
+            return Guess(question, {"its library's size": input_arguments(Facts(size=taken.size))})
+        own = replace(taken, mean=self._known.over(taken).mean, std=self._known.over(taken).std)
+        readings = {}
+        if own.crop:
+            readings["its library's preset"] = input_arguments(own)
+        scales = self._scales(Facts(size=taken.size))
+        for name, facts in sorted(scales.items(), key=lambda x: x[1].mean != own.mean):
+            readings[name] = input_arguments(facts)
+        question = "How were its images prepared in training? Change any value that was another."
+        return Guess(question, readings)
+
+    @property
+    def guesses_scale(self) -> bool:
+        return not self.is_preset_named and self._preset.without(self._known).mean is not None
+
+    @property
+    def guesses_size(self) -> bool:
+        return not self.is_preset_named and self._known.size is None
 
     @property
     def _known(self) -> Facts:
@@ -78,16 +84,25 @@ class Evidence:
         return self.given.over(replace(self.said, crop_mode=None) if cropped_anew else self.said)
 
     @property
-    def _guessed(self) -> Facts:
-        """Whoever gives a normalisation of their own has not trained with the library's preset."""
-        given, usual = self.given, self.usual
-        if (given.mean or given.scale) and usual.mean:
+    def _preset(self) -> Facts:
+        """A network with a normalisation of its own was not trained with its library's preset."""
+        known, usual = self._known, self.usual
+        if known.mean or known.scale:
             return Facts(size=usual.size, channels=usual.channels)
-        return usual if given.crop is None else replace(usual, crop_mode=None)
+        return usual if known.crop is None else replace(usual, crop_mode=None)
+
+    def _scales(self, others: Facts) -> dict[str, Facts]:
+        """The usual normalisations that fit the network's bands."""
+        is_grey = self._known.over(self.usual).channels == 1
+        usual = {name: facts.over(others) for name, facts in NORMALISATIONS.items()}
+        return {name: x for name, x in usual.items() if not is_grey or len(x.mean or ()) == 1}
 
     def _normalisation(self, facts: Facts) -> tuple[tuple[float, ...], tuple[float, ...]]:
         given, is_deep = self.given, facts.pixel_type not in (None, "uint8")
-        mean, std, count = facts.mean, facts.std, facts.channels
+        mean, std, count = facts.mean, facts.std, self._known.channels
+        # The first layer's width may not be the number of bands, so it only spreads one value.
+        if count is None and max(len(given.mean or ()), len(given.std or ())) <= 1:
+            count = self.usual.channels
         if given.scale is not None:
             if is_deep:
                 raise ExportError("`scale` is for 8-bit images. Give `mean` and `std` alone.")
@@ -103,7 +118,12 @@ class Evidence:
                     f"Give both `mean` and `std`, with a value for {bands}, and the `pixel_type` "
                     "if it is not uint8."
                 )
-            raise ExportError(f"Nothing says how the network's input is scaled. {_SCALES}")
+            readings = {name: input_arguments(x) for name, x in self._scales(Facts()).items()}
+            question = (
+                "Nothing says how the network's input is scaled. Give the `mean` and `std` that it "
+                "was trained with, such as one of these:"
+            )
+            raise ExportError(str(Guess(question, readings)))
         if not is_deep and not (given.scale or facts.bands):
             self._refuse_levels()
         count = count or max(len(mean), len(std))
@@ -117,5 +137,9 @@ class Evidence:
             )
 
 
-def typed(numbers: "tuple[float, ...] | list[float]") -> str:
-    return ",".join(f"{number:.6g}" for number in numbers)
+def check_input_size(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MOST_INPUT_VALUES:
+        raise ExportError(
+            f"The network's input would be {' x '.join(map(str, shape))}, over the limit of "
+            f"{MOST_INPUT_VALUES:,} values. Check `image_size`, and the size that the model states."
+        )

@@ -2,9 +2,45 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from rsedge_export.description.guesses import Guess
 from rsedge_export.errors import ExportError
+from rsedge_runtime.bundle import Logits
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import BINARY, MULTI_LABEL, SINGLE_LABEL, TASKS, Task
+
+SCORES = ("logits", "probabilities")
+
+_SLACK = 1e-3
+
+
+def hidden_activation(outputs: Logits, is_unbounded: bool, scores: str | None) -> str | None:
+    """ "Softmax" or "Sigmoid", if a graph that ends in neither gives probabilities all the same.
+
+    An ensemble's does. `outputs` are for a few extreme pictures, and `scores` is the user's word.
+    """
+    if scores == "logits":
+        return None
+    sums, is_positive = outputs.sum(axis=-1), outputs.min() >= -_SLACK
+    is_whole = any(np.allclose(sums, whole, rtol=_SLACK) for whole in (1, 100))
+    if is_positive and is_whole and outputs.shape[-1] > 1:
+        log.info("The network's outputs add up to a whole, so they are taken as probabilities.")
+        return "Softmax"
+    is_in_range = is_positive and outputs.max() <= 1 + _SLACK
+    if scores == "probabilities" and not is_in_range:
+        raise ExportError(
+            f"The network's outputs run from {outputs.min():.3g} to {outputs.max():.3g}, so they "
+            "are no probabilities. Leave out `scores`."
+        )
+    if scores is None and is_in_range and not is_unbounded:
+        readings = {
+            "a probability for each class, as after a sigmoid": '`scores="probabilities"`',
+            "logits": '`scores="logits"`',
+        }
+        question = "All the network's outputs lie from 0 to 1. Add what they are:"
+        raise ExportError(str(Guess(question, readings)))
+    return "Sigmoid" if scores else None
 
 
 def choose_task(

@@ -18,8 +18,8 @@ Process = Callable[[Image.Image], NDArray[np.float32]]  # to bands x height x wi
 _MOST_ERROR = 0.5  # in levels, on average; a shift by one pixel gives over ten
 
 
-def probe(process: Process) -> Facts:
-    """Raises ValueError if no `Preprocessing` gives the same pixels."""
+def probe(process: Process) -> tuple[Facts, bool]:
+    """The nearest `Preprocessing`, and whether that gives the same pixels."""
     black, white, red = (process(Image.new("RGB", (64, 64), x)) for x in ("black", "white", "red"))
     _, height, width = black.shape
     low, high, reds = (x[:, height // 2, width // 2].astype(float) for x in (black, white, red))
@@ -48,9 +48,7 @@ def probe(process: Process) -> Facts:
     near = sorted(_framings(plain, _kept_share(levels, height)), key=lambda x: error(x, 1))[:4]
     best = min((replace(x, resize=name) for x in near for name in FILTERS), key=error)
     best = min(best, replace(best, across_first=True), key=error)
-    if error(best) > _MOST_ERROR:
-        raise ValueError("it resizes or crops in a way that rsedge lacks")
-    return replace(Facts.of(best), draft=None)
+    return replace(Facts.of(best), draft=None), error(best) <= _MOST_ERROR
 
 
 def _kept_share(levels: Callable[[Image.Image], NDArray[np.float64]], side: int) -> float:

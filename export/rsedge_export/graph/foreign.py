@@ -25,6 +25,7 @@ from rsedge_runtime.progress import log, track
 
 _QUANTISED = {"ConvInteger", "DequantizeLinear", "DynamicQuantizeLinear", "QLinearConv"}
 _TYPES = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.UINT8)
+_MOST_BATCH = 512
 
 
 class ForeignGraph:
@@ -41,14 +42,21 @@ class ForeignGraph:
         if any(node.op_type in _QUANTISED for node in model.graph.node):
             raise ExportError(f"{name} is quantised. Give the network as it was before that.")
         self.input, tensor = inputs[0].name, inputs[0].type.tensor_type
-        if tensor.elem_type not in _TYPES or len(tensor.shape.dim) != 4:
+        dims = [max(dim.dim_value, 0) or None for dim in tensor.shape.dim]
+        dims = dims if tensor.HasField("shape") else [None] * 4
+        if tensor.elem_type not in _TYPES or len(dims) != 4:
             raise ExportError(
-                f"{name} takes {helper.printable_type(inputs[0].type)} in {len(tensor.shape.dim)} "
+                f"{name} takes {helper.printable_type(inputs[0].type)} in {len(dims)} "
                 "dimensions. Export it for a batch of images, as float32 or uint8."
             )
         self.model, self.name = widened(model), name
         self.takes_bytes = tensor.elem_type == TensorProto.UINT8
-        self._batch, *sizes = (max(dim.dim_value, 0) or None for dim in tensor.shape.dim)
+        self._batch, *sizes = dims
+        if (self._batch or 1) > _MOST_BATCH:
+            raise ExportError(
+                f"{name} has a fixed batch of {self._batch:,}, over the limit of {_MOST_BATCH}. "
+                "Export it again with a dynamic one."
+            )
         self.bands_first = _has_bands_first(*sizes)
         # Height, width and bands. None is any.
         self.shape = (*sizes[1:], sizes[0]) if self.bands_first else tuple(sizes)

@@ -4,6 +4,7 @@ from rsedge_export.errors import ExportError
 from rsedge_export.sources.base import Request, Source
 from rsedge_export.sources.lightning import LightningCheckpoint
 from rsedge_export.sources.onnx_file import OnnxFile
+from rsedge_export.sources.optimum import OptimumFolder
 from rsedge_export.sources.pt2 import ExportedProgram
 from rsedge_export.sources.pytorch import Module
 from rsedge_export.sources.state_dict import StateDict
@@ -16,6 +17,7 @@ from rsedge_runtime.progress import log
 # In the order in which they are asked, the more particular first.
 KINDS: tuple[type[Source], ...] = (
     Module,
+    OptimumFolder,
     TimmFolder,
     TransformersFolder,
     OnnxFile,
@@ -32,6 +34,8 @@ def open_source(request: Request) -> Source:
     for kind in KINDS:
         if kind.recognises(request):
             log.debug("Source: %s.", kind.noun)
+            if not issubclass(kind, StateDict):
+                request.refuse(kind.noun, "head")
             return kind(request)
     raise ExportError(
         f"{request.path} is a folder with no checkpoint of rsedge, and no config.json of timm or "

@@ -8,6 +8,7 @@ from difflib import get_close_matches
 from typing import Any
 
 import timm
+import torch
 import torchvision
 from torch import nn
 
@@ -15,6 +16,7 @@ from rsedge_export.description.facts import Facts, crop_of
 from rsedge_export.errors import ExportError
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.storage.budgets import Budget
 
 # They would fetch or open another file.
 _LOADING = ("pretrained", "checkpoint_path", "cache_dir", "weights", "progress")
@@ -36,10 +38,11 @@ class Architecture:
     preset: Facts
     is_named: bool = False  # whether the user named the library, and so its preset
 
-    def build(self, shape: Shape, options: Mapping[str, Any]) -> nn.Module:
+    def build(self, shape: Shape, options: Mapping[str, Any], budget: Budget) -> nn.Module:
+        """`budget` is that of the file whose weights it is for."""
         kept = {name: value for name, value in options.items() if not name.startswith(_LOADING)}
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), budget.building(torch, self.name):
                 warnings.simplefilter("ignore")
                 return self.make(shape, kept).eval()
         except (
@@ -144,7 +147,7 @@ def _of_torchvision(name: str, is_named: bool) -> Architecture | None:
         mean=steps.mean,
         std=steps.std,
         interpolation=steps.interpolation.value,
-        natural_order=False,
+        natural_order=False if is_named else None,
     )
     return Architecture(f"torchvision:{name}.{weights.name}", make, preset, is_named)
 

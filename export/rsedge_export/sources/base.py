@@ -13,12 +13,14 @@ from typing import Any, ClassVar
 from onnx import ModelProto
 from torch import nn
 
+from rsedge_export.checks.diagnosis import Variants
 from rsedge_export.description.classes import read_json
 from rsedge_export.description.facts import Facts
+from rsedge_export.description.guesses import Guess
 from rsedge_export.errors import ExportError
 from rsedge_export.sources import hub
 from rsedge_export.sources.weights import read_checkpoint
-from rsedge_runtime import Preprocessing, RsedgeError
+from rsedge_runtime import Preprocessing, RsedgeError, arguments
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.imagery.preprocessing import Pixels
 
@@ -31,6 +33,7 @@ class Request:
     model: str | Callable[..., nn.Module] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     key: str | None = None
+    head: str | None = None
 
     @cached_property
     def path(self) -> Path:
@@ -40,9 +43,9 @@ class Request:
                 f"A {type(self.network).__name__} is not a network. Pass a torch.nn.Module with "
                 "its weights loaded, or the path of a model."
             )
-        if not (path := Path(self.network)).exists():
-            if hub.is_name(path.as_posix()):
-                return hub.fetch(path.as_posix())
+        if hub.is_name(name := Path(self.network).as_posix()) and not Path(name).exists():
+            return hub.fetch(name)
+        if not (path := arguments.path("network", self.network)).exists():
             raise ExportError(
                 f"There is no file {path}. Check the path; for a model on the Hugging Face hub, "
                 "write hf:OWNER/NAME."
@@ -89,6 +92,8 @@ class Network:
     graph: ModelProto  # in FP32, from prepared pixels to logits
     logits: Callable[[Pixels], Logits]  # the source's own answers, as exits x images x classes
     activation: str | None = None  # the ONNX operator that it ended in, which is taken off
+    guesses: tuple[Guess, ...] = ()  # that were made to build it
+    variants: Variants = field(default_factory=Variants)
 
 
 class Source(ABC):
@@ -96,6 +101,7 @@ class Source(ABC):
     name: str
     said: Facts = Facts()  # by the model itself
     usual: Facts = Facts()  # for its kind of network, and so only a guess
+    is_preset_named: bool = False  # the user has named `usual`, which then is no guess
 
     @classmethod
     @abstractmethod
@@ -117,9 +123,11 @@ def stated_in(place: object) -> Iterator[None]:
     """Blame a wrong value on the file that states it, and not on the user's arguments."""
     try:
         yield
+    except ExportError:
+        raise
     except (RsedgeError, TypeError, ValueError, KeyError, IndexError, ArithmeticError) as error:
         cause = str(error).replace("`", "").partition(". ")[0]
         raise ExportError(
-            f"{place} describes its model in a way that can't be read ({cause}). Mend that, or "
-            "give the bare weights with `model`."
+            f"{place} describes its model in a way that can't be read ({cause}). Correct that, or "
+            "give the model without it."
         ) from error

@@ -10,12 +10,15 @@ from rsedge_export.description.classes import read_json
 from rsedge_export.errors import ExportError
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.progress import hub_progress, log
+from rsedge_runtime.redaction import redact_causes
 
 CONFIG = "config.json"
 WEIGHTS = ("model.safetensors", "pytorch_model.bin")
+SHARDS = "model.safetensors.index.json"
+PROCESSORS = ("preprocessor_config.json", "processor_config.json")
+GRAPH, GRAPHS = "model.onnx", "onnx"  # Optimum's file, and the folder that it may lie in
 
 _NAME = re.compile(r"hf(?:[-_]hub)?:/*([^@]*)(?:@(.+))?")
-_SHARDS = "model.safetensors.index.json"
 
 
 def is_name(text: str) -> bool:
@@ -46,12 +49,16 @@ def fetch(name: str) -> Path:
             config = get(CONFIG)
             assert config is not None
             if "architecture" not in _mapping(config):  # timm's has the preprocessing in it
-                get("preprocessor_config.json")
-            weights = next(filter(None, map(get, (WEIGHTS[0], _SHARDS, WEIGHTS[1]))), None)
-            if weights is not None and weights.name == _SHARDS:
+                next(filter(None, map(get, PROCESSORS)), None)
+            forms = WEIGHTS[0], SHARDS, WEIGHTS[1], GRAPH, f"{GRAPHS}/{GRAPH}"
+            form, weights = next(((x, file) for x in forms if (file := get(x))), ("", config))
+            if form == SHARDS:
                 for shard in set(dict(_mapping(weights)["weight_map"]).values()):
                     get(shard)
+            elif form.endswith(GRAPH):
+                get(f"{form}_data")
     except Exception as error:  # the hub's client changes its error types between releases
+        redact_causes(error)
         raise ExportError(
             f"{found[1]} can't be fetched from the Hugging Face hub ({first_line(error)}). Check "
             "the name and the connection, or download its folder elsewhere and give that."

@@ -1,41 +1,28 @@
 """ONNX files, from any framework."""
 
-import ast
-import json
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import onnx
 from onnx import ModelProto
 
-from rsedge_export.description.classes import MOST_JSON_BYTES, Names, listed_names
 from rsedge_export.description.facts import Facts
+from rsedge_export.description.metadata import metadata_facts
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.foreign import ForeignGraph
+from rsedge_export.graph.loading import load_graph
 from rsedge_export.isolation import isolated
-from rsedge_export.sources.base import Network, Request, Source
+from rsedge_export.sources.base import Network, Request, Source, stated_in
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
-from rsedge_runtime.errors import first_line
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
+from rsedge_runtime.storage.budgets import is_safetensors
 
-_NAME_KEYS = (
-    "names",
-    "class_names",
-    "classes",
-    "labels",
-    "id2label",
-    "class_indices",
-    "categories",
-)
 _AS_THEY_ARE = Facts(mean=(0.0,), std=(1 / 255,))
-_ULTRALYTICS = Facts(mean=(0.0,), std=(1.0,), crop=1.0, interpolation="bilinear")
 _ARITHMETIC = ("Add", "Sub", "Mul", "Div")
 # These leave the pixels' scale as it is.
 _PASSING = (
@@ -49,17 +36,26 @@ class OnnxFile(Source):
 
     @classmethod
     def recognises(cls, request: Request) -> bool:
-        return request.path.suffix.lower() == ".onnx" and request.path.is_file()
+        if not request.path.is_file():
+            return False
+        with request.path.open("rb") as file:
+            start = file.read(1)
+        # Its first field is the format's version. In a hub's cache, a file has no suffix.
+        is_like_one = start == b"\x08" and not is_safetensors(request.path)
+        return request.path.suffix.lower() == ".onnx" or is_like_one
 
     def __init__(self, request: Request) -> None:
         request.refuse(self.noun, "model", "options")
-        self.name, self._key, model = request.name, request.key, _read(request.path)
-        self._graph = ForeignGraph(model, str(request.path))
-        metadata = {entry.key.lower(): entry.value for entry in model.metadata_props}
-        said, self.usual = input_facts(self._graph)
-        self.said = _ultralytics(metadata, request.path).over(
-            replace(said, classes=_names(metadata))
-        )
+        self.name, self._key = request.name, request.key
+        model = load_graph(path := self._file(request))
+        with stated_in(path):
+            stated = metadata_facts({x.key: x.value for x in model.metadata_props}, path)
+        self._graph = ForeignGraph(model, str(path))
+        shown, self.usual = input_facts(self._graph)
+        self.said = shown.over(stated)
+
+    def _file(self, request: Request) -> Path:
+        return request.path
 
     def settle(self, given: Facts) -> Facts:
         return for_bytes(given) if self._graph.takes_bytes else given
@@ -86,19 +82,20 @@ def input_facts(graph: ForeignGraph) -> tuple[Facts, Facts]:
     """What a graph's input says, and what may be guessed of it."""
     height, width, channels = graph.shape
     said = Facts(size=(height, width) if height and width else None, channels=channels)
+    usual = Facts(channels=_first_layer_bands(graph))
     if graph.takes_bytes:
-        return said.over(_AS_THEY_ARE), Facts()
+        return said.over(_AS_THEY_ARE), usual
     passed, factor = _entry(graph)
     if factor is not None and any(np.isclose(factor, 1 / x, rtol=0.01) for x in (255, 127.5)):
         log.info("The graph divides its input by %.4g, so it takes 0 to 255.", 1 / factor)
-        return said.over(_AS_THEY_ARE), Facts()
+        return said.over(_AS_THEY_ARE), usual
     # Keras has four scales, and a graph that normalises by itself has any.
     is_like_pytorch = graph.bands_first or passed[:1] == ["Transpose"]
     is_keras = any(x in graph.model.producer_name.lower() for x in ("keras", "tf2onnx", "tflite"))
     if factor is not None or is_keras or not is_like_pytorch:
-        return said, Facts()
+        return said, usual
     imagenet = Preprocessing()
-    return said, Facts(mean=imagenet.mean, std=imagenet.std)
+    return said, replace(usual, mean=imagenet.mean, std=imagenet.std)
 
 
 def for_bytes(given: Facts) -> Facts:
@@ -131,42 +128,8 @@ def _entry(graph: ForeignGraph) -> tuple[list[str], float | None]:
     return passed, factor
 
 
-def _read(path: Path) -> ModelProto:
-    try:
-        model = onnx.load(path)
-        isolated("Reading the file", partial(onnx.checker.check_model, path))
-    except Exception as error:  # protobuf's, the checker's, or a missing file of weights
-        raise ExportError(
-            f"{path} is damaged or not ONNX ({first_line(error)}). Copy it again, with the .data "
-            "file beside it if it has one."
-        ) from error
-    return model
-
-
-def _ultralytics(metadata: dict[str, str], path: Path) -> Facts:
-    if "names" not in metadata or (task := metadata.get("task")) is None:
-        return Facts()
-    if task != "classify":
-        raise ExportError(f"{path} is for the task {task!r}. Give a classifier.")
-    size = _value(metadata.get("imgsz", ""))
-    is_size = isinstance(size, list) and len(size) == 2 and all(type(x) is int for x in size)
-    return replace(Facts.checked(size if is_size else None).over(_ULTRALYTICS), natural_order=False)
-
-
-def _names(metadata: dict[str, str]) -> Names | None:
-    for text in (metadata[key].strip() for key in _NAME_KEYS if key in metadata):
-        if text.startswith(("[", "{", "(")):
-            names = listed_names(_value(text))
-        else:
-            names = tuple(x.strip() for x in text.split("\n" if "\n" in text else ","))
-        if names and names[1:]:
-            return names
-    return None
-
-
-def _value(text: str) -> object:
-    """JSON, or a literal as Python prints it. None for all else."""
-    for parse in (json.loads, ast.literal_eval) if len(text) <= MOST_JSON_BYTES else ():
-        with suppress(MemoryError, RecursionError, SyntaxError, TypeError, ValueError):
-            return parse(text)
-    return None
+def _first_layer_bands(graph: ForeignGraph) -> int | None:
+    shapes = {tensor.name: tensor.dims for tensor in graph.model.graph.initializer}
+    first = next((node for node in graph.model.graph.node if node.op_type == "Conv"), None)
+    shape = shapes.get(first.input[1], ()) if first else ()
+    return int(shape[1]) if len(shape) == 4 else None

@@ -19,12 +19,12 @@ from rsedge_runtime import Preprocessing
 _MOST_ERROR = 0.005  # of the largest output
 
 
-def preset_of(request: Request) -> tuple[Facts, Facts]:
-    """What is said and what is usual. The file has its network, so `model` only names a preset."""
+def preset_of(request: Request) -> tuple[Facts, bool]:
+    """With whether the user named its library. The file has its network, so `model` is no more."""
     if request.model is None:
-        return Facts(), Facts(mean=Preprocessing().mean, std=Preprocessing().std)
+        return Facts(mean=Preprocessing().mean, std=Preprocessing().std), False
     found = architectures(request.model)[0]
-    return (found.preset, Facts()) if found.is_named else (Facts(), found.preset)
+    return found.preset, found.is_named
 
 
 def example_input(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:

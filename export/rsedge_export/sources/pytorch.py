@@ -6,7 +6,7 @@ import io
 import logging
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from onnx import ModelProto
 from torch import Tensor, nn
 
 from rsedge_export.checks.verification import check_fp32
+from rsedge_export.description.facts import Facts
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import exit_names
 from rsedge_export.graph.endings import drop_activations
@@ -44,9 +45,16 @@ class Module(Source):
         request.refuse(self.noun, "model", "options", "key")
         assert isinstance(request.network, nn.Module)
         self.name, self._module = type(request.network).__name__, request.network
+        self.usual = Facts(channels=first_layer_bands(self._module.state_dict()))
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         return convert(self._module, preprocessing)
+
+
+def first_layer_bands(state: Mapping[str, Any]) -> int | None:
+    """How many bands the first convolution takes."""
+    weights = (x for name, x in state.items() if name.endswith("weight") and isinstance(x, Tensor))
+    return next((int(tensor.shape[1]) for tensor in weights if tensor.ndim == 4), None)
 
 
 def convert(module: nn.Module, preprocessing: Preprocessing) -> Network:

@@ -1,22 +1,27 @@
 """Weights without their network, wherever in a checkpoint they lie."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
+from rsedge_export.checks.diagnosis import Variants
 from rsedge_export.description.facts import Facts
 from rsedge_export.description.outputs import wrong_count
 from rsedge_export.errors import ExportError
 from rsedge_export.sources.architectures import Architecture, Shape, architectures, is_known
 from rsedge_export.sources.base import Network, Request, Source, stated_in
-from rsedge_export.sources.pytorch import convert
+from rsedge_export.sources.layers import difference, head_guesses, head_names
+from rsedge_export.sources.limits import check_settings
+from rsedge_export.sources.pytorch import PixelNetwork, convert, first_layer_bands
 from rsedge_export.sources.weights import SAFE_WAY, State, Weights
 from rsedge_runtime import Preprocessing
+from rsedge_runtime.bundle import Logits
 from rsedge_runtime.errors import listing
+from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
 
 
@@ -33,16 +38,14 @@ class StateDict(Source):
         self._request, self._weights = request, Weights(*self._stored(request))
         self._keys = frozenset(x for name in self._weights.tensors for x in name.split("."))
         with stated_in(request.path):
-            named, self._options = self._named(), self._own_options() | dict(request.options)
+            named, own_options = self._named(), self._own_options()
+        check_settings(own_options, request.path)
+        self._options = own_options | dict(request.options)
         self._architecture = self._fitting(request.model or self._required(named))
-        self.name, preset = self._architecture.name, self._architecture.preset
+        self.name, self.is_preset_named = self._architecture.name, self._architecture.is_named
         with stated_in(request.path):
-            self.said, self.usual = self._facts(preset)
-        first = next((x for x in self._weights.tensors.values() if x.ndim == 4), None)
-        if first is not None and first.shape[1] == 3:  # so that one `mean` stands for all three
-            self.usual = replace(self.usual, channels=3)
-        if self._architecture.is_named:
-            self.said, self.usual = self.said.over(self.usual), Facts()
+            self.said, usual = self._facts(self._architecture.preset)
+        self.usual = replace(usual, channels=first_layer_bands(self._weights.tensors))
 
     def _stored(self, request: Request) -> tuple[Path, object]:
         return request.path, request.checkpoint
@@ -61,22 +64,34 @@ class StateDict(Source):
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         shape, weights = Shape(len(classes), preprocessing, self._keys), self._weights
-        module = self._architecture.build(shape, self._options)
-        prefix, copies = weights.choose(own := module.state_dict(), self._request.key)
-        state = _with_head_renamed(weights.under(prefix, copies), own)
+        module = self._architecture.build(shape, self._options, weights.budget)
+        choice = weights.choose(own := module.state_dict(), self._request.key)
+        prefix, stored = choice.prefix, weights.under(choice.prefix, choice.copies)
+        renamed = head_names(stored, own)
+        state = {renamed.get(key, key): tensor for key, tensor in stored.items()}
         if (logits := _logits_in(state, own, len(classes))) != len(classes):
             if (logits, len(classes)) != (1, 2):
                 raise wrong_count(logits, len(classes))
-            module = self._architecture.build(replace(shape, logits=1), self._options)
+            shape = replace(shape, logits=1)
+            module = self._architecture.build(shape, self._options, weights.budget)
             own = module.state_dict()
         self._check_fit(state, own, bool(prefix))
         self._check_layers(module, prefix)
-        taken = (prefix, *copies)
+        guesses = head_guesses(renamed, self._request.head)
+        taken = (prefix, *choice.copies)
         unused = [name for name in weights.tensors if not name.startswith(taken)]
         unused += [prefix + key for key in state if key not in own]
         weights.account_for(unused, prefix, confirmed=self._request.key is not None)
         module.load_state_dict(own | {key: state[key] for key in own if key in state})
-        return convert(module, preprocessing)
+        others = {
+            argument: {renamed.get(key, key): x for key, x in weights.under(place).items()}
+            for argument, place in choice.raw.items()
+        }
+        variants = Variants(
+            at_any_size=partial(_logits_with, module, {}),
+            other_weights={key: partial(_logits_with, module, x) for key, x in others.items()},
+        )
+        return replace(convert(module, preprocessing), guesses=guesses, variants=variants)
 
     def _required(self, named: object) -> str:
         path = self._weights.path
@@ -88,7 +103,7 @@ class StateDict(Source):
         which = f"{named!r}, which is not in timm or torchvision" if named else "no network"
         raise ExportError(
             f"{path} holds weights, and names {which}. To export it, name its `model` and "
-            "`classes`, as in `model=resnet18` or `model=torchvision:resnet18`."
+            "`classes`, as in `model=resnet18`."
         )
 
     def _fitting(self, model: Any) -> Architecture:
@@ -96,7 +111,8 @@ class StateDict(Source):
         first, *others = architectures(model)
         for each in (first, *others) if others else ():
             shape = Shape(2, Preprocessing(*each.preset.size or ()), self._keys)
-            own = each.build(shape, self._options if each is first else {}).state_dict()
+            options = self._options if each is first else {}
+            own = each.build(shape, options, self._weights.budget).state_dict()
             places = self._weights.places(own)
             if places and len(own.keys() - self._weights.under(places[0])) < len(own) / 5:
                 return each
@@ -129,41 +145,32 @@ class StateDict(Source):
         """A whole pickled module tells its layers' classes too, also of those with no weights."""
         if prefix not in (layers := self._weights.layers):
             return
-        theirs = {name: kind.rpartition(".")[2] for name, kind in layers.items()}
-        for name, layer in module.named_modules():
-            kind = theirs.get(f"{prefix}{name}." if name else prefix, type(layer).__name__)
-            if kind != type(layer).__name__:
-                raise ExportError(
-                    f"{self._whole_module()} It is not {self.name}: {name or 'it'} is a {kind}, "
-                    f"not a {type(layer).__name__}. {SAFE_WAY.format(path=str(self._weights.path))}"
-                )
+        own = {
+            x.removeprefix(prefix).rstrip("."): layers[x] for x in layers if x.startswith(prefix)
+        }
+        if (found := difference(own, module)) is not None:
+            raise ExportError(
+                f"{self._whole_module()} It is not {self.name}: {found}. "
+                f"{SAFE_WAY.format(path=str(self._weights.path))}"
+            )
         log.warning("%s Its weights alone are loaded into %s.", self._whole_module(), self.name)
 
     def _whole_module(self) -> str:
-        kind = next(iter(self._weights.layers.values()))
+        kind = next(iter(self._weights.layers.values())).kind
         return (
             f"{self._weights.path} holds a whole pickled module ({kind}), whose code is never run."
         )
 
 
-def _with_head_renamed(state: dict[str, Tensor], own: State) -> dict[str, Tensor]:
-    """Fine-tuning often puts dropout before the classifier, so that `fc` becomes `fc.1`."""
-
-    def plain(key: str) -> str:
-        return re.sub(r"(\.\d+)+(?=\.\w+$)", "", key)
-
-    head = next(reversed(list(own)), "").rpartition(".")[0]
-    missing = [key for key in own if key not in state and key.rpartition(".")[0] == head]
-    spare = [key for key in state if key not in own and plain(key) in map(plain, missing)]
-    if not missing or sorted(map(plain, spare)) != sorted(map(plain, missing)):
-        return state
-    log.warning(
-        "Taking %s for the classifier, %s, and the layers beside it for dropout. If they do more, "
-        "export your own module in Python.",
-        *(spare[0].rpartition(".")[0], head),
-    )
-    names = {old: next(new for new in missing if plain(new) == plain(old)) for old in spare}
-    return {names.get(key, key): tensor for key, tensor in state.items()}
+def _logits_with(
+    module: nn.Module, state: State, preprocessing: Preprocessing, pixels: Pixels
+) -> Logits:
+    """Those of a copy of the module, in which `state` replaces what it fits."""
+    network = PixelNetwork(module, preprocessing)
+    own = network.network.state_dict()
+    fitting = {key: x for key, x in state.items() if key in own and own[key].shape == x.shape}
+    network.network.load_state_dict(own | fitting)
+    return network.logits(pixels)
 
 
 def _logits_in(state: State, own: State, built_for: int) -> int:

@@ -1,5 +1,6 @@
 """timm: its training script's checkpoints, and its folders on the hub."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -88,10 +89,12 @@ class TimmFolder(StateDict):
         return dict(self._request.config.get("model_args") or {})
 
     def _facts(self, preset: Facts) -> tuple[Facts, Facts]:
-        config = self._request.config
-        own = dict(config.get("pretrained_cfg") or config)  # older ones are flat
-        names = listed_names(first_of(own | config, "label_names", "labels", "id2label"))
-        said = replace(timm_preset(own), classes=names, natural_order=True)
-        return replace(
-            said, channels=self._options.get("in_chans") or len(said.mean or ())
-        ), Facts()
+        return timm_facts(self._request.config, self._options.get("in_chans")), Facts()
+
+
+def timm_facts(config: Mapping[str, Any], channels: object = None) -> Facts:
+    """What a config.json of timm says."""
+    own = dict(config.get("pretrained_cfg") or config)  # older ones are flat
+    names = listed_names(first_of(own | dict(config), "label_names", "labels", "id2label"))
+    preset = timm_preset(own)
+    return Facts.checked(classes=names, channels=channels or len(preset.mean or ())).over(preset)

@@ -1,21 +1,29 @@
 """TorchScript archives, traced or scripted."""
 
 import io
+import json
+import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import onnx
 import torch
 
 from rsedge_export.description.facts import Facts
+from rsedge_export.description.metadata import MOST_VALUE_CHARACTERS, metadata_facts
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import OPSET
 from rsedge_export.graph.foreign import ForeignGraph
-from rsedge_export.sources.base import Network, Request, Source
+from rsedge_export.sources.base import Network, Request, Source, stated_in
 from rsedge_export.sources.onnx_file import convert_graph, input_facts
 from rsedge_export.sources.programs import check_conversion, example_input, preset_of
-from rsedge_export.sources.pytorch import quiet
+from rsedge_export.sources.pytorch import first_layer_bands, quiet
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.errors import first_line
+from rsedge_runtime.storage.budgets import Budget, OverLimitError
+
+_METADATA = "config.txt"  # where Ultralytics puts it
 
 
 class TorchScript(Source):
@@ -28,20 +36,28 @@ class TorchScript(Source):
     def __init__(self, request: Request) -> None:
         request.refuse(self.noun, "options")
         self.name, self._request = request.name, request
-        self.said, self.usual = preset_of(request)
-        self._is_told = False
+        preset, self.is_preset_named = preset_of(request)
+        self._is_told, budget, extra = False, Budget.of(request.path), {_METADATA: ""}
         try:
+            _check_archive(request.path, budget)
             with quiet():
-                loaded = torch.jit.load(request.path, map_location="cpu")  # type: ignore[no-untyped-call]
+                loaded = torch.jit.load(request.path, "cpu", extra)  # type: ignore[no-untyped-call]
+                state = loaded.state_dict()
+                budget.check(4 * sum(x.numel() for x in state.values()), "its tensors")
                 self._module = loaded.eval().float()
+        except OverLimitError:
+            raise
         except Exception as error:
             raise ExportError(
                 f"{request.path} is TorchScript that PyTorch can't load ({first_line(error)}). "
                 "Copy it again, or export it to ONNX where it was made."
             ) from error
+        with stated_in(request.path):
+            self.said = metadata_facts(_entries(extra[_METADATA]), request.path)
+        self.usual = replace(preset, channels=first_layer_bands(state))
 
     def settle(self, given: Facts) -> Facts:
-        self._is_told = bool(given.mean or given.scale)
+        self._is_told = bool(given.mean or given.scale or self.said.mean)
         return given
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
@@ -73,3 +89,19 @@ class TorchScript(Source):
                 "Add `scale=1` if it takes 0 to 1, or `scale=255` if it takes 0 to 255."
             )
         return convert_graph(graph, preprocessing, len(classes), self._request.key)
+
+
+def _check_archive(path: Path, budget: Budget) -> None:
+    with zipfile.ZipFile(path) as archive:
+        budget.check_zip(archive)
+        for name in (name for name in archive.namelist() if name.lower().endswith(".pkl")):
+            budget.check_pickle(io.BytesIO(archive.read(name)))
+
+
+def _entries(text: str | bytes) -> dict[str, str]:
+    """As ONNX would hold them. Other programs use that file for other things."""
+    try:
+        found = json.loads(text) if len(text) <= MOST_VALUE_CHARACTERS else None
+    except (RecursionError, ValueError):
+        return {}
+    return {key: str(value) for key, value in found.items()} if isinstance(found, dict) else {}

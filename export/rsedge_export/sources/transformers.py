@@ -1,27 +1,26 @@
 """Folders of Hugging Face transformers, with their image processors."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from PIL import Image
+import torch
 from torch import Tensor, nn
 
 from rsedge_export.description.classes import listed_names
 from rsedge_export.description.facts import Facts
-from rsedge_export.description.probing import probe
 from rsedge_export.errors import ExportError
-from rsedge_export.sources.base import Network, Request, Source
+from rsedge_export.sources import hub
+from rsedge_export.sources.base import Network, Request, Source, stated_in
+from rsedge_export.sources.limits import check_settings
+from rsedge_export.sources.processors import LOCAL, Processor
 from rsedge_export.sources.pytorch import convert
+from rsedge_export.sources.weights import check_weights_in
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.errors import first_line, listing
 from rsedge_runtime.extras import require
 from rsedge_runtime.progress import log, quiet_transformers
+from rsedge_runtime.storage.budgets import OverLimitError
 from rsedge_runtime.tasks import MULTI_LABEL
-
-_PROCESSOR = "preprocessor_config.json"
-_LOCAL = {"trust_remote_code": False, "local_files_only": True}
 
 
 class TransformersFolder(Source):
@@ -35,17 +34,17 @@ class TransformersFolder(Source):
         request.refuse(self.noun, "model", "options", "key")
         require("A model of transformers", "transformers")
         self.name, self._request = request.name, request
-        self._module, config = self._load(), request.config
+        check_settings(request.config, request.folder / hub.CONFIG)
+        self._module, self._processor = self._load(), Processor(request.folder)
         own = self._module.config
-        names = listed_names(dict(own.id2label))
-        self._placeholders = names == tuple(f"LABEL_{index}" for index in range(own.num_labels))
-        is_multi_label = config.get("problem_type") == "multi_label_classification"
-        self.said = replace(
-            self._processor_facts(),
-            classes=names if names and names[1:] else None,
-            task=MULTI_LABEL.name if is_multi_label and own.num_labels > 1 else None,
-            channels=getattr(own, "num_channels", None),
-        )
+        with stated_in(request.folder / hub.CONFIG):
+            stated = config_facts(own.to_dict())
+        self._placeholders = stated.classes == tuple(f"LABEL_{x}" for x in range(own.num_labels))
+        self.said = stated.over(self._processor.facts)
+
+    def settle(self, given: Facts) -> Facts:
+        self._processor.require_answer(given)
+        return given
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         if self._placeholders and tuple(classes) == self.said.classes:
@@ -55,14 +54,17 @@ class TransformersFolder(Source):
 
     def _load(self) -> Any:
         where = self._request.network
+        budget = check_weights_in(self._request.folder)
         try:
-            with quiet_transformers() as library:
+            with quiet_transformers() as library, budget.building(torch, "in its config.json"):
                 module, report = library.AutoModelForImageClassification.from_pretrained(
                     self._request.folder,
                     output_loading_info=True,
                     attn_implementation="eager",
-                    **_LOCAL,
+                    **LOCAL,
                 )
+        except OverLimitError:
+            raise
         except Exception as error:  # of JSON, safetensors, torch and its own
             raise ExportError(
                 f"transformers can't load {where} as an image classifier ({first_line(error)}). "
@@ -74,28 +76,30 @@ class TransformersFolder(Source):
                 f"{where} has no weights for {listing(missing, 3)}, so it is not a trained "
                 "classifier. Fine-tune it first."
             )
-        if unused := sorted(report["unexpected_keys"]):
+        # A pooler is a part of the pretrained backbone, and of no classifier.
+        unused = sorted(x for x in report["unexpected_keys"] if "pooler." not in x)
+        saved_by = self._request.config.get("architectures") or [type(module).__name__]
+        if unused and saved_by != [type(module).__name__]:
+            raise ExportError(
+                f"{where} was saved by {saved_by}, and {type(module).__name__} has no use for its "
+                f"{listing(unused, 5)}. Load it with its own class, and export the module in "
+                "Python."
+            )
+        if unused:
             log.warning("Dropping %s, which its classifier doesn't use.", listing(unused, 5))
         return module
 
-    def _processor_facts(self) -> Facts:
-        """Each family reads the same keys in a way of its own, so the processor itself is asked."""
-        if not (file := self._request.folder / _PROCESSOR).is_file():
-            log.info("%s has no %s.", self._request.network, _PROCESSOR)
-            return Facts()
-        try:
-            with quiet_transformers() as library:
-                processor = library.AutoImageProcessor.from_pretrained(file.parent, **_LOCAL)
 
-                def process(image: Image.Image) -> Any:
-                    return np.asarray(processor(image, return_tensors="pt")["pixel_values"][0])
-
-                return probe(process)
-        except Exception as error:
-            log.warning(
-                "%s is left aside, since it can't be followed (%s).", file, first_line(error)
-            )
-            return Facts()
+def config_facts(config: Mapping[str, Any]) -> Facts:
+    """What a config.json of transformers says."""
+    names = listed_names(config.get("id2label"))
+    is_binary = names is not None and len(names) == 1
+    is_multi_label = config.get("problem_type") == "multi_label_classification"
+    return Facts.checked(
+        classes=None if is_binary else names,
+        task=MULTI_LABEL.name if is_multi_label and not is_binary else None,
+        channels=config.get("num_channels"),
+    )
 
 
 class _Logits(nn.Module):

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import safetensors.torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from rsedge_export.errors import ExportError
 from rsedge_runtime.errors import first_line, listing
 from rsedge_runtime.progress import log
+from rsedge_runtime.storage.budgets import MOST_TENSORS, Budget, check_safetensors, is_safetensors
 from rsedge_runtime.storage.pickles import Inert, fields_of, read_pickled
 
 State = Mapping[str, Tensor]
@@ -24,7 +26,7 @@ SAFE_WAY = (
     "its state_dict() with `model` will do."
 )
 
-_MOST_ENTRIES, _MOST_DEPTH = 10**6, 32
+_MOST_ENTRIES, _MOST_DEPTH, _LONGEST_NAME = 3 * 10**6, 32, 1000
 _WRAPPERS = ("module", "_orig_mod")
 _AVERAGED = re.compile(r"(?<![a-z])(ema|swa|averaged?)(?![a-z])", re.I)
 _RAW = "current_model_state."  # beside which Lightning's state_dict is the average
@@ -35,14 +37,17 @@ _BOOKKEEPING = re.compile(
     r"([._]|$)",
     re.I,
 )
-_LEARNT = re.compile(r"bias|scale|temperature|mean|std", re.I)
+_LEARNT = re.compile(
+    r"bias|scale|temperature|mean|std|offset|shift|prior|threshold"
+    r"|^_?(weight|alpha|beta|gamma|mu|sigma)$",
+    re.I,
+)
 
 
 def read_checkpoint(path: Path) -> object:
-    with path.open("rb") as file:
-        is_safetensors = file.read(9)[8:] == b"{" or path.suffix.lower() == ".safetensors"
-    if not is_safetensors:
+    if not is_safetensors(path):
         return read_pickled(torch, path)
+    check_safetensors(path)
     try:
         with safetensors.safe_open(path, "pt") as stored:
             if "rsedge" in (stored.metadata() or {}):
@@ -55,23 +60,45 @@ def read_checkpoint(path: Path) -> object:
         raise ExportError(f"{path} is damaged ({first_line(error)}). Copy it again.") from error
 
 
+def check_weights_in(folder: Path) -> Budget:
+    """Before another library opens them. The budget is that of them all."""
+    tensors, pickled = (
+        sorted(folder.glob("*.safetensors")),
+        sorted(folder.glob("pytorch_model*.bin")),
+    )
+    for file in tensors:
+        check_safetensors(file)
+    if not any(file.name.startswith("model") for file in tensors):
+        for file in pickled:
+            read_pickled(torch, file)
+    return Budget(folder, sum(file.stat().st_size for file in tensors + pickled))
+
+
+@dataclass(frozen=True)
+class Choice:
+    prefix: str  # of the network that is meant
+    copies: list[str]  # the prefixes of all its others
+    raw: dict[str, str]  # if it is an EMA: the raw weights' prefix, by the argument that takes them
+
+
 class Weights:
     """Every tensor of a checkpoint, by its path through all that holds it."""
 
     def __init__(self, path: Path, checkpoint: object) -> None:
         self.path, self.tensors = path, dict[str, Tensor]()
-        self.layers: dict[str, str] = {}  # of a whole pickled module: each layer's class
-        for count, (name, value) in enumerate(_walk(checkpoint, ())):
-            if count > _MOST_ENTRIES:
-                raise ExportError(
-                    f"{path} has over {_MOST_ENTRIES:,} entries. Give the weights alone."
-                )
+        self.layers: dict[str, Inert] = {}  # of a whole pickled module
+        self.budget, entries = Budget.of(path), 0
+        for name, value, inner in _walk(checkpoint, ()):
+            self.budget.check_count(entries := entries + inner, _MOST_ENTRIES, "entries")
+            self.budget.check_count(len(name), _LONGEST_NAME, "characters in a name")
+            self.budget.check_count(len(self.tensors), MOST_TENSORS, "tensors")
             if isinstance(value, Tensor):
                 while name in self.tensors:  # two networks, of which one is called `module`
                     name = f"module.{name}"
+                    self.budget.check_count(len(name), _LONGEST_NAME, "characters in a name")
                 self.tensors[name] = value
             elif isinstance(value, Inert) and "_modules" in fields_of(value):
-                self.layers[f"{name}." if name else ""] = value.kind
+                self.layers[f"{name}." if name else ""] = value
         if not self.tensors:
             raise ExportError(
                 f"{path} holds no weights that can be read: it has more than tensors and plain "
@@ -90,10 +117,10 @@ class Weights:
         )
         return [prefix for prefix, count in found.most_common() if count > len(keys) / 2]
 
-    def choose(self, own: State, key: str | None) -> tuple[str, list[str]]:
-        """The prefix of the network that is meant, and those of its other copies."""
+    def choose(self, own: State, key: str | None) -> Choice:
         if not (places := self.places(own)):
-            return "", []
+            return Choice("", [], {})
+        raw = {}
         if key is not None:
             named = [x for x in places if x.rstrip(".") == _dotted(key.split("."))]
             named = named or [x for x in places if f".{_dotted(key.split('.'))}." in f".{x}"]
@@ -112,11 +139,12 @@ class Weights:
                     f"Choose one with {_keys(named)}."
                 )
             named.remove(plain[0])
+            raw = {_keys(plain): plain[0]}
             log.warning(
                 "Taking the EMA weights, %s, as timm does. For the raw ones, add %s.",
                 *(named[0].rstrip("."), _keys(plain)),
             )
-        return named[0], [place for place in places if place != named[0]]
+        return Choice(named[0], [place for place in places if place != named[0]], raw)
 
     def under(self, prefix: str, others: Sequence[str] = ()) -> dict[str, Tensor]:
         inner = tuple(other for other in others if len(other) > len(prefix))
@@ -153,19 +181,23 @@ class Weights:
         return list(kept)
 
 
-def _walk(value: object, path: tuple[str, ...]) -> Iterator[tuple[str, object]]:
-    yield _dotted(path), value
-    if len(path) == _MOST_DEPTH:  # or a loop
-        return
+def _walk(value: object, path: tuple[str, ...]) -> Iterator[tuple[str, object, int]]:
+    """Each tensor and container, with its name and the number of its own entries."""
     fields = dict(enumerate(value)) if isinstance(value, (list, tuple)) else fields_of(value)
     if "_modules" in fields:  # a whole module, of which only its state dict counts
         passing = fields.get("_non_persistent_buffers_set")
-        passing = passing.arguments[0] if isinstance(passing, Inert) else passing or ()
+        passing = next(iter(passing.arguments), ()) if isinstance(passing, Inert) else passing
+        passing = passing if isinstance(passing, (list, set)) else ()
         buffers = {k: v for k, v in fields_of(fields.get("_buffers")).items() if k not in passing}
         fields = fields_of(fields.get("_parameters")) | buffers | fields_of(fields["_modules"])
+    yield _dotted(path), value, len(fields)
+    if len(path) >= _MOST_DEPTH:  # or a loop
+        return
     for key, inner in fields.items():
         if isinstance(inner, (Tensor, dict, list, tuple, Inert)):
-            yield from _walk(inner, (*path, *str(key).split(".")))
+            is_plain = isinstance(key, str) or (isinstance(key, int) and key.bit_length() < 64)
+            name = str(key) if is_plain else type(key).__name__
+            yield from _walk(inner, (*path, *name.split(".")))
 
 
 def _dotted(path: Sequence[str]) -> str:

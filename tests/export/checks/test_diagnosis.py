@@ -8,8 +8,10 @@ import torch
 from PIL import Image
 from torch import nn
 
+from rsedge_export import ExportError, export
 from rsedge_runtime import Classifier
-from tests.export.imported import Function, write_onnx
+from rsedge_runtime.datasets import Dataset, Scene
+from tests.export.imported import Function, under, write_onnx
 from tests.standins import CLASSES, PREPROCESSING
 
 MEAN, STD = (torch.tensor(x)[:, None, None] for x in (PREPROCESSING.mean, PREPROCESSING.std))
@@ -19,15 +21,19 @@ UNIT = ("--mean", "0,0,0", "--std", "1,1,1")
 
 
 def diagnosed(exporting, network, test, *flags, before=lambda x: x, after=lambda x: x):
-    """The causes that are named. Their flags must give the accuracy that is promised."""
     write_onnx("m.onnx", nn.Sequential(Function(before), network, Function(after)))
-    said = exporting("m.onnx", *flags, "--test", test)
-    if found := re.findall(r"^  (?:And w|W)ith (.*) it is ([\d.]+)%: (.*)", said, re.M):
-        assert Classifier("b").evaluate(test).accuracy < float(found[0][1]) / 100 - 0.1
-        exporting("m.onnx", *flags, *(word for *_, text in found for word in shlex.split(text)))
-        accuracy = Classifier("b").evaluate(test).accuracy
-        assert 100 * accuracy == pytest.approx(float(found[-1][1]), abs=0.06)
-        assert accuracy > 0.9
+    return causes(exporting, test, "m.onnx", *flags)
+
+
+def causes(exporting, test, *arguments):
+    """Those that are named. Their flags must give the accuracy that is promised."""
+    said = exporting(*arguments, "--test", test, status=1)
+    found = re.findall(r"^  (?:And w|W)ith (.*) it is ([\d.]+)%: (.*)", said, re.M)
+    pasted = [word for *_, text in found for word in shlex.split(text)]
+    exporting(*arguments, "--test", test, *pasted)
+    accuracy = Classifier("b").evaluate(test).accuracy
+    assert 100 * accuracy == pytest.approx(float(found[-1][1]), abs=0.06)
+    assert accuracy > 0.9
     return [cause for cause, *_ in found]
 
 
@@ -48,8 +54,8 @@ def test_a_slip_is_named_with_its_flags(exporting, network, scenes, flags, chang
 
 def test_two_slips_are_named_in_turn(exporting, network, scenes):
     swapped = {"after": lambda x: x[:, [1, 0, 2, 3, 4, 5]]}
-    causes = diagnosed(exporting, network, scenes, *NAMES, "--scale", 255, **swapped)
-    assert causes == ["ImageNet's normalisation", "another class order"]
+    found = diagnosed(exporting, network, scenes, *NAMES, "--scale", 255, **swapped)
+    assert found == ["ImageNet's normalisation", "another class order"]
 
 
 @pytest.mark.parametrize("order", ["natural", "alphabetical"])
@@ -81,5 +87,42 @@ def test_a_stretch_where_training_cropped_is_named(exporting, network, images, t
     ],
 )
 def test_a_weak_model_gets_no_diagnosis(exporting, network, scenes, weaken):
-    assert diagnosed(exporting, network, scenes, *NAMES, *IMAGENET, after=weaken) == []
+    write_onnx("m.onnx", nn.Sequential(network, Function(weaken)))
+    exporting("m.onnx", *NAMES, *IMAGENET, "--test", scenes)
     assert Classifier("b").evaluate(scenes).accuracy < 0.85
+
+
+def test_the_flags_that_insist_give_the_bundle_unchanged(exporting, network, scenes):
+    write_onnx("m.onnx", nn.Sequential(Function(lambda x: x.flip(1)), network))
+    arguments = "m.onnx", *NAMES, "--test", scenes
+    insisting = exporting(*arguments, status=1).rpartition("instead: ")[2].split()
+    assert insisting == [*IMAGENET, "--no-diagnose"]
+    exporting(*arguments, *insisting)
+    assert not Classifier("b").preprocessing.bgr
+
+
+def test_raw_weights_that_beat_their_ema_are_named(network, scenes, tmp_path, quick_tracing):
+    stale = {key: torch.zeros_like(tensor) for key, tensor in under("", network).items()}
+    torch.save({"model": under("", network), "model_ema": stale}, tmp_path / "w.pth")
+    described = {"model": network, "classes": CLASSES, "preprocessing": PREPROCESSING}
+    with pytest.raises(ExportError, match=r"in place of the EMA it is [\d.]+%: `key=model`"):
+        export(tmp_path / "w.pth", tmp_path / "b", test=scenes, precisions="fp32", **described)
+
+
+class OfOneSize(nn.Module):
+    """It runs at any size, and is right only at that of its training."""
+
+    def __init__(self, network):
+        super().__init__()
+        self.network = network
+
+    def forward(self, x):
+        return self.network(x[:, :, ::7, ::7]) * 0 if x.shape[-1] > 32 else self.network(x)
+
+
+def test_a_guessed_size_is_tested_against_others(network, images, tmp_path, quick_tracing):
+    torch.save((model := OfOneSize(network)).state_dict(), tmp_path / "w.pth")
+    few = Dataset(tuple(Scene(image, image.parent.name) for image in images[::2]))
+    described = {"model": model, "classes": CLASSES, "precisions": "fp32"}
+    with pytest.raises(ExportError, match=r"images of 32 px it is [\d.]+%: `image_size=32`"):
+        export(tmp_path / "w.pth", tmp_path / "b", test=few, **described)

@@ -20,6 +20,8 @@ from tests.export.imported import (
     COLOURS,
     NAMES,
     answers,
+    brightest,
+    labels,
     lively,
     own_answers,
     pictures,
@@ -27,6 +29,7 @@ from tests.export.imported import (
     tiny,
     under,
     write_colours,
+    write_onnx,
 )
 
 pytestmark = pytest.mark.usefixtures("quick_tracing")
@@ -36,7 +39,7 @@ SCRIPT = dict.fromkeys(("img_size", "input_size", "mean", "std", "crop_pct", "gp
 
 def test_the_size_comes_from_a_scripts_args(exporting):
     torch.save({"state_dict": under("", tiny()), "args": Namespace(img_size=48)}, "w.pth")
-    exporting("w.pth", "--model", "test_resnet", *NAMES)
+    exporting("w.pth", "--model", "timm:test_resnet", *NAMES)
     assert Classifier("b").preprocessing.shape == (48, 48, 3)
 
 
@@ -46,8 +49,7 @@ def test_timms_training_checkpoint_says_all_but_its_classes(exporting, tmp_path)
     args = SCRIPT | steps | {"model": "test_resnet", "input_size": [3, 32, 32], "gp": "max"}
     stored = {"state_dict": under("", tiny(1)), "state_dict_ema": under("", network)}
     torch.save({"arch": "test_resnet", "args": Namespace(**args), **stored}, "last.pth.tar")
-    said = exporting("last.pth.tar", "--classes", write_colours(tmp_path / "d", ("1", "2", "10")))
-    assert "Taking the network" not in said
+    exporting("last.pth.tar", "--classes", write_colours(tmp_path / "d", ("1", "2", "10")))
     assert Classifier("b").classes == ("1", "2", "10")
     expected = own_answers(network, timm_transform(network, **steps))
     assert answers("b") == pytest.approx(expected, **CLOSE)
@@ -73,7 +75,9 @@ def test_flags_have_the_last_word(exporting):
     exporting("hub", "--crop", "224/256", "--interpolation", "nearest", "--bgr")
     found = Classifier("b").preprocessing
     assert (found.crop, found.crop_mode, found.resize, found.bgr) == (0.875, "center", "nearest", 1)
-    assert "another order" in exporting("hub", "--crop", "none", "--classes", "blue,green,red")
+    turned = "hub", "--crop", "none", "--classes", "blue,green,red"
+    assert "The model's own: --classes red,green,blue" in exporting(*turned, status=1)
+    exporting(*turned, "--no-diagnose")
     assert (Classifier("b").preprocessing.crop, Classifier("b").classes[0]) == (None, "blue")
 
 
@@ -112,7 +116,10 @@ def test_a_torchvision_network_has_its_own_preset(exporting, flag, weights):
     name = flag.rpartition(":")[2].partition(".")[0]
     network = lively(torchvision.models.get_model(name, num_classes=3))
     torch.save(network.state_dict(), "w.pth")
-    assert ("Taking the network" in exporting("w.pth", "--model", flag, *NAMES)) == (flag == name)
+    said = exporting("w.pth", "--model", flag, *NAMES, status=int(flag == name))
+    if flag == name:
+        pasted = said.partition("preset: ")[2].splitlines()[0]
+        exporting("w.pth", "--model", flag, *NAMES, *pasted.split())
     preset, found = (
         torchvision.models.get_weight(weights).transforms(),
         Classifier("b").preprocessing,
@@ -135,10 +142,12 @@ def test_a_checkpoint_of_torchvisions_script_says_its_sizes(exporting):
 
 def test_lightnings_hyperparameters_are_read(exporting):
     settings = {"model_name": "test_resnet", "class_names": list(COLOURS), "img_size": 32}
+    settings |= {"mean": [0.5] * 3, "std": [0.5] * 3}
     content = {"state_dict": under("backbone.", tiny()), "hyper_parameters": settings}
     torch.save(content | {"callbacks": {"best": torch.tensor(0.1)}}, "last.ckpt")
     exporting("last.ckpt")
-    assert answers("b") == pytest.approx(own_answers(tiny(), timm_transform(tiny())), **CLOSE)
+    steps = transforms.Resize((32, 32)), transforms.ToTensor(), transforms.Normalize(0.5, 0.5)
+    assert answers("b") == pytest.approx(own_answers(tiny(), transforms.Compose(steps)), **CLOSE)
 
 
 def test_torchgeo_says_its_bands_and_task_and_is_asked_for_its_scale(exporting):
@@ -206,6 +215,60 @@ def test_a_transformers_folder_says_its_task_and_what_it_lacks(exporting, transf
     assert "not a trained classifier" in exporting("headless", status=1)
     Path("hub/preprocessor_config.json").unlink()
     assert "how the network's input is scaled" in exporting("hub", "--image-size", 32, status=1)
+
+
+def test_a_processor_that_differs_is_asked_about_until_its_framing_is_given(
+    exporting, transformers, monkeypatch
+):
+    transformers_folder(transformers, transformers.ViTImageProcessor(size=SQUARE))
+    monkeypatch.setattr("rsedge_export.description.probing._MOST_ERROR", -1)
+    said = exporting("hub", "--image-size", 32, "--mean", 0.5, "--std", 0.5, status=1)
+    pasted = said.splitlines()[-1].split()
+    assert " ".join(pasted).startswith(
+        "--mean 0.5,0.5,0.5 --std 0.5,0.5,0.5 --image-size 32 --crop"
+    )
+    exporting("hub", *pasted)
+    assert Classifier("b").preprocessing.crop is None
+
+
+def test_weights_of_a_subclasss_own_layers_are_not_dropped(exporting, transformers):
+    transformers_folder(transformers, transformers.ViTImageProcessor(size=SQUARE))
+    state = safetensors.torch.load_file("hub/model.safetensors") | {"neck.weight": torch.eye(16)}
+    safetensors.torch.save_file(state, "hub/model.safetensors", {"format": "pt"})
+    config = json.loads(Path("hub/config.json").read_text())
+    Path("hub/config.json").write_text(json.dumps(config | {"architectures": ["WithNeck"]}))
+    assert "has no use for its neck.weight" in exporting("hub", status=1)
+
+
+def optimum_folder(graph="model.onnx", processor="ViTImageProcessor"):
+    (file := Path("hub", graph)).parent.mkdir(parents=True)
+    free = {"input_names": ["x"], "dynamic_axes": {"x": dict(enumerate("nchw"))}}
+    write_onnx(file, brightest, **free)
+    config = {"model_type": "vit", "num_channels": 3, "id2label": dict(enumerate(COLOURS))}
+    Path("hub/config.json").write_text(json.dumps(config))
+    steps = {"size": {"height": 24, "width": 40}, "image_mean": [0.25] * 3, "image_std": [0.75] * 3}
+    steps["image_processor_type"] = processor
+    Path("hub/preprocessor_config.json").write_text(json.dumps(steps))
+
+
+@pytest.mark.parametrize(
+    ("graph", "given"), [("model.onnx", "hub"), ("onnx/model.onnx", "hub/onnx/model.onnx")]
+)
+def test_an_optimum_folder_needs_no_flag(exporting, transformers, graph, given):
+    optimum_folder(graph)
+    exporting(given)
+    found = Classifier("b").preprocessing
+    assert labels("b") == COLOURS
+    assert found.shape == (24, 40, 3)
+    assert found.mean + found.std == pytest.approx((0.25,) * 3 + (0.75,) * 3)
+
+
+def test_a_processor_that_cannot_be_run_is_asked_about(exporting):
+    optimum_folder(processor="HomeMadeImageProcessor")
+    flags = "hub", "--image-size", "24,40", "--mean", 0.25, "--std", 0.75
+    assert "preprocessor_config.json can't be followed" in exporting(*flags, status=1)
+    exporting(*flags, "--crop", "none")
+    assert Classifier("b").preprocessing.shape == (24, 40, 3)
 
 
 def test_without_transformers_the_install_line_is_given(exporting, monkeypatch):

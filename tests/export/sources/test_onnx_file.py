@@ -25,7 +25,6 @@ from tests.export.imported import (
     labels,
     lively,
     pictures,
-    write_colours,
     write_onnx,
 )
 from tests.rtx import build_with_rtx
@@ -56,6 +55,8 @@ def first(x):
         (lambda x: brightest(x).log_softmax(1), FREE, PLAIN),
         (lambda x: brightest(x)[:, :, None, None].softmax(1), {"shape": (4, 3, 32, 32)}, PLAIN),
         (lambda x: brightest(x).reshape(1, 3), FREE, PLAIN),
+        (lambda x: (e := brightest(x).exp()) / e.sum(1, True), {}, PLAIN),
+        (lambda x: 100 * brightest(x).softmax(1), {}, PLAIN),
         (lambda x: (brightest(x).softmax(1), brightest(x)), {}, PLAIN),
         (lambda x: (x.flatten(1), brightest(x).argmax(1), brightest(x).softmax(1)), {}, PLAIN),
         (lambda x: brightest(x).flip(1), {}, (*PLAIN, "--bgr")),
@@ -92,6 +93,22 @@ def test_a_sigmoid_is_multi_label_and_one_logit_is_binary(exporting):
         exporting("m.onnx", "--classes", "other,red", *PLAIN)
         assert labels("b") == ("red", "other", "other")
         assert answers("b", red)[0, 1] == pytest.approx(1 / (1 + np.exp(-2)))
+
+
+def test_outputs_that_may_be_probabilities_are_asked_about(exporting):
+    write_onnx("m.onnx", lambda x: (brightest(x).sigmoid() + brightest(x / 2).sigmoid()) / 2)
+    assert "--scores probabilities\n" in exporting("m.onnx", *NAMES, *PLAIN, status=1)
+    red = [Image.new("RGB", (32, 32), "red")]
+    given = (torch.tensor([8.0, -8, -8]).sigmoid() + torch.tensor([0.0, -8, -8]).sigmoid()) / 2
+    exporting("m.onnx", *NAMES, *PLAIN, "--scores", "probabilities", "--precision", "fp32,fp16")
+    assert answers("b", red, precision="fp32")[0] == pytest.approx(given, abs=1e-5)
+    exporting("m.onnx", *NAMES, *PLAIN, "--scores", "logits")
+    assert answers("b", red)[0] == pytest.approx(given.softmax(0), abs=1e-5)
+
+
+def test_small_logits_are_not_taken_for_probabilities(exporting):
+    exporting(write_onnx("m.onnx", lambda x: x.mean((2, 3)).relu()), *NAMES, *PLAIN)
+    assert answers("b") == pytest.approx(own(lambda x: x.mean((2, 3))), abs=1e-4)
 
 
 def test_a_model_of_one_channel_takes_colour_and_grey_pictures(exporting):
@@ -134,10 +151,8 @@ def test_an_ultralytics_file_needs_no_flag(exporting):
     assert "Give a classifier" in exporting("m.onnx", status=1)
 
 
-def test_folders_that_have_two_orders_and_repeated_names_are_pointed_out(exporting, tmp_path):
+def test_repeated_names_are_numbered(exporting):
     write_onnx("m.onnx", brightest)
-    said = exporting("m.onnx", *PLAIN, "--classes", write_colours(tmp_path / "d", ("1", "2", "10")))
-    assert "If timm trained the model, give its order: --classes 1,2,10" in said
     assert "'crane (2)'" in exporting("m.onnx", *PLAIN, "--classes", "crane,dog,crane")
     assert labels("b") == ("crane", "dog", "crane (2)")
 
@@ -158,7 +173,8 @@ def test_outputs_that_differ_need_a_key(exporting):
         (lambda x: brightest(x).softmax(1), {}, (*PLAIN, "--task", "multi-label"), "a softmax"),
         (lambda x: brightest(x), {}, (*PLAIN, "--image-size", 64), "(32, 32, 3), not (64"),
         (lambda x: brightest(x)[:, :2], {}, PLAIN, "has 2 classes, and --classes names 3"),
-        (lambda x: (e := brightest(x).exp()) / e.sum(1, True), {}, PLAIN, "gives probabilities"),
+        (lambda x: brightest(x), {}, (*PLAIN, "--scores", "probabilities"), "no probabilities"),
+        (lambda x: brightest(x), {}, (), "normalisation: --mean 0.485,0.456,0.406 --std 0.229,"),
         (lambda x: x.mean(2), {"shape": (1, 3, 9)}, PLAIN, "a batch of images"),
         (lambda x: brightest(x), {}, (*PLAIN, "--model", "resnet18"), "Leave out --model"),
     ],
@@ -254,7 +270,7 @@ class Wrapped(nn.Module):
 
 
 @pytest.mark.parametrize(("opset", "wrapped"), [(11, False), (17, True), (20, False)])
-def test_a_trained_classifier_gets_imagenets_normalisation_with_a_warning(
+def test_labelled_scenes_bear_out_imagenets_normalisation(
     exporting, network, scenes, images, opset, wrapped
 ):
     network = nn.Sequential(nn.GELU("tanh"), network, nn.GELU()).eval() if opset == 20 else network
@@ -262,7 +278,7 @@ def test_a_trained_classifier_gets_imagenets_normalisation_with_a_warning(
     write_onnx("m.onnx", source, shape, opset_version=opset)
     flags = "--classes", ",".join(CLASSES), "--calibration", scenes, "--max-drop", 50
     said = exporting("m.onnx", *flags, "--precision", "fp32,int8", "--no-temperature")
-    assert "Taking the network to expect --mean 0.485,0.456,0.406" in said
+    assert "scenes bear out --mean 0.485,0.456,0.406" in said
     expected = own(network, PREPROCESSING, images)
     assert answers("b", images, precision="fp32") == pytest.approx(expected, abs=1e-4)
     assert answers("b", images, precision="int8") == pytest.approx(expected, abs=0.3)

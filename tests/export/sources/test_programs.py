@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 
+from rsedge_runtime import Classifier
 from tests.export.imported import (
     COLOURS,
     NAMES,
@@ -45,6 +46,14 @@ def test_torchscript_is_asked_for_its_size_and_for_a_scale_that_it_changes(expor
     assert "--scale 255" in exporting("m.pt", *NAMES, "--image-size", 32, status=1)
     exporting("m.pt", *NAMES, "--image-size", 32, "--scale", 255)
     assert labels("b") == COLOURS
+
+
+def test_torchscript_of_ultralytics_needs_no_flag(exporting):
+    said = {"task": "classify", "names": dict(enumerate(COLOURS)), "imgsz": [32, 32]}
+    torch.jit.trace(Function(brightest), IMAGE).save("m.pt", {"config.txt": json.dumps(said)})
+    exporting("m.pt")
+    assert labels("b") == COLOURS
+    assert Classifier("b").preprocessing.crop == 1
 
 
 def test_a_program_that_was_saved_in_training_mode_is_refused(exporting):

@@ -2,6 +2,7 @@ import argparse
 import collections
 import datetime
 import pickle
+import shlex
 import zipfile
 from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
@@ -16,10 +17,13 @@ from torchvision import transforms
 
 from rsedge import create_model
 from rsedge_export import export
+from rsedge_export.sources.layers import difference, head_guesses, head_names
+from rsedge_export.sources.weights import Weights, read_checkpoint
 from rsedge_runtime import Classifier
 from tests.export.imported import (
     COLOURS,
     NAMES,
+    PLAIN,
     TINY,
     answers,
     lively,
@@ -133,7 +137,7 @@ def test_two_networks_need_a_key(exporting):
 
 @pytest.mark.parametrize(
     "outside",
-    [{"logit_bias": torch.ones(3)}, under("head.", nn.Linear(3, 3)), {"std": torch.ones(3)}],
+    [{"logit_bias": torch.ones(3)}, under("head.", nn.Linear(3, 3)), under("act.", nn.PReLU(3))],
 )
 def test_a_tensor_that_would_be_dropped_is_named(exporting, outside):
     torch.save({"state_dict": under("net.", WANTED) | outside}, "w.ckpt")
@@ -144,16 +148,41 @@ def test_a_tensor_that_would_be_dropped_is_named(exporting, outside):
     assert f"Dropping state_dict.{name}" in exporting("w.ckpt", *TINY, "--key", "net")
 
 
-def test_dropout_before_the_classifier_is_seen_through(exporting):
+def test_layers_beside_a_moved_classifier_are_asked_about(exporting):
     network = tiny()
     network.fc = nn.Sequential(nn.Dropout(), network.fc).eval()
     torch.save(network.state_dict(), "w.pth")
-    assert "Taking fc.1 for the classifier" in exporting("w.pth", *TINY)
+    assert "after it: --head fc.1\n" in exporting("w.pth", *TINY, status=1)
+    assert "Use --head fc.1." in exporting("w.pth", *TINY, "--head", "fc.0", status=1)
+    exporting("w.pth", *TINY, "--head", "fc.1")
     assert_is(network)
     width = network.num_features
     network.fc = nn.Sequential(nn.Linear(width, width), nn.ReLU(), network.fc[1])
     torch.save(network.state_dict(), "w.pth")
     assert "doesn't fit" in exporting("w.pth", *TINY, status=1)
+
+
+def test_a_classifier_that_left_its_dropout_behind_needs_no_question():
+    own = under("classifier.", nn.Sequential(nn.Dropout(), nn.Linear(2, 2)))
+    renamed = head_names(under("classifier.", nn.Linear(2, 2)), own)
+    assert renamed["classifier.bias"] == "classifier.1.bias"
+    assert head_guesses(renamed, None) == ()
+
+
+@pytest.mark.parametrize(
+    ("layers", "found"),
+    [
+        ((nn.Conv2d(3, 3, 3, 2), nn.ReLU(), nn.Dropout()), None),
+        ((nn.Conv2d(3, 3, 3, 1), nn.ReLU()), "the stride of 0 is (1, 1), not (2, 2)"),
+        ((nn.Conv2d(3, 3, 3, 2), nn.ReLU(), nn.Tanh()), "2 is a Tanh, not a Identity"),
+        ((nn.Conv2d(3, 3, 3, 2),), "1 is a Identity, not a ReLU"),
+    ],
+)
+def test_a_whole_modules_layers_without_weights_are_compared(tmp_path, layers, found):
+    torch.save(nn.Sequential(*layers), path := tmp_path / "whole.pt")
+    stored = Weights(path, read_checkpoint(path)).layers
+    pickled = {name.rstrip("."): layer for name, layer in stored.items()}
+    assert difference(pickled, nn.Sequential(nn.Conv2d(3, 3, 3, 2), nn.ReLU())) == found
 
 
 def test_a_whole_module_gives_its_weights_if_its_layers_are_the_same(exporting):
@@ -176,13 +205,27 @@ def test_the_two_lines_for_a_whole_module_make_a_file_that_exports(exporting, mo
     assert answers("b") == pytest.approx(own_answers(network, plain), abs=2e-3)
 
 
-def test_a_guessed_preset_is_announced_and_a_normalisation_of_ones_own_replaces_it(exporting):
+def test_a_preset_is_asked_about_and_a_normalisation_of_ones_own_replaces_it(exporting):
     safetensors.torch.save_file(WANTED.state_dict(), "w.safetensors")
-    said = exporting("w.safetensors", "--model", "test_resnet", *NAMES)
-    assert "expect --mean 0.5,0.5,0.5 --std 0.5,0.5,0.5 --image-size 160 --crop 0.95" in said
+    bare = "w.safetensors", "--model", "test_resnet", *NAMES
+    said = exporting(*bare, status=1)
+    assert "Values from 0 to 1: --mean 0 --std 1 --image-size 160\n" in said
+    pasted = said.partition("Its library's preset: ")[2].splitlines()[0]
+    exporting(*bare, *shlex.split(pasted))
+    expected = own_answers(WANTED, timm_transform(WANTED, 160))
+    assert answers("b") == pytest.approx(expected, abs=2e-3)
+    assert "size: --image-size 160" in exporting(*bare, "--scale", 1, status=1)
     exporting("w.safetensors", *TINY, "--mean", "0,0,0", "--std", "1,1,1")
     plain = transforms.Compose([transforms.Resize((32, 32)), transforms.ToTensor()])
     assert answers("b") == pytest.approx(own_answers(WANTED, plain), abs=2e-3)
+
+
+def test_one_value_stands_for_all_bands_and_brings_no_crop(exporting):
+    torch.save(tiny(in_chans=13).state_dict(), "w.pth")
+    exporting("w.pth", *TINY, "--pixel-type", "uint16", "--mean", 0, "--std", 10000)
+    found = Classifier("b").preprocessing
+    assert found.std == (10000,) * 13
+    assert found.crop is None
 
 
 def test_one_logit_is_binary(exporting):
@@ -194,7 +237,7 @@ def test_one_logit_is_binary(exporting):
 
 def test_a_built_in_network_and_a_module_take_weights_too(exporting):
     torch.save(lively(create_model("semsdnet", 3, se=False)).state_dict(), "w.pth")
-    exporting("w.pth", "--model", "semsdnet", "--option", "se=false", "--image-size", 32, *NAMES)
+    exporting("w.pth", "--model", "semsdnet", "--option", "se=false", *TINY[2:], *PLAIN)
     assert len(Classifier("b").exit_macs) == 4
     torch.save({"net": WANTED.state_dict(), "args": SimpleNamespace(img_size=32)}, "w.pth")
     steps = {"mean": 0.5, "std": 0.5, "crop": 0.95, "precisions": "fp32", "overwrite": True}

@@ -1,0 +1,63 @@
+"""What export would have to guess of a model, and the arguments that state each reading."""
+
+import json
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rsedge_export.description.facts import Facts
+from rsedge_runtime import Preprocessing
+
+INSIST = "`diagnose=False`"
+NORMALISATIONS = {
+    "ImageNet's normalisation": Facts(mean=Preprocessing().mean, std=Preprocessing().std),
+    "values from 0 to 1": Facts(mean=(0.0,), std=(1.0,)),
+    "values from -1 to 1": Facts(mean=(0.5,), std=(0.5,)),
+    "values from 0 to 255": Facts(mean=(0.0,), std=(1.0,), scale=255.0),
+}
+
+
+@dataclass(frozen=True)
+class Guess:
+    question: str
+    readings: dict[str, str]  # each one's arguments, by its description. The first is the guess.
+    classes: tuple[str, ...] = ()  # those whose place is in doubt, if it is about their order
+
+    @property
+    def arguments(self) -> str:
+        return next(iter(self.readings.values()))
+
+    def __str__(self) -> str:
+        lines = (f"  {name[0].upper()}{name[1:]}: {x}" for name, x in self.readings.items())
+        return "\n".join([self.question, *lines])
+
+
+def input_arguments(facts: Facts) -> str:
+    """Those that say as much, in a form that can be pasted."""
+    values = {
+        "mean": facts.mean and _numbers(facts.mean),
+        "std": facts.std and _numbers(facts.std),
+        "scale": facts.scale and f"{facts.scale:g}",
+        "image_size": facts.size and _numbers(tuple(dict.fromkeys(facts.size))),
+        "crop": facts.crop and _share(facts.crop),
+        "crop_mode": f'"{facts.crop_mode}"' if facts.crop_mode not in (None, "center") else None,
+        "interpolation": facts.interpolation and f'"{facts.interpolation}"',
+        "bgr": facts.bgr,
+    }
+    return " ".join(f"`{name}={value}`" for name, value in values.items() if value is not None)
+
+
+def class_argument(names: Sequence[str]) -> str:
+    if any("," in name for name in names):
+        return f"`classes` with a file of {json.dumps(names, ensure_ascii=False)}"
+    return f"`classes` {shlex.quote(','.join(names))}"
+
+
+def _numbers(numbers: Sequence[float]) -> str:
+    listed = ", ".join(f"{number:.8g}" for number in numbers)
+    return f"({listed})" if numbers[1:] else listed
+
+
+def _share(share: float) -> str:
+    """Rounded down, as a share that is a little too large would take a pixel off the resize."""
+    return f"{int(share * 10**6 + 1e-6) / 10**6:g}"
