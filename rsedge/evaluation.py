@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from rsedge.checkpoints import Description, load_checkpoint
 from rsedge.models import model_spec
 from rsedge.models.spec import ModelSpec
+from rsedge.openmp import short_spins
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Data, Scene, evaluation_set
 from rsedge_runtime.datasets.loading import prepare_scenes
@@ -79,7 +80,8 @@ def evaluate_checkpoint(
     log.debug("Backend: PyTorch on %s. Precision: fp32, as for every checkpoint.", best_device())
     log.debug("Input: %s.", inputs)
     pixels = prepare_scenes(scenes, inputs, "Evaluating")
-    return evaluate_network(checkpoint.network, checkpoint, pixels, scenes)
+    with short_spins():
+        return evaluate_network(checkpoint.network, checkpoint, pixels, scenes)
 
 
 def evaluate_network(
@@ -94,7 +96,7 @@ def features_and_logits(
     network: nn.Module, description: Description, pixels: Iterable[Pixels]
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     """For each image, what the last classifier is given and what it gives."""
-    with classifier_inputs(network, model_spec(description.model)) as seen:
+    with classifier_inputs(network, model_spec(description.model)) as seen, short_spins():
         logits = np.stack(list(logits_of(network, description, pixels)))
     return torch.cat(seen).cpu().numpy(), logits
 

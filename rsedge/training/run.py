@@ -10,6 +10,7 @@ from typing import Any
 
 from rsedge.models import model_spec
 from rsedge.models.spec import plain_options
+from rsedge.openmp import short_spins
 from rsedge.runs import RUN, checkpoint_path
 from rsedge.training import first_release
 from rsedge.training.data.leaks import Pictures, without_leaks
@@ -148,7 +149,7 @@ def train(
     inputs = [checkpoint_path(Path(given[key])) for key in ("weights", "teacher") if key in given]
     inputs += map(Path, given.get("unlabelled", ()))
     try:
-        with process_group() as group, reusing_memory():
+        with process_group() as group, reusing_memory(), short_spins():
             decide = partial(work.decide, given, resume, overwrite, chain(inputs, files_of(source)))
             settings, resuming = group.on_rank_zero(decide)
             seeds = _train_each_seed(source, settings, given if resuming else None, work, group)
