@@ -9,7 +9,7 @@ from pathlib import Path
 from ..errors import RsedgeError, listing
 from ..progress import log
 from ..storage.files import list_files, open_binary
-from .sources import SIGNATURES
+from .sources import CAMERA_RAW_SUFFIXES, SIGNATURES
 
 
 def _suffixes(text: str) -> tuple[str, ...]:
@@ -24,11 +24,12 @@ VIDEO_SUFFIXES = _suffixes(
     "mp4 m4v mov 3gp mkv webm ts mts m2ts m2t avi mpg mpeg flv wmv asf mxf ivf lrf lrv insv "
     "h264 264 avc h265 265 hevc m2v obu mjpeg mjpg"
 )
-# These hold imagery, or may.
+# Scenes for certain, but few readers take them, so a converted copy often lies beside one.
+_UNUSUAL = (*CAMERA_RAW_SUFFIXES, *_suffixes("heic heif jxl ecw sid"))
+# These may hold scenes, or anything else.
 _DOUBTFUL = _suffixes(
-    "vrt gpkg mbtiles nc nc4 hdf hdf5 h5 he5 asc adf grd grb grb2 grib grib2 hgt dem mrf ecw sid "
-    "dng cr2 cr3 nef arw raf orf rw2 pef srw iiq 3fr raw heic heif jxl gif psd exr tga npy npz "
-    "zip tar tgz gz bz2 xz 7z rar"
+    "vrt gpkg mbtiles nc nc4 hdf hdf5 h5 he5 asc adf grd grb grb2 grib grib2 hgt dem mrf "
+    "raw gif psd exr tga npy npz zip tar tgz gz bz2 xz 7z rar"
 )
 # Side files, tables and documents.
 _OTHERS = _suffixes(
@@ -59,9 +60,12 @@ def images_among(
 ) -> list[Path]:
     """As `list_images`, of some of the container's files."""
     headers = {file.with_suffix("") for file in files if file.suffix.lower() == ".hdr"}
+    twins = _with_converted_copies(files)
     images, passed_over = [], []
     for file in files:
-        if (suffix := file.suffix.lower()) in IMAGE_SUFFIXES:
+        if file in twins:
+            log.debug("Leaving out %s, as an image of its name is there too.", file)
+        elif (suffix := file.suffix.lower()) in IMAGE_SUFFIXES or suffix in _UNUSUAL:
             images.append(file)
         elif suffix in _OTHERS:
             continue
@@ -70,13 +74,22 @@ def images_among(
         elif suffix in _DOUBTFUL or suffix in VIDEO_SUFFIXES:
             passed_over.append(file)
         elif _starts_like_a_picture(file):
-            # Another ending marks a backup or a camera's raw file, which starts like a TIFF.
+            # Another ending marks a backup.
             (passed_over if suffix else images).append(file)
     if not images and not may_be_empty:
         raise RsedgeError(_no_images(container, passed_over))
     if passed_over:
         log.warning("Passing over %s in %s. %s", _names(passed_over, container), container, _REMEDY)
     return images
+
+
+def _with_converted_copies(files: Sequence[Path]) -> set[Path]:
+    """The files of unusual formats that a usual image stands for, such as a.DNG beside a.JPG."""
+    unusual = [file for file in files if file.suffix.lower() in _UNUSUAL]
+    if not unusual:
+        return set()
+    stems = {(x.parent, x.stem.lower()) for x in files if x.suffix.lower() in IMAGE_SUFFIXES}
+    return {file for file in unusual if (file.parent, file.stem.lower()) in stems}
 
 
 def _no_images(container: Path, passed_over: Sequence[Path]) -> str:

@@ -23,6 +23,9 @@ ImageSource: TypeAlias = str | os.PathLike[str] | bytes | BinaryIO | Image.Image
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # And those of JPEG, PNG, WebP and JPEG 2000.
 SIGNATURES = (*TIFF_SIGNATURES, b"\xff\xd8\xff", b"\x89PNG", b"RIFF", b"\0\0\0\x0cjP")
+CAMERA_RAW_SUFFIXES = tuple(
+    f".{each}" for each in "dng cr2 cr3 nef arw raf orf rw2 pef srw iiq 3fr".split()  # noqa: SIM905
+)
 _WEB = re.compile(r"(?:/vsicurl/)?(https?):/+", re.IGNORECASE)
 _LEAST_FILE_BYTES = 24
 _CHUNK_BYTES = 2**20
@@ -78,6 +81,15 @@ def refuse_url(source: object) -> None:
     """Before it is looked for on the disk, whose errors would quote all of it."""
     if isinstance(source, (str, os.PathLike)) and is_url(path := os.fsdecode(source)):
         raise ImageError("URLs are read only by `rsedge map`. Download the file first.", path)
+
+
+def refuse_camera_raw(source: object) -> None:
+    """Most are TIFF files, whose first picture is only a thumbnail or the sensor's mosaic."""
+    if (path := path_of(source)) and path.lower().endswith(CAMERA_RAW_SUFFIXES):
+        raise ImageError(
+            "it is a camera's raw file, which rsedge can't develop. Convert it to JPEG or TIFF.",
+            path,
+        )
 
 
 def path_of(source: object) -> str | None:

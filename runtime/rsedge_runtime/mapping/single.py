@@ -69,8 +69,6 @@ def make_map(
             "as asked" if options.tile or options.tile_meters else "the model's own",
             grid.columns.stride,
         )
-        if min(view.reader.height, view.reader.width) < (options.tile or model.tile or model.width):
-            log.warning("The raster is less than a tile, so the model sees it enlarged.")
         if not place.on_earth and (place.is_placed or place.has_rpcs):
             lack, remedy = place.lack
             log.warning("%s: %s, so its areas are in pixels. %s.", raster, lack, remedy)

@@ -22,6 +22,7 @@ def lay_grid(raster: Reader, options: MapOptions, model: Preprocessing) -> Grid:
     tile = (side or model.height, side or model.width)
     if options.tile_meters is not None:
         tile = tile_in_pixels(raster, options.tile_meters, region.window if region else None)
+    _require_whole_tile(raster, tile, is_stated=bool(side or options.tile_meters))
     if options.stride is not None and options.stride > min(tile):
         raise ImageError(
             f"`stride={options.stride}` would leave gaps between tiles of {min(tile)} px. Lower it."
@@ -36,9 +37,23 @@ def lay_grid(raster: Reader, options: MapOptions, model: Preprocessing) -> Grid:
     return Grid(rows=rows, columns=columns, region=region, reaches_space=has_space)
 
 
-def tile_in_pixels(
-    raster: Reader, meters: float, window: Window | None = None, warn: bool = True
-) -> tuple[int, int]:
+def _require_whole_tile(raster: Reader, tile: tuple[int, int], is_stated: bool) -> None:
+    """A tile that is cut short would be enlarged for the model, which changes its scale.
+
+    Where nothing states a tile, a raster within the model's input is one scene, as for `predict`.
+    """
+    height, width = tile
+    if not is_stated and raster.height <= height and raster.width <= width:
+        return
+    if height > raster.height * _MOST_STRETCH or width > raster.width * _MOST_STRETCH:
+        raise ImageError(
+            f"it has {raster.width} x {raster.height} px, less than a tile of {width} x {height}, "
+            "so the model would see it enlarged. Map it together with its neighbours, as in a VRT; "
+            f"or give `tile={min(raster.height, raster.width)}` to accept that."
+        )
+
+
+def tile_in_pixels(raster: Reader, meters: float, window: Window | None = None) -> tuple[int, int]:
     """The height and width of a tile of that size on the ground, all over the raster or `window`.
 
     It goes by the raster's centre pixel where that serves, so that a part has the whole's tiles.

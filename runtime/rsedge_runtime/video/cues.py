@@ -39,8 +39,9 @@ Recording = list[Cue]  # in the order of their times
 def read_file(path: Path) -> list[Recording]:
     """Several, if the files of several recordings were joined."""
     text = read_text(path, MOST_FILE_BYTES)
-    cues = _dialogues(text) if _DIALOGUE.search(text) else _subrip(text)
-    return _recordings(cues, str(path))
+    is_substation = _DIALOGUE.search(text) is not None
+    _check_count(text.count("Dialogue:" if is_substation else _ARROW), str(path))
+    return _recordings(_dialogues(text) if is_substation else _subrip(text), str(path))
 
 
 def text_tracks(container: Any) -> list[Any]:
@@ -100,8 +101,7 @@ def _cue(start: float, end: float, text: str) -> Cue:
 def _recordings(found: Iterable[Cue], source: str) -> list[Recording]:
     cues = []
     for count, cue in enumerate(found, 1):
-        if count > MOST_CUES:
-            raise RsedgeError(f"{source} has over {MOST_CUES:,} cues. Split the recording.")
+        _check_count(count, source)
         if cue.start <= cue.end:
             cues.append(cue)
     cues = _merged(cues)
@@ -110,6 +110,11 @@ def _recordings(found: Iterable[Cue], source: str) -> list[Recording]:
         sorted(cues[first:after], key=lambda cue: cue.start)
         for first, after in pairwise([*firsts, len(cues)])
     ]
+
+
+def _check_count(cues: int, source: str) -> None:
+    if cues > MOST_CUES:
+        raise RsedgeError(f"{source} has over {MOST_CUES:,} cues. Split the recording.")
 
 
 def _merged(cues: list[Cue]) -> list[Cue]:

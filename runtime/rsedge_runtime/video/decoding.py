@@ -121,8 +121,9 @@ class _Renderer:
 
     def pixels(self, decoded: Decoded) -> Pixels:
         frame = decoded.frame
-        if frame.color_trc in (hdr.PQ, hdr.HLG):
-            deep = self._converted(decoded, "rgb48le")
+        if hdr.needs_mapping(frame.color_trc, frame.color_primaries):
+            # Planar, as FFmpeg 8's exact conversion to packed rgb48 gets the colours wrong.
+            deep = self._converted(decoded, "gbrp16le")
             pixels = hdr.to_sdr(deep, frame.color_trc, frame.color_primaries)
             pixels = pixels[:, :, ::-1] if self._bgr else pixels
         else:

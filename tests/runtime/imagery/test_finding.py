@@ -12,7 +12,7 @@ from tests.standins import write_images
 
 def test_no_picture_on_a_card_is_passed_over_in_silence(rsedge, bundle, images, tmp_path):
     kinds = {"a.jpg": "JPEG", "b.mpo": "JPEG", "c.jfif": "JPEG", "d.avif": "AVIF", "g": "PNG"}
-    for name, kind in (kinds | {"e.DNG": "TIFF", "f.png.bak": "PNG"}).items():
+    for name, kind in (kinds | {"a.DNG": "TIFF", "f.png.bak": "PNG"}).items():
         Image.open(images[0]).save(tmp_path / name, kind)
     for name in ("notes.txt", "LICENSE"):
         (tmp_path / name).write_text("text")
@@ -21,7 +21,21 @@ def test_no_picture_on_a_card_is_passed_over_in_silence(rsedge, bundle, images, 
     assert [(x["path"][-6:].split("/")[-1], x["label"]) for x in json.loads(result.stdout)] == [
         (name, "desert") for name in kinds
     ]
-    assert "Passing over e.DNG, f.png.bak in" in result.stderr
+    assert "Passing over f.png.bak in" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "said"), [("b.DNG", "a camera's raw file"), ("b.heic", "Convert it")]
+)
+def test_a_photo_that_no_reader_takes_is_a_failure(rsedge, bundle, images, tmp_path, name, said):
+    Image.open(images[0]).save(tmp_path / "a.jpg")
+    Image.open(images[0]).save(tmp_path / name, "TIFF")  # as a raw file's thumbnail is
+    if name.endswith("heic"):
+        (tmp_path / name).write_bytes(b"\0\0\0\x18ftypheic" + bytes(100))
+    result = rsedge("predict", bundle, tmp_path, "--format", "json", status=1)
+    photo, other = json.loads(result.stdout)
+    assert photo["label"] == "desert"
+    assert said in other["error"]
 
 
 @pytest.mark.parametrize("suffix", ["tar", "tar.gz", "tgz", "tar.bz2", "tar.xz"])

@@ -213,11 +213,19 @@ def test_metres_and_areas_are_those_on_the_ground(
     assert sum(result.areas.values()) == pytest.approx(96 * 128 * 100, rel=0.002)
 
 
-def test_a_raster_in_a_zip_and_one_below_a_tile_are_mapped(classifier, pixels, tmp_path, caplog):
-    write_raster(tmp_path / "d/a.tif", pixels[:20, :10])
+def test_a_small_raster_in_a_zip_is_one_scene_where_no_tile_is_stated(classifier, pixels, tmp_path):
+    path = write_raster(tmp_path / "d/a.tif", pixels[:20, :10])
     shutil.make_archive(tmp_path / "d", "zip", tmp_path / "d")
-    assert map_raster(classifier, tmp_path / "d.zip/a.tif").labels.shape == (1, 1)
-    assert "less than a tile" in caplog.text
+    result = map_raster(classifier, tmp_path / "d.zip/a.tif")
+    assert result.confidence.tolist() == [[pytest.approx(classifier.predict(path).confidence)]]
+
+
+@pytest.mark.parametrize("options", [{}, {"tile": 24}, {"tile_meters": 240}], ids=str)
+def test_a_raster_is_not_enlarged_to_fill_a_tile(classifier, pixels, tmp_path, options):
+    path = write_raster(tmp_path / "a.tif", pixels[:20, :60], **UTM)
+    with pytest.raises(ImageError, match=r"60 x 20 px, less than a tile .* `tile=20`"):
+        map_raster(classifier, path, **options)
+    assert map_raster(classifier, path, tile=21).labels.shape == (1, 3)
 
 
 @pytest.mark.parametrize(

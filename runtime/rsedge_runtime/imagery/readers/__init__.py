@@ -1,6 +1,6 @@
 """A reader for each kind of source."""
 
-from ..sources import refuse_url
+from ..sources import refuse_camera_raw, refuse_url
 from .arrays import ArrayReader
 from .base import Reader, Request
 from .gdal import GdalReader
@@ -13,6 +13,7 @@ READERS: tuple[type[Reader], ...] = (ArrayReader, StackReader, PillowReader)
 
 def open_reader(request: Request) -> Reader:
     refuse_url(request.source)
+    refuse_camera_raw(request.source)
     for kind in READERS:
         if (reader := kind.open(request)) is not None:
             return reader
