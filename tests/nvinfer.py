@@ -4,6 +4,7 @@ import configparser
 
 import numpy as np
 import onnx
+from PIL import Image
 
 from rsedge_export.graph.running import open_session, widened
 
@@ -24,7 +25,8 @@ class Nvinfer:
 
     def classify(self, frame):
         """Of an RGB frame that is scaled already: a label and its confidence for each output."""
-        channels = {"0": frame, "1": frame[:, :, ::-1]}[self.settings["model-color-format"]]
+        grey = np.asarray(Image.fromarray(frame).convert("L"))[:, :, None]
+        channels = (frame, frame[:, :, ::-1], grey)[self.settings.getint("model-color-format")]
         x = channels.astype(np.float32) * self.settings.getfloat("net-scale-factor")
         outputs = (output[0] for output in self._session.run(None, {self._input.name: x[None]}))
         return [

@@ -1,6 +1,7 @@
 """A classifier for DeepStream's nvinfer, which writes floats in and applies no softmax."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +19,10 @@ from rsedge_export.packaging.hosted import (
     package_kind,
 )
 from rsedge_export.packaging.resizer import resizer
-from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME, Manifest
-from rsedge_runtime.imagery.fitting import centre_crop
+from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME
 from rsedge_runtime.progress import log
 
+RESIZES = True
 _CONFIG, _MODEL, _LABELS = "nvinfer.txt", "model.onnx", "labels.txt"
 # nvinfer would go on using an engine that it built of the previous graph.
 KIND = package_kind(
@@ -44,22 +45,13 @@ _README = """\
 nvinfer classifies each whole frame, and attaches {result}. For more sources, raise `batch-size` and
 build the engine again.
 
-The bundle takes {described}. {resize}
+The bundle takes {described}. The graph takes a frame of {width} x {height}, and resizes it as the bundle does.
+nvinfer would first stretch a frame of any other size to that one. For another camera, package it again with `--frame-size`.
 
 {omissions}nvinfer runs none of rsedge's checks. To try this precision on the device, run `rsedge doctor BUNDLE` there.
 """  # noqa: E501
 # With no calibration file, which this graph doesn't need, nvinfer's own build falls back to FP16.
 _BUILD = "/usr/src/tensorrt/bin/trtexec --onnx={model} --int8 --fp16{pins} --saveEngine={engine}\n"
-_EXACT = "The graph resizes a frame of that size as the bundle does."
-_STRETCHED = (
-    "nvinfer stretches each frame to {} x {} with a filter that doesn't antialias, so confidences "
-    "and some labels differ from the bundle's."
-)
-_SQUARE = (
-    " The graph has the centre crop in it, which is the bundle's for a square frame: cut others "
-    "to a square first, with nvvideoconvert's `src-crop`."
-)
-_BORDER = " Pad a frame to a square first, as the bundle does."
 
 
 def destination(output: Path, name: str, is_named: bool) -> Destination:
@@ -73,10 +65,10 @@ def destination(output: Path, name: str, is_named: bool) -> Destination:
     if held == name or (held is None and not is_named):
         return Destination(output, name)
     if not is_named:
-        log.warning(
-            "%s holds the model %s, which stays, so %s goes in a folder inside it. "
-            "To replace that model, add `name=%r`.",
-            *(output, held, name, held),
+        raise ExportError(
+            f"{output} holds the model {held}, and this one is {name}. To replace that model, give "
+            f'`name="{held}"` and `overwrite=True`. To put this one in a folder inside it, give '
+            f'`name="{name}"`.'
         )
     return Destination(output / name, name)
 
@@ -89,7 +81,8 @@ def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
             f"DeepStream feeds 8-bit video, and this model takes {preprocessing.bands} images. "
             'Use `for_="triton"`.'
         )
-    model = _adapted(hosted)
+    height, width = _frame_size(hosted)
+    model = _adapted(hosted, height, width)
     engine, pinned = f"{_MODEL}_b1_gpu0_{precision}.engine", _pin(model, hosted.graph.fp32_layers)
     properties = {
         "onnx-file": _MODEL,
@@ -109,7 +102,6 @@ def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
     } | ({"layer-device-precision": ";".join(f"{x}:fp32:gpu" for x in pinned)} if pinned else {})
     pins = " --precisionConstraints=obey --layerPrecisions=" + ",".join(f"{x}:fp32" for x in pinned)
     build = _BUILD.format(model=_MODEL, pins=pins if pinned else "", engine=engine)
-    height, width = manifest.frame_size or _FULL_HD
     readme = _README.format(
         name=where.name,
         precision=precision,
@@ -119,7 +111,6 @@ def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
         described=preprocessing.describe(),
         width=width,
         height=height,
-        resize=_resize_note(manifest),
         omissions=hosted.omissions,
     )
     settings = "".join(f"{key}={x}\n" for key, x in properties.items())
@@ -132,26 +123,24 @@ def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
     }
 
 
-def _resize_note(manifest: Manifest) -> str:
-    if manifest.frame_size:
-        return _EXACT
-    stretched = _STRETCHED.format(*_fed_size(manifest))
-    log.warning(
-        "%s For the bundle's very answers, export with the camera's `frame_size`.", stretched
-    )
-    if not manifest.preprocessing.crop:
-        return stretched
-    return stretched + {"center": _SQUARE, "border": _BORDER}.get(
-        manifest.preprocessing.crop_mode, ""
-    )
+def _frame_size(hosted: Hosted) -> tuple[int, ...]:
+    """nvinfer's own resize doesn't antialias, so it must leave the shrinking to the graph."""
+    if hosted.frame_size:
+        return hosted.frame_size
+    if hosted.bundle.manifest.preprocessing.crop:
+        raise ExportError(
+            "This model takes a centre crop, which depends on the shape of the camera's frames. "
+            "Give their size as `frame_size`."
+        )
+    log.info("The graph takes frames of 1920 x 1080. For another camera, add `frame_size`.")
+    return _FULL_HD
 
 
-def _adapted(hosted: Hosted) -> ModelProto:
-    """Floats in, with the resize or the crop inside. nvinfer keeps one label of each output."""
+def _adapted(hosted: Hosted, height: int, width: int) -> ModelProto:
+    """Floats in, with the resize inside. nvinfer keeps one label of each output."""
     manifest, view = hosted.bundle.manifest, GraphView(hosted.model)
     preprocessing, classes = manifest.preprocessing, manifest.classes
     builder = GraphBuilder(view)
-    width, height = _fed_size(manifest)
     pixels, outputs = INPUT_NAME, list(hosted.model.graph.output)
 
     def part(tensor: str, result: str, *bounds: list[int]) -> str:
@@ -159,11 +148,9 @@ def _adapted(hosted: Hosted) -> ModelProto:
         limits = map(builder.constant, names, np.array(bounds, np.int64))
         return builder.add("Slice", [tensor, *limits], result)
 
-    if manifest.frame_size:
-        pixels = _resized(builder, resizer(preprocessing, height, width))
-    elif (crop := centre_crop(preprocessing)) and (width, height) != crop.size:
-        (top, rows), (left, columns) = map(crop.kept, (height, width), crop.size[::-1])
-        pixels = part(INPUT_NAME, "cropped", [top, left], [top + rows, left + columns], [1, 2])
+    if preprocessing.crop or (height, width) != preprocessing.shape[:2]:
+        for_video = replace(preprocessing, nodata=None, scaled=False)  # a frame has no gaps
+        pixels = _resized(builder, resizer(for_video, height, width))
     for node in view.nodes:
         builder.copy(node, [pixels if name == INPUT_NAME else name for name in node.input])
     if not hosted.bundle.task.exclusive:
@@ -197,15 +184,6 @@ def _above_thresholds(builder: GraphBuilder, thresholds: tuple[float, ...]) -> s
     is_given = builder.add("Greater", [PROBABILITIES, least], "is_given")
     zero = builder.constant("not_given", np.float32(0))
     return builder.add("Where", [is_given, PROBABILITIES, zero], "given")
-
-
-def _fed_size(manifest: Manifest) -> tuple[int, int]:
-    """The width and the height."""
-    if manifest.frame_size:
-        return manifest.frame_size[1], manifest.frame_size[0]
-    preprocessing = manifest.preprocessing
-    size, crop = (preprocessing.width, preprocessing.height), centre_crop(preprocessing)
-    return crop.before if crop and crop.ratio < 1 else size
 
 
 def _pin(model: ModelProto, layers: tuple[str, ...]) -> list[str]:

@@ -40,9 +40,10 @@ class Hosted:
     bundle: Bundle
     graph: Graph
     model: ModelProto  # from `image` to `probabilities`
+    frame_size: tuple[int, ...] | None  # the height and width of the camera's frames, if known
 
     @classmethod
-    def of(cls, bundle: Bundle, graph: Graph) -> "Hosted":
+    def of(cls, bundle: Bundle, graph: Graph, frame_size: tuple[int, ...] | None) -> "Hosted":
         own = graph.stages[len(bundle.manifest.inputs) - 1 :]  # not a cascade's first network
         model = joined([onnx.load_from_string(bundle.read(stage)) for stage in own])
         images, expected = bundle.check_samples(graph)
@@ -62,7 +63,12 @@ class Hosted:
         builder.add(bundle.task.operator, [logits_name], PROBABILITIES)
         shape: list[int | str] = ["batch", len(bundle.manifest.classes)]
         output = helper.make_tensor_value_info(PROBABILITIES, TensorProto.FLOAT, shape)
-        return cls(bundle, graph, builder.finish(view.opset, outputs=[output]))
+        return cls(
+            bundle=bundle,
+            graph=graph,
+            model=builder.finish(view.opset, outputs=[output]),
+            frame_size=frame_size or bundle.manifest.frame_size,
+        )
 
     @property
     def classes_json(self) -> str:

@@ -1,19 +1,22 @@
 """Packaging a bundle for a host that runs models itself. A new one is one file and one entry."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
 from rsedge_export.packaging import deepstream, triton
 from rsedge_export.packaging.hosted import NAME, Hosted, plain_name
-from rsedge_runtime import arguments
+from rsedge_runtime import Preprocessing, arguments
 from rsedge_runtime.bundle import BUNDLE, Bundle
 from rsedge_runtime.errors import listing
+from rsedge_runtime.imagery.frames import frame_size_for
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.naming import require_folder_name
 
 HOSTS = {"triton": triton, "deepstream": deepstream}
+_ANY_VIDEO_MODEL = Preprocessing()  # the host says itself which models it can feed
 
 
 def package(
@@ -23,6 +26,7 @@ def package(
     *,
     name: str | None = None,
     precision: str | None = None,
+    frame_size: Sequence[int] | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
     """Write what Triton or DeepStream needs to run a bundle, as `rsedge package` does.
@@ -34,6 +38,9 @@ def package(
         name: The model's name. By default that of the bundle's folder.
         precision: "fp32", "fp16" or "int8". By default the highest in the bundle, since the host
             runs none of its checks.
+        frame_size: For DeepStream, the height and width of the camera's frames, which the graph
+            resizes as the bundle does. By default those that export was given, or 1080 and 1920. A
+            model with a centre crop needs them from one or the other.
         overwrite: Replace the model of that name. Files that you added or edited are kept.
 
     Returns:
@@ -51,6 +58,9 @@ def package(
     """
     if (host := HOSTS.get(arguments.text("for_", for_))) is None:
         raise ExportError(f"`for_` is {for_!r}. Use {listing(HOSTS)}.")
+    if frame_size is not None and not host.RESIZES:
+        raise ExportError(f"For {for_}, the client resizes the images. Leave out `frame_size`.")
+    frame = frame_size_for(_ANY_VIDEO_MODEL, frame_size)
     opened, target = Bundle.open(bundle), arguments.path("output", output)
     graph = opened.graph(precision, "tensorrt") if precision else opened.default_graph("tensorrt")
     log.debug("Precision: %s, %s.", graph.name, "as asked" if precision else "the bundle's highest")
@@ -61,7 +71,7 @@ def package(
         )
     where = host.destination(target, _name(name, opened), is_named=name is not None)
     with host.KIND.create(where.folder, overwrite, BUNDLE.own_files(opened.path)) as folder:
-        files = isolated("Packaging", lambda: host.files(Hosted.of(opened, graph), where))
+        files = isolated("Packaging", lambda: host.files(Hosted.of(opened, graph, frame), where))
         for file, content in files.items():
             (folder / file).parent.mkdir(parents=True, exist_ok=True)
             is_text = isinstance(content, str)

@@ -48,9 +48,10 @@ def _graph(model: Preprocessing, height: int, width: int, across_first: bool) ->
     scaled = crop.scaled((width, height)) if crop else (model.width, model.height)
     across = _weights(model, width, scaled[0], model.width)
     down = _weights(model, height, scaled[1], model.height).T
+    frame_shape = height, width, model.shape[2]
     ends = [
         helper.make_tensor_value_info(name, TensorProto.UINT8, ["batch", *shape])
-        for name, shape in ((FRAME_NAME, (height, width, 3)), (INPUT_NAME, model.shape))
+        for name, shape in ((FRAME_NAME, frame_shape), (INPUT_NAME, model.shape))
     ]
     empty = helper.make_graph([], "resizer", ends[:1], ends[1:])
     builder = GraphBuilder(
@@ -83,7 +84,7 @@ def _weights(model: Preprocessing, length: int, scaled: int, wanted: int) -> Flo
 
 
 def _error(graph: ModelProto, model: Preprocessing, height: int, width: int) -> int:
-    frame = np.random.default_rng(0).integers(0, 256, (height, width, 3), np.uint8)
+    frame = np.random.default_rng(0).integers(0, 256, (height, width, model.shape[2]), np.uint8)
     found = fetch(open_session(graph, 1), [INPUT_NAME], {FRAME_NAME: frame[None]})[INPUT_NAME][0]
     expected = model.prepare(frame)[:, :, :: -1 if model.bgr else 1]
     return int(np.abs(found - expected.astype(int)).max())

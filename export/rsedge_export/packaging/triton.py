@@ -16,6 +16,7 @@ from rsedge_runtime.bundle.manifest import INPUT_NAME
 from rsedge_runtime.errors import listing
 from rsedge_runtime.progress import log
 
+RESIZES = False
 _MODEL, _SETTINGS, _LABELS = "1/model.onnx", "config.pbtxt", "labels.txt"
 KIND = package_kind("model for Triton", (_SETTINGS, CLASSES), (_MODEL, _SETTINGS, _LABELS, CLASSES))
 

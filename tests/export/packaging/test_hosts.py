@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 import onnx
 import pytest
+import torch
 from PIL import Image
 
 from rsedge_export import ExportError, export, package
 from rsedge_export.graph.running import open_session
 from rsedge_export.packaging.deepstream import _pin
 from rsedge_export.packaging.hosted import one_line_each, plain_name
-from rsedge_runtime import BundleError, Classifier, RsedgeError
+from rsedge_runtime import BundleError, Classifier, Preprocessing, RsedgeError
 from rsedge_runtime.backends.tensorrt.building import BuildOptions, _Job
 from rsedge_runtime.bundle import MANIFEST, Bundle
 from rsedge_runtime.storage.inventories import INVENTORY
@@ -28,14 +29,14 @@ HOSTILE = ("a;b", 'two\nlines "\\', "c")
 
 @pytest.fixture
 def small(tmp_path):
-    def exported(function=brightest, **options):
+    def exported(function=brightest, shape=(1, 3, 32, 32), **options):
         options = {
             "classes": COLOURS,
             "scale": 1,
             "precisions": "fp32",
             "overwrite": True,
         } | options
-        export(write_onnx(tmp_path / "m.onnx", function), tmp_path / "b", **options)
+        export(write_onnx(tmp_path / "m.onnx", function, shape), tmp_path / "b", **options)
         return tmp_path / "b"
 
     return exported
@@ -50,7 +51,8 @@ def test_nvinfer_gets_the_bundles_answers_from_a_graph_that_tensorrt_builds(
     rsedge, request, images, tmp_path, which, precision, mode, error
 ):
     bundle = request.getfixturevalue(which)
-    rsedge("package", bundle, "--for", "deepstream", "-o", tmp_path / "p", "--precision", precision)
+    flags = "--for", "deepstream", "--precision", precision, "--frame-size", "32x32"
+    rsedge("package", bundle, *flags, "-o", tmp_path / "p")
     host = Nvinfer(tmp_path / "p")
     assert host.settings.getint("network-mode") == mode
     for result in Classifier(bundle, precision="fp32").predict_many(images[::3]):
@@ -61,25 +63,46 @@ def test_nvinfer_gets_the_bundles_answers_from_a_graph_that_tensorrt_builds(
     assert len(job.build(b"")[0]) > 1000
 
 
-def test_nvinfer_gets_the_crop_and_the_channel_order(small, tmp_path):
+def test_a_crop_takes_the_frames_size_and_is_the_bundles(small, tmp_path):
     bundle = small(lambda x: brightest(x[:, :, :9, 20:]) / 4, crop=32 / 39, bgr=True)
-    package(bundle, tmp_path / "p", "deepstream")
-    host, rng = Nvinfer(tmp_path / "p"), np.random.default_rng(0)
-    frame = rng.integers(0, 256, (*host.size, 3), np.uint8)
+    with pytest.raises(ExportError, match=r"centre crop.*`frame_size`"):
+        package(bundle, tmp_path / "p", "deepstream")
+    package(bundle, tmp_path / "p", "deepstream", frame_size=FRAME)
+    host, frame = Nvinfer(tmp_path / "p"), np.zeros((*FRAME, 3), np.uint8)
+    frame[:, :110, 0] = 255
+    frame[:, 110:, 2] = 255
     result = Classifier(bundle).predict(frame)
-    assert host.classify(frame) == [(result.label, pytest.approx(result.confidence, abs=1e-5))]
-    assert "src-crop" in (tmp_path / "p/README.md").read_text()
+    assert host.classify(frame) == [(result.label, pytest.approx(result.confidence, abs=2e-3))]
+
+
+@pytest.mark.parametrize("bands", [3, 1])
+def test_by_default_the_graph_shrinks_a_full_hd_frame_as_the_bundle_does(small, tmp_path, bands):
+    """Without antialiasing, stripes of one pixel would stay stripes, or become black or white."""
+
+    def contrast(x):
+        levels = x.amax((1, 2, 3))[:, None], x.amin((1, 2, 3))[:, None], x.mean((1, 2, 3))[:, None]
+        return torch.cat(levels, 1) * torch.tensor([2.0, -2.0, 4.0])
+
+    model = Preprocessing(32, 32, (0,) * bands, (1,) * bands, grey=bands == 1, nodata=7)
+    bundle = small(contrast, (1, bands, 32, 32), preprocessing=model, scale=None, scores="logits")
+    package(bundle, tmp_path / "p", "deepstream")
+    host, frame = Nvinfer(tmp_path / "p"), np.zeros((1080, 1920, 3), np.uint8)
+    frame[:, ::2] = 255
+    result = Classifier(bundle).predict(frame)
+    assert host.size == (1920, 1080)
+    assert host.classify(frame) == [(result.label, pytest.approx(result.confidence, abs=5e-3))]
 
 
 def test_nvinfer_has_an_output_for_each_label(small, tmp_path):
-    package(small(task="multi-label"), tmp_path / "p", "deepstream")
+    package(small(task="multi-label"), tmp_path / "p", "deepstream", frame_size=(32, 32))
     magenta = np.asarray(Image.new("RGB", (32, 32), "#f0f"))
     assert [label for label, _ in Nvinfer(tmp_path / "p").classify(magenta)] == ["red", "blue"]
 
 
 def test_no_name_shifts_the_others_or_enters_a_configuration(small, tmp_path, caplog):
     bundle = small(classes=HOSTILE).rename(tmp_path / 'x" } bad {')
-    package(bundle, tmp_path / "d", "deepstream"), package(bundle, tmp_path / "t", "triton")
+    package(bundle, tmp_path / "d", "deepstream", frame_size=(32, 32))
+    package(bundle, tmp_path / "t", "triton")
     blue = np.asarray(Image.new("RGB", (32, 32), "blue"))
     assert Nvinfer(tmp_path / "d").classify(blue)[0][0] == "c"
     assert (tmp_path / "t/x_bad/labels.txt").read_text() == 'a;b\ntwo lines "\\\nc\n'
@@ -104,11 +127,23 @@ def test_another_bundle_of_one_network_leaves_the_first_alone(tmp_path, host):
     package(first, tmp_path / "r", host)
     (tmp_path / "r/notes.txt").write_text("mine")
     before = snapshot(tmp_path / "r")
-    assert package(second, tmp_path / "r", host, overwrite=True)[-1].parent == tmp_path / "r/south"
+    name = "south" if host == "deepstream" else None
+    written = package(second, tmp_path / "r", host, name=name, overwrite=True)
+    assert written[-1].parent == tmp_path / "r/south"
     assert package(first, tmp_path / "r", host, name="v2")[-1].parent == tmp_path / "r/v2"
     assert before.items() <= snapshot(tmp_path / "r").items()
     with pytest.raises(RsedgeError, match="already exists"):
         package(second, tmp_path / "r", host, name="north")
+
+
+def test_whether_a_bundle_replaces_nvinfers_model_must_be_said(tmp_path):
+    package(STORED / "bundle", tmp_path / "p", "deepstream", name="north")
+    before = snapshot(tmp_path)
+    with pytest.raises(ExportError, match=r'holds the model north.*`name="north"`.*name="bundle"'):
+        package(STORED / "bundle", tmp_path / "p", "deepstream", overwrite=True)
+    assert snapshot(tmp_path) == before
+    package(STORED / "cascade", tmp_path / "p", "deepstream", name="north", overwrite=True)
+    assert snapshot(tmp_path).keys() == before.keys()
 
 
 @pytest.mark.parametrize("host", ["triton", "deepstream"])
@@ -151,14 +186,13 @@ def test_nvinfer_finds_no_engine_of_the_previous_graph(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_nvinfer_gets_the_bundles_answer_for_a_whole_frame(cascade, images, tmp_path, caplog):
+def test_nvinfer_gets_the_bundles_answer_for_a_whole_frame(cascade, images, tmp_path):
     package(cascade, tmp_path / "p", "deepstream")
     host, classifier = Nvinfer(tmp_path / "p"), Classifier(cascade, precision="fp32")
     assert host.size == FRAME[::-1]
     for image in images[::8]:
         result = classifier.predict(frame := np.asarray(Image.open(image).resize(host.size)))
         assert host.classify(frame) == [(result.label, pytest.approx(result.confidence, abs=0.02))]
-    assert "antialias" not in caplog.text
     job = _Job(import_rtx(), "the package", host.model.SerializeToString())
     job.configure("fp32", (), BuildOptions(1))
     assert len(job.build(b"")[0]) > 1000
@@ -166,9 +200,8 @@ def test_nvinfer_gets_the_bundles_answer_for_a_whole_frame(cascade, images, tmp_
 
 def test_a_package_says_where_it_departs_from_its_bundle(tmp_path, caplog):
     readme = package(STORED / "bundle", tmp_path / "p", "deepstream")[-1].read_text()
-    for words in ("doesn't flag unknown scenes", "doesn't antialias"):
-        assert words in caplog.text
-        assert words in readme
+    assert "doesn't flag unknown scenes" in caplog.text
+    assert "doesn't flag unknown scenes" in readme
 
 
 @pytest.mark.parametrize("host", ["triton", "deepstream"])
@@ -205,6 +238,8 @@ def test_what_cannot_be_packaged_is_refused_and_nothing_is_lost(rsedge, own_bund
     before = snapshot(tmp_path)
     with pytest.raises(ExportError, match="feeds 8-bit video"):
         package(ROOT / "tests/stored/01a4b77/deep-bundle", tmp_path / "p", "deepstream")
+    with pytest.raises(ExportError, match="the client resizes"):
+        package(own_bundle, tmp_path / "p", "triton", frame_size=FRAME)
     flags = "--for", "deepstream", "-o", own_bundle, "--overwrite"
     assert "won't replace it" in rsedge("package", own_bundle, *flags, status=1).stderr
     assert snapshot(tmp_path) == before

@@ -47,7 +47,8 @@ def test_a_table_of_labels_trains_exports_and_is_packaged_with_its_thresholds(rs
 
     manifest = replace(manifest, label_thresholds=(0.25, 0.75, 0.125))
     (bundle / MANIFEST).write_text(manifest.to_json())
-    package(bundle, tmp_path / "d", "deepstream"), package(bundle, tmp_path / "t", "triton")
+    package(bundle, tmp_path / "d", "deepstream", frame_size=(32, 32))
+    package(bundle, tmp_path / "t", "triton")
     host, classifier = Nvinfer(tmp_path / "d"), Classifier(bundle, precision="fp32")
     for level in range(60, 200, 2):
         found = classifier.predict(frame := np.full((32, 32, 3), level, np.uint8))
