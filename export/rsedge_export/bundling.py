@@ -1,13 +1,14 @@
 """From the FP32 graph to a checked bundle. None of it needs PyTorch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from onnx import ModelProto
 
+from rsedge_export.checks.roles import ENOUGH_TO_VALIDATE
 from rsedge_export.checks.samples import Samples, require_scenes
-from rsedge_export.checks.verification import check_fp16, check_fp32, points
+from rsedge_export.checks.verification import check_fp16, check_fp32
 from rsedge_export.graph.editing import Converted
 from rsedge_export.graph.running import observe, run
 from rsedge_export.graph.stages import exit_macs, split
@@ -71,6 +72,7 @@ def write_bundle(
         writer.add("fp16", "any", Converted(fp16, exact, exact))
 
     record, method, max_drop = None, targets.calibration_method, targets.max_drop
+    expected_losses: dict[str, float] = {}
     if "int8" in targets.precisions:
         calibration, held_out = require_scenes(samples)
         sizes = len(calibration), len(held_out)
@@ -79,11 +81,13 @@ def write_bundle(
         check_layouts(graphs, checks)
         for target, int8 in graphs.items():
             writer.add("int8", target, int8)
+            expected_losses[target] = int8.expected_loss
         metric = "agreement" if held_out.truth is None else held_out.task.metric
         record = Calibration(method, *sizes, metric, max_drop)
     manifest = writer.finish(model.name, record).with_excess_losses(max_drop)
-    graphs = tuple(_with_excess_changes(graph, max_drop) for graph in manifest.graphs)
-    for graph in graphs:
+    if samples.test is None or len(samples.test) < ENOUGH_TO_VALIDATE:
+        manifest = _with_expected_losses(manifest, expected_losses, max_drop)
+    for graph in manifest.graphs:
         if graph.why_not_default:
             log.warning(
                 "%s. It runs only when its precision is named. For one that is the default, export "
@@ -96,12 +100,18 @@ def write_bundle(
             "The calibration scenes may have trained the model, so they raise no confidence, and "
             'set no threshold for `keep` or `budget`. If none did, add `trained_on="none"`.'
         )
-    return store_manifest(folder, replace(manifest, graphs=graphs))
+    return store_manifest(folder, manifest)
 
 
-def _with_excess_changes(graph: Graph, max_drop: float) -> Graph:
-    """Without labels, any answer that INT8 changes may be a loss."""
-    changed = points(1, graph.agreement)
-    if graph.accuracy is None and graph.precision == "int8" and changed > max_drop:
-        return replace(graph, excess_loss=changed)
-    return graph
+def _with_expected_losses(
+    manifest: Manifest, by_target: Mapping[str, float], max_drop: float
+) -> Manifest:
+    """Where no test set could show a loss, the one that is expected of INT8 decides."""
+
+    def marked(graph: Graph) -> Graph:
+        loss = by_target.get(graph.target, 0)
+        if graph.excess_loss is None and loss > max_drop:
+            return replace(graph, excess_loss=loss)
+        return graph
+
+    return replace(manifest, graphs=tuple(map(marked, manifest.graphs)))

@@ -10,6 +10,7 @@ from .backends import BACKENDS
 from .backends.base import Backend, RunOptions
 from .backends.selection import open_backend, usable_backends
 from .bundle import Bundle
+from .bundle.folder import naming_remedy
 from .device import remedies
 from .device.cuda import Cuda
 from .device.jetson import detect_jetson
@@ -39,7 +40,7 @@ class Trial:
     precision: str
     status: str  # "ok" or "broken"
     detail: str
-    fix: str | None = None
+    fix: str | None = None  # one that is "ok" has it if it runs only when it is named
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def diagnose(bundle: Bundle | None = None, device: int | None = None) -> Diagnos
     names, trials = [kind.name for kind in kinds], None
     if bundle is not None:
         trials = tuple(trial for kind in kinds for trial in _trials(kind, bundle, options))
-        names = [trial.backend for trial in trials if trial.status == "ok"]
+        names = [trial.backend for trial in trials if trial.status == "ok" and trial.fix is None]
     return Diagnosis(describe_machine(), next(iter(names), None), tuple(findings.values()), trials)
 
 
@@ -80,7 +81,10 @@ def _trials(kind: type[Backend], bundle: Bundle, options: RunOptions) -> Iterato
         try:
             with closing(open_backend(bundle, kind.name, precision, options)[0]) as backend:
                 backend.prepare_stream()
-            yield Trial(kind.name, precision, "ok", "reproduces the check samples")
+            detail, remedy = "reproduces the check samples", None
+            if why := backend.graph.why_not_default:
+                detail, remedy = f"{detail}, but {why}", naming_remedy(backend.graph)
+            yield Trial(kind.name, precision, "ok", detail, remedy)
         except RsedgeError as error:
             log.debug("%s fails on %s.", precision, kind.name, exc_info=True)
             cause, fix = _REMEDY.split(f"{error} ", maxsplit=1)

@@ -1,13 +1,16 @@
 import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from PIL import Image
+from torch import nn
 
 from rsedge_export import export
-from rsedge_export.bundling import _with_excess_changes
+from rsedge_export.precisions.int8.search import quantise
 from rsedge_runtime.bundle import MANIFEST, Bundle
 from rsedge_runtime.datasets import Dataset, Scene
+from tests.export.imported import COLOURS, Function, brightest, write_onnx
 from tests.standins import CLASSES, PREPROCESSING, load
 
 
@@ -32,6 +35,35 @@ def test_export_marks_a_graph_that_loses_on_the_test_images(network, validated, 
 
 
 def test_without_labels_each_changed_answer_counts_as_lost(bundle):
-    graph = replace(Bundle.open(bundle).graph("int8", "cpu"), accuracy=None, agreement=0.97)
-    assert _with_excess_changes(graph, max_drop=3).excess_loss is None
-    assert _with_excess_changes(graph, max_drop=2).excess_loss == 3
+    opened = Bundle.open(bundle)
+    graph = replace(opened.graph("int8", "cpu"), accuracy=None, agreement=0.97)
+    manifest = replace(opened.manifest, graphs=(graph,))
+    assert manifest.with_excess_losses(3).graphs[0].excess_loss is None
+    assert manifest.with_excess_losses(2).graphs[0].excess_loss == 3
+
+
+@pytest.mark.parametrize("tested", [0, 100])
+def test_with_too_few_test_images_the_loss_that_is_expected_decides(tmp_path, monkeypatch, tested):
+    def doubtful(*given):
+        graphs = quantise(*given)
+        return graphs | {"cpu": replace(graphs["cpu"], expected_loss=2.5)}
+
+    monkeypatch.setattr("rsedge_export.bundling.quantise", doubtful)
+    scenes = []
+    for number in range(6 + tested):
+        scenes.append(Scene(tmp_path / f"{number}.png", COLOURS[number % 3]))
+        Image.new("RGB", (8, 8), tuple(np.roll((255, number, 0), number))).save(scenes[-1].path)
+    first = nn.Conv2d(3, 3, 1, bias=False)
+    nn.init.dirac_(first.weight)
+    last = nn.Linear(3, 3, bias=False)
+    nn.init.eye_(last.weight)
+    network = nn.Sequential(first, Function(brightest), last)
+    manifest = export(
+        write_onnx(tmp_path / "m.onnx", network, shape=(1, 3, 8, 8)),
+        tmp_path / "b",
+        classes=COLOURS,
+        scale=1,
+        precisions="fp32,int8",
+        calibration=Dataset(tuple(scenes[:6]), test=tuple(scenes[6:])),
+    )
+    assert [x.excess_loss for x in manifest.graphs] == [None, None if tested else 2.5, None, None]

@@ -1,4 +1,4 @@
-"""Which scenes do what at export. Test scenes decide nothing."""
+"""Which scenes do what at export. Test scenes set no range, temperature or threshold."""
 
 from collections import Counter
 from collections.abc import Sequence

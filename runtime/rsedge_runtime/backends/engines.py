@@ -50,6 +50,10 @@ def build(
     kind.probe()
     log.info("Building on %s.", getattr(kind.gpu(options.device), "name", "this machine"))
     chosen = runnable_precisions(kind, opened, options, precisions)
+    if precisions is None:
+        for precision in opened.manifest.precisions:
+            if why := opened.graph(precision, kind.int8_target()).why_not_default:
+                log.info("%s, so it is built only if `precisions` names it.", why)
     return build_engines(kind, opened, chosen, options, request)
 
 

@@ -81,6 +81,7 @@ class Graph:
         resizer: The graph that makes a camera frame the first stage's input.
         temperatures: What each exit's logits are divided by, to calibrate the confidence.
         excess_loss: The points that it lost at export, if that is more than `max_drop` allowed.
+            Without enough test images, those that INT8 is expected to lose count too.
             Such a graph runs only when its precision is named.
         calibration_error: The expected calibration error of the last exit, after its temperature,
             on the images behind `accuracy`.
@@ -286,6 +287,8 @@ class Manifest:
 
         def marked(graph: Graph) -> Graph:
             loss = self.measured_loss(graph)
+            if graph.accuracy is None and graph.precision == "int8":
+                loss = round(100 * (1 - graph.agreement), 9)  # any changed answer may be a loss
             if graph.precision == "fp32" or loss is None or loss <= max_drop:
                 return graph
             return replace(graph, excess_loss=loss)

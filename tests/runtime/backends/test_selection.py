@@ -43,14 +43,23 @@ def test_with_no_other_graph_the_error_says_how_to_name_it(own_bundle):
         Bundle.open(own_bundle).default_graph("tensorrt")
 
 
+def test_doctor_says_that_it_works_and_is_not_taken(rsedge, own_bundle):
+    rewrite(own_bundle, {"int8-cpu": 9}, keep=["int8"])
+    said = rsedge("doctor", own_bundle, status=1).stdout
+    assert "reproduces the check samples, but int8-cpu lost 9.0 points" in said
+    assert "--precision int8" in said
+
+
 def test_an_older_bundle_of_int8_alone_still_opens(own_bundle):
     rewrite(own_bundle, {"int8-cpu": 9}, keep=["int8"], older=True)
     assert Classifier(own_bundle).precision == "int8"
 
 
-def test_its_engine_is_built_and_taken_only_when_it_is_named(device, own_bundle):
+def test_its_engine_is_built_and_taken_only_when_it_is_named(device, own_bundle, caplog):
+    caplog.set_level("INFO", "rsedge")
     rewrite(own_bundle, {"int8-tensorrt": 9})
     assert [engine.precision for engine in build(own_bundle)] == ["fp16", "fp32"]
+    assert "int8-tensorrt lost 9.0 points" in caplog.text
     assert [engine.precision for engine in build(own_bundle, precisions="int8")] == ["int8"]
     with Classifier(own_bundle) as classifier:
         assert (classifier.backend, classifier.precision) == ("tensorrt", "fp16")

@@ -45,6 +45,11 @@ class _Loss:
     collapse: str | None = None  # how one class is hit, if that makes the loss
 
 
+@dataclass(frozen=True)
+class Quantised(Converted):
+    expected_loss: float = 0.0  # in points, on new images
+
+
 Measure = Callable[[ModelProto], _Loss]
 
 
@@ -80,12 +85,15 @@ class _Validator:
 
     def _compare(self, logits: Logits, reference: Logits) -> _Loss:
         task, truth = self.sample.task, self.sample.truth
+        is_enough = len(self.sample) >= ENOUGH_TO_VALIDATE
         if truth is None:
-            changed = points(1, 1 - _changed(task, logits, reference))
-            return _Loss(changed, changed)
-        before, after = task.score(reference, truth), task.score(logits, truth)
-        measured = points(before, after)
-        if before < _MEMORISED and len(truth) >= ENOUGH_TO_VALIDATE:
+            measured = points(1, 1 - _changed(task, logits, reference))
+            truth = task.decide(reference)
+        else:
+            before = task.score(reference, truth)
+            measured = points(before, task.score(logits, truth))
+            is_enough = is_enough and before < _MEMORISED
+        if is_enough:
             return _Loss(measured, measured)
         # These images are too few, or the network knows them too well, for rounding to change an
         # answer. The probability that the true class loses is close to the accuracy lost on others.
@@ -114,7 +122,7 @@ def quantise(
     method: str,
     max_drop: float,
     fp32_nodes: tuple[str, ...] = (),
-) -> dict[str, Converted]:
+) -> dict[str, Quantised]:
     """Each target's graph, from one calibration, whose images gave the `extents`.
 
     On a GPU, `fp32_nodes` stay as they are.
@@ -141,11 +149,11 @@ def quantise(
     affordable = _RANKING_MACS // max(exit_macs(model, extents)[-1], 1)
     ranking = calibration.pixels[: np.clip(affordable, *_RANKING_IMAGES)]
 
-    def search(target: str, build: Quantise, loss: Measure, chosen: list[str]) -> Converted:
+    def search(target: str, build: Quantise, loss: Measure, chosen: list[str]) -> Quantised:
         found = _search(f"int8-{target}", build, loss, chosen, validator.sample, ranking, max_drop)
         stranded = stranded_layers(cpu_view if target == "cpu" else view)
         left_out = (*(name for name in layers if name not in chosen), *stranded)
-        return Converted(found.model, (*found.float_layers, *left_out))
+        return replace(found, float_layers=(*found.float_layers, *left_out))
 
     def loss_on_gpus(graph: ModelProto) -> _Loss:
         return _worst(
@@ -168,7 +176,7 @@ def _search(
     held_out: Sample,
     ranking: Pixels,
     max_drop: float,
-) -> Converted:
+) -> Quantised:
     most = len(layers) // 2  # beyond that, the graph would be INT8 in name only
     ranked, tried = layers, list[tuple[_Loss, int]]()
     for count in sorted({0, *(min(round(1.5**step), most) for step in range(most))}):
@@ -183,10 +191,10 @@ def _search(
     if not allowed:
         least = min((loss for loss, _ in tried), key=lambda loss: loss.measured)
         raise ExportError(_failure(name, least, max_drop, held_out, ranked, most))
-    _, count = min(allowed)
+    expected, count = min(allowed)
     if count:
         log.info("%s keeps %d of %d layers in float.", name, count, len(layers))
-    return Converted(build(ranked[count:]), tuple(ranked[:count]))
+    return Quantised(build(ranked[count:]), tuple(ranked[:count]), expected_loss=expected)
 
 
 def _most_sensitive_first(

@@ -61,9 +61,11 @@ def test_the_sensitive_layers_are_found_and_kept_in_float(model, samples, labell
 def test_a_generous_limit_keeps_every_layer_in_int8(model, samples):
     for graph in quantised(model, *samples, max_drop=100).values():
         assert graph.float_layers == ()
+        assert graph.expected_loss > 40
         assert samples[1].accuracy(run(graph.model, samples[1].pixels)) < 0.6
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_when_float_layers_are_not_enough_it_says_why(network, samples):
     # Flat tiles give every layer too narrow a range.
     flat = Sample("calibration", samples[0].pixels[:4] * 0 + 115)
@@ -85,6 +87,14 @@ def test_on_few_images_the_probability_that_is_lost_counts_too(images, expected)
     fp32, int8 = (np.log([[x, 1 - x]] * 9 + [[0.4, 0.6]]) for x in (0.8, 0.7))
     fp32, int8 = (np.tile(x, (images // 10, 1)) for x in (fp32, int8))
     loss = _Validator(Sample("held-out", truth, truth), fp32[None])._compare(int8, fp32)
+    assert loss.measured == 0
+    assert loss.expected == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("images", "expected"), [(20, 10), (200, 0)])
+def test_so_it_does_without_labels(images, expected):
+    fp32, int8 = (np.log([[x, 1 - x]] * images) for x in (0.8, 0.7))
+    loss = _Validator(Sample("held-out", fp32), fp32[None])._compare(int8, fp32)
     assert loss.measured == 0
     assert loss.expected == pytest.approx(expected)
 
