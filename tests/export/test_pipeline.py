@@ -37,6 +37,7 @@ def test_each_graph_stands_alone(bundle, scenes, name):
     assert np.mean(run(model, pixels, batch_size=7).argmax(-1) == targets) > 0.95
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_the_manifest_holds_what_the_runtime_measures(network, scenes, tmp_path):
     test = tmp_path / "test"  # a quarter mislabelled, so that the accuracy is not simply 1
     shutil.copytree(scenes, test, ignore=shutil.ignore_patterns("*_0[123]?.jpg"))
@@ -51,6 +52,7 @@ def test_the_manifest_holds_what_the_runtime_measures(network, scenes, tmp_path)
         assert 0.7 < graph.accuracy == measured < 0.9
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_unlabelled_images_validate_by_agreement(network, images, tmp_path):
     (tmp_path / "flat").mkdir()
     for image in images:
@@ -61,6 +63,7 @@ def test_unlabelled_images_validate_by_agreement(network, images, tmp_path):
     assert not (tmp_path / "b/fp32.onnx").exists()
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_float_graphs_need_no_data_and_leave_the_network_alone(network, tmp_path):
     try:
         manifest = exported(network.train(), tmp_path / "b", precisions=["fp32", "fp16"])
@@ -83,6 +86,7 @@ def test_float_graphs_need_no_data_and_leave_the_network_alone(network, tmp_path
         ({"calibration_method": "mse"}, "minmax, percentile, entropy"),
     ],
 )
+@pytest.mark.usefixtures("quick_tracing")
 def test_a_failed_export_keeps_the_previous_bundle(network, own_bundle, options, message):
     before = snapshot(own_bundle.parent)
     with pytest.raises(ExportError, match=message):
@@ -90,6 +94,7 @@ def test_a_failed_export_keeps_the_previous_bundle(network, own_bundle, options,
     assert snapshot(own_bundle.parent) == before
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_a_calibration_class_that_the_model_lacks_is_refused(network, tmp_path):
     data = write_images(tmp_path / "data", "forest/1.jpg", "glacier/2.jpg")
     with pytest.raises(RsedgeError, match="'glacier'"):

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,7 +22,8 @@ def generated_share(folder):
     found = []
     stored = bundle.check_samples(bundle.manifest.graphs[0])[0]
     for images, model in zip(stored, bundle.manifest.inputs, strict=True):
-        green = np.concatenate([images, generated_images(model, 32)])[..., 1]
+        unclipped = generated_images(replace(model, mean=(0.5,) * 3, std=(0.1,) * 3), 32)
+        green = np.concatenate([images, unclipped])[..., 1]
         likeness = np.corrcoef(green.reshape(len(green), -1))[: len(images), len(images) :]
         found += list(likeness.max(axis=1) > 0.8)  # black and white are clipped
     return np.mean(found)

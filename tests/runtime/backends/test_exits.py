@@ -1,5 +1,6 @@
 import json
 import time
+from unittest.mock import patch
 
 import numpy as np
 import onnx
@@ -12,6 +13,7 @@ from rsedge_export import export
 from rsedge_runtime import BackendError, Classifier, RsedgeError
 from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.backends.exits import Policy
+from tests.export.imported import traced_quickly
 from tests.standins import CLASSES, PREPROCESSING, python
 
 
@@ -120,7 +122,8 @@ def test_limits_that_cannot_be_kept_are_named(bundle, exit_bundle, exit_network,
     macs = Classifier(exit_bundle, budget=least).exit_macs
     assert least == pytest.approx(macs[0] / macs[-1], abs=0.001)
     options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
-    export(exit_network, tmp_path / "b", calibration=scenes, unknown=False, **options)
+    with patch("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly):
+        export(exit_network, tmp_path / "b", calibration=scenes, unknown=False, **options)
     for budget in (0.5, "auto"):  # as those scenes may have trained it
         with pytest.raises(RsedgeError, match='`trained_on="none"`'):
             Classifier(tmp_path / "b", budget=budget)

@@ -1,6 +1,7 @@
 import platform
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from rsedge_export import export
 from rsedge_runtime import BackendError, Classifier, Preprocessing
 from rsedge_runtime.backends import openvino
 from rsedge_runtime.datasets import Dataset, read_dataset
+from tests.export.imported import traced_quickly
 from tests.standins import CLASSES, need, python, with_full_range
 
 pytestmark = pytest.mark.openvino
@@ -19,7 +21,9 @@ def large_bundle(exit_network, scenes, tmp_path_factory):
     """At a size for which the shapes are fixed."""
     folder, data = tmp_path_factory.mktemp("large") / "bundle", read_dataset(scenes).scenes[::10]
     options = {"classes": CLASSES, "preprocessing": Preprocessing(176, 176), "max_drop": 100}
-    export(exit_network, folder, calibration=Dataset(data), precisions=["fp32", "int8"], **options)
+    options |= {"calibration": Dataset(data[::2], data[1::2]), "precisions": "fp32,int8"}
+    with patch("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly):
+        export(exit_network, folder, unknown=False, temperature=False, diagnose=False, **options)
     return folder
 
 

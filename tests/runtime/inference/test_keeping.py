@@ -85,14 +85,15 @@ def test_a_bundle_that_would_discard_unknown_scenes_keeps_none(trusted):
         Classifier(replace(opened, manifest=manifest), keep=["river"])
 
 
-def test_unknown_and_unreadable_frames_are_kept(rsedge, trusted, scenes, tmp_path):
+def test_unknown_and_unreadable_frames_are_kept(rsedge, trusted, unseen, tmp_path):
     (torn := tmp_path / "torn.jpg").write_bytes(b"\xff\xd8")
-    files = scenes / "river", scenes / "desert", torn
+    files = unseen / "val/river", unseen / "val/desert", torn
     said = rsedge("predict", trusted, *files, "--keep", "river", "--format", "jsonl", status=1)
     kept = [json.loads(x)["keep"] for x in said.stdout.splitlines()]
-    assert sum(kept[:40]) > 30
-    assert sum(kept[40:80]) < 10
-    assert kept[80:] == [True]
+    assert sum(kept[:50]) >= 48  # they set the threshold, at their second lowest score
+    assert kept[100:] == [True]
+    deserts = [json.loads(x) for x in said.stdout.splitlines()[50:100]]
+    assert [x["keep"] for x in deserts] == [x["unknown"] for x in deserts]
     result = Classifier(trusted, keep=["river"]).predict(np.zeros((32, 32, 3), np.uint8))
     assert (result.unknown, result.keep) == (True, True)
 

@@ -71,6 +71,7 @@ def test_histogram_methods_cut_off_an_outlier(model, method):
     assert 0.4 < calibrate(model, [tensor], pixels, extents, method)[tensor][1] < 1.5
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_one_calibration_serves_every_choice_of_layers():
     view = GraphView(graph_of(create_model("test_resnet", 6).eval()))  # it has projected skips
     layers = [layer.name for layer in quantisable_layers(view)]
@@ -81,6 +82,7 @@ def test_one_calibration_serves_every_choice_of_layers():
 
 
 @pytest.mark.parametrize("layout", [cpu, tensorrt])
+@pytest.mark.usefixtures("quick_tracing")
 def test_bias_correction_takes_out_the_shift_of_rounded_weights(pixels, layout):
     """Beside one large weight, all the others round down."""
     first, second = nn.Conv2d(3, 32, 1), nn.Conv2d(32, 8, 1)
@@ -98,6 +100,7 @@ def test_bias_correction_takes_out_the_shift_of_rounded_weights(pixels, layout):
 
 
 @pytest.mark.parametrize(("kernel", "padding"), [(3, 1), (7, 3), (4, 0), (3, (0, 2))])
+@pytest.mark.usefixtures("quick_tracing")
 def test_folding_the_normalisation_changes_nothing_even_at_the_border(pixels, kernel, padding):
     torch.manual_seed(0)
     layers = nn.Conv2d(3, 2, kernel, 4, padding, bias=kernel != 7), nn.Flatten(), nn.LazyLinear(6)
@@ -130,6 +133,7 @@ def upsampling(*geometry, **options):
         (((2, 4), 2, (0, 1)), {}, False),
     ],
 )
+@pytest.mark.usefixtures("quick_tracing")
 def test_sub_pixel_convolutions_equal_a_transposed_one(pixels, geometry, options, is_split):
     split, _ = split_transposed(model := upsampling(*geometry, **options))
     assert all(node.op_type != "ConvTranspose" for node in split.graph.node) == is_split
