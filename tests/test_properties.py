@@ -1,10 +1,15 @@
 import csv
+import gzip
 import io
+import itertools
 import json
+import lzma
+import math
 import tarfile
 import unicodedata
 import zipfile
-from contextlib import suppress
+from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +19,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from rsedge_export.checks.thresholds import operating_points
+from rsedge_export.description.metadata import metadata_facts
 from rsedge_export.sources import open_source
 from rsedge_export.sources.base import Request
-from rsedge_export.sources.onnx_file import _names
 from rsedge_export.sources.weights import Weights, read_checkpoint
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.backends.exits import Policy
@@ -25,6 +30,7 @@ from rsedge_runtime.datasets import Scene, read_dataset, write_csv
 from rsedge_runtime.imagery.positions import xmp_position
 from rsedge_runtime.storage.records import NewerFormatError
 from rsedge_runtime.tasks import TASKS
+from tests.fuzzing import accepted
 from tests.standins import write_images
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -47,31 +53,42 @@ def manifest(exit_bundle):
     return (exit_bundle / "manifest.json").read_text()
 
 
-@seeded
-@given(st.data(), JSON, st.booleans())
-def test_a_changed_manifest_is_refused_or_else_well_formed(manifest, data, value, signed):
-    document = json.loads(manifest)
-    checksum, holder = document.pop("sha256"), document
+def test_a_changed_manifest_is_refused_or_else_well_formed(manifest):
+    outcomes = Counter()
+
+    @settings(seeded, max_examples=200)
+    @given(st.data(), JSON, st.booleans())
+    def check(data, value, is_signed):
+        document = json.loads(manifest)
+        checksum = document.pop("sha256")
+        holder, key = any_entry(data, document)
+        assume(json.dumps(holder[key]) != json.dumps(value))
+        holder[key] = value
+        document["sha256"] = _digest(document) if is_signed else checksum
+        try:
+            found = Manifest.from_json(json.dumps(document))
+        except (NewerFormatError, ValueError):
+            outcomes["refused"] += 1
+            return
+        outcomes["accepted"] += 1
+        assert is_signed
+        assert Manifest.from_json(found.to_json()) == found
+        assert not any("/" in stored.file or stored.file.startswith(".") for stored in found.files)
+
+    check()
+    assert outcomes["accepted"] >= 3
+    assert outcomes["refused"] > 100
+
+
+def any_entry(data, holder):
+    """A list or dictionary at any depth of a document, and one of its keys."""
     while True:
-        key = data.draw(
-            st.sampled_from(list(holder if isinstance(holder, dict) else range(len(holder))))
-        )
-        if not (
-            isinstance(holder[key], (dict, list)) and holder[key] and data.draw(st.integers(0, 3))
-        ):
-            break
+        keys = holder if isinstance(holder, dict) else range(len(holder))
+        key = data.draw(st.sampled_from(list(keys)))
+        has_entries = isinstance(holder[key], (dict, list)) and holder[key]
+        if not has_entries or data.draw(st.integers(0, 3)) == 0:
+            return holder, key
         holder = holder[key]
-    assume(json.dumps(holder[key]) != json.dumps(value))
-    holder[key] = value
-    try:
-        found = Manifest.from_json(
-            json.dumps(document | {"sha256": _digest(document) if signed else checksum})
-        )
-    except (NewerFormatError, ValueError):
-        return
-    assert signed
-    assert Manifest.from_json(found.to_json()) == found
-    assert not any("/" in stored.file or stored.file.startswith(".") for stored in found.files)
 
 
 @pytest.fixture(scope="module")
@@ -124,96 +141,129 @@ def test_thresholds_keep_their_budget_on_the_images_that_set_them(steps, seed, i
     assert np.array_equal(answers.logits, logits[exits, np.arange(500)])
 
 
-DAMAGE = st.lists(st.tuples(st.integers(0, 9999), st.binary(max_size=3)), min_size=1, max_size=3)
-
-
-def damaged(content, changes):
-    for place, new in changes:
-        place %= len(content)
-        content = content[:place] + new + content[place + 1 :]
-    return content
-
-
-@seeded
-@given(DAMAGE)
-def test_a_damaged_checkpoint_is_refused_or_else_gives_tensors(folder, changes):
+def test_a_damaged_checkpoint_is_refused_or_else_gives_tensors(tmp_path):
     content = {"net": torch.nn.Linear(2, 2), "data": Path("a"), "best": np.float32(1)}
     torch.save(content, whole := io.BytesIO())
-    with zipfile.ZipFile(whole) as source, zipfile.ZipFile(folder / "w.pth", "w") as target:
-        for name in source.namelist():
-            member = source.read(name)
-            target.writestr(name, damaged(member, changes) if name.endswith(".pkl") else member)
-    with suppress(RsedgeError):
-        found = Weights(folder / "w.pth", read_checkpoint(folder / "w.pth")).tensors
-        assert sum(tensor.numel() for tensor in found.values()) <= 12
+    source, path = zipfile.ZipFile(whole), tmp_path / "w.pth"
+
+    def count_values(pickled):
+        with zipfile.ZipFile(path, "w") as target:
+            for name in source.namelist():
+                target.writestr(name, pickled if name.endswith(".pkl") else source.read(name))
+        tensors = Weights(path, read_checkpoint(path)).tensors
+        return sum(tensor.numel() for tensor in tensors.values())
+
+    found = accepted(source.read("archive/data.pkl"), count_values)
+    assert 10 < len(found) < 100
+    assert max(found) <= 12
 
 
-@seeded
-@given(DAMAGE, st.sampled_from(["path,tags\nb.jpg,x;y z\n", "path,x,y z\nb.jpg,1,1\n"]))
-def test_a_damaged_table_of_tags_is_refused_or_else_has_known_classes(folder, changes, text):
-    (write_images(folder / "tags", "b.jpg") / "t.csv").write_bytes(damaged(text.encode(), changes))
-    with suppress(RsedgeError):
-        (scene,) = TASKS["multi-label"].read(folder / "tags/t.csv", ("x", "y z")).scenes
+@pytest.mark.parametrize("text", ["path,tags\nb.jpg,x;y z\n", "path,x,y z\nb.jpg,1,1\n"])
+def test_a_damaged_table_of_tags_is_refused_or_else_has_known_classes(tmp_path, text):
+    table = write_images(tmp_path, "b.jpg") / "t.csv"
+
+    def read(content):
+        table.write_bytes(content)
+        return TASKS["multi-label"].read(table, ("x", "y z")).scenes
+
+    found = accepted(text.encode(), read)
+    assert 10 < len(found) < 150
+    for (scene,) in found:
         assert set(scene.labels) <= {"x", "y z"}
 
 
-@seeded
-@given(DAMAGE, st.sampled_from(["{0: 'a', 1: 'b'}", '["a", "b"]', "a,b"]))
-def test_damaged_names_in_metadata_are_none_or_else_text(changes, text):
-    names = _names({"names": damaged(text.encode(), changes).decode(errors="replace")})
-    assert names is None or (len(names) > 1 and all(isinstance(name, str) for name in names))
+@pytest.mark.parametrize("text", ["{0: 'a', 1: 'b'}", '["a", "b"]', "a,b"])
+def test_damaged_names_in_metadata_are_none_or_else_text(text):
+    def names(content):
+        return metadata_facts({"names": content.decode(errors="replace")}, "m.onnx").classes
+
+    found = [each for each in accepted(text.encode(), names) if each is not None]
+    assert 20 < len(found) < 200
+    assert all(len(each) > 1 for each in found)
+    assert all(isinstance(name, str) for each in found for name in each)
 
 
-@seeded
-@given(st.sampled_from(["input_size", "mean", "crop_pct", "interpolation", "model_args"]), JSON)
-def test_a_changed_timm_configuration_is_refused_or_else_well_formed(folder, key, value):
-    (hub := folder / "hub").mkdir(exist_ok=True)
-    torch.save({"weight": torch.ones(1)}, hub / "pytorch_model.bin")
-    (hub / "config.json").write_text(json.dumps({"architecture": "test_resnet", key: value}))
-    with suppress(RsedgeError):
-        said = open_source(Request(hub)).said
-        assert min(said.size) > 0 < said.crop
+def test_a_damaged_timm_configuration_is_refused_or_else_well_formed(tmp_path):
+    torch.save({"weight": torch.ones(1)}, tmp_path / "pytorch_model.bin")
+    stated = {"input_size": [3, 32, 32], "mean": [0.5, 0.5, 0.5], "crop_pct": 0.875}
+    stated |= {"architecture": "test_resnet", "interpolation": "bicubic", "model_args": {}}
+
+    def facts(content):
+        (tmp_path / "config.json").write_bytes(content)
+        return open_source(Request(tmp_path)).said
+
+    found = accepted(json.dumps(stated, indent=2).encode(), facts)
+    assert 10 < len(found) < 150
+    assert all(min(said.size) > 0 and said.crop > 0 for said in found)
 
 
-@given(
-    DAMAGE,
-    st.sampled_from(
-        [
-            ("t.csv", ",File Name,class,split\n0,a.jpg,x,train\n1,b.jpg,y,test\n"),
-            ("t.csv", "filename,x,y\na,1,0\nb,0,1\n"),
-            ("t.txt", "x/a.jpg 0\ny/b.jpg 1\n"),
-            (
-                "t.jsonl",
-                '{"file_name": "C:\\\\x\\\\a.jpg", "label": "x"}\n{"file_name": "b", "label": 1}',
-            ),
-            ("t.json", '{"a.jpg": "x", "b.jpg": "y"}'),
-        ]
-    ),
+@pytest.mark.parametrize("key", ["input_size", "mean", "crop_pct", "interpolation", "model_args"])
+@pytest.mark.parametrize("value", [True, -1, 10**400, math.nan, "x", [[]], [0, 0, 0, 0], {"": []}])
+def test_a_timm_configuration_with_a_value_of_another_kind_never_crashes(tmp_path, key, value):
+    torch.save({"weight": torch.ones(1)}, tmp_path / "pytorch_model.bin")
+    (tmp_path / "config.json").write_text(json.dumps({"architecture": "test_resnet", key: value}))
+    try:
+        said = open_source(Request(tmp_path)).said
+    except RsedgeError as error:
+        message = str(error)
+    else:
+        message = None
+    if message is None:
+        assert min(said.size) > 0
+        assert said.crop > 0
+    else:
+        assert str(tmp_path) in message
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("t.csv", ",File Name,class,split\n0,a.jpg,x,train\n1,b.jpg,y,test\n"),
+        ("t.csv", "filename,x,y\na,1,0\nb,0,1\n"),
+        ("t.txt", "x/a.jpg 0\ny/b.jpg 1\n"),
+        (
+            "t.jsonl",
+            '{"file_name": "C:\\\\x\\\\a.jpg", "label": "x"}\n{"file_name": "b", "label": "y"}',
+        ),
+        ("t.json", '{"a.jpg": "x", "b.jpg": "y"}'),
+    ],
 )
-@settings(seeded, max_examples=400)
-def test_a_damaged_label_table_is_refused_or_else_lists_its_images(folder, changes, table):
-    images = write_images(folder / "table", "x/a.jpg", "y/b.jpg")
-    (path := images / table[0]).write_bytes(damaged(table[1].encode(), changes))
-    with suppress(RsedgeError):
-        scenes = TASKS["single-label"].read(path, ("x", "y")).scenes
-        assert scenes
-        assert all(scene.path.is_file() and scene.label for scene in scenes)
+def test_a_damaged_label_table_is_refused_or_else_lists_its_images(tmp_path, name, text):
+    table = write_images(tmp_path, "x/a.jpg", "y/b.jpg") / name
+
+    def read(content):
+        table.write_bytes(content)
+        return TASKS["single-label"].read(table, ("x", "y")).scenes
+
+    found = accepted(text.encode(), read)
+    assert 3 < len(found) < 150
+    assert all(found)
+    assert all(scene.path.is_file() and scene.label for scenes in found for scene in scenes)
 
 
-@seeded
-@given(DAMAGE, st.sampled_from(["w", "w:gz", "w:xz"]))
-def test_a_damaged_tar_is_refused_or_else_has_all_its_images(folder, changes, mode):
-    with tarfile.open(fileobj=(whole := io.BytesIO()), mode=mode) as archive:
-        archive.add(write_images(folder / "packed", "x/a.jpg", "y/b.jpg"), "scenes")
-    path = folder / f"{abs(hash((*changes, mode)))}.tar"
-    path.write_bytes(damaged(whole.getvalue(), changes))
-    with suppress(RsedgeError):
-        assert [scene.label for scene in read_dataset(path).scenes] == ["x", "y"]
+@pytest.mark.parametrize("compress", [bytes, partial(gzip.compress, mtime=0), lzma.compress])
+def test_a_damaged_tar_is_refused_or_else_has_all_its_images(tmp_path, compress):
+    folder, whole = write_images(tmp_path / "packed", "x/a.jpg", "y/b.jpg"), io.BytesIO()
+    with tarfile.open(fileobj=whole, mode="w") as archive:
+        for name in ("x/a.jpg", "y/b.jpg"):
+            picture, entry = (folder / name).read_bytes(), tarfile.TarInfo(f"scenes/{name}")
+            entry.size = len(picture)
+            archive.addfile(entry, io.BytesIO(picture))
+    paths = (tmp_path / f"{number}.tar" for number in itertools.count())
+
+    def labels(content):
+        path = next(paths)
+        path.write_bytes(content)
+        return [scene.label for scene in read_dataset(path).scenes]
+
+    found = accepted(compress(whole.getvalue()), labels, count=100)
+    assert len(found) < 100
+    assert len(found) > 30 or compress is not bytes  # a compressed one has a checksum
+    assert all(each == ["x", "y"] for each in found)
 
 
-@seeded
-@given(DAMAGE)
-def test_damaged_xmp_gives_no_position_or_else_one_on_the_earth(changes):
+def test_damaged_xmp_gives_no_position_or_else_one_on_the_earth():
     packet = b'<r d:GpsLatitude="-33.5"><exif:GPSLongitude>70,15.5W</exif:GPSLongitude></r>'
-    found = xmp_position(damaged(packet, changes))
-    assert found is None or (abs(found.longitude) <= 180 and abs(found.latitude) <= 90)
+    found = [each for each in accepted(packet, xmp_position) if each is not None]
+    assert 20 < len(found) < 150
+    assert all(abs(each.longitude) <= 180 and abs(each.latitude) <= 90 for each in found)

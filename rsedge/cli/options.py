@@ -187,7 +187,7 @@ stack = click.option(
 columns = click.option(
     "--columns",
     metavar="PATH,LABEL",
-    help="A table's columns, by name or counted from 1; or the class folders' level, as path,folder2.",
+    help="A table's columns, by name or number; or the class folders' level, as path,folder2.",
 )
 
 
