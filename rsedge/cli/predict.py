@@ -101,7 +101,9 @@ def command(
         records: Iterable[Record] = map(with_position, rows.of(sources))
         if not file.isatty():
             records = track(records, "Classifying", None if videos else len(sources))
-        write(file, columns, max(map(len, classifier.classes)), _flushing(records, file))
+        if target is None:
+            records = _flushing(records, file)
+        write(file, columns, max(map(len, classifier.classes)), records)
         file.flush()
         if is_replacing and rows.failures == len(sources):
             raise RsedgeError(f"No image could be read, so {output} is left as it was; see above.")

@@ -1,5 +1,6 @@
 """What `rsedge predict` finds to classify in its paths, and how it knows that one has changed."""
 
+import os
 import stat
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +8,8 @@ from pathlib import Path
 
 import click
 
+from rsedge_runtime.extras import is_installed
 from rsedge_runtime.imagery.finding import band_files, list_images, scene_folders, warn_of_bands
-from rsedge_runtime.mapping.origins import sources_of
 from rsedge_runtime.redaction import is_url
 from rsedge_runtime.storage.files import holder_of, is_container
 from rsedge_runtime.video.files import is_video, list_images_and_videos, subtitle_files
@@ -24,6 +25,7 @@ class Source:
 
     paths: tuple[Path, ...]
     is_video: bool = False
+    is_folder: bool = False
 
     @property
     def image(self) -> str | tuple[Path, ...]:
@@ -32,38 +34,47 @@ class Source:
 
     def files(self) -> list[Path]:
         first = self.paths[0]
-        if is_url(str(first)):
-            return []
         if self.is_video:
             return [first, *subtitle_files(first)]
-        return band_files(first) if first.is_dir() else list(self.paths)
+        if self.is_folder and first.is_dir():
+            return band_files(first)
+        return list(self.paths)
 
     def state(self) -> object:
         """It differs after any change to a file. None for a pipe, or a file that isn't there."""
-        files = self.files()
-        statuses = [_status(holder_of(file)) for file in files]
-        if not statuses or None in statuses:
-            return None
-        if not self.is_video:
-            statuses += [_status(part) for file in files for part in _other_parts(file)]
-        return self.image, [str(file.absolute()) for file in files], statuses
+        marks: list[object] = []
+        for file in self.files():
+            if (status := _status(file)) is None:
+                return None
+            marks.append(status)
+            if not self.is_video:
+                marks += map(_status, _other_parts(str(file)))
+        return None if None in marks else (self.image, marks)
 
 
-def _other_parts(file: Path) -> list[Path]:
-    parts = [Path(f"{file}{ending}") for ending in _SIDE_FILES]
-    if file.suffix.lower() not in _SINGLE_FILES:
-        parts += sources_of(file)
+def _other_parts(file: str) -> list[Path]:
+    sides = (file + ending for ending in _SIDE_FILES)
+    parts = [Path(side) for side in sides if os.access(side, os.F_OK)]
+    if not file.lower().endswith(_SINGLE_FILES) and is_installed("rasterio"):
+        from rsedge_runtime.mapping.origins import sources_of
+
+        parts += sources_of(Path(file))
     return parts
 
 
-def _status(file: Path) -> tuple[int, ...] | None:
+def _status(file: Path) -> tuple[object, ...] | None:
+    """Of the file, or of the archive that it is in."""
     try:
-        status = file.stat()
-    except OSError:
+        try:
+            status = file.stat()
+        except NotADirectoryError:
+            status = holder_of(file).stat()
+    except (OSError, ValueError):
+        return None
+    if not stat.S_ISREG(status.st_mode):
         return None
     # A copy can keep another file's modification time, but not its change time.
-    marks = status.st_size, status.st_mtime_ns, status.st_ctime_ns
-    return marks if stat.S_ISREG(status.st_mode) else None
+    return str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def find_sources(paths: Sequence[Path], stack: bool) -> list[Source]:
@@ -83,7 +94,7 @@ def _stacks(paths: Sequence[Path]) -> list[Source]:
     if not all(map(_holds_many, paths)):
         raise click.UsageError("With --stack, give the files of one scene or folders, not both.")
     folders = (folder for path in paths for folder in scene_folders(list_images(path)))
-    return [Source(paths=(folder,)) for folder in folders]
+    return [Source(paths=(folder,), is_folder=True) for folder in folders]
 
 
 def _holds_many(path: Path) -> bool:

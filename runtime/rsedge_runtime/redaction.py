@@ -41,6 +41,8 @@ def redact_path(path: str) -> str:
 
 def is_url(path: str) -> bool:
     """Whether a user meant this as an address, and not as a file of this machine."""
+    if ":" not in path and "?" not in path and "=" not in path:  # it is asked of every image
+        return False
     if _URL.search(path) is None and _UNMARKED.search(path) is None:
         return False
     return not os.path.lexists(path)

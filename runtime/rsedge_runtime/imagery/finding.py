@@ -59,13 +59,16 @@ def images_among(
     may_be_empty: bool = False,
 ) -> list[Path]:
     """As `list_images`, of some of the container's files."""
-    headers = {file.with_suffix("") for file in files if file.suffix.lower() == ".hdr"}
-    twins = _with_converted_copies(files)
+    suffixed = [(file, file.suffix.lower()) for file in files]
+    headers = {file.with_suffix("") for file, suffix in suffixed if suffix == ".hdr"}
+    twins = _with_converted_copies([x for x, suffix in suffixed if suffix in _UNUSUAL], files)
     images, passed_over = [], []
-    for file in files:
-        if file in twins:
+    for file, suffix in suffixed:
+        if suffix in IMAGE_SUFFIXES:
+            images.append(file)
+        elif file in twins:
             log.debug("Leaving out %s, as an image of its name is there too.", file)
-        elif (suffix := file.suffix.lower()) in IMAGE_SUFFIXES or suffix in _UNUSUAL:
+        elif suffix in _UNUSUAL:
             images.append(file)
         elif suffix in _OTHERS:
             continue
@@ -83,9 +86,8 @@ def images_among(
     return images
 
 
-def _with_converted_copies(files: Sequence[Path]) -> set[Path]:
-    """The files of unusual formats that a usual image stands for, such as a.DNG beside a.JPG."""
-    unusual = [file for file in files if file.suffix.lower() in _UNUSUAL]
+def _with_converted_copies(unusual: Sequence[Path], files: Sequence[Path]) -> set[Path]:
+    """Those for which an image among the `files` stands, as a.JPG does for a.DNG."""
     if not unusual:
         return set()
     stems = {(x.parent, x.stem.lower()) for x in files if x.suffix.lower() in IMAGE_SUFFIXES}

@@ -29,7 +29,7 @@ class Journal:
 
     def __init__(self, file: BinaryIO, recipe: str) -> None:
         self._file = file
-        self._recipe = recipe
+        self._recipe = _digest(recipe)  # it may be long, and is in every key
         self._offsets: dict[str, list[int]] = {}
         self._finished = set[str]()
         self.rows = 0

@@ -100,6 +100,6 @@ with contextlib.redirect_stdout(sys.stderr):
     main(["predict", bundle, image], standalone_mode=False)
     main(["evaluate", bundle, scenes], standalone_mode=False)
     main(["inspect", bundle], standalone_mode=False)
-print(json.dumps(sorted({"torch", "onnx", "timm"} & set(sys.modules))))
+print(json.dumps(sorted({"torch", "onnx", "timm", "rasterio"} & set(sys.modules))))
 """
     assert python(code, bundle, scenes, images[0]) == []
