@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, groupby, pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ _CLOCK = r"((?:[0-9]{1,3}:)?[0-9]{1,2}:[0-9]{1,2})[,.]([0-9]{1,3})"
 _ARROW = "-->"
 _TIMING = re.compile(rf"[\s\ufeff]*{_CLOCK}[ \t]*{_ARROW}[ \t]*{_CLOCK}(?![0-9])")
 _DIALOGUE = re.compile(rf"Dialogue:[^,\n]{{0,40}}, ?{_CLOCK}, ?{_CLOCK},([^\r\n]*[\r\n]?)")
-_LINE = re.compile(r"[^\r\n]+[\r\n]?")
+_LINE_BREAK = re.compile(r"[\r\n]")
 _ESCAPED_SPACE = re.compile(r"\\[Nnh]")
 
 
@@ -71,16 +71,25 @@ def _track_cues(container: Any, track: Any) -> Iterator[Cue]:
 
 
 def _subrip(text: str) -> Iterator[Cue]:
-    timing, body = None, ""
-    for line in chain((found[0] for found in _LINE.finditer(text)), [_ARROW]):
-        if _ARROW not in line:
-            body += line[: _MOST_CHARACTERS - len(body)]
-            continue
+    """A cue's text runs from the end of its timing's line to the start of the next such line."""
+    line_start, line_end = _line_with_arrow(text, 0)
+    while line_start < len(text):
+        timing = _TIMING.match(text, line_start, line_end)
+        body_start = line_end
+        line_start, line_end = _line_with_arrow(text, body_start)
         if timing:
             start = _seconds(timing[1]) + int(timing[2]) / 1000
             end = _seconds(timing[3]) + int(timing[4]) / 1000
-            yield _cue(start, end, body)
-        timing, body = _TIMING.match(line), ""
+            yield _cue(start, end, text[body_start:line_start].lstrip("\r\n"))
+
+
+def _line_with_arrow(text: str, after: int) -> tuple[int, int]:
+    """Where the next one starts and ends. If there is none, both are the end of the text."""
+    if (arrow := text.find(_ARROW, after)) < 0:
+        return len(text), len(text)
+    start = max(text.rfind("\n", after, arrow), text.rfind("\r", after, arrow)) + 1
+    line_break = _LINE_BREAK.search(text, arrow)
+    return start, line_break.start() if line_break else len(text)
 
 
 def _dialogues(text: str) -> Iterator[Cue]:

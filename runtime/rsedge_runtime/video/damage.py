@@ -131,8 +131,8 @@ class _Decoder:
         except av.FFmpegError as error:
             # Some decoders forget a size that they refuse.
             pixels = self._codec.width * self._codec.height
-            is_refused = isinstance(error, av.error.ArgumentError) and not pixels
-            self._is_oversized = is_refused or pixels > MOST_FRAME_PIXELS
+            is_refused = isinstance(error, av.error.ArgumentError) or not self._codec.is_open
+            self._is_oversized = pixels > MOST_FRAME_PIXELS or (is_refused and not pixels)
             if self._is_oversized and not self._has_begun:
                 raise _too_large() from error
             return None

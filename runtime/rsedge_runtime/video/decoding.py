@@ -71,7 +71,10 @@ def _timed_frames(path: Path, container: Any) -> Iterator[Timed]:
         is_in_gap = False
         yield time, decoded
     if end is None:
-        raise ImageError("it has no whole frame. It is damaged, or was cut off.")
+        raise ImageError(
+            "FFmpeg can decode none of its frames. If a player shows it, convert it to H.264; "
+            "if not, it is damaged or was cut off."
+        )
     for start in clock.starts[1:]:
         log.debug("%s: its clock starts again at %.2f s, and the times go on.", path, start)
     if gaps:

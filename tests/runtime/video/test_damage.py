@@ -99,7 +99,13 @@ def low_limit(monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "codec"),
-    [("a.mp4", "libx264"), ("a.mkv", "libx265"), ("a.ts", "mpeg2video"), ("a.mp4", "mpeg4")],
+    [
+        ("a.mp4", "libx264"),
+        ("a.mkv", "libx265"),
+        ("a.ts", "mpeg2video"),
+        ("a.mp4", "mpeg4"),
+        ("a.mkv", "ffv1"),
+    ],
 )
 def test_an_oversized_frame_is_named_as_that(tmp_path, low_limit, name, codec):
     path = write_video(tmp_path / name, FLIGHT[:5], codec=codec)
