@@ -14,12 +14,17 @@ from torch import nn
 
 from rsedge_export.bundling import Model, Targets, write_bundle
 from rsedge_export.cascading import First, Second
-from rsedge_export.checks.confirmation import confirm_guesses, labelled_sample, refuse_slips
+from rsedge_export.checks.confirmation import (
+    confirm_guesses,
+    labelled_sample,
+    refuse_slips,
+    sample_of_folders,
+)
 from rsedge_export.checks.diagnosis import Candidate
 from rsedge_export.checks.roles import assign_trust_roles, without_trained_tests
 from rsedge_export.checks.samples import load_samples, require_scenes
 from rsedge_export.checks.verification import check_logits
-from rsedge_export.description.classes import choose_classes
+from rsedge_export.description.classes import choose_classes, class_folders
 from rsedge_export.description.data import described, gather, trained_part
 from rsedge_export.description.facts import Facts
 from rsedge_export.description.inputs import Evidence
@@ -35,7 +40,7 @@ from rsedge_export.sources.scores import giving_logits
 from rsedge_runtime import Preprocessing, RsedgeError, arguments
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.bundle.manifest import CALIBRATION_METHODS, PRECISIONS, Manifest, precision_list
-from rsedge_runtime.datasets import Dataset, files_of
+from rsedge_runtime.datasets import Data, Dataset, files_of
 from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.frames import frame_size_for
 from rsedge_runtime.imagery.preprocessing import nodata_value
@@ -96,7 +101,7 @@ def export(
             checkpoint, a hub folder, or an ONNX, TorchScript or .pt2 file; or "hf:OWNER/NAME".
         output: The bundle folder to write.
         classes: Their names, in the order of the logits: a list, "a,b,c", a text or JSON file, or
-            the folder of class folders that it was trained on.
+            the folder of class folders that it was trained on, whose scenes can test a guess.
         preprocessing: All that the network expects of its input, in place of what the model says.
         precisions: Some of "fp32", "fp16" and "int8".
         calibration: Scenes, labelled or not, that calibrate and validate INT8: a folder, an
@@ -109,8 +114,8 @@ def export(
         name: The model's name in the bundle. By default, its network's or its file's.
         overwrite: Replace the bundle if it exists.
         model: The network that a checkpoint's weights belong to: a name of timm or torchvision, a
-            module, or a function that builds one for a number of logits. "timm:NAME" and
-            "torchvision:NAME" also say that it was trained with that library's preprocessing.
+            module, or a function that builds one for a number of logits. "timm:NAME.TAG" and
+            "torchvision:NAME.TAG" also say that it has the preprocessing of those weights.
         options: For building `model`.
         key: Which of a checkpoint's networks, or of a graph's outputs, to take.
         task: "single-label", "binary" or "multi-label".
@@ -126,7 +131,7 @@ def export(
         pixel_type: "uint16", "int16" or "float32", with `mean` and `std` in those units.
         diagnose: If the accuracy on labelled scenes is poor, test for common mistakes in the order
             of the classes and the preprocessing, and raise if one explains it. False insists on
-            the arguments as they are.
+            the arguments as they are. A guess is tested in any case.
         images: The folder or archive in which the images of a table lie.
         columns: The names or numbers of a table's columns of paths and of labels.
         nodata: A value that stands for no data in its images. The bundle keeps it.
@@ -236,7 +241,11 @@ def export(
         guesses = [each for each in (evidence.guess(), order, *converted.guesses) if each]
         if guesses or diagnose:
             labelled = labelled_sample(samples, reported, converted.logits)
-            if labelled and diagnose:
+            if guesses and labelled is None and (folders := class_folders(classes)):
+                data = Data.of(folders, stack=stack)
+                if sample := sample_of_folders(data, chosen, names, preprocessing, reader):
+                    labelled = sample, converted.logits(sample.pixels)[-1]
+            if labelled:
                 candidate = Candidate(
                     converted.graph, names, evidence, source.settle, converted.variants
                 )

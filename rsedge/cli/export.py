@@ -116,7 +116,7 @@ class _Size(click.IntRange):
 @click.option(
     "--model",
     metavar="NAME",
-    help="A state dict's network. timm:NAME and torchvision:NAME also take that library's preset.",
+    help="A state dict's network. LIBRARY:NAME.TAG also takes those weights' preprocessing.",
 )
 @options.model_options
 @click.option("--key", metavar="NAME", help="Which of a file's networks or outputs to take.")

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from tests.export.imported import traced_quickly
@@ -7,6 +8,19 @@ from tests.export.imported import traced_quickly
 def quick_tracing(monkeypatch):
     """For the tests of what is read from a file, and not of how a module becomes a graph."""
     monkeypatch.setattr("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly)
+
+
+@pytest.fixture
+def quick_writing(monkeypatch):
+    """For the tests of how a model is described. Forks and check images take most of an export."""
+
+    def noise(model, count, *_):
+        white, black = model.extremes
+        shape = count, *model.shape
+        return np.random.default_rng(0).uniform(black, white, shape).astype(model.dtype)
+
+    monkeypatch.setattr("rsedge_export.isolation._in_child", True)
+    monkeypatch.setattr("rsedge_export.packaging.self_check.generated_images", noise)
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from rsedge_runtime import Classifier
 COLOURS = ("red", "green", "blue")
 NAMES = ("--classes", ",".join(COLOURS))
 PLAIN = ("--mean", "0,0,0", "--std", "1,1,1")
-TINY = ("--model", "timm:test_resnet", "--image-size", 32, *NAMES)
+TINY = ("--model", "timm:test_resnet.r160_in1k", "--image-size", 32, *NAMES)
 
 
 class Function(nn.Module):
@@ -72,6 +72,12 @@ def tiny(seed=0, classes=3, **options):
 
 def under(prefix, network):
     return {prefix + key: tensor for key, tensor in network.state_dict().items()}
+
+
+def slightly_changed(network):
+    """The raw weights of an EMA that has caught up with them."""
+    state = network.state_dict()
+    return {key: 1.05 * tensor if tensor.ndim > 1 else tensor for key, tensor in state.items()}
 
 
 def pictures():

@@ -6,14 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from rsedge_export.checks.diagnosis import FEW_SCENES, MOST_SCENES, Candidate, Diagnosis, Slip
-from rsedge_export.checks.samples import Sample, Samples
+from rsedge_export.checks.roles import at_most
+from rsedge_export.checks.samples import Sample, Samples, load_sample
 from rsedge_export.description.guesses import INSIST, Guess
 from rsedge_export.description.reading import SceneReader
 from rsedge_export.errors import ExportError
+from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.bundle import Logits
+from rsedge_runtime.datasets import Data
 from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
+from rsedge_runtime.tasks import Task
 
 _ENOUGH_SCENES = 100
 _LEAST_SCORE = 0.8
@@ -42,6 +46,22 @@ def labelled_sample(
         scenes=tuple(scene for each in parts for scene in each.scenes),
     )
     return joined, np.concatenate([logits for _, logits in chosen])
+
+
+def sample_of_folders(
+    folders: Data,
+    task: Task,
+    classes: Sequence[str],
+    preprocessing: Preprocessing,
+    reader: SceneReader,
+) -> Sample | None:
+    """Of the class folders that name the classes. None if they are good for nothing else."""
+    try:
+        scenes = at_most(task.read(folders, classes).scenes, 2 * _ENOUGH_SCENES)
+        return load_sample("classes", scenes, task, classes, preprocessing, reader)
+    except RsedgeError as error:
+        log.info("The scenes of `classes` can't test a guess. %s", error)
+        return None
 
 
 def refuse_slips(

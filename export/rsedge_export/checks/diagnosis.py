@@ -33,6 +33,7 @@ _SCREENED = 64  # images that every slip gets; the best two get all
 _MOST_SLIPS = 3
 # A slip must mend a third of the mistakes or gain 20 points, and by more than chance.
 _LEAST_MENDED, _LEAST_GAIN, _CHANCE = 1 / 3, 0.2, 0.005
+_CHANCE_AGAINST_A_GUESS = 0.15  # which has the burden of proof
 _LEAST_T, _LEAST_IMAGES = 4.0, 3
 
 _ANY_ORDER = "another class order"
@@ -101,12 +102,14 @@ class Diagnosis:
 
     def slips(self) -> list[Slip]:
         now, found = self._start, list[Slip]()
-        good = _GOOD_FOR_A_GUESS if self._model.evidence.guess() else _GOOD
+        good, chance = _GOOD, _CHANCE
+        if self._model.evidence.guess() or self._model.variants.other_weights:
+            good, chance = _GOOD_FOR_A_GUESS, _CHANCE_AGAINST_A_GUESS
         if now.accuracy < good:
             log.info("Testing for a slip in the order of the classes or in the preprocessing.")
         while len(found) < _MOST_SLIPS and now.accuracy < good:
             trials = [*self._best_inputs(now), *self._orders(now)]
-            helpful = [each for each in trials if _helps(each.hits, now.hits, _surer(each, now))]
+            helpful = [x for x in trials if _helps(x.hits, now.hits, _surer(x, now), chance)]
             if not helpful:
                 break
             # A reordering can mimic any slip that swaps classes, so it has to be clearly better.
@@ -116,6 +119,7 @@ class Diagnosis:
             )
             now = next(plainer, best)
             found.append(Slip(now.cause, now.remedy, now.accuracy))
+            chance = _CHANCE  # the guess has fallen
         return found
 
     def _best_inputs(self, now: _Trial) -> list[_Trial]:
@@ -235,14 +239,19 @@ def _surer(after: _Trial, before: _Trial) -> bool:
     return bool(gains.mean() > _LEAST_T * gains.std() / math.sqrt(len(gains)))
 
 
-def _helps(after: NDArray[np.bool_], before: NDArray[np.bool_], surer: bool = False) -> bool:
+def _helps(
+    after: NDArray[np.bool_],
+    before: NDArray[np.bool_],
+    surer: bool = False,
+    most_chance: float = _CHANCE,
+) -> bool:
     mended, spoilt = int((after & ~before).sum()), int((before & ~after).sum())
     if len(after) < FEW_SCENES:
         return bool(after.all()) and mended > 1
     changed = mended + spoilt  # McNemar's exact test
     chance = sum(math.comb(changed, count) for count in range(spoilt + 1)) / 2**changed
     enough = min(_LEAST_MENDED * (~before).sum(), _LEAST_GAIN * len(after))
-    is_no_chance = chance < _CHANCE or (surer and mended - spoilt >= _LEAST_IMAGES)
+    is_no_chance = chance < most_chance or (surer and mended - spoilt >= _LEAST_IMAGES)
     return bool(is_no_chance and mended - spoilt >= enough)
 
 

@@ -44,6 +44,14 @@ def choose_classes(
     return _distinct(names), guess
 
 
+def class_folders(given: object) -> Path | None:
+    """The argument `classes`, if it is a folder of class folders."""
+    if not isinstance(given, (str, os.PathLike)) or _is_list(given):
+        return None
+    path = arguments.path("classes", given)
+    return path if is_container(path) else None
+
+
 def natural_order(names: Iterable[str]) -> Names:
     """As timm sorts class folders: numbers by their value, and letters without their case."""
 
@@ -81,11 +89,15 @@ def _given(classes: object, said: Facts) -> tuple[Names, Guess | None]:
         raise arguments.wrong("classes", classes, "Give a list, in the order of the logits.")
     if not isinstance(classes, (str, os.PathLike)):
         return arguments.several("classes", classes, arguments.text), None
-    if isinstance(classes, str) and "," in classes and not os.path.exists(classes):  # noqa: PTH110
-        return tuple(name.strip() for name in classes.split(",")), None
-    if is_container(path := arguments.path("classes", classes)):
-        return _ordered(class_names(read_dataset(path).scenes), said)
-    return _listed_in(path), None
+    if _is_list(classes):
+        return tuple(name.strip() for name in str(classes).split(",")), None
+    if (folders := class_folders(classes)) is not None:
+        return _ordered(class_names(read_dataset(folders).scenes), said)
+    return _listed_in(arguments.path("classes", classes)), None
+
+
+def _is_list(classes: str | os.PathLike[str]) -> bool:
+    return isinstance(classes, str) and "," in classes and not os.path.exists(classes)  # noqa: PTH110
 
 
 def _listed_in(path: Path) -> Names:

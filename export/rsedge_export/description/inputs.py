@@ -126,7 +126,9 @@ class Evidence:
             raise ExportError(str(Guess(question, readings)))
         if not is_deep and not (given.scale or facts.bands):
             self._refuse_levels()
-        count = count or max(len(mean), len(std))
+        if count is None:  # only the user's one value can mean one band
+            count = max(len(mean), len(std))
+            count = 3 if count == 1 and not given.mean else count
         return mean * (count if len(mean) == 1 else 1), std * (count if len(std) == 1 else 1)
 
     def _refuse_levels(self) -> None:

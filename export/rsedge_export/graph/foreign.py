@@ -50,6 +50,9 @@ class ForeignGraph:
                 "dimensions. Export it for a batch of images, as float32 or uint8."
             )
         self.model, self.name = widened(model), name
+        # ONNX's tools refuse a repeated key, and text that is not UTF-8.
+        self.model.ClearField("metadata_props")
+        self.model.ClearField("doc_string")
         self.takes_bytes = tensor.elem_type == TensorProto.UINT8
         self._batch, *sizes = dims
         if (self._batch or 1) > _MOST_BATCH:

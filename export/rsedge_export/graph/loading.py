@@ -16,17 +16,18 @@ from rsedge_export.isolation import isolated
 from rsedge_runtime.errors import first_line
 
 MOST_GRAPH_BYTES = 2 * 10**9  # protobuf holds little more
+ORT_FORMAT = b"ORTM"  # from the fifth byte on
 
 
 def load_graph(path: Path) -> ModelProto:
     """With its weights inside, and its nodes in running order."""
     _check_size(path, size := path.stat().st_size)
+    content = path.read_bytes()
+    _refuse_other_kinds(path, content)
     try:
-        model = onnx.load_model_from_string(path.read_bytes())
+        model = onnx.load_model_from_string(content)
         if not (model.graph.input and model.graph.output):
             raise ValueError("it has no graph")
-    except OSError:
-        raise
     except Exception as error:  # protobuf's
         raise ExportError(
             f"{path} is damaged or not ONNX ({first_line(error)}). Copy it again."
@@ -41,6 +42,16 @@ def load_graph(path: Path) -> ModelProto:
             "tool wrote it, upgrade onnx and onnxruntime."
         ) from error
     return model
+
+
+def _refuse_other_kinds(path: Path, content: bytes) -> None:
+    if content[4:8] == ORT_FORMAT:
+        raise ExportError(
+            f"{path} is in ONNX Runtime's own format, which can't be converted. Give the ONNX "
+            "file that it was made from."
+        )
+    if content.startswith(b"version https://git-lfs"):
+        raise ExportError(f"{path} is a Git LFS pointer. Fetch the model with `git lfs pull`.")
 
 
 def _check(model: ModelProto) -> None:
@@ -131,11 +142,31 @@ def _tidy(model: ModelProto) -> None:
         for node in graph.node:
             node.domain = _domain(node.domain)
         _densify(graph)
+        _drop_repeated_weights(graph)
         _sort(graph)
+    _unzip_outputs(model.graph)
 
 
 def _domain(name: str) -> str:
     return "" if name == "ai.onnx" else name
+
+
+def _drop_repeated_weights(graph: GraphProto) -> None:
+    """ONNX Runtime takes the last of one name."""
+    last = {tensor.name: index for index, tensor in enumerate(graph.initializer)}
+    for index in reversed(range(len(graph.initializer))):
+        if last[graph.initializer[index].name] != index:
+            del graph.initializer[index]
+
+
+def _unzip_outputs(graph: GraphProto) -> None:
+    """Converters from Core ML and scikit-learn end in a ZipMap from each class to its score."""
+    outputs = {value.name: value for value in graph.output}
+    for node in graph.node:
+        if node.op_type == "ZipMap" and (value := outputs.get(node.output[0])) is not None:
+            node.op_type, node.domain = "Identity", ""
+            del node.attribute[:]
+            value.CopyFrom(helper.make_tensor_value_info(value.name, TensorProto.FLOAT, None))
 
 
 def _densify(graph: GraphProto) -> None:

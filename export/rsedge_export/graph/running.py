@@ -162,7 +162,8 @@ def widened(model: ModelProto) -> ModelProto:
     for to in (a for node in graph.node for a in node.attribute if a.name == "to" and a.i == half):
         to.i = single
     for kind in (value.type.tensor_type for value in (*graph.input, *graph.output)):
-        kind.elem_type = single if kind.elem_type == half else kind.elem_type
+        if kind.elem_type == half:  # setting it would make a tensor of a sequence or a map
+            kind.elem_type = single
     return wide
 
 

@@ -36,7 +36,7 @@ class Architecture:
     name: str
     make: Callable[[Shape, dict[str, Any]], nn.Module]
     preset: Facts
-    is_named: bool = False  # whether the user named the library, and so its preset
+    is_named: bool = False  # whether the user named the preset, by its library and its tag
 
     def build(self, shape: Shape, options: Mapping[str, Any], budget: Budget) -> nn.Module:
         """`budget` is that of the file whose weights it is for."""
@@ -96,7 +96,7 @@ def timm_preset(config: Mapping[str, Any]) -> Facts:
     )
 
 
-def _of_timm(name: str, is_named: bool) -> Architecture | None:
+def _of_timm(name: str, is_chosen: bool) -> Architecture | None:
     """Only if timm itself has the model: a name never fetches code or a configuration."""
     if ":" in name or not timm.is_model(name):
         return None
@@ -116,17 +116,17 @@ def _of_timm(name: str, is_named: bool) -> Architecture | None:
         }
         return timm.create_model(name, **sized | options | counts)
 
-    return Architecture(name, make, timm_preset(vars(config)), is_named)
+    return Architecture(name, make, timm_preset(vars(config)), is_chosen and "." in name)
 
 
-def _of_torchvision(name: str, is_named: bool) -> Architecture | None:
+def _of_torchvision(name: str, is_chosen: bool) -> Architecture | None:
     """A tag, as in resnet50.IMAGENET1K_V1, chooses among the presets of its weights."""
     name, _, tag = name.partition(".")
     if name not in _torchvision_names():
         return None
     versions = torchvision.models.get_model_weights(name).__members__
     if (weights := versions.get(tag.upper() or "DEFAULT")) is None:
-        if is_named:
+        if is_chosen:
             raise ExportError(f"{name} has no weights {tag!r}. Use {listing(versions)}.")
         return None
 
@@ -139,7 +139,7 @@ def _of_torchvision(name: str, is_named: bool) -> Architecture | None:
         network = torchvision.models.get_model(name, num_classes=shape.logits, **own | options)
         return _for_bands(network, bands)
 
-    steps = weights.transforms()
+    steps, is_named = weights.transforms(), is_chosen and bool(tag)
     (side,), (resized,) = steps.crop_size, steps.resize_size
     preset = Facts.checked(
         side,
@@ -177,4 +177,5 @@ def _torchvision_names() -> list[str]:
     return list(torchvision.models.list_models(torchvision.models))
 
 
+# Each takes a name, and whether the user has chosen this library.
 _LIBRARIES = {"timm": _of_timm, "torchvision": _of_torchvision}

@@ -58,7 +58,7 @@ class Request:
 
     @property
     def name(self) -> str:
-        return hub.repository(self.network) or self.path.resolve().stem
+        return hub.repository(self.network) or Path(os.path.normpath(self.path.absolute())).stem
 
     @cached_property
     def config(self) -> dict[str, Any]:

@@ -1,13 +1,13 @@
 """Layers without weights. A state dict hides them, and a whole pickled module shows them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from torch import nn
 
 from rsedge_export.description.guesses import Guess
 from rsedge_export.errors import ExportError
-from rsedge_export.sources.weights import State
+from rsedge_export.sources.weights import State, is_bookkeeping
 from rsedge_runtime.storage.pickles import Inert, fields_of
 
 _PLACES = re.compile(r"(\.\d+)+(?=\.\w+$)")
@@ -67,6 +67,17 @@ def difference(pickled: Mapping[str, Inert], module: nn.Module) -> str | None:
             if _is_plain(value) and _is_plain(usual) and _pair(value) != _pair(usual):
                 return f"the {setting} of {name or 'it'} is {value}, not {usual}"
     return None
+
+
+def layers_around(pickled: Mapping[str, Inert], networks: Sequence[str]) -> list[str]:
+    """Those of a pickled module that may compute beside the networks with these prefixes."""
+    found = []
+    for prefix, layer in pickled.items():
+        kind, is_leaf = layer.kind.rpartition(".")[2], not fields_of(fields_of(layer)["_modules"])
+        is_idle = _IDLE.fullmatch(kind) or kind.endswith("Loss") or is_bookkeeping(prefix)
+        if is_leaf and not is_idle and not prefix.startswith(tuple(networks)):
+            found.append(f"{prefix.rstrip('.')} ({kind})")
+    return found
 
 
 def _is_plain(value: object) -> bool:

@@ -13,7 +13,7 @@ from rsedge_export.description.metadata import metadata_facts
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.foreign import ForeignGraph
-from rsedge_export.graph.loading import load_graph
+from rsedge_export.graph.loading import ORT_FORMAT, load_graph
 from rsedge_export.isolation import isolated
 from rsedge_export.sources.base import Network, Request, Source, stated_in
 from rsedge_runtime import Preprocessing
@@ -39,10 +39,10 @@ class OnnxFile(Source):
         if not request.path.is_file():
             return False
         with request.path.open("rb") as file:
-            start = file.read(1)
+            start = file.read(8)
         # Its first field is the format's version. In a hub's cache, a file has no suffix.
-        is_like_one = start == b"\x08" and not is_safetensors(request.path)
-        return request.path.suffix.lower() == ".onnx" or is_like_one
+        is_like_one = start.startswith(b"\x08") and not is_safetensors(request.path)
+        return request.path.suffix.lower() == ".onnx" or is_like_one or start[4:] == ORT_FORMAT
 
     def __init__(self, request: Request) -> None:
         request.refuse(self.noun, "model", "options")

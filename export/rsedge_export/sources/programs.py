@@ -20,11 +20,11 @@ _MOST_ERROR = 0.005  # of the largest output
 
 
 def preset_of(request: Request) -> tuple[Facts, bool]:
-    """With whether the user named its library. The file has its network, so `model` is no more."""
+    """With whether the user has named it. The file has its network, so `model` is only a preset."""
     if request.model is None:
         return Facts(mean=Preprocessing().mean, std=Preprocessing().std), False
-    found = architectures(request.model)[0]
-    return found.preset, found.is_named
+    has_library = isinstance(request.model, str) and ":" in request.model
+    return architectures(request.model)[0].preset, has_library
 
 
 def example_input(shape: Sequence[int], dtype: torch.dtype = torch.float32) -> Tensor:

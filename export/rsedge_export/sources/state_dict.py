@@ -14,10 +14,10 @@ from rsedge_export.description.outputs import wrong_count
 from rsedge_export.errors import ExportError
 from rsedge_export.sources.architectures import Architecture, Shape, architectures, is_known
 from rsedge_export.sources.base import Network, Request, Source, stated_in
-from rsedge_export.sources.layers import difference, head_guesses, head_names
+from rsedge_export.sources.layers import difference, head_guesses, head_names, layers_around
 from rsedge_export.sources.limits import check_settings
 from rsedge_export.sources.pytorch import PixelNetwork, convert, first_layer_bands
-from rsedge_export.sources.weights import SAFE_WAY, State, Weights
+from rsedge_export.sources.weights import SAFE_WAY, State, Weights, key_arguments
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.errors import listing
@@ -76,9 +76,9 @@ class StateDict(Source):
             module = self._architecture.build(shape, self._options, weights.budget)
             own = module.state_dict()
         self._check_fit(state, own, bool(prefix))
-        self._check_layers(module, prefix)
-        guesses = head_guesses(renamed, self._request.head)
         taken = (prefix, *choice.copies)
+        self._check_layers(module, prefix, taken)
+        guesses = (*choice.guesses, *head_guesses(renamed, self._request.head))
         unused = [name for name in weights.tensors if not name.startswith(taken)]
         unused += [prefix + key for key in state if key not in own]
         weights.account_for(unused, prefix, confirmed=self._request.key is not None)
@@ -141,7 +141,7 @@ class StateDict(Source):
             "export your own module in Python."
         )
 
-    def _check_layers(self, module: nn.Module, prefix: str) -> None:
+    def _check_layers(self, module: nn.Module, prefix: str, networks: Sequence[str]) -> None:
         """A whole pickled module tells its layers' classes too, also of those with no weights."""
         if prefix not in (layers := self._weights.layers):
             return
@@ -153,7 +153,13 @@ class StateDict(Source):
                 f"{self._whole_module()} It is not {self.name}: {found}. "
                 f"{SAFE_WAY.format(path=str(self._weights.path))}"
             )
-        log.warning("%s Its weights alone are loaded into %s.", self._whole_module(), self.name)
+        if self._request.key is None and (around := layers_around(layers, networks)):
+            raise ExportError(
+                f"{self._whole_module()} It has layers outside {self.name}: {listing(around, 5)}. "
+                f"If its answers don't depend on them, add {key_arguments([prefix])}. "
+                f"{SAFE_WAY.format(path=str(self._weights.path))}"
+            )
+        log.info("%s Its weights alone are loaded into %s.", self._whole_module(), self.name)
 
     def _whole_module(self) -> str:
         kind = next(iter(self._weights.layers.values())).kind

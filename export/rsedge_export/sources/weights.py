@@ -3,13 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import safetensors.torch
 import torch
 from torch import Tensor
 
+from rsedge_export.description.guesses import Guess
 from rsedge_export.errors import ExportError
 from rsedge_runtime.errors import first_line, listing
 from rsedge_runtime.progress import log
@@ -30,11 +31,12 @@ _MOST_ENTRIES, _MOST_DEPTH, _LONGEST_NAME = 3 * 10**6, 32, 1000
 _WRAPPERS = ("module", "_orig_mod")
 _AVERAGED = re.compile(r"(?<![a-z])(ema|swa|averaged?)(?![a-z])", re.I)
 _RAW = "current_model_state."  # beside which Lightning's state_dict is the average
+_MOST_LAG = 0.1  # of an average's layer behind the raw one, as a share of that one's norm
 # What trains a network, and has no part in its answers.
 _BOOKKEEPING = re.compile(
     r"(^|[._])(optim|optimi[sz]ers?|opt|sched(ulers?)?|scaler|rng|callbacks|loops|criteri(on|a)"
-    r"|loss(es)?|metrics?|history|confusion|n_averaged|num_batches_tracked|hyper_parameters|args)"
-    r"([._]|$)",
+    r"|loss(es)?|metrics?|history|confusion|n_averaged|num_batches_tracked|hyper_parameters|args"
+    r"|acc|accuracy|decay|steps?|(class|pos)_weights?)([._]|$)",
     re.I,
 )
 _LEARNT = re.compile(
@@ -78,7 +80,9 @@ def check_weights_in(folder: Path) -> Budget:
 class Choice:
     prefix: str  # of the network that is meant
     copies: list[str]  # the prefixes of all its others
-    raw: dict[str, str]  # if it is an EMA: the raw weights' prefix, by the argument that takes them
+    # If it is an EMA that lags behind the raw weights: their prefix, by the argument for it.
+    raw: dict[str, str] = field(default_factory=dict)
+    guesses: tuple[Guess, ...] = ()
 
 
 class Weights:
@@ -87,6 +91,7 @@ class Weights:
     def __init__(self, path: Path, checkpoint: object) -> None:
         self.path, self.tensors = path, dict[str, Tensor]()
         self.layers: dict[str, Inert] = {}  # of a whole pickled module
+        self._mappings = {""}  # their prefixes
         self.budget, entries = Budget.of(path), 0
         for name, value, inner in _walk(checkpoint, ()):
             self.budget.check_count(entries := entries + inner, _MOST_ENTRIES, "entries")
@@ -99,6 +104,8 @@ class Weights:
                 self.tensors[name] = value
             elif isinstance(value, Inert) and "_modules" in fields_of(value):
                 self.layers[f"{name}." if name else ""] = value
+            elif isinstance(value, dict) and name:
+                self._mappings.add(f"{name}.")
         if not self.tensors:
             raise ExportError(
                 f"{path} holds no weights that can be read: it has more than tensors and plain "
@@ -119,32 +126,29 @@ class Weights:
 
     def choose(self, own: State, key: str | None) -> Choice:
         if not (places := self.places(own)):
-            return Choice("", [], {})
-        raw = {}
+            return Choice("", [])
         if key is not None:
             named = [x for x in places if x.rstrip(".") == _dotted(key.split("."))]
             named = named or [x for x in places if f".{_dotted(key.split('.'))}." in f".{x}"]
             if not named:
                 raise ExportError(
-                    f"{self.path} has no such network under {key!r}. Use {_keys(places)}."
+                    f"{self.path} has no such network under {key!r}. Use {key_arguments(places)}."
                 )
         else:
             named = places
-        if len(named := self._different(named)) > 1:
-            plain = [x for x in named if not _AVERAGED.search(x)]
-            plain = [_RAW] if _RAW in plain else plain
-            if (len(named), len(plain)) != (2, 1):
-                raise ExportError(
-                    f"{self.path} holds {len(named)} networks with different weights. "
-                    f"Choose one with {_keys(named)}."
-                )
+        if len(named := self._different(named)) == 1:
+            return Choice(named[0], [place for place in places if place != named[0]])
+        plain = [x for x in named if not _AVERAGED.search(x)]
+        plain = [_RAW] if _RAW in plain else plain
+        if (len(named), len(plain)) == (2, 1):
             named.remove(plain[0])
-            raw = {_keys(plain): plain[0]}
-            log.warning(
-                "Taking the EMA weights, %s, as timm does. For the raw ones, add %s.",
-                *(named[0].rstrip("."), _keys(plain)),
-            )
-        return Choice(named[0], [place for place in places if place != named[0]], raw)
+            return self._average(named[0], plain[0], places)
+        outside = [name for name in self.tensors if not name.startswith(tuple(places))]
+        learnt = self._learnt(outside, named[0])
+        raise ExportError(
+            f"{self.path} holds {len(named)} networks with different weights. Choose one with "
+            f"{key_arguments(named)}.{f' That drops {listing(learnt, 5)} too.' if learnt else ''}"
+        )
 
     def under(self, prefix: str, others: Sequence[str] = ()) -> dict[str, Tensor]:
         inner = tuple(other for other in others if len(other) > len(prefix))
@@ -153,23 +157,43 @@ class Weights:
 
     def account_for(self, unused: Sequence[str], prefix: str, confirmed: bool) -> None:
         """Name the tensors outside the network. One that may belong to it needs a `key`."""
-        names = [x for x in unused if not _BOOKKEEPING.search(x)]
-        learnt = [x for x in names if self._may_be_learnt(x)]
+        learnt = self._learnt(unused, prefix)
         if learnt and not confirmed:
             raise ExportError(
                 f"{self.path} has tensors outside the network, which would be dropped: "
                 f"{listing(learnt, 5)}. If its answers don't depend on them, add "
-                f"{_keys([prefix])}. If they do, export your own module in Python."
+                f"{key_arguments([prefix])}. If they do, export your own module in Python."
             )
-        if names := [x for x in names if x in learnt or self.tensors[x].ndim]:
-            log.warning("Dropping %s, outside the network.", listing(names, 5))
+        if learnt:
+            log.info("Dropping %s, outside the network that `key` names.", listing(learnt, 5))
         if unused:
             log.debug("Not a part of the network: %s.", listing(unused))
 
-    def _may_be_learnt(self, name: str) -> bool:
-        tensor = self.tensors[name]
-        named_so = _LEARNT.search(name.rpartition(".")[2]) is not None
-        return tensor.is_floating_point() and (tensor.ndim > 1 or named_so)
+    def _average(self, prefix: str, raw: str, places: Sequence[str]) -> Choice:
+        """After a short training, an EMA is still near the weights that it started from."""
+        copies = [place for place in places if place != prefix]
+        own_key, raw_key = key_arguments([prefix]), key_arguments([raw])
+        if _has_caught_up(self.under(prefix, places), self.under(raw, places)):
+            log.info("Taking the EMA weights, as timm does. For the raw ones, add %s.", raw_key)
+            return Choice(prefix, copies)
+        question = "Which weights are meant? The EMA is far from the raw ones, so it may be stale."
+        guess = Guess(question, {"the EMA": own_key, "the raw weights": raw_key})
+        return Choice(prefix, copies, raw={raw_key: raw}, guesses=(guess,))
+
+    def _learnt(self, names: Sequence[str], prefix: str) -> list[str]:
+        """Those of these tensors that may act on the answers of the network under `prefix`."""
+        modules = [place for place in self.layers if prefix.startswith(place)]
+        mappings = [place for place in self._mappings if prefix.startswith(place)]
+        owner = min(modules, key=len) if modules else max(mappings, key=len)
+
+        def may_act(name: str) -> bool:
+            tensor = self.tensors[name]
+            if name.startswith(owner):  # a parameter or a buffer of the module around the network
+                return tensor.is_floating_point() or tensor.ndim > 0
+            is_named_so = _LEARNT.search(name.rpartition(".")[2]) is not None
+            return tensor.is_floating_point() and (tensor.ndim > 1 or is_named_so)
+
+        return [name for name in names if not is_bookkeeping(name) and may_act(name)]
 
     def _different(self, places: Sequence[str]) -> list[str]:
         """One of each set of places that hold the same values."""
@@ -179,6 +203,24 @@ class Weights:
             if not any(_same(state, other) for other in kept.values()):
                 kept[place] = state
         return list(kept)
+
+
+def is_bookkeeping(name: str) -> bool:
+    return _BOOKKEEPING.search(name) is not None
+
+
+def _has_caught_up(average: State, raw: State) -> bool:
+    for name in average.keys() & raw.keys():
+        ours, theirs = average[name].float(), raw[name].float()
+        if theirs.ndim > 1 and (
+            ours.shape != theirs.shape or not torch.dist(ours, theirs) <= _MOST_LAG * _norm(theirs)
+        ):
+            return False
+    return True
+
+
+def _norm(tensor: Tensor) -> Tensor:
+    return tensor.square().sum().sqrt()
 
 
 def _walk(value: object, path: tuple[str, ...]) -> Iterator[tuple[str, object, int]]:
@@ -205,7 +247,7 @@ def _dotted(path: Sequence[str]) -> str:
     return ".".join(part for part in path if part and part not in _WRAPPERS)
 
 
-def _keys(places: Sequence[str]) -> str:
+def key_arguments(places: Sequence[str]) -> str:
     """Each as short as tells it from the others."""
     paths = [place.rstrip(".").split(".") for place in places]
     while all(len(path) > 1 for path in paths) and len({path[0] for path in paths}) == 1:

@@ -12,6 +12,8 @@ from rsedge_runtime.imagery.rendering import Rendering
 from tests.export.imported import COLOURS, NAMES, PLAIN, brightest, write_onnx
 from tests.standins import write_raster
 
+pytestmark = pytest.mark.usefixtures("quick_writing")
+
 
 @pytest.fixture
 def deep(tmp_path):

@@ -11,9 +11,11 @@ from onnx import TensorProto, helper, numpy_helper
 
 from rsedge_export import ExportError
 from rsedge_export.graph.loading import load_graph
+from rsedge_export.sources.base import Request
 from tests.export.imported import COLOURS, NAMES, PLAIN, labels
 from tests.fuzzing import accepted
 
+pytestmark = pytest.mark.usefixtures("quick_writing")
 WEIGHT = 5 * np.eye(3, dtype=np.float32)[:, :, None, None]
 
 
@@ -57,13 +59,49 @@ def sparse(model):
     del model.graph.initializer[:]
 
 
+def with_repeats(model):
+    model.graph.initializer.insert(0, numpy_helper.from_array(-WEIGHT, "w"))
+    for value in "ab":
+        model.metadata_props.add(key="author", value=value)
+
+
+def with_an_untyped_output(model):
+    model.graph.output[0].ClearField("type")
+
+
+def zipped(model):
+    node = helper.make_node(
+        "ZipMap", ["y"], ["loss"], domain="ai.onnx.ml", classlabels_strings=COLOURS
+    )
+    scores = helper.make_map_type_proto(
+        TensorProto.STRING, helper.make_tensor_type_proto(TensorProto.FLOAT, [])
+    )
+    model.opset_import.append(helper.make_opsetid(node.domain, 1))
+    model.graph.node.append(node)
+    model.graph.output[0].CopyFrom(
+        helper.make_value_info("loss", helper.make_sequence_type_proto(scores))
+    )
+
+
 def save_apart(path):
     path.parent.mkdir(parents=True, exist_ok=True)
     onnx.save(graph(), path, save_as_external_data=True, location="weights", size_threshold=0)
     return path
 
 
-@pytest.mark.parametrize("change", [unsorted, undescribed, in_the_long_domain, of_opset_7, sparse])
+@pytest.mark.parametrize(
+    "change",
+    [
+        unsorted,
+        undescribed,
+        in_the_long_domain,
+        of_opset_7,
+        sparse,
+        with_repeats,
+        with_an_untyped_output,
+        zipped,
+    ],
+)
 def test_a_graph_that_onnx_runtime_opens_is_exported(exporting, change):
     change(model := graph())
     Path("blob").write_bytes(model.SerializeToString())
@@ -81,6 +119,24 @@ def test_an_operator_of_onnx_runtimes_own_is_named(exporting):
     )
     onnx.save(model, "m.onnx")
     assert "uses FastGelu" in exporting("m.onnx", *NAMES, *PLAIN, status=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("m.ort", b"\x14\0\0\0ORTM", "ONNX Runtime's own format"),
+        ("m.onnx", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+    ],
+)
+def test_a_file_of_another_kind_is_not_called_damaged(exporting, name, content, message):
+    Path(name).write_bytes(content)
+    assert message in exporting(name, status=1)
+
+
+def test_a_link_gives_the_model_its_own_name(tmp_path):
+    (tmp_path / "blob").touch()
+    (tmp_path / "ships.onnx").symlink_to("blob")
+    assert Request(tmp_path / "ships.onnx").name == "ships"
 
 
 @pytest.mark.parametrize("link", [os.symlink, os.link])
@@ -112,12 +168,11 @@ def test_weights_over_the_limit_are_refused_unread(tmp_path):
         load_graph(path)
 
 
-def test_a_damaged_graph_is_refused_or_else_in_running_order(tmp_path, monkeypatch):
+def test_a_damaged_graph_is_refused_or_else_in_running_order(tmp_path):
     def parse(content):
         (tmp_path / "m.onnx").write_bytes(content)
         return load_graph(tmp_path / "m.onnx").graph
 
-    monkeypatch.setattr("rsedge_export.graph.loading.isolated", lambda _, work: work())
     unsorted(model := graph())
     found = accepted(model.SerializeToString(), parse, count=600)
     assert 10 < len(found) < 300

@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import huggingface_hub
@@ -15,16 +16,22 @@ import torch
 import torchvision
 from torchvision import transforms
 
+from rsedge_export.description.facts import Facts
+from rsedge_export.description.inputs import Evidence
+from rsedge_export.sources import open_source
+from rsedge_export.sources.base import Request
 from rsedge_runtime import Bands, Classifier
 from tests.export.imported import (
     COLOURS,
     NAMES,
+    TINY,
     answers,
     brightest,
     labels,
     lively,
     own_answers,
     pictures,
+    slightly_changed,
     timm_transform,
     tiny,
     under,
@@ -32,14 +39,14 @@ from tests.export.imported import (
     write_onnx,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_tracing")
+pytestmark = pytest.mark.usefixtures("quick_tracing", "quick_writing")
 CLOSE = {"abs": 2e-3}
 SCRIPT = dict.fromkeys(("img_size", "input_size", "mean", "std", "crop_pct", "gp", "in_chans"))
 
 
 def test_the_size_comes_from_a_scripts_args(exporting):
     torch.save({"state_dict": under("", tiny()), "args": Namespace(img_size=48)}, "w.pth")
-    exporting("w.pth", "--model", "timm:test_resnet", *NAMES)
+    exporting("w.pth", *TINY[:2], *NAMES)
     assert Classifier("b").preprocessing.shape == (48, 48, 3)
 
 
@@ -47,7 +54,7 @@ def test_timms_training_checkpoint_says_all_but_its_classes(exporting, tmp_path)
     network = tiny(global_pool="max")
     steps = {"mean": [0.1, 0.2, 0.3], "std": [0.4] * 3, "crop_pct": 0.8, "interpolation": "bicubic"}
     args = SCRIPT | steps | {"model": "test_resnet", "input_size": [3, 32, 32], "gp": "max"}
-    stored = {"state_dict": under("", tiny(1)), "state_dict_ema": under("", network)}
+    stored = {"state_dict": slightly_changed(network), "state_dict_ema": under("", network)}
     torch.save({"arch": "test_resnet", "args": Namespace(**args), **stored}, "last.pth.tar")
     exporting("last.pth.tar", "--classes", write_colours(tmp_path / "d", ("1", "2", "10")))
     assert Classifier("b").classes == ("1", "2", "10")
@@ -104,30 +111,39 @@ def test_a_folders_options_open_no_other_file(exporting):
     assert answers("b") == pytest.approx(expected, **CLOSE)
 
 
-@pytest.mark.parametrize(
-    ("flag", "weights"),
-    [
-        ("torchvision:squeezenet1_1", "SqueezeNet1_1_Weights.DEFAULT"),
-        ("mobilenet_v3_small", "MobileNet_V3_Small_Weights.DEFAULT"),
-        ("torchvision:mobilenet_v2.IMAGENET1K_V1", "MobileNet_V2_Weights.IMAGENET1K_V1"),
-    ],
-)
-def test_a_torchvision_network_has_its_own_preset(exporting, flag, weights):
-    name = flag.rpartition(":")[2].partition(".")[0]
-    network = lively(torchvision.models.get_model(name, num_classes=3))
-    torch.save(network.state_dict(), "w.pth")
-    said = exporting("w.pth", "--model", flag, *NAMES, status=int(flag == name))
-    if flag == name:
-        pasted = said.partition("preset: ")[2].splitlines()[0]
-        exporting("w.pth", "--model", flag, *NAMES, *pasted.split())
-    preset, found = (
-        torchvision.models.get_weight(weights).transforms(),
-        Classifier("b").preprocessing,
-    )
+def assert_prepares_as(preset, found):
     gain, offset = found.normalisation
     for picture in pictures():
         theirs = preset(picture).permute(1, 2, 0).numpy()
         assert np.abs(found.prepare(picture) * gain + offset - theirs).max() < 1.1 * gain.max()
+
+
+@pytest.mark.parametrize(
+    ("model", "weights", "is_a_guess"),
+    [
+        ("mobilenet_v3_small", "MobileNet_V3_Small_Weights.DEFAULT", True),
+        ("torchvision:mobilenet_v2", "MobileNet_V2_Weights.DEFAULT", True),
+        ("torchvision:mobilenet_v2.IMAGENET1K_V1", "MobileNet_V2_Weights.IMAGENET1K_V1", False),
+    ],
+)
+def test_a_torchvision_network_has_its_own_preset(tmp_path, model, weights, is_a_guess):
+    network = torchvision.models.get_model(model.rpartition(":")[2].partition(".")[0])
+    torch.save(network.state_dict(), tmp_path / "w.pth")
+    source = open_source(Request(tmp_path / "w.pth", model))
+    evidence = Evidence(Facts(), source.said, source.usual, source.is_preset_named)
+    assert (evidence.guess() is not None) == is_a_guess
+    found = replace(evidence.preprocessing(), draft=False)
+    assert_prepares_as(torchvision.models.get_weight(weights).transforms(), found)
+
+
+def test_the_flags_for_torchvisions_preset_give_its_answers(exporting):
+    network = lively(torchvision.models.squeezenet1_1(num_classes=3))
+    torch.save(network.state_dict(), "w.pth")
+    arguments = "w.pth", "--model", "torchvision:squeezenet1_1", *NAMES
+    pasted = exporting(*arguments, status=1).partition("preset: ")[2].splitlines()[0]
+    exporting(*arguments, *pasted.split())
+    preset = torchvision.models.SqueezeNet1_1_Weights.DEFAULT.transforms()
+    assert_prepares_as(preset, Classifier("b").preprocessing)
     assert answers("b") == pytest.approx(own_answers(network, preset), **CLOSE)
 
 

@@ -30,6 +30,7 @@ from tests.export.imported import (
 from tests.rtx import build_with_rtx
 from tests.standins import CLASSES, PREPROCESSING, python
 
+pytestmark = pytest.mark.usefixtures("quick_writing")
 LAST = (1, 32, 32, 3)
 FREE = {"input_names": ["x"], "dynamic_axes": {"x": {0: "batch"}}}
 DYNAMO = {"dynamo": True, "dynamic_shapes": ({0: torch.export.Dim("batch")},)}
@@ -269,11 +270,18 @@ class Wrapped(nn.Module):
         return self.network(first(x)).reshape(1, 2, 3).clamp(-99, 99).reshape(1, 6).softmax(1)
 
 
+def by_gelu(x):
+    """The same values."""
+    return functional.gelu(x, approximate="tanh") - functional.gelu(-x, approximate="tanh")
+
+
 @pytest.mark.parametrize(("opset", "wrapped"), [(11, False), (17, True), (20, False)])
 def test_labelled_scenes_bear_out_imagenets_normalisation(
     exporting, network, scenes, images, opset, wrapped
 ):
-    network = nn.Sequential(nn.GELU("tanh"), network, nn.GELU()).eval() if opset == 20 else network
+    network = (
+        nn.Sequential(Function(by_gelu), network, nn.GELU()).eval() if opset == 20 else network
+    )
     source, shape = (Wrapped(network), LAST) if wrapped else (network, (1, 3, 32, 32))
     write_onnx("m.onnx", source, shape, opset_version=opset)
     flags = "--classes", ",".join(CLASSES), "--calibration", scenes, "--max-drop", 50

@@ -22,7 +22,7 @@ from tests.export.imported import (
 )
 from tests.export.sources.test_state_dict import Opens
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("quick_writing")]
 IMAGE = torch.zeros(1, 3, 32, 32)
 
 
@@ -50,7 +50,8 @@ def test_torchscript_is_asked_for_its_size_and_for_a_scale_that_it_changes(expor
 
 def test_torchscript_of_ultralytics_needs_no_flag(exporting):
     said = {"task": "classify", "names": dict(enumerate(COLOURS)), "imgsz": [32, 32]}
-    torch.jit.trace(Function(brightest), IMAGE).save("m.pt", {"config.txt": json.dumps(said)})
+    traced = torch.jit.trace(Function(brightest), IMAGE)
+    torch.jit.save(traced, "m.pt", {"config.txt": json.dumps(said)})
     exporting("m.pt")
     assert labels("b") == COLOURS
     assert Classifier("b").preprocessing.crop == 1
@@ -68,8 +69,6 @@ def test_code_in_a_pt2_archive_is_never_run(exporting, tmp_path, place):
     free = {"dynamic_shapes": ({0: torch.export.Dim("batch")},)}
     program = torch.export.export(Function(brightest), (IMAGE.repeat(2, 1, 1, 1),), **free)
     torch.export.save(program, "plain.pt2")
-    exporting("plain.pt2", *NAMES, "--scale", 1)
-    assert labels("b") == COLOURS
     code = f"open({str(tmp_path / 'ran')!r}, 'w')"
     torch.save(Opens(tmp_path / "ran"), "opens.pt")
 
@@ -88,3 +87,5 @@ def test_code_in_a_pt2_archive_is_never_run(exporting, tmp_path, place):
     said = exporting("m.pt2", *NAMES, "--scale", 1, status=int(place != "guard"))
     assert ("never run" in said) == (place != "guard")
     assert not (tmp_path / "ran").exists()
+    if place == "guard":
+        assert labels("b") == COLOURS

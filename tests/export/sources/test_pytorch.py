@@ -8,6 +8,8 @@ from rsedge_runtime import Classifier
 from tests.export.imported import answers
 from tests.standins import CLASSES, PREPROCESSING, load
 
+pytestmark = pytest.mark.usefixtures("quick_writing")
+
 
 @pytest.mark.parametrize(("ending", "task"), [(nn.Softmax(1), "single"), (nn.Sigmoid(), "multi")])
 def test_a_modules_own_activation_is_not_applied_twice(network, scenes, tmp_path, ending, task):

@@ -29,12 +29,13 @@ from tests.export.imported import (
     lively,
     own_answers,
     pictures,
+    slightly_changed,
     timm_transform,
     tiny,
     under,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_tracing")
+pytestmark = pytest.mark.usefixtures("quick_tracing", "quick_writing")
 WANTED, OTHER = tiny(0), tiny(1)
 
 
@@ -54,12 +55,14 @@ class Opens:
         return open, (self.path, "w")
 
 
+LOSS = "criterion.weight", "class_weights"
 EXTRAS = {
     "paths": [Path("scenes"), PureWindowsPath("C:/scenes")],
     "when": datetime.datetime(2026, 1, 2, tzinfo=datetime.timezone.utc),
     "matrix": np.eye(3),
     "best": np.float64(0.9),
     "best_acc": torch.tensor(0.9),
+    "recalls": torch.ones(3),
     "counts": collections.defaultdict(list, a=[1]),
     "recent": collections.deque([1.0], 5),
     "cfg": Settings(device=torch.device("cpu"), dtype=torch.float16, seen={1, 2}),
@@ -77,7 +80,7 @@ EXTRAS = {
         ({"a": {"b": under("", WANTED)}, **EXTRAS}, {"_use_new_zipfile_serialization": False}),
         ([under("", WANTED), 12], {}),
         ({"model": under("", WANTED), "best": under("", WANTED)}, {}),
-        ({"state_dict": under("net.", WANTED) | {"criterion.weight": torch.ones(3)}}, {}),
+        ({"state_dict": under("net.", WANTED) | dict.fromkeys(LOSS, torch.ones(3))}, {}),
     ],
 )
 def test_weights_are_found_whatever_lies_beside_them(exporting, content, options):
@@ -117,19 +120,27 @@ def test_code_beside_the_weights_is_never_run(exporting, tmp_path):
         ),
     ],
 )
-def test_the_ema_is_preferred_and_the_raw_weights_can_be_had(exporting, content, raw):
+def test_an_ema_that_lags_is_asked_about_and_either_can_be_had(exporting, content, raw):
     torch.save(content, "w.pth")
-    said = exporting("w.pth", *TINY)
-    assert "Taking the EMA weights" in said
-    assert f"--key {raw}." in said
+    said = exporting("w.pth", *TINY, status=1)
+    assert said.endswith(f"The raw weights: --key {raw}\n")
+    exporting("w.pth", *TINY, *said.partition("The EMA: ")[2].split()[:2])
     assert_is(WANTED)
-    assert "EMA" not in exporting("w.pth", *TINY, "--key", raw)
+    exporting("w.pth", *TINY, "--key", raw)
     assert_is(OTHER)
 
 
+def test_an_ema_that_has_caught_up_is_taken(exporting):
+    torch.save({"model": slightly_changed(WANTED), "model_ema": under("", WANTED)}, "w.pth")
+    assert "Taking the EMA weights" in exporting("w.pth", *TINY)
+    assert_is(WANTED)
+
+
 def test_two_networks_need_a_key(exporting):
-    torch.save({"state_dict": under("teacher.", OTHER) | under("student.", WANTED)}, "w.ckpt")
-    assert "--key teacher or --key student" in exporting("w.ckpt", *TINY, status=1)
+    state = under("teacher.", OTHER) | under("student.", WANTED) | {"T": torch.ones(1)}
+    torch.save({"state_dict": state}, "w.ckpt")
+    said = exporting("w.ckpt", *TINY, status=1)
+    assert "--key teacher or --key student. That drops state_dict.T too." in said
     assert "--key teacher or --key student" in exporting("w.ckpt", *TINY, "--key", "x", status=1)
     exporting("w.ckpt", *TINY, "--key", "student.")
     assert_is(WANTED)
@@ -137,7 +148,12 @@ def test_two_networks_need_a_key(exporting):
 
 @pytest.mark.parametrize(
     "outside",
-    [{"logit_bias": torch.ones(3)}, under("head.", nn.Linear(3, 3)), under("act.", nn.PReLU(3))],
+    [
+        {"logit_bias": torch.ones(3)},
+        under("head.", nn.Linear(3, 3)),
+        {"T": torch.tensor(2.0)},
+        {"band_order": torch.tensor([2, 1, 0])},
+    ],
 )
 def test_a_tensor_that_would_be_dropped_is_named(exporting, outside):
     torch.save({"state_dict": under("net.", WANTED) | outside}, "w.ckpt")
@@ -191,6 +207,15 @@ def test_a_whole_module_gives_its_weights_if_its_layers_are_the_same(exporting):
     assert_is(WANTED)
     torch.save(tiny(act_layer=nn.SiLU), "whole.pt")
     assert "is a SiLU, not a ReLU" in exporting("whole.pt", *TINY, status=1)
+
+
+def test_a_whole_modules_layers_around_the_network_are_asked_about(exporting):
+    around = {"net": WANTED, "drop": nn.Dropout(), "judge": nn.CrossEntropyLoss()}
+    torch.save(nn.ModuleDict(around | {"last": nn.Sigmoid()}), "whole.pt")
+    said = exporting("whole.pt", *TINY, status=1)
+    assert "outside test_resnet.r160_in1k: last (Sigmoid)." in said
+    exporting("whole.pt", *TINY, "--key", "net")
+    assert_is(WANTED)
 
 
 def test_the_two_lines_for_a_whole_module_make_a_file_that_exports(exporting, monkeypatch):
@@ -258,7 +283,9 @@ def test_a_built_in_network_and_a_module_take_weights_too(exporting):
         (under("", WANTED), (*TINY, "--mean", 99, "--std", 58), "by 255"),
         (under("", WANTED), (*TINY, "--crop", 87.5), "--crop is 87.5"),
         (under("", WANTED), (*TINY, "--task", "binary"), "two classes, not 3"),
-        (under("", tiny(in_chans=4)), TINY, "takes 4 bands, not 3"),
+        (under("", tiny(in_chans=4)), TINY, "each of its 4 bands"),
+        (under("", tiny(in_chans=4)), (*TINY, *PLAIN), "takes 4 bands, not 3"),
+        (under("", WANTED), ("--model", "timm:test_resnet", *NAMES), "leaves something open"),
         (under("", WANTED) | {"layer1.7.conv1.weight": torch.ones(1, 1, 1, 1)}, TINY, "layer1.7"),
         ({"model": under("", WANTED), "args": argparse.Namespace(img_size=-1)}, TINY, "describes"),
     ],
