@@ -1,7 +1,9 @@
 """A chip's file name says which labels it lies on, so that a split knows, wherever it is moved."""
 
 import hashlib
+import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,9 +99,15 @@ def keys_in(file: str) -> list[str]:
 
 
 def tile_of(scenes: Sequence[Scene]) -> int | None:
-    """Their side in pixels, if they are chips of one size."""
-    found = [_NAME.search(scene.path.name) for scene in scenes]
-    sides = {int(side) for each in found if each for side in each.groups()[2:4]}
+    """The side in pixels that most chips have, unless most of the scenes are other images.
+
+    A chip that is not square counts as the square of its area.
+    """
+    found = filter(None, (_NAME.search(scene.path.name) for scene in scenes))
+    sides = Counter(round(math.sqrt(int(each[3]) * int(each[4]))) for each in found)
+    if 2 * sides.total() <= len(scenes):
+        return None
+    side = max(sorted(sides), key=sides.__getitem__)
     if len(sides) > 1:
-        log.warning("The chips differ in size, so give a map its `tile_meters`.")
-    return sides.pop() or None if len(sides) == 1 and all(found) else None
+        log.info("The chips differ in size. A map's tile will be %d px, as most of them are.", side)
+    return side or None
