@@ -30,6 +30,10 @@ from .staging import Inputs, already_exists, beside, flush, keep_permissions, re
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
+def _nothing(_folder: Path) -> Inventory:
+    return {}
+
+
 @dataclass(frozen=True)
 class FolderKind:
     """A kind of output folder. Replacing one deletes only what is still as rsedge wrote it.
@@ -40,7 +44,8 @@ class FolderKind:
 
     noun: str
     markers: tuple[str, ...]  # a folder that has all of these is of this kind
-    recognise: Callable[[Path], Inventory]  # what rsedge wrote in one that has no inventory file
+    # What rsedge wrote in one that has no inventory file.
+    recognise: Callable[[Path], Inventory] = _nothing
     writes_inventory: bool = True  # not where the folder's own records have the checksums
     edits_stay: bool = False  # whether an edited file of the old output suits the new one
     derived: tuple[str, ...] = ()  # patterns of what other programs make of the old output
@@ -68,12 +73,6 @@ class FolderKind:
     def inventory(self, folder: Path) -> Inventory:
         if not folder.is_dir():
             return {}
-        if isinstance(self.recognise, tuple):  # TEMPORARY
-            patterns = self.markers + self.recognise
-            names = entries_below(folder)
-            return as_they_are(
-                folder, [x for x in names if any(fnmatchcase(x.split("/")[0], p) for p in patterns)]
-            )
         return read_inventory(folder) or self.recognise(folder)
 
     def own_files(self, folder: Path) -> Iterator[Path]:
@@ -110,7 +109,7 @@ class FolderKind:
         self.check(target, overwrite)
         place = target.resolve()
         new = as_they_are(staging, (x for x in entries_below(staging) if x != INVENTORY))
-        if self.writes_inventory and not isinstance(self.recognise, tuple):  # TEMPORARY
+        if self.writes_inventory:
             write_inventory(staging, new)
         for file in staging.rglob("*"):
             if file.is_file():

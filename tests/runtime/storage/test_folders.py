@@ -9,7 +9,7 @@ from rsedge_runtime.storage.folders import FolderKind, rewriting
 from rsedge_runtime.storage.inventories import INVENTORY, read_inventory
 from tests.fuzzing import accepted
 
-KIND = FolderKind("thing", ("marker",), lambda folder: {})
+KIND = FolderKind("thing", ("marker",))
 
 
 def fill(folder, files):
