@@ -91,9 +91,14 @@ def _mixtures(
     in_lists = set[str]().union(*lists)
     alone = [x for x in mixtures if x not in in_lists and any(uses[y] > 1 for y in words[x])]
     if len(lists) > len(alone):
-        return _odd_mixtures(mixtures, words, counts, in_lists)
+        found = _odd_mixtures(mixtures, words, counts, in_lists)
+        for text in alone if separator != "spaces" else ():
+            if text not in found and counts[text] == 1 and any(x in counts for x in words[text]):
+                raise _UnclearError(text)  # one row, of a class and of text that is nowhere else
+        return found
     is_only_one = len(alone) == 1 and counts[alone[0]] > 1
-    if lists and (is_only_one or not recombine(mixtures.values(), uses)):
+    unlisted = (own for text, own in mixtures.items() if text not in in_lists)
+    if lists and (is_only_one or not recombine(unlisted, uses)):
         raise _UnclearError(alone[0])
     if separator == "spaces":
         pairs = Counter(pair for own in words.values() for pair in set(pairwise(own)))

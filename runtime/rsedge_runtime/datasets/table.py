@@ -9,7 +9,7 @@ from pathlib import Path
 from ..errors import RsedgeError, listing
 from ..progress import log
 from ..redaction import redact_path
-from ..storage.tables import read_text
+from ..storage.tables import has_controls, read_text
 from . import headers, label_studio, split_column
 from .cells import is_object, listed_names
 from .data import Data
@@ -82,6 +82,8 @@ class Table:
                     f"{self.names[index]} is an object of JSON, such as a region, and no class. "
                     "Write the class's name there, or name another column with `columns`.",
                 )
+            if has_controls(cell) and cell not in names:
+                raise self.error(line, f"{cell!r} has a control character in it. Take that out.")
         return cells
 
     def marked_columns(self) -> dict[str, int]:

@@ -131,7 +131,7 @@ def _listed(table: Table, column: int, names: Sequence[str]) -> Iterator[set[str
     known = set(names)
     by_words = {split_at(name, "spaces"): name for name in names}
     separators = [table.reading] if table.reading else list(SEPARATORS)
-    for line, cell in zip(table.lines, table.label_cells(column), strict=True):
+    for line, cell in zip(table.lines, table.label_cells(column, known), strict=True):
         text = canonical(cell)
         if (quoted := listed_names(text)) is not None and text not in known:
             readings = [set(map(canonical, quoted))]

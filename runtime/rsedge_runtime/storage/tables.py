@@ -15,6 +15,7 @@ from .files import open_binary
 _MOST_LIST_BYTES = 10**7
 _CHUNK_BYTES = 2**20
 _INVISIBLE = "\ufeff\u200b"
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1b\x7f]")  # not the blanks and line breaks
 _MOST_TITLE_ROWS = 10
 _NAMES_HEADER = re.compile(
     r"(?:class|label|category)(?:[ _]?names?)?|classes|labels|categories|names?", re.IGNORECASE
@@ -40,6 +41,8 @@ def read_names(path: Path) -> list[str]:
     names = _names(path, unicodedata.normalize("NFC", read_text(path, _MOST_LIST_BYTES)))
     if not names:
         raise RsedgeError(f"{path} names no class. Write one name on each line.")
+    if odd := next(filter(has_controls, names), None):
+        raise RsedgeError(f"{path}: {odd!r} has a control character in it. Take that out.")
     return names
 
 
@@ -135,6 +138,11 @@ def split_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, lis
 def trimmed(text: str) -> str:
     """Without the blanks around it, and the invisible marks that joining and pasting leave."""
     return text.strip().strip(_INVISIBLE).strip()
+
+
+def has_controls(text: str) -> bool:
+    """Such as a terminal's colour codes or an export's padding, which would make another class."""
+    return _CONTROL.search(text) is not None
 
 
 def unguard(cell: str) -> str:

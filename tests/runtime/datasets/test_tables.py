@@ -128,6 +128,7 @@ def test_a_split_column_is_kept(folder, header, row):
             "file,label\nb_1,2\nf_1,1\nr_1,1",
             "label:0` if 0 is bare soil.*label:1` if 1 is bare soil",
         ),
+        ("file,label\nb_1,x\nf_1,\x1b[32mx\x1b[0m", "line 3: .* has a control character"),
         ("file,label\nb_1,7\nf_1,7", "fit neither"),
         ("file,label\nb_1,x\nb_1.jpg,x", "would both be"),
         ("file,label\nimages/forest/r_1.jpg,forest", "no file"),

@@ -102,6 +102,18 @@ def test_words_that_may_be_one_class_are_asked_about(tmp_path, cells, text):
     assert tags_of(tmp_path, rows, "path,tags:spaces")[cells.index(text)] == tuple(text.split())
 
 
+def test_a_row_of_new_names_is_the_one_that_is_asked_about(tmp_path):
+    rows = list(enumerate([*map(" ".join, mixtures(WORDS)), "Dunes Marsh Reef;Scree Tundra"]))
+    with pytest.raises(RsedgeError, match=r"line 12: .* may be one class or several"):
+        tags_of(tmp_path, rows)
+
+
+def test_one_row_that_joins_a_class_to_a_new_name_is_asked_about(tmp_path):
+    rows = list(enumerate([*map(";".join, mixtures(WORDS)), "Forest,Dunes"]))
+    with pytest.raises(RsedgeError, match=r"'Forest,Dunes' may be one.*tags:commas"):
+        tags_of(tmp_path, rows)
+
+
 def own_classes(folder, text, columns=None):
     (write_images(folder, "a.jpg", "b.jpg", "c.jpg") / "t.csv").write_text(text)
     data = Data.of(folder / "t.csv", None, columns)

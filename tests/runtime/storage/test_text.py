@@ -59,6 +59,12 @@ def test_a_header_is_no_class(tmp_path, text):
         read_names(tmp_path / "a.txt")
 
 
+def test_a_control_character_is_no_part_of_a_name(tmp_path):
+    (tmp_path / "a.txt").write_text("forest\0\nriver\n")
+    with pytest.raises(RsedgeError, match="control character"):
+        read_names(tmp_path / "a.txt")
+
+
 def test_a_damaged_list_is_refused_or_else_has_no_empty_name(tmp_path):
     def parse(content):
         (tmp_path / "a.txt").write_bytes(content)
