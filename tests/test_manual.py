@@ -13,6 +13,7 @@ from PIL import Image
 
 from rsedge.cli import main
 from rsedge.training.settings import Settings
+from rsedge_runtime import Classifier
 from rsedge_runtime.bundle import Bundle
 from tests.rsedge.datasets.chipping.test_chips import on_ground
 from tests.runtime.mapping.mosaics import UTM, mosaic
@@ -65,8 +66,14 @@ def test_the_on_board_filter_runs(rsedge, reader, scenes, tmp_path):
     camera = (time.sleep(0.01) or frame for frame in [*frames, 0 * frames[0]])
     exec(*blocks(page, "python"), {"camera": camera})
     *kept, dark = sorted(int(x.stem) for x in tmp_path.glob("downlink/*"))
-    wanted = sum(files[x].parent.name in ("river", "highway") for x in kept)
-    assert (dark, wanted > 20, len(kept) - wanted < 30) == (120, True, True)  # of 40 and 80
+    assert dark == len(frames)
+    with Classifier("bundle", keep=["river", "highway"], max_miss=0.1) as classifier:
+        decided = [n for n, result in enumerate(classifier.predict_many(frames)) if result.keep]
+    assert set(decided) <= set(kept)  # the others are those that it had no time for
+    wanted = sum(files[x].parent.name in ("river", "highway") for x in decided)
+    print("N", wanted, len(decided), len(kept))
+    assert wanted >= 32  # of 40
+    assert len(decided) - wanted <= 16  # of 80
     track = json.loads((tmp_path / "flight.geojson").read_text())["features"]
     found = [(len(x["properties"]["top"]), x["geometry"]["coordinates"]) for x in track]
     assert found == [(3, [11.25, -48.5]), (3, [11.5, -48.5])]
@@ -90,7 +97,8 @@ def test_a_raster_and_polygons_become_a_map(rsedge, reader, scenes, tmp_path):
     with rasterio.open(tmp_path / "map.tif") as result:
         assert (result.shape, result.tags(1)["CLASS_3"]) == ((60, 6), "unknown")
         right = result.read(1) == [0, 0, 1, 1, 2, 2]
-    assert min(right.mean(), right[-10:].mean()) > 0.6
+    assert right.mean() > 0.85
+    assert right[-10:].mean() > 0.8
 
 
 def test_every_command_in_the_manual_and_the_help_has_real_flags(rsedge):  # which resets the log

@@ -26,9 +26,9 @@ from rsedge_runtime.extras import require
     help="A trained network to distil, or a foundation model such as facebook/dinov2-small.",
 )
 @click.option(
-    "--teacher-trained-on",
+    "--trained-on",
     metavar="DATA|none",
-    help="The images that trained a teacher which has no run folder. They are not scored.",
+    help="What trained a teacher or weights that have no run folder. It is not scored.",
 )
 @click.option(
     "--unlabelled",

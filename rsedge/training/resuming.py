@@ -69,8 +69,8 @@ class ResumableRun:
         if resume and resumable:
             began = self._read_plan().settings
             # It changes the score alone, and an earlier release could not be told.
-            seen = given.get("teacher_trained_on", began.teacher_trained_on)
-            return replace(began, teacher_trained_on=seen), True
+            seen = given.get("trained_on", began.trained_on)
+            return replace(began, trained_on=seen), True
         if resume:
             log.info("No epoch of %s was saved, so it starts from the beginning.", self.run)
         return Settings(**inherited(Settings(**given)) | given), False
@@ -97,7 +97,7 @@ class ResumableRun:
             log.warning("This run recorded its images' names only. They must not have changed.")
             start = replace(start, settings=first_release.with_its_length(start.settings, dataset))
         for name, value in given.items():
-            if name != "teacher_trained_on" and value != getattr(start.settings, name):
+            if name != "trained_on" and value != getattr(start.settings, name):
                 self._check_setting(dataset, start, name, value)
 
     def _check_setting(self, dataset: Dataset, start: _Start, name: str, value: Any) -> None:

@@ -58,7 +58,7 @@ def train(
     task: str | None = None,
     balance: bool | None = None,
     unlabelled: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
-    teacher_trained_on: str | os.PathLike[str] | None = None,
+    trained_on: str | os.PathLike[str] | None = None,
 ) -> Metrics:
     """Train a classifier and write its run folder, as `rsedge train` does.
 
@@ -97,8 +97,8 @@ def train(
         balance: False leaves rare classes as they are. By default, training makes up for them.
         unlabelled: More imagery, to be pseudo-labelled: a folder, an archive, a table or a raster,
             or several. Test and validation images among it are left out.
-        teacher_trained_on: For a teacher that is a checkpoint without its run folder, the images
-            that trained it, which are left out of the score; or "none" if it saw none of `data`.
+        trained_on: For a teacher or starting weights whose run folder is missing, the images that
+            trained them, which are left out of the score; or "none" if they saw none of `data`.
 
     Returns:
         The accuracy on the test set, and how the network was trained.
@@ -136,10 +136,8 @@ def train(
         "task": task,
         "balance": balance,
         "unlabelled": arguments.optional(_sources, "unlabelled", unlabelled),
-        "teacher_trained_on": (
-            NO_IMAGES
-            if teacher_trained_on == NO_IMAGES
-            else _absolute("teacher_trained_on", teacher_trained_on)
+        "trained_on": (
+            NO_IMAGES if trained_on == NO_IMAGES else _absolute("trained_on", trained_on)
         ),
     }
     given = {name: value for name, value in choices.items() if value is not None}

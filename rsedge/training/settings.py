@@ -44,7 +44,7 @@ class Settings:
         task: "single-label" or "multi-label"; None leaves it to the data.
         balance: False if rare classes were left as they are.
         unlabelled: The sources of the unlabelled images.
-        teacher_trained_on: The images that trained a teacher which has no run folder, or "none".
+        trained_on: What trained a teacher or starting weights with no run folder, or "none".
     """
 
     model: str = DEFAULT_MODEL
@@ -65,7 +65,7 @@ class Settings:
     task: str | None = None
     balance: bool | None = None
     unlabelled: tuple[str, ...] | None = None
-    teacher_trained_on: str | None = None
+    trained_on: str | None = None
 
     def __post_init__(self) -> None:
         shares = {

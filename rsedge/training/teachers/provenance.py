@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
+from rsedge.checkpoints import is_described, load_checkpoint
 from rsedge.runs import CHECKPOINT, MODEL_LABELLED, RUN, checkpoint_path, model_labelled, read_split
 from rsedge.training.data.leaks import Pictures
 from rsedge.training.metrics import Metrics
@@ -11,7 +12,7 @@ from rsedge.training.settings import NO_IMAGES, RANDOM_WEIGHTS, Settings
 from rsedge.training.teachers.naming import trained_checkpoint
 from rsedge.training.unlabelled.pool import list_unlabelled
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.datasets import Dataset, Scenes
+from rsedge_runtime.datasets import Dataset, Scenes, class_names
 from rsedge_runtime.storage.tables import read_text, split_rows
 
 _MOST_TABLE_BYTES = 10**9
@@ -21,19 +22,41 @@ def seen_files(settings: Settings, scenes: Scenes, stack: bool) -> list[Path]:
     """Also those of the teacher's own teacher, and so on. `scenes` are this run's."""
     runs = list(dict.fromkeys(_earlier_runs(settings, ())))
     files = [file for run in runs for file in _trained_files(run, scenes)]
-    teacher = trained_checkpoint(settings)
-    if settings.teacher_trained_on is None and teacher and teacher.is_file():
-        run = _run_of(teacher)
-        if run is None or not _trained_files(run, scenes):
-            raise RsedgeError(
-                f"Nothing says which images trained the teacher {teacher}, and any that test this "
-                "run would flatter it. Give the teacher's whole run folder, or those images as "
-                f'`teacher_trained_on=DATA`, or `teacher_trained_on="{NO_IMAGES}"` if it saw none '
-                "of this data."
-            )
-    if settings.teacher_trained_on not in (None, NO_IMAGES):
-        files += list_unlabelled([str(settings.teacher_trained_on)], stack)
+    if settings.trained_on is None:
+        _refuse_unknown_provenance(settings, scenes)
+    elif settings.trained_on != NO_IMAGES:
+        files += list_unlabelled([settings.trained_on], stack)
     return files
+
+
+def _refuse_unknown_provenance(settings: Settings, scenes: Scenes) -> None:
+    def is_unknown(checkpoint: Path) -> bool:
+        run = _run_of(checkpoint)
+        return checkpoint.is_file() and (run is None or not _trained_files(run, scenes))
+
+    teacher = trained_checkpoint(settings)
+    weights = None
+    if settings.weights and settings.weights != RANDOM_WEIGHTS:
+        weights = checkpoint_path(Path(settings.weights))
+    if teacher and is_unknown(teacher):
+        model = f"the teacher {teacher}"
+    elif weights and is_unknown(weights) and _knows_these_classes(weights, scenes):
+        model = f"the starting weights {weights}"
+    else:
+        return
+    raise RsedgeError(
+        f"Nothing says which images trained {model}, and any that test this run would flatter it. "
+        "Give the checkpoint inside its whole run folder, or those images as `trained_on=DATA`, or "
+        f'`trained_on="{NO_IMAGES}"` if it saw none of this data.'
+    )
+
+
+def _knows_these_classes(weights: Path, scenes: Scenes) -> bool:
+    """Weights that were trained for other classes come from other data, as ImageNet's do."""
+    if not is_described(weights):
+        return False
+    ours, theirs = set(class_names(scenes)), set(load_checkpoint(weights).classes)
+    return 2 * len(ours & theirs) > min(len(ours), len(theirs))
 
 
 def refuse_seen_test_set(dataset: Dataset, pictures: Pictures, settings: Settings) -> None:
@@ -53,7 +76,10 @@ def refuse_seen_test_set(dataset: Dataset, pictures: Pictures, settings: Setting
 
 
 def starts_from_a_run(settings: Settings) -> bool:
-    return settings.weights != RANDOM_WEIGHTS and _run_of(settings.weights) is not None
+    """Whether the starting weights are a network that rsedge trained."""
+    if settings.weights is None or settings.weights == RANDOM_WEIGHTS:
+        return False
+    return _run_of(settings.weights) is not None or is_described(Path(settings.weights))
 
 
 def _earlier_runs(settings: Settings, later: tuple[Path, ...]) -> Iterator[Path]:

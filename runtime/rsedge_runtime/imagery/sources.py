@@ -24,7 +24,8 @@ TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # And those of JPEG, PNG, WebP and JPEG 2000.
 SIGNATURES = (*TIFF_SIGNATURES, b"\xff\xd8\xff", b"\x89PNG", b"RIFF", b"\0\0\0\x0cjP")
 CAMERA_RAW_SUFFIXES = tuple(
-    f".{each}" for each in "dng cr2 cr3 nef arw raf orf rw2 pef srw iiq 3fr".split()  # noqa: SIM905
+    f".{each}"
+    for each in "dng cr2 cr3 nef arw raf orf rw2 pef srw iiq 3fr".split()  # noqa: SIM905
 )
 _WEB = re.compile(r"(?:/vsicurl/)?(https?):/+", re.IGNORECASE)
 _LEAST_FILE_BYTES = 24

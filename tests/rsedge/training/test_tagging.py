@@ -19,7 +19,7 @@ from tests.standins import write_images
 
 NAMES = ("bare soil", "grass", "water")
 RNG = np.random.default_rng(0)
-MARKS = RNG.random((240, 3)) < (0.5, 0.4, 0.08)
+MARKS = RNG.random((400, 3)) < (0.5, 0.4, 0.12)
 
 
 @pytest.mark.slow
@@ -27,21 +27,23 @@ def test_a_table_of_labels_trains_exports_and_is_packaged_with_its_thresholds(rs
     """Each label brightens a channel, but not always enough to be sure of it."""
     (images := tmp_path / "images").mkdir()
     for index, marks in enumerate(MARKS):
-        colour = (80 + 90 * marks + RNG.normal(0, 25, 3)).clip(0, 255).astype(int)
-        Image.new("RGB", (32, 32), tuple(colour.tolist())).save(images / f"{index}.png")
+        colour = 80 + 90 * marks + RNG.normal(0, 18, 3)
+        pixels = RNG.normal(colour, 3, (32, 32, 3)).clip(0, 255)
+        Image.fromarray(pixels.astype(np.uint8)).save(images / f"{index}.png")
     rows = [f"{x}.png\t" + "\t".join(map(str, marks.astype(int))) for x, marks in enumerate(MARKS)]
     (tmp_path / "t.txt").write_text("\n".join(["image\t" + "\t".join(NAMES), *rows]))
     run, bundle = tmp_path / "run", tmp_path / "bundle"
-    result = train(tmp_path / "t.txt", run, images=images, **QUICK | {"epochs": 10})
+    result = train(tmp_path / "t.txt", run, images=images, **QUICK | {"epochs": 6})
     assert (result.task, result.classes) == ("multi-label", NAMES)
-    assert result.mean_average_precision > 0.7
+    assert result.mean_average_precision > 0.9
     assert all(any("water" in x.labels for x in part) for part in vars(read_split(run)).values())
 
-    rsedge("export", run, "-o", bundle, "--precision", "fp32,int8", "--max-drop", 100)
+    rsedge("export", run, "-o", bundle, "--precision", "fp32,int8", "--max-drop", 10)
     manifest = Bundle.open(bundle).manifest
-    assert (manifest.calibration.judged_by, len(manifest.label_thresholds)) == ("mAP", 3)
+    assert manifest.calibration.judged_by == "mAP"
+    assert len(manifest.label_thresholds) == 3
     evaluation = json.loads(rsedge("evaluate", bundle, run / "test.csv", "--json").stdout)
-    assert evaluation["macro_f1"] > 0.5
+    assert evaluation["macro_f1"] > 0.8
     rsedge("report", run, bundle, "-o", tmp_path / "r.html")
     assert "bare soil" in (tmp_path / "r.html").read_text()
 
@@ -54,7 +56,7 @@ def test_a_table_of_labels_trains_exports_and_is_packaged_with_its_thresholds(rs
         found = classifier.predict(frame := np.full((32, 32, 3), level, np.uint8))
         given = np.compress(found.probabilities > manifest.label_thresholds, NAMES)
         assert set(found.labels) == set(given) == {name for name, _ in host.classify(frame)}
-    assert str(manifest.label_thresholds[0]) in (tmp_path / "t/README.md").read_text()
+    assert str(manifest.label_thresholds[0]) in (tmp_path / "t/bundle/README.md").read_text()
 
 
 def labels_of(folder, text, task=None):

@@ -52,7 +52,20 @@ def test_a_teacher_whose_images_have_gone_is_matched_by_their_names(run, scenes,
 
 def test_a_teacher_without_its_run_must_be_told_of(run, data, tmp_path):
     teacher = shutil.copy(run / "model.safetensors", tmp_path / "teacher.safetensors")
-    with pytest.raises(RsedgeError, match=r'`teacher_trained_on=DATA`, or .*="none"'):
+    with pytest.raises(RsedgeError, match=r'`trained_on=DATA`, or .*="none"'):
         train(data, tmp_path / "student", teacher=teacher, **QUICK)
-    assert scored(data, teacher=teacher, teacher_trained_on=run / "train.csv") == 6
-    assert scored(data, teacher=teacher, teacher_trained_on="none") == 8
+    assert scored(data, teacher=teacher, trained_on=run / "train.csv") == 6
+    assert scored(data, teacher=teacher, trained_on="none") == 8
+
+
+def test_starting_weights_without_their_run_must_be_told_of_if_they_know_the_classes(
+    run, data, tmp_path
+):
+    weights = shutil.copy(run / "model.safetensors", tmp_path / "weights.safetensors")
+    with pytest.raises(RsedgeError, match=r"the starting weights .*`trained_on=DATA`"):
+        scored(data, weights=weights)
+    assert scored(data, weights=weights, trained_on=run / "train.csv") == 6
+
+    for folder in list(data.glob("*/*")):
+        folder.rename(folder.with_name(f"other {folder.name}"))
+    assert scored(data, weights=weights) == 8
