@@ -71,9 +71,8 @@ def test_the_on_board_filter_runs(rsedge, reader, scenes, tmp_path):
         decided = [n for n, result in enumerate(classifier.predict_many(frames)) if result.keep]
     assert set(decided) <= set(kept)  # the others are those that it had no time for
     wanted = sum(files[x].parent.name in ("river", "highway") for x in decided)
-    print("N", wanted, len(decided), len(kept))
-    assert wanted >= 32  # of 40
-    assert len(decided) - wanted <= 16  # of 80
+    assert wanted >= 36  # of 40
+    assert len(decided) - wanted <= 12  # of 80
     track = json.loads((tmp_path / "flight.geojson").read_text())["features"]
     found = [(len(x["properties"]["top"]), x["geometry"]["coordinates"]) for x in track]
     assert found == [(3, [11.25, -48.5]), (3, [11.5, -48.5])]

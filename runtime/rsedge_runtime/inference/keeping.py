@@ -85,8 +85,12 @@ class Promise:
         return cls(names, wanted, share, examples)
 
     def threshold(self, scores: Array) -> float:
-        """The least score that is kept, given those of the validation set."""
-        return conformal_threshold(scores[self.examples], self.max_miss)
+        """The least log odds that are kept, given those of the validation set.
+
+        A scene that is more likely wanted than not is always kept. A sure model would otherwise
+        spend the allowed misses on scenes that it got right, and save next to nothing by it.
+        """
+        return min(conformal_threshold(scores[self.examples], self.max_miss), 0.0)
 
     def outcome(self, truth: Marks, kept: Sequence[bool]) -> Keeping:
         is_wanted, discarded = truth[:, self.wanted].any(axis=1), ~np.array(kept)

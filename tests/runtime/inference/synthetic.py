@@ -23,11 +23,11 @@ class Drawn:
     novelty: np.ndarray
 
 
-def draw(random, count, classes=None):
+def draw(random, count, classes=None, margins=(1, 2, 4)):
     """Scenes of all or the first `classes`. Each exit is better than the one before."""
     truth = np.eye(len(CLASSES), dtype=bool)[random.integers(classes or len(CLASSES), size=count)]
     noise = random.normal(size=truth.shape) + random.normal(size=(3, *truth.shape))
-    logits = np.reshape([1, 2, 4], (3, 1, 1)) * truth + noise
+    logits = np.reshape(margins, (3, 1, 1)) * truth + noise
     novelty = random.normal([[0], [0.5], [1]], size=(3, count))
     return Drawn(truth, logits.astype(np.float32), novelty.astype(np.float32))
 

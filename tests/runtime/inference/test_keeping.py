@@ -10,6 +10,8 @@ from rsedge_runtime.inference.keeping import _wanted, conformal_threshold, least
 from tests.runtime.inference.synthetic import Judging, draw
 from tests.standins import CLASSES
 
+UNSURE = (0.5, 1, 1.5)
+
 
 @pytest.mark.parametrize(
     ("count", "share", "expected"), [(49, 0.02, 0.02), (98, 0.02, 1 / 99), (99, 0.29, 0.29)]
@@ -50,7 +52,7 @@ def test_few_wanted_scenes_are_lost_and_most_others_are_saved(
     assert (keep["classes"], keep["wanted"]) == (["highway", "river"], 100)
     assert keep["miss_rate"] == keep["missed"] / 100
     # These set the threshold at their tenth lowest score. An unknown one below it is kept.
-    assert 1 <= keep["missed"] <= 10
+    assert keep["missed"] <= 9
     assert keep["saved"] > 0.6
 
 
@@ -60,9 +62,18 @@ def test_few_wanted_scenes_are_lost_and_most_others_are_saved(
 def test_a_promise_of_a_tenth_misses_a_tenth_of_new_scenes(exit_bundle, task, budget):
     random = np.random.default_rng(0)
     options = {"keep": CLASSES[:2], "max_miss": 0.1, "budget": budget}
-    judging = Judging(exit_bundle, draw(random, 60_000), task, **options)
-    results = judging.predict(draw(random, 6000, classes=2), novelty=False)
+    judging = Judging(exit_bundle, draw(random, 60_000, margins=UNSURE), task, **options)
+    results = judging.predict(draw(random, 6000, classes=2, margins=UNSURE), novelty=False)
     assert np.mean([not result.keep for result in results]) == pytest.approx(0.1, abs=0.013)
+
+
+@pytest.mark.parametrize("task", ["single-label", "multi-label"])
+def test_a_scene_that_is_most_likely_wanted_is_never_discarded(exit_bundle, task):
+    random, sure = np.random.default_rng(0), (12, 12, 12)
+    options = {"keep": CLASSES[:2], "max_miss": 0.1}
+    judging = Judging(exit_bundle, draw(random, 1000, margins=sure), task, **options)
+    results = judging.predict(draw(random, 1000, classes=2, margins=sure), novelty=False)
+    assert sum(not result.keep for result in results) == 0
 
 
 def test_with_a_deadline_the_promise_holds_at_whichever_exit(exit_bundle):
