@@ -6,7 +6,7 @@ from pathlib import Path
 
 from onnx import ModelProto
 
-from rsedge_export.checks.roles import ENOUGH_TO_VALIDATE
+from rsedge_export.checks.roles import ENOUGH_TO_VALIDATE, TrustRoles
 from rsedge_export.checks.samples import Samples, require_scenes
 from rsedge_export.checks.verification import check_fp16, check_fp32
 from rsedge_export.graph.editing import Converted
@@ -61,7 +61,11 @@ def write_bundle(
     described = model.classes, model.preprocessing
     trust = plan.load(samples.probes.task, model.classes, [model.preprocessing])
     validator = Validator(plan, trust, [stages], macs)
-    writer = BundleWriter(folder, *described, samples, macs, model.reported, logits, validator)
+    scored, source = samples, model.reported
+    if rows := _unseen_rows(samples, plan.roles):
+        scored = replace(samples, test=samples.for_report.subset(rows))
+        source, logits = source[:, rows], logits[:, rows]
+    writer = BundleWriter(folder, *described, scored, macs, source, logits, validator)
     if "fp32" in targets.precisions:
         writer.add("fp32", "any", Converted(fp32))
 
@@ -101,6 +105,13 @@ def write_bundle(
             'set no threshold for `keep` or `budget`. If none did, add `trained_on="none"`.'
         )
     return store_manifest(folder, manifest)
+
+
+def _unseen_rows(samples: Samples, roles: TrustRoles) -> list[int]:
+    """Training images fill up a small validation set for INT8's search, but not for the score."""
+    if samples.test is not None or not roles.seen:
+        return []
+    return [row for row, scene in enumerate(samples.for_report.scenes) if scene not in roles.seen]
 
 
 def _with_expected_losses(

@@ -34,6 +34,17 @@ def test_export_marks_a_graph_that_loses_on_the_test_images(network, validated, 
     assert Bundle.open(tmp_path / "b").manifest == manifest
 
 
+@pytest.mark.usefixtures("quick_tracing")
+def test_scenes_that_trained_the_model_are_left_out_of_its_score(network, validated, tmp_path):
+    mislabelled = tuple(replace(x, label="river") for x in validated.val[:5])
+    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": "fp32"}
+    options |= {"unknown": False, "diagnose": False}
+    data = Dataset(validated.train[::6], mislabelled)
+    manifest = export(network, tmp_path / "b", calibration=data, **options)
+    assert manifest.verification.images == 5
+    assert manifest.graphs[0].accuracy == 0
+
+
 def test_without_labels_each_changed_answer_counts_as_lost(bundle):
     opened = Bundle.open(bundle)
     graph = replace(opened.graph("int8", "cpu"), accuracy=None, agreement=0.97)

@@ -19,6 +19,7 @@ class TrustRoles:
     known: Scenes  # what `unknown` is measured against
     validation: Scenes  # for the temperature, and the thresholds of exits, `unknown` and `keep`
     unseen: bool  # whether those are known not to have trained the model
+    seen: frozenset[Scene] = frozenset()  # the calibration scenes that are known to have trained it
 
 
 def assign_roles(dataset: Dataset, calibration_images: int) -> tuple[Scenes, Scenes, Scenes]:
@@ -69,12 +70,18 @@ def assign_trust_roles(dataset: Dataset, trained_on: Scenes | None) -> TrustRole
         trained_on = dataset.train
     others = dataset.train + dataset.val
     validation = without_copies(others, (*(trained_on or ()), *dataset.test))
+    seen = frozenset(others) - frozenset(validation) if trained_on else frozenset()
     if not (known := trained_on):
         known, validation = _calibrating(
             balanced_order(validation), (), min(_MOST_SPARED, len(validation) // 2)
         )
     known = balanced_order(without_copies(known, dataset.test, by_content=False))[:_MOST_KNOWN]
-    return TrustRoles(known, at_most(validation, _MOST_VALIDATING), trained_on is not None)
+    return TrustRoles(
+        known=known,
+        validation=at_most(validation, _MOST_VALIDATING),
+        unseen=trained_on is not None,
+        seen=seen,
+    )
 
 
 def at_most(scenes: Sequence[Scene], count: int) -> Scenes:

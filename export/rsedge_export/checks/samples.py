@@ -1,7 +1,7 @@
 """The images that calibrate INT8, that validate it, and that only measure the finished graphs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,14 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.pixels)
+
+    def subset(self, rows: Sequence[int]) -> "Sample":
+        return replace(
+            self,
+            pixels=self.pixels[list(rows)],
+            truth=None if self.truth is None else self.truth[list(rows)],
+            scenes=tuple(self.scenes[row] for row in rows),
+        )
 
     def accuracy(self, logits: Logits) -> float | None:
         """The mean over the exits, if the logits are those of several."""
