@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from rsedge.datasets.chipping.geometry import subdivided
 from rsedge.datasets.chipping.labels import Labels
@@ -123,11 +124,18 @@ class Placer:
         elif found is not None:
             self._left_out[NO_DATA if isinstance(found, Chip) else found] += 1
 
+    def _pieces_in(self, box: Any) -> NDArray[np.intp]:
+        """Those with a class. Cuts follow the tiles' edges, so most near pieces only border it."""
+        found = self._tree.query(box, "intersects")
+        owners, bounds = self._owners[found], shapely.bounds(self._pieces[found])
+        reaches_in = (bounds[:, :2] < box.bounds[2:]) & (bounds[:, 2:] > box.bounds[:2])
+        is_inside = reaches_in.all(axis=1) | self._are_points[owners]
+        return np.asarray(found[is_inside & (self._labels.classes[owners] != "")])
+
     def _judge(self, row: int, column: int, point: int | None) -> Chip | str | None:
         """The chip, or why there is none; or None for a tile that only borders on a polygon."""
         labels, box = self._labels, self._layout.box(row, column)
-        found = self._tree.query(box, "intersects")
-        found = found[labels.classes[self._owners[found]] != ""]
+        found = self._pieces_in(box)
         pieces, near = shapely.intersection(self._pieces[found], box), self._owners[found]
         classes = labels.classes[near]
         covers = {x: shapely.union_all(pieces[classes == x]).area / box.area for x in set(classes)}
