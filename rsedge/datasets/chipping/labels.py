@@ -77,6 +77,11 @@ def _layers_with(path: Path, layers: Sequence[Layer], field: str, are_named: boo
     """Several may be years, drafts or a test set, so they are joined only where they are named."""
     if not layers:
         raise RsedgeError(f"{path} has no layer with geometry. {_REMEDY}")
+    if are_named and not any(len(layer.shapes) for layer in layers):
+        raise RsedgeError(
+            f"What `layer` names in {path} has no features of its own. Name another layer, or "
+            "each of the folders inside a KML's folder."
+        )
     if not (layers := [layer for layer in layers if len(layer.shapes)]):
         raise RsedgeError(f"{path} has no features. Draw some, and save the layer's edits.")
     found = [layer for layer in layers if layer.fields]

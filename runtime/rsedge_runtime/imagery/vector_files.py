@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import RsedgeError
+from ..errors import RsedgeError, listing
 from ..storage.archives import ARCHIVE_SUFFIXES, split_at_archive
 from ..storage.files import list_files, open_binary
 
@@ -33,7 +33,11 @@ def datasets_in(path: Path) -> Iterator[dict[str, Path]]:
     with tempfile.TemporaryDirectory(prefix="rsedge-") as scratch:
         # A zipped geodatabase may have no folder, and GDAL knows one by its ending.
         folder = Path(scratch, "fields.gdb" if _is_geodatabase(archive.stem) else "fields")
-        _unpack(archive, folder, path, MOST_BYTES, _MOST_NESTING)
+        if _unpack(archive, folder, path, MOST_BYTES, _MOST_NESTING) == MOST_BYTES:
+            raise RsedgeError(
+                f"{archive} holds no file that ends in {listing(_DATASETS, len(_DATASETS))} or "
+                ".gdb. Unpack it, and give the vector file itself."
+            )
         yield _datasets(folder / inner, path)
 
 
@@ -48,7 +52,19 @@ def _datasets(place: Path, shown: Path) -> dict[str, Path]:
         found = {each.relative_to(place).as_posix(): each for each in sorted(datasets)} or found
     if sum(map(_size, found.values())) > MOST_BYTES:
         raise _too_large(shown)
+    for dataset in found.values():
+        _check_index(dataset, shown)
     return found
+
+
+def _check_index(dataset: Path, shown: Path) -> None:
+    """A Shapefile is often sent without its other files."""
+    has_index = any(dataset.with_name(dataset.stem + x).exists() for x in (".shx", ".SHX"))
+    if dataset.suffix.lower() == ".shp" and dataset.is_file() and not has_index:
+        raise RsedgeError(
+            f"{shown} lacks {dataset.stem}.shx. Put the Shapefile's .shx, .dbf and .prj files "
+            "beside its .shp."
+        )
 
 
 def _unpack(archive: Path, folder: Path, shown: Path, room: int, depth: int) -> int:

@@ -102,6 +102,16 @@ def test_every_dataset_in_an_archive_is_found_at_any_depth(tmp_path):
         read(path / "2021/fields.shp")
 
 
+def test_an_archive_that_lacks_files_says_which(tmp_path):
+    write(tmp_path / "part/a.shp", "oak").with_suffix(".shx").unlink()
+    with pytest.raises(RsedgeError, match=r"part\.zip lacks a\.shx"):
+        read(zipped(tmp_path / "part"))
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other/a.dxf").write_text("0\nEOF\n")
+    with pytest.raises(RsedgeError, match=r"holds no file that ends in \.shp.*Unpack it"):
+        read(zipped(tmp_path / "other"))
+
+
 def test_a_geodatabase_is_read_as_a_folder_and_zipped(tmp_path):
     assert read(path := write(tmp_path / "a.gdb", "oak")) == {"a": ["oak"]}
     assert read(zipped(path)) == {"a": ["oak"]}

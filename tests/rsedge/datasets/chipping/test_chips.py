@@ -204,6 +204,14 @@ def test_layers_are_joined_only_by_name(tmp_path):
         run(layer=["spring", "border"])
 
 
+def test_a_folder_of_folders_is_not_called_an_empty_file(tmp_path):
+    mark = "<Placemark><name>a</name><Point><coordinates>15,45</coordinates></Point></Placemark>"
+    folders = f"<Folder><name>all</name><Folder><name>a</name>{mark}</Folder></Folder>"
+    (labels := tmp_path / "a.kml").write_text(f"<kml><Document>{folders}</Document></kml>")
+    with pytest.raises(RsedgeError, match="no features of its own"):
+        chips("r.tif", tmp_path / "out", labels=labels, field="name", layer="all")
+
+
 def test_every_feature_of_a_geojson_file_is_used_or_counted(tmp_path):
     def feature(x, properties):
         shape = on_ground(shapely.Point(x, 8), "EPSG:4326")
