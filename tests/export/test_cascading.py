@@ -20,6 +20,7 @@ OPTIONS = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": ["f
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_tracing")
 def test_three_commands_make_a_cascade_and_one_compares_it(rsedge, scenes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     quick = ["--model", "test_resnet", "--weights", "none", "--image-size", 64, "--epochs", 8]
@@ -56,6 +57,7 @@ def test_a_validation_set_leaves_the_test_set_as_it_is(run, scenes, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_tracing")
 def test_models_that_do_not_go_together_are_refused_by_name(
     network, bundle, cascade, validated, tmp_path
 ):
@@ -97,6 +99,7 @@ def test_the_first_bundle_is_never_replaced(network, own_bundle, validated):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_tracing")
 def test_either_model_may_have_early_exits(exit_network, validated, images, tmp_path):
     first = {"network": exit_network, "classes": CLASSES, "preprocessing": Preprocessing(16, 16)}
     options = OPTIONS | {"calibration": validated, "diagnose": False}

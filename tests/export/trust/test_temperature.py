@@ -43,6 +43,7 @@ def test_a_few_scenes_that_are_all_right_do_not_make_it_certain():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_tracing")
 def test_an_unsure_network_is_calibrated_without_the_test_scenes(
     network, unseen, validated, tmp_path
 ):

@@ -198,7 +198,7 @@ from tests.device import cuda, machine, tensorrt
 gpu = machine.Device()
 sys.modules["tensorrt"] = tensorrt.install(gpu, "10.3.0")
 sys.modules["cuda.bindings.runtime"] = cuda.CudaRuntime(gpu)
-for _ in range(12):
+for _ in range(25):
     build(sys.argv[1], precisions=["fp32"], max_batch=int(sys.argv[2]), overwrite=True)
 """
     racers = [subprocess.Popen([sys.executable, "-c", code, own_bundle, n], cwd=ROOT) for n in "23"]
