@@ -102,12 +102,10 @@ class Diagnosis:
 
     def slips(self) -> list[Slip]:
         now, found = self._start, list[Slip]()
-        good, chance = _GOOD, _CHANCE
-        if self._model.evidence.guess() or self._model.variants.other_weights:
-            good, chance = _GOOD_FOR_A_GUESS, _CHANCE_AGAINST_A_GUESS
-        if now.accuracy < good:
+        if not self._is_good(now):
             log.info("Testing for a slip in the order of the classes or in the preprocessing.")
-        while len(found) < _MOST_SLIPS and now.accuracy < good:
+        while len(found) < _MOST_SLIPS and not self._is_good(now):
+            chance = _CHANCE_AGAINST_A_GUESS if self._is_a_guess(now.reading) else _CHANCE
             trials = [*self._best_inputs(now), *self._orders(now)]
             helpful = [x for x in trials if _helps(x.hits, now.hits, _surer(x, now), chance)]
             if not helpful:
@@ -119,8 +117,14 @@ class Diagnosis:
             )
             now = next(plainer, best)
             found.append(Slip(now.cause, now.remedy, now.accuracy))
-            chance = _CHANCE  # the guess has fallen
         return found
+
+    def _is_good(self, trial: _Trial) -> bool:
+        return trial.accuracy >= (_GOOD_FOR_A_GUESS if self._is_a_guess(trial.reading) else _GOOD)
+
+    def _is_a_guess(self, reading: _Reading) -> bool:
+        has_lagging_ema = bool(self._model.variants.other_weights) and reading.weights is None
+        return has_lagging_ema or self._evidence(reading).guess() is not None
 
     def _best_inputs(self, now: _Trial) -> list[_Trial]:
         """The best two of a quick look at all."""
@@ -201,10 +205,13 @@ class Diagnosis:
         return _Trial(cause, remedy, reading, hits, task.chance_of(truth, logits))
 
     def _key(self, reading: _Reading) -> tuple[Preprocessing, str | None]:
+        return self._evidence(reading).preprocessing(), reading.weights
+
+    def _evidence(self, reading: _Reading) -> Evidence:
         evidence = self._model.evidence
-        if reading.given is not evidence.given:
-            evidence = replace(evidence, given=self._model.settle(reading.given))
-        return evidence.preprocessing(), reading.weights
+        if reading.given is evidence.given:
+            return evidence
+        return replace(evidence, given=self._model.settle(reading.given))
 
     def _logits_of(self, key: tuple[Preprocessing, str | None], count: int) -> Logits:
         known = self._logits.get(key, np.empty((0, len(self._model.classes)), np.float32))
