@@ -19,10 +19,10 @@ from .container import (
     ends_within_a_packet,
     packets_of,
 )
+from .wiping import without_wiped
 
 _STRICT = {"err_detect": "crccheck+explode"}
 _MOST_B_FRAMES = 16  # in a row
-_ZEROS = bytes(16)
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,7 @@ class _Decoder:
             codec.thread_count = 1  # with more, FFmpeg doesn't report damage
 
     def decode(self, packets: Iterator[Any]) -> Iterator[Decoded | None]:
-        if self._codec.name == "hevc":
-            packets = (None if x is None or _is_wiped(x) else x for x in packets)
+        packets = without_wiped(packets, self._codec)
         if self._codec.name in ("hevc", "mjpeg"):
             packets = self._strictly(packets)
         is_waiting = False
@@ -159,17 +158,6 @@ class _Decoder:
             self._shape = self._key_shapes.pop(frame.pts, self._codec.sample_aspect_ratio)
         self._has_begun = True
         return Decoded(frame=frame, pixel_shape=self._shape)
-
-
-def _is_wiped(packet: Any) -> bool:
-    """A card's lost sector reads as zeros, which FFmpeg decodes as HEVC with no complaint.
-
-    A sound packet has a run of them only as padding, at its end or before a start code.
-    """
-    content = bytes(packet)
-    if (start := content.find(_ZEROS)) < 0:
-        return False
-    return content[start:].lstrip(b"\0")[:1] not in (b"", b"\x01")
 
 
 def _too_large() -> ImageError:

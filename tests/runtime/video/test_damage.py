@@ -49,15 +49,30 @@ def test_no_frame_is_smeared_by_packets_that_a_link_lost(tmp_path, caplog, codec
     assert "is damaged" in caplog.text
 
 
-def test_a_wiped_stretch_of_hevc_is_noticed(tmp_path):
-    path = write_video(tmp_path / "a.mp4", FLIGHT, codec="libx265")
+@pytest.mark.parametrize("codec", ["libx264", "libx265"])
+@pytest.mark.parametrize(
+    ("before_end", "byte"),
+    [(100, b"\0"), (20, b"\0"), (20, b"U")],
+    ids=["zeros within a frame", "zeros across two", "others across two"],
+)
+def test_a_wiped_stretch_is_noticed(tmp_path, codec, before_end, byte):
+    path = write_video(tmp_path / "a.mp4", FLIGHT, codec=codec)
     whole, content, places = frames_of(path), path.read_bytes(), packets(path)
     for start, size in (x for x in places[:10] if x[1] > 200):
-        middle = start + size // 2
-        path.write_bytes(content[:middle] + bytes(32) + content[middle + 32 :])
+        first = start + size - before_end
+        path.write_bytes(content[:first] + 32 * byte + content[first + 32 :])
         found = frames_of(path)
         assert found.items() < whole.items()
         assert set(found) >= set(range(16, 20))
+
+
+def test_zeros_in_a_cameras_own_metadata_are_no_damage(tmp_path, caplog):
+    path = write_video(tmp_path / "a.h264", FLIGHT)
+    whole = frames_of(path)
+    metadata = b"\0\0\x01\x06\x05\x28" + 16 * b"u" + bytes(23) + b"x\x80"
+    path.write_bytes(path.read_bytes().replace(b"\0\0\x01\x65", metadata + b"\0\0\x01\x65"))
+    assert frames_of(path) == whole
+    assert not caplog.text
 
 
 def test_a_torn_frame_of_motion_jpeg_is_left_out(tmp_path):
