@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 RSEDGE = [sys.executable, "-m", "rsedge"]
+ON_CPU = ["--backend", "cpu"]  # which spares a process the import of the other backends
 BRIEFLY = ["--precision", "int8", "--batch-size", "1", "--duration", "0.01"]
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -64,7 +65,8 @@ def shell(line, *arguments, **options):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_leaves_no_worker_and_no_file(bundle, tmp_path, number):
-    with start("benchmark", bundle, "--duration", 60, "-o", tmp_path / "b.json") as process:
+    flags = ("--duration", 60, "-o", tmp_path / "b.json", *ON_CPU)
+    with start("benchmark", bundle, *flags) as process:
         worker = worker_of(process)
         process.send_signal(number)
         assert process.wait(30) == 128 + number
@@ -106,13 +108,13 @@ def test_predict_goes_on_after_a_signal(rsedge, bundle, scenes, tmp_path, number
 @pytest.mark.parametrize("output", ["", "-o /dev/stdout"])
 def test_a_closed_pipe_ends_it_quietly_with_141(bundle, scenes, output):
     line = f"set -o pipefail; {{}} -q {output} | head -1"
-    result = shell(line, "predict", bundle, *[scenes] * 20)
+    result = shell(line, "predict", bundle, *[scenes] * 20, *ON_CPU)
     assert (result.returncode, result.stderr, result.stdout[:5]) == (141, b"", b"label")
 
 
 def test_a_pipe_gets_each_result_before_the_next_image_is_there(bundle, images, tmp_path):
     os.mkfifo(late := tmp_path / "late.jpg")
-    flags = ("--format", "jsonl", "--batch-size", 1)
+    flags = ("--format", "jsonl", "--batch-size", 1, *ON_CPU)
     with start("predict", bundle, images[0], late, *flags, stdout=subprocess.PIPE) as process:
         os.set_blocking(process.stdout.fileno(), False)
         try:
@@ -124,18 +126,17 @@ def test_a_pipe_gets_each_result_before_the_next_image_is_there(bundle, images, 
 
 @pytest.mark.parametrize("closed", ["2>&-", ">&- 2>&- <&-"])
 def test_it_runs_with_closed_streams(bundle, scenes, tmp_path, closed):
-    assert (
-        shell(f"{{}} {closed}", "predict", bundle, scenes, "-o", tmp_path / "a.csv").returncode == 0
-    )
+    line = f"{{}} {closed}"
+    assert shell(line, "predict", bundle, scenes, "-o", tmp_path / "a.csv", *ON_CPU).returncode == 0
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 241
-    assert shell(f"{{}} {closed}", "benchmark", bundle, *BRIEFLY).returncode == 0
+    assert shell(line, "benchmark", bundle, *BRIEFLY, *ON_CPU).returncode == 0
 
 
 @pytest.mark.parametrize("name", ["/dev/stdout", "/dev/fd/1", "link"])
 def test_a_stream_is_written_to_and_never_replaced(bundle, images, tmp_path, name):
     (tmp_path / "link").symlink_to("/dev/stdout")
     line = f"echo before > log; ( {{}} -o {name} --overwrite; echo after ) >> log"
-    shell(line, "predict", bundle, images[0], "--format", "jsonl", cwd=tmp_path)
+    shell(line, "predict", bundle, images[0], "--format", "jsonl", *ON_CPU, cwd=tmp_path)
     before, result, after = (tmp_path / "log").read_text().splitlines()
     assert (before, json.loads(result)["label"], after) == ("before", "desert", "after")
 

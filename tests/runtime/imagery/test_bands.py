@@ -86,9 +86,9 @@ def test_a_multispectral_raster_is_mapped_as_it_is(rsedge, deep_run, subtle, tmp
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 def test_the_bands_and_their_scaling_are_stored(tmp_path, dtype, total, bands, numbers, recipe):
     levels = np.arange(1, total + 1) * 10
-    for index in range(8):
-        array = np.full((8, 8, total), levels + (4 if index % 2 else -4), dtype)
-        write_raster(tmp_path / f"d/{index % 2}/{index}.tif", array, photometric="minisblack")
+    for name, offset in {"train/a": -4, "train/b": 4, "test/a": -9, "test/b": 9}.items():
+        array = np.full((8, 8, total), levels + offset, dtype)
+        write_raster(tmp_path / f"d/{name}/0.tif", array, photometric="minisblack")
     options = QUICK | {"model": "se_mdpmnet" if recipe == "paper" else "test_resnet"}
     train(tmp_path / "d", tmp_path / "run", bands=bands, epochs=1, recipe=recipe, **options)
     stored = load_checkpoint(tmp_path / "run/model.safetensors").preprocessing

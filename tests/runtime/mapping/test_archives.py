@@ -69,16 +69,16 @@ def test_only_what_has_changed_is_mapped_again(bundle, archive, tmp_path):
 
 
 def test_it_goes_on_after_a_kill(bundle, archive, tmp_path):
-    flags = ["-o", tmp_path / "out", "--stride", "4", "--backend", "cpu"]
+    flags = ["-o", tmp_path / "out", "--stride", "8", "--backend", "cpu"]
     with subprocess.Popen(
         [sys.executable, "-m", "rsedge", "map", bundle, archive, *flags]
     ) as process:
         while process.poll() is None and not (tmp_path / "out/2024/a.tif").exists():
             time.sleep(0.005)
         process.kill()
-    outcomes = map_archive(bundle, archive, tmp_path / "out", stride=4)
+    outcomes = map_archive(bundle, archive, tmp_path / "out", stride=8)
     assert (outcomes[0].already_done, outcomes[-1].already_done) == (True, False)
-    map_archive(bundle, archive, tmp_path / "unbroken", stride=4)
+    map_archive(bundle, archive, tmp_path / "unbroken", stride=8)
     assert maps(tmp_path / "out") == maps(tmp_path / "unbroken")
 
 
@@ -109,7 +109,7 @@ def test_every_raster_in_a_folder_is_mapped_or_named(rsedge, bundle, pixels, tmp
     )
     assert set(maps(tmp_path / "out")) == {f"in/{name}.tif" for name in "abcdf"}
     for words in (
-        "over g.ecw",
+        "g.ecw: it is in no format",
         "twice.vrt, as its sources",
         "complex",
         "e.nc: it holds no bands",

@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from unittest.mock import patch
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,6 +15,7 @@ import shapely
 from rsedge_export import export
 from rsedge_runtime import Classifier, map_raster
 from rsedge_runtime.mapping.colours import class_colours
+from tests.export.imported import traced_quickly
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import PREPROCESSING, need, write_raster
 
@@ -23,7 +25,9 @@ NAMES = ("<b>&amp;", 'it\'s "a"', "поле", "a]]>b", "=1+1", "two words")
 @pytest.fixture(scope="module")
 def maps(network, pixels, tmp_path_factory):
     folder = tmp_path_factory.mktemp("maps")
-    export(network, folder / "b", classes=NAMES, preprocessing=PREPROCESSING, precisions=["fp32"])
+    options = {"classes": NAMES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
+    with patch("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly):
+        export(network, folder / "b", **options)
     raster = write_raster(folder / "a.tif", pixels, **UTM)
     with Classifier(folder / "b") as classifier:
         for form in ("tif", "gpkg", "geojson"):
