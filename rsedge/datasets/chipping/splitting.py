@@ -34,10 +34,19 @@ def spatial_split(
     Where overlaps chain most chips together, the rest is blocks of ground, and the chips that
     reach into those are on neither side.
     """
+    return _split(scenes, _footprints_of(scenes), share, seed, has_each_class)
+
+
+def _footprints_of(scenes: Scenes) -> NDArray[Any]:
+    return footprints([(scene.path if is_chip(scene) else None, None) for scene in scenes])
+
+
+def _split(
+    scenes: Scenes, shapes: NDArray[Any], share: float, seed: int, has_each_class: bool
+) -> tuple[Scenes, Scenes]:
     classes = np.unique([scene.label or "" for scene in scenes], return_inverse=True)[1]
     names = (f"{seed}/{scene.path.name}".encode(errors="surrogateescape") for scene in scenes)
     ranks = np.argsort(np.argsort([hashlib.sha256(name).hexdigest() for name in names]))
-    shapes = footprints([(scene.path if is_chip(scene) else None, None) for scene in scenes])
     sources = list(map(sources_of, scenes))
     links = np.hstack([shapely.STRtree(shapes).query(shapes, "intersects"), _chain(sources)])
     units = _components(links, len(scenes))
@@ -59,13 +68,16 @@ def validation_split(scenes: Scenes, share: float, seed: int, least: int) -> tup
     Whole polygons are held out where they are enough. Otherwise a class that lies in one place
     gives one end of it, as a threshold for unknown scenes has to suit every large class.
     """
-    train, val = spatial_split(scenes, 1 - share, seed, has_each_class=False)
+    shapes = _footprints_of(scenes)
+    shape_of = dict(zip(scenes, shapes, strict=True))
+    train, val = _split(scenes, shapes, 1 - share, seed, has_each_class=False)
     if len(val) >= least:
         return train, val
     for wanted in (share, _MOST_VALIDATED):
-        train, val = spatial_split(scenes, 1 - wanted, seed, has_each_class=True)
+        train, val = _split(scenes, shapes, 1 - wanted, seed, has_each_class=True)
         lacking = {scene.label for scene in train} - {scene.label for scene in val}
-        train, ends = _without_ends(train, lacking, wanted)
+        own = np.array([shape_of[scene] for scene in train], object)
+        train, ends = _without_ends(train, own, lacking, wanted)
         if len(val) + len(ends) >= least:
             break
     if ends:
@@ -76,9 +88,10 @@ def validation_split(scenes: Scenes, share: float, seed: int, least: int) -> tup
     return train, val + ends
 
 
-def _without_ends(scenes: Scenes, labels: set[str | None], share: float) -> tuple[Scenes, Scenes]:
+def _without_ends(
+    scenes: Scenes, shapes: NDArray[Any], labels: set[str | None], share: float
+) -> tuple[Scenes, Scenes]:
     """The others, and the chips at one end of each of these classes. Overlapping ones go."""
-    shapes = footprints([(scene.path if is_chip(scene) else None, None) for scene in scenes])
     tree, corners = shapely.STRtree(shapes), shapely.bounds(shapes)[:, :2]
     classes = np.array([scene.label for scene in scenes], object)
     is_left, is_end = np.ones(len(scenes), bool), np.zeros(len(scenes), bool)

@@ -3,9 +3,10 @@ import shutil
 
 import pytest
 
-from rsedge import train
+from rsedge.training.data.splits import list_scenes, split
+from rsedge.training.settings import Settings
 from rsedge_runtime import Classifier, RsedgeError
-from rsedge_runtime.datasets import Data, locating, read_dataset
+from rsedge_runtime.datasets import Data, locating, read_dataset, write_csv
 from rsedge_runtime.tasks import SINGLE_LABEL
 from tests.standins import write_images
 
@@ -348,17 +349,16 @@ def test_parts_may_lie_inside_the_class_folders(tmp_path):
     assert [scene.path for scene in dataset.test] == [tmp_path / x / "test/1.jpg" for x in "ab"]
 
 
-def test_a_run_still_evaluates_after_it_has_moved_with_its_data(rsedge, scenes, tmp_path):
-    shutil.copytree(scenes, tmp_path / "old/data")
-    quick = {"model": "test_resnet", "weights": "none", "epochs": 1, "image_size": 32}
-    metrics = train(tmp_path / "old/data", tmp_path / "old/runs/first", **quick)
-    run = (tmp_path / "old").rename(tmp_path / "new") / "runs/first"
-    result = json.loads(rsedge("evaluate", run, run / "test.csv", "--json").stdout)
-    assert (result["images"], result["accuracy"]) == (metrics.images, metrics.accuracy)
-    (tmp_path / "new/data").rename(tmp_path / "far")
-    (tmp_path / "far").rename(tmp_path / "new/runs/renamed")
-    assert "--images" in rsedge("evaluate", run, run / "test.csv", status=1).stderr
-    rsedge("evaluate", run, run / "test.csv", "--images", run.parent / "renamed")
+def test_a_runs_table_is_still_read_after_it_has_moved_with_its_data(tmp_path):
+    scenes = read_dataset(write_images(tmp_path / "old/data", *FILES)).scenes
+    (tmp_path / "old/runs/first").mkdir(parents=True)
+    write_csv(tmp_path / "old/runs/first/test.csv", scenes)
+    path = (tmp_path / "old").rename(tmp_path / "new") / "runs/first/test.csv"
+    assert read(path) == EXPECTED
+    renamed = (tmp_path / "new/data").rename(tmp_path / "new/runs/renamed")
+    with pytest.raises(RsedgeError, match="`images`"):
+        read(path)
+    assert read(path, renamed) == EXPECTED
 
 
 @pytest.mark.slow
@@ -386,7 +386,11 @@ def test_a_ratio_replaces_a_tables_split_with_a_warning(images, tmp_path, caplog
         f"{x},{x.parent.name},{'test' if n % 8 == 0 else 'train'}" for n, x in enumerate(images)
     ]
     path = text(tmp_path, "\n".join(["path,label,split", *rows]))
-    quick = {"model": "test_resnet", "weights": "none", "epochs": 1, "image_size": 32}
-    assert train(path, tmp_path / "own", **quick).images == 6
-    assert train(path, tmp_path / "half", train_ratio=0.5, **quick).images == 24
+
+    def tested(**options):
+        data, settings = Data.of(path), Settings(**options)
+        return len(split(data, list_scenes(data, settings), settings, early_exits=False).test)
+
+    assert tested() == 6
+    assert tested(train_ratio=0.5) == 24
     assert "split of its own" in caplog.text

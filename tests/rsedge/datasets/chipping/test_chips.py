@@ -169,9 +169,11 @@ def test_too_many_chips_are_refused_before_one_is_cut(cut, monkeypatch):
         cut([("a", shapely.box(0, 0, 128, 96))])
 
 
-def test_too_many_classes_are_refused(cut):
+def test_too_many_classes_are_refused(tmp_path):
+    point = shapely.Point(15, 45)
+    labels = write_labels(tmp_path / "a.gpkg", [(x, point) for x in range(10_001)], "EPSG:4326")
     with pytest.raises(RsedgeError, match=r"field class of .* 10,000"):
-        cut((number, shapely.Point(8, 8)) for number in range(10_001))
+        chips("r.tif", tmp_path / "out", labels=labels, field="class")
 
 
 def test_the_bands_of_a_scene_are_not_cut_as_scenes(tmp_path):

@@ -4,12 +4,13 @@ import pytest
 import shapely
 
 from rsedge import chips
+from rsedge.datasets.chipping.naming import origin_in
 from rsedge.datasets.chipping.splitting import validation_split
 from rsedge.training.data.splits import split
 from rsedge.training.settings import Settings
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, read_dataset
-from tests.rsedge.datasets.chipping.test_chips import PLACES, on_ground, windows
+from tests.rsedge.datasets.chipping.test_chips import PLACES, on_ground
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import write_labels, write_raster
 
@@ -22,7 +23,13 @@ def cut(folder, features, **options):
         file = write_labels(folder / "a.gpkg", labels, UTM["crs"])
         raster = write_raster(folder / "r.tif", PLACES, **UTM)
         chips(raster, out, labels=file, field="class", **options)
-    return out, {path: box for _, box, path in windows(out)}
+    origins = {path: origin_in(path.name) for path in out.glob("*/*.tif")}
+    return out, {path: box_of(origin.window) for path, origin in origins.items()}
+
+
+def box_of(window):
+    (top, bottom), (left, right) = window
+    return shapely.box(left, top, right, bottom)
 
 
 def parts(folder, features, seed=0, val_ratio=0.25, **options):
