@@ -125,6 +125,15 @@ def write_images(root, *names):
     return root
 
 
+def write_pictures(root, *names):
+    """Unlike those of `write_images`, no two are copies of each other."""
+    for name in names:
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        random = np.random.default_rng(list(name.encode()))
+        Image.fromarray(random.integers(0, 256, (8, 8, 3), np.uint8)).save(root / name)
+    return root
+
+
 def write_raster(path, array, driver="GTiff", roles=None, mask=None, **profile):
     stated = {name: profile.pop(name) for name in ("scales", "offsets") if name in profile}
     stated |= {"colorinterp": [ColorInterp[role] for role in roles]} if roles else {}

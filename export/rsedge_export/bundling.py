@@ -20,7 +20,7 @@ from rsedge_export.precisions.int8.rules import check_layouts
 from rsedge_export.precisions.int8.search import quantise
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
-from rsedge_runtime.bundle.manifest import Calibration, Graph, Manifest
+from rsedge_runtime.bundle.manifest import Calibration, Graph, Manifest, with_excess_losses
 from rsedge_runtime.progress import log
 
 
@@ -88,7 +88,7 @@ def write_bundle(
             expected_losses[target] = int8.expected_loss
         metric = "agreement" if held_out.truth is None else held_out.task.metric
         record = Calibration(method, *sizes, metric, max_drop)
-    manifest = writer.finish(model.name, record).with_excess_losses(max_drop)
+    manifest = with_excess_losses(writer.finish(model.name, record), max_drop)
     if samples.test is None or len(samples.test) < ENOUGH_TO_VALIDATE:
         manifest = _with_expected_losses(manifest, expected_losses, max_drop)
     for graph in manifest.graphs:

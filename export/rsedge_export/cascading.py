@@ -135,8 +135,8 @@ def _for_both(plan: Plan, dataset: Dataset, trained: Scenes) -> Plan:
     if seen := len(dataset.test) - len(without_copies(dataset.test, trained)):
         raise ExportError(
             f"The first model trained on {seen} of the {len(dataset.test)} test images, so a score "
-            "of the cascade on them would be too high. Train it on the second model's split, as "
-            "`rsedge train --teacher` does, or give `test` scenes that trained neither."
+            "of the cascade on them would be too high. Train it with the second model's run as "
+            "its teacher, which shares the split, or give `test` scenes that trained neither."
         )
     return replace(plan, roles=replace(plan.roles, validation=scenes))
 

@@ -27,10 +27,14 @@ _NESTING = ("state_dict", "model_state_dict", "model_state", "model", "net", "mo
 _WRAPPERS = re.compile(r"^(module\.|_orig_mod\.)+|(?<=\.)_orig_mod\.")  # of DDP and torch.compile
 
 
-def read_file(path: Path) -> dict[str, Tensor]:
-    """A state dict as people save it, without running pickled code."""
+def require_file(path: Path) -> None:
     if not path.is_file():
         raise RsedgeError(f"There is no weights file {path}. Check the path.")
+
+
+def read_file(path: Path) -> dict[str, Tensor]:
+    """A state dict as people save it, without running pickled code."""
+    require_file(path)
     remedy = "Give a .safetensors file, or one from torch.save(model.state_dict(), ...)."
     try:
         if is_safetensors(path):

@@ -10,6 +10,7 @@ from typing import Any
 
 from rsedge.models import model_spec
 from rsedge.models.spec import plain_options
+from rsedge.models.weights import require_file
 from rsedge.openmp import short_spins
 from rsedge.runs import RUN, checkpoint_path
 from rsedge.training import first_release
@@ -167,6 +168,8 @@ def _train_each_seed(
     seeds, resuming = range(settings.seed, settings.seed + settings.repeats), restated is not None
     unlabelled = list_unlabelled(settings.unlabelled or (), data.stack)
     early_exits = model_spec(settings.model).early_exits
+    if not resuming and settings.weights not in (None, RANDOM_WEIGHTS):  # before any image is read
+        group.on_rank_zero(partial(require_file, Path(str(settings.weights))))
     is_old = resuming and group.on_rank_zero(work.is_of_first_release)
     listed = first_release.listing(data) if is_old else list_scenes(data, settings)
     seen = group.on_rank_zero(partial(seen_files, settings, listed.scenes, data.stack))

@@ -9,6 +9,7 @@ from torch import nn
 from rsedge_export import export
 from rsedge_export.precisions.int8.search import quantise
 from rsedge_runtime.bundle import MANIFEST, Bundle
+from rsedge_runtime.bundle.manifest import with_excess_losses
 from rsedge_runtime.datasets import Dataset, Scene
 from tests.export.imported import COLOURS, Function, brightest, write_onnx
 from tests.standins import CLASSES, PREPROCESSING, load
@@ -49,8 +50,8 @@ def test_without_labels_each_changed_answer_counts_as_lost(bundle):
     opened = Bundle.open(bundle)
     graph = replace(opened.graph("int8", "cpu"), accuracy=None, agreement=0.97)
     manifest = replace(opened.manifest, graphs=(graph,))
-    assert manifest.with_excess_losses(3).graphs[0].excess_loss is None
-    assert manifest.with_excess_losses(2).graphs[0].excess_loss == 3
+    assert with_excess_losses(manifest, 3).graphs[0].excess_loss is None
+    assert with_excess_losses(manifest, 2).graphs[0].excess_loss == 3
 
 
 @pytest.mark.parametrize("tested", [0, 100])

@@ -36,7 +36,8 @@ def assert_same_calls_work(pinned, now):
     now = [{k: v for k, v in x.items() if k != "default" or x["name"] not in required} for x in now]
     assert now[: len(by_position)] == by_position
     assert [each for each in pinned if each not in now] == []
-    assert [x for x in now if x not in pinned and "default" not in x] == []
+    added = [x for x in now if x not in pinned and not x["kind"].startswith("VAR")]
+    assert [x for x in added if "default" not in x] == []
 
 
 @each("names")

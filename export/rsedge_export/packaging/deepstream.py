@@ -46,7 +46,7 @@ nvinfer classifies each whole frame, and attaches {result}. For more sources, ra
 build the engine again.
 
 The bundle takes {described}. The graph takes a frame of {width} x {height}, and resizes it as the bundle does.
-nvinfer would first stretch a frame of any other size to that one. For another camera, package it again with `--frame-size`.
+nvinfer would first stretch a frame of any other size to that one. For another camera, package it again with that camera's frame size.
 
 {omissions}nvinfer runs none of rsedge's checks. To try this precision on the device, run `rsedge doctor BUNDLE` there.
 """  # noqa: E501

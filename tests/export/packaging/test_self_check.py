@@ -25,7 +25,7 @@ def generated_share(folder):
         unclipped = generated_images(replace(model, mean=(0.5,) * 3, std=(0.1,) * 3), 32)
         green = np.concatenate([images, unclipped])[..., 1]
         likeness = np.corrcoef(green.reshape(len(green), -1))[: len(images), len(images) :]
-        found += list(likeness.max(axis=1) > 0.8)  # black and white are clipped
+        found += list(likeness.max(axis=1) > 0.4)  # scenes stay below 0.3; clipped ones reach 0.5
     return np.mean(found)
 
 

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from rsedge_runtime import extras
-from tests.standins import flip_a_byte, snapshot, write_images
+from tests.standins import flip_a_byte, snapshot, write_pictures
 
 TRAIN = "--model test_resnet --weights none"
 CASES = {
@@ -44,10 +44,10 @@ CASES = {
 def folder(tmp_path, monkeypatch, run, own_bundle):
     monkeypatch.chdir(tmp_path)
     pairs = [f"{name}/{i}.jpg" for name in ("forest", "river") for i in (1, 2)]
-    write_images(tmp_path / "good", *pairs)
-    write_images(tmp_path / "single", *pairs[:2])
-    write_images(tmp_path / "unknown", *pairs, "glacier/1.jpg")
-    cut = write_images(tmp_path / "cut", *pairs) / pairs[0]
+    write_pictures(tmp_path / "good", *pairs)
+    write_pictures(tmp_path / "single", *pairs[:2])
+    write_pictures(tmp_path / "unknown", *pairs, "glacier/1.jpg")
+    cut = write_pictures(tmp_path / "cut", *pairs) / pairs[0]
     cut.write_bytes(cut.read_bytes()[:-12])
     (tmp_path / "empty").mkdir()
     rows = "path,label\ngood/forest/1.jpg,forest\ngood/forest/2.jpg,Forest\n"

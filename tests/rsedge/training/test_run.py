@@ -12,7 +12,7 @@ from rsedge import load_checkpoint, train
 from rsedge.runs import read_split
 from rsedge.training.loop.trainer import Trainer
 from rsedge_runtime import RsedgeError
-from tests.standins import CLASSES, snapshot, write_images
+from tests.standins import CLASSES, snapshot, write_pictures
 
 QUICK = {"model": "test_resnet", "weights": "none", "epochs": 2, "image_size": 32}
 
@@ -37,6 +37,7 @@ def stopped(scenes, tmp_path, monkeypatch):
 def test_a_run_learns_and_holds_its_split(run):
     metrics, split = json.loads((run / "metrics.json").read_text()), read_split(run)
     assert {file.name for file in run.iterdir()} == {
+        ".rsedge-files.json",
         "model.safetensors",
         "metrics.json",
         "train.csv",
@@ -90,7 +91,7 @@ def test_the_previous_run_stays_until_its_replacement_is_whole(stopped, run, sce
 
 def test_the_datas_own_parts_are_kept(tmp_path):
     names = [f"{part}/{c}/{i}.jpg" for part in ("train", "val", "test") for c in "ab" for i in "12"]
-    data = write_images(tmp_path / "data", *names)
+    data = write_pictures(tmp_path / "data", *names)
     with pytest.raises(RsedgeError, match="already split"):
         train(data, tmp_path / "run", train_ratio=0.5, **QUICK)
     train(data, tmp_path / "run", **QUICK)
@@ -99,9 +100,9 @@ def test_the_datas_own_parts_are_kept(tmp_path):
 
 
 def test_the_test_images_do_not_change_the_weights(tmp_path):
-    data = write_images(tmp_path / "data", "train/a/1.png", "train/b/2.png", "test/a/3.png")
+    data = write_pictures(tmp_path / "data", "train/a/1.png", "train/b/2.png", "test/a/3.png")
     train(data, tmp_path / "one", **QUICK)
-    train(write_images(data, "test/b/4.png", "test/b/5.png"), tmp_path / "two", **QUICK)
+    train(write_pictures(data, "test/b/4.png", "test/b/5.png"), tmp_path / "two", **QUICK)
     one, two = (load_checkpoint(tmp_path / name / "model.safetensors") for name in ("one", "two"))
     assert all(
         map(torch.equal, one.network.state_dict().values(), two.network.state_dict().values())

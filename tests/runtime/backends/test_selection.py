@@ -7,6 +7,7 @@ import pytest
 from rsedge_runtime import BackendError, BundleError, Classifier, build
 from rsedge_runtime.backends.selection import default_cpu_graph
 from rsedge_runtime.bundle import MANIFEST, Bundle
+from rsedge_runtime.bundle.manifest import with_excess_losses
 
 
 def rewrite(folder, losses, keep=("fp32", "fp16", "int8"), older=False):
@@ -19,7 +20,9 @@ def rewrite(folder, losses, keep=("fp32", "fp16", "int8"), older=False):
         if graph.precision in keep
     )
     manifest = replace(manifest, graphs=graphs)
-    manifest = replace(manifest, generated_checks=None) if older else manifest.with_excess_losses(5)
+    manifest = (
+        replace(manifest, generated_checks=None) if older else with_excess_losses(manifest, 5)
+    )
     (folder / MANIFEST).write_text(manifest.to_json())
     return folder
 
