@@ -1,6 +1,6 @@
 """From the FP32 graph to a checked bundle. None of it needs PyTorch."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -47,17 +47,15 @@ def write_bundle(
     model: Model,
     samples: Samples,
     targets: Targets,
-    examine: Callable[[Logits], None],
     plan: Plan,
 ) -> Manifest:
-    """`examine` is shown FP32's logits for the report, before a lower precision can fail."""
     fp32, checks = model.graph, samples.for_checks
     check_fp32(stages := split(fp32, "any", checks), checks, model.checked)
     # The generated tiles count for overflow, but never for INT8's ranges.
     real = observe(fp32, samples.calibration.pixels) if samples.calibration else {}
     extents = observe(fp32, checks, real)
     macs, exact = exit_macs(fp32, extents), fp32_nodes(fp32, extents)
-    examine(logits := run(fp32, samples.for_report.pixels, label="fp32"))
+    logits = run(fp32, samples.for_report.pixels, label="fp32")
     described = model.classes, model.preprocessing
     trust = plan.load(samples.probes.task, model.classes, [model.preprocessing])
     validator = Validator(plan, trust, [stages], macs)

@@ -256,7 +256,7 @@ def export(
         def write(to: Path, plan: Plan = NO_PLAN) -> Manifest:
             return isolated(
                 "Checking FP32",
-                partial(write_bundle, to, found, samples, targets, lambda _: None, plan),
+                partial(write_bundle, to, found, samples, targets, plan),
             )
 
         if small is None:

@@ -16,10 +16,11 @@ from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import read_dataset
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.extras import require
-from rsedge_runtime.storage.folders import FolderKind
+from rsedge_runtime.storage.folders import FolderKind, rewriting
 
 _NOTE = "DEMO.txt"
-_DEMO = FolderKind("demo", (_NOTE,), ())
+_PATCHWORK = "patchwork.png"
+_DEMO = FolderKind("demo", (_NOTE,))
 _SCENES_PER_CLASS = 200
 _IMAGES_SEEN = 15_000  # about a minute of training on two cores
 _EXAMPLES = 6
@@ -48,10 +49,12 @@ def command(output: Path, data: Path | None, weights: str | None, overwrite: boo
     images = len(read_dataset(data).train) if data else _SCENES_PER_CLASS * len(synthetic.CLASSES)
     output.mkdir(parents=True, exist_ok=True)
     source = f"the scenes in {data}" if data else "synthetic scenes, which were drawn by code"
-    (output / _NOTE).write_text(f"Made by `rsedge demo` from {source}.\n", encoding="utf-8")
+    with rewriting(output, [_NOTE]):
+        (output / _NOTE).write_text(f"Made by `rsedge demo` from {source}.\n", encoding="utf-8")
     if data is None:
         click.secho("Drawing a synthetic land-cover set. It is not real imagery.", bold=True)
-        synthetic.generate(scenes, _SCENES_PER_CLASS)
+        with rewriting(scenes, synthetic.file_names(_SCENES_PER_CLASS)):
+            synthetic.generate(scenes, _SCENES_PER_CLASS)
 
     run, bundle = output / "run", output / "bundle"
     replace = ["--overwrite"] if overwrite else []
@@ -83,8 +86,9 @@ def _map(output: Path, run: Path, bundle: Path, replace: list[str]) -> str:
     preprocessing = Bundle.open(bundle).manifest.preprocessing
     if preprocessing.bands is not None:
         return "none, as the scenes are not colour pictures. Try `rsedge map` on a raster of yours."
-    patchwork(read_split(run, ("test",)).test, preprocessing).save(output / "patchwork.png")
-    _run(map.command, bundle, output / "patchwork.png", "-o", output / "map.png", *replace)
+    with rewriting(output, [_PATCHWORK]):
+        patchwork(read_split(run, ("test",)).test, preprocessing).save(output / _PATCHWORK)
+    _run(map.command, bundle, output / _PATCHWORK, "-o", output / "map.png", *replace)
     return str(output / "map.png")
 
 

@@ -65,6 +65,7 @@ def split(
 ) -> Dataset:
     """With `early_exits`, there is a validation set in any case: 10 to 20% of the training set."""
     rules = rules or SplitRules()
+    _refuse_misspellings(data, class_names(listed.scenes))
     listed = without_conflicts(listed, rules.pictures)
     dataset = _train_and_test(data, listed, settings, rules)
     if dataset.val and settings.val_ratio is not None:
@@ -155,7 +156,6 @@ def _train_and_test(data: Data, dataset: Dataset, settings: Settings, rules: Spl
             f"{data} has a single class, {classes[0]!r}, and a classifier needs two or more. "
             "Give the folder that holds all the class folders."
         )
-    _refuse_misspellings(data, classes)
     if untrained := sorted(set(class_names(dataset.scenes)) - set(classes)):
         raise RsedgeError(
             f"{data} has no training images of the class {listing(untrained)}. "
