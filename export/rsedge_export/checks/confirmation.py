@@ -119,7 +119,7 @@ def _doubt(guess: Guess, labelled: tuple[Sample, Logits] | None) -> str | None:
 
 
 def _steps(slips: Sequence[Slip]) -> str:
-    lines = []
+    lines: list[str] = []
     for slip in slips:
         start = "And with" if lines else "With"
         lines.append(f"  {start} {slip.cause} it is {slip.accuracy:.1%}: {slip.remedy}")

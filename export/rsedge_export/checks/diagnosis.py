@@ -166,7 +166,8 @@ class Diagnosis:
 
     def _statistics(self) -> Facts:
         values = self._sample.pixels[:, ::2, ::2].reshape(-1, len(self._own.mean))
-        mean, std = (f(values, axis=0, dtype=np.float64) / 255 for f in (np.mean, np.std))
+        mean = np.asarray(values.mean(axis=0, dtype=np.float64)) / 255
+        std = np.asarray(values.std(axis=0, dtype=np.float64)) / 255
         return Facts(
             mean=tuple(mean.round(3).tolist()), std=tuple(std.round(3).clip(0.001).tolist())
         )

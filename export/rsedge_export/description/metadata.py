@@ -4,6 +4,7 @@ import ast
 import json
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 from rsedge_export.description.classes import Names, listed_names
 from rsedge_export.description.facts import Facts
@@ -80,7 +81,7 @@ def _numbers(text: str) -> list[float]:
     return [float(x) for x in (value if isinstance(value, (list, tuple)) else [value])]
 
 
-def _value(text: str) -> object:
+def _value(text: str) -> Any:
     """JSON, or a literal as Python prints it. None for all else."""
     if len(text) > MOST_VALUE_CHARACTERS:
         raise ValueError(f"a value is over the limit of {MOST_VALUE_CHARACTERS:,} characters")

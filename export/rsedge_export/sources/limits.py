@@ -25,7 +25,9 @@ def check_settings(settings: object, place: object) -> None:
             "right file."
         )
     for name, value in found:
-        for pattern, (least, most) in _RANGES.items() if isinstance(value, (int, float)) else ():
+        if not isinstance(value, (int, float)):
+            continue
+        for pattern, (least, most) in _RANGES.items():
             if pattern.fullmatch(name) and (value > most or (least and value < least)):
                 limit = f"{least} to {most}" if least else f"{most:,}"
                 raise ExportError(

@@ -131,5 +131,5 @@ def _entry(graph: ForeignGraph) -> tuple[list[str], float | None]:
 def _first_layer_bands(graph: ForeignGraph) -> int | None:
     shapes = {tensor.name: tensor.dims for tensor in graph.model.graph.initializer}
     first = next((node for node in graph.model.graph.node if node.op_type == "Conv"), None)
-    shape = shapes.get(first.input[1], ()) if first else ()
+    shape = list(shapes.get(first.input[1], ())) if first else []
     return int(shape[1]) if len(shape) == 4 else None

@@ -36,5 +36,5 @@ def subdivided(shapes: NDArray[Any], step: int) -> tuple[NDArray[Any], NDArray[n
             shape = shape.buffer(_LINE_RADIUS, quad_segs=1)
         own = subdivide([shape], step, _MOST_VERTICES)
         pieces += own
-        owners += [owner] * len(own)
+        owners += [int(owner)] * len(own)
     return np.array(pieces, object), np.array(owners, np.intp)

@@ -293,7 +293,9 @@ class Table:
 
     def _split_candidates(self) -> dict[int, SplitColumn]:
         named = self.named(headers.LABELS) if self.label_column is None else [self.label_column]
-        flag = ",".join(self._asked[:2]) if self._asked[1:] else self.flag((*named, "LABEL")[0])
+        flag = self.flag(named[0] if named else "LABEL")
+        if len(self._asked) > 1:
+            flag = ",".join(self._asked[:2])
 
         def candidate(index: int) -> SplitColumn:
             name = self.names[index] if self.header else None

@@ -247,4 +247,4 @@ def _as_feature(entry: Any) -> dict[str, Any]:
         entry = {}
     elif "coordinates" in entry or "geometries" in entry:
         entry = {"geometry": entry, "properties": entry.get("properties")}
-    return {"geometry": None, "properties": None} | entry | {"type": "Feature"}
+    return {"geometry": None, "properties": None, **entry, "type": "Feature"}

@@ -17,7 +17,9 @@ _SAMPLES = np.array([0.5, 0.05, 0.95])  # along each side of a window, the centr
 def lay_grid(raster: Reader, options: MapOptions, model: Preprocessing) -> Grid:
     place, whole = raster.georeference, ((0, raster.height), (0, raster.width))
     has_space = reaches_space(place, whole)
-    region = options.area and options.area.in_pixels(place, raster.height, raster.width)
+    region = None
+    if options.area is not None:
+        region = options.area.in_pixels(place, raster.height, raster.width)
     side = options.tile or model.tile
     tile = (side or model.height, side or model.width)
     if options.tile_meters is not None:

@@ -59,6 +59,7 @@ def _whole_in_transport(packets: Iterator[Any], stream: Any, is_cut_off: bool) -
     """
     is_suspect = False
     for packet, following in pairwise(chain(packets, [None])):
+        assert packet is not None
         if following is None:
             is_whole = not is_suspect and not is_cut_off
         elif is_suspect and following.is_keyframe:
