@@ -14,8 +14,8 @@ import click
 import numpy as np
 from PIL import Image
 
+from rsedge_export.bundle.resizer import resizer
 from rsedge_export.graph.running import open_session
-from rsedge_export.packaging.resizer import resizer
 from rsedge_runtime import Classifier
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import FRAME_NAME

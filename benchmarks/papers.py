@@ -17,15 +17,15 @@ import click
 import rsedge
 from rsedge.evaluation import evaluate_checkpoint
 from rsedge.runs import CHECKPOINT, REPEATS, RUN, read_split
+from rsedge.training.config import DEFAULT_MODEL
 from rsedge.training.metrics import Metrics
-from rsedge.training.settings import DEFAULT_MODEL
 from rsedge_export import export
 from rsedge_runtime import Classifier
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import Data, Dataset, read_dataset, write_csv
 from rsedge_runtime.datasets.sampling import balanced_order, stratified_split
 from rsedge_runtime.device.machine import describe_machine
-from rsedge_runtime.imagery.rendering import Rendering
+from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.storage import records
 
 _MOST_CALIBRATED_AND_JUDGED = 428

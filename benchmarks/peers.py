@@ -16,7 +16,7 @@ from PIL import Image
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
-from rsedge.checkpoints import Checkpoint
+from rsedge.checkpoint import Checkpoint
 from rsedge_runtime.backends.openvino import import_openvino, without_telemetry
 from rsedge_runtime.device.cores import usable_cores
 

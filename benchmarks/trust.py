@@ -21,8 +21,8 @@ from benchmarks.broken import broken_frames
 from rsedge_runtime import Classifier, Prediction
 from rsedge_runtime.datasets import Scenes, class_indices, read_dataset
 from rsedge_runtime.datasets.sampling import balanced_order
+from rsedge_runtime.inference.conformal import conformal_threshold
 from rsedge_runtime.inference.evaluation import score
-from rsedge_runtime.inference.keeping import conformal_threshold
 from rsedge_runtime.storage.files import open_binary
 from rsedge_runtime.tasks import SINGLE_LABEL
 

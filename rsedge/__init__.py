@@ -11,12 +11,12 @@ from rsedge_runtime import __version__
 from rsedge_runtime.extras import require
 
 if TYPE_CHECKING:
-    from rsedge.checkpoints import Checkpoint, load_checkpoint
+    from rsedge.checkpoint import Checkpoint, load_checkpoint
     from rsedge.datasets.chipping.folders import Chips, chips
     from rsedge.models import create_model
+    from rsedge.training.config import Settings
     from rsedge.training.metrics import Epoch, Metrics, Repeats
     from rsedge.training.run import train
-    from rsedge.training.settings import Settings
 
 __all__ = [
     "Checkpoint",
@@ -33,12 +33,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    "checkpoints": "Checkpoint load_checkpoint",
+    "checkpoint": "Checkpoint load_checkpoint",
     "datasets.chipping.folders": "Chips chips",
     "models": "create_model",
     "training.metrics": "Epoch Metrics Repeats",
     "training.run": "train",
-    "training.settings": "Settings",
+    "training.config": "Settings",
 }
 
 

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from rsedge.checkpoints import Description, load_checkpoint
+from rsedge.checkpoint import Description, load_checkpoint
 from rsedge.models import model_spec
 from rsedge.models.spec import ModelSpec
 from rsedge.openmp import short_spins
@@ -21,7 +21,7 @@ from rsedge_runtime.datasets import Data, Scene, evaluation_set
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import Pixels, with_reading
-from rsedge_runtime.imagery.rendering import Rendering
+from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.inference.evaluation import Evaluation, score
 from rsedge_runtime.parallel import batched
 from rsedge_runtime.progress import log

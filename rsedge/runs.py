@@ -8,9 +8,9 @@ from pathlib import Path
 
 from rsedge_runtime.bundle import MANIFEST
 from rsedge_runtime.datasets import Data, Dataset, Scenes, read_written, write_csv
-from rsedge_runtime.datasets.table import listed_scenes
-from rsedge_runtime.storage.folders import FolderKind
-from rsedge_runtime.storage.inventories import Inventory, as_of, read_record
+from rsedge_runtime.datasets.tables.table import listed_scenes
+from rsedge_runtime.storage.outputs.folders import FolderKind
+from rsedge_runtime.storage.outputs.inventories import Inventory, as_of, read_record
 
 CHECKPOINT = "model.safetensors"
 METRICS = "metrics.json"

@@ -21,7 +21,7 @@ from torch import nn
 
 from rsedge.datasets.synthetic import CLASSES
 from rsedge.evaluation import normalise
-from rsedge_export.sources.pytorch import PixelNetwork, trace
+from rsedge_export.sources.pytorch.module import PixelNetwork, trace
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import MANIFEST, Bundle
 from rsedge_runtime.bundle.manifest import StoredFile

@@ -12,7 +12,7 @@ import shapely
 from PIL import Image
 
 from rsedge.cli import main
-from rsedge.training.settings import Settings
+from rsedge.training.config import Settings
 from rsedge_runtime import Classifier
 from rsedge_runtime.bundle import Bundle
 from tests.rsedge.datasets.chipping.test_chips import on_ground
@@ -37,7 +37,7 @@ def commands(text):
 def reader(scenes, tmp_path, monkeypatch):
     """In a folder with `scenes`, and with a small network as the default."""
     quick = partial(Settings, model="test_resnet", weights="none", epochs=20, image_size=32)
-    monkeypatch.setattr("rsedge.training.resuming.Settings", quick)
+    monkeypatch.setattr("rsedge.training.resume.Settings", quick)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "scenes").symlink_to(scenes)
 

@@ -18,16 +18,16 @@ import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from rsedge_export.checks.thresholds import operating_points
+from rsedge_export.calibration.exit_thresholds import operating_points
 from rsedge_export.description.metadata import metadata_facts
 from rsedge_export.sources import open_source
 from rsedge_export.sources.base import Request
-from rsedge_export.sources.weights import Weights, read_checkpoint
+from rsedge_export.sources.checkpoints.weights import Weights, read_checkpoint
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.backends.exits import Policy
 from rsedge_runtime.bundle.manifest import Manifest, _digest
 from rsedge_runtime.datasets import Scene, read_dataset, write_csv
-from rsedge_runtime.imagery.positions import xmp_position
+from rsedge_runtime.imagery.geo.positions import xmp_position
 from rsedge_runtime.storage.records import NewerFormatError
 from rsedge_runtime.tasks import TASKS
 from tests.fuzzing import accepted

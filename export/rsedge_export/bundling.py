@@ -6,18 +6,18 @@ from pathlib import Path
 
 from onnx import ModelProto
 
-from rsedge_export.checks.roles import ENOUGH_TO_VALIDATE, TrustRoles
+from rsedge_export.bundle.files import store_manifest
+from rsedge_export.bundle.validation import Plan, Validator
+from rsedge_export.bundle.writer import BundleWriter
 from rsedge_export.checks.samples import Samples, require_scenes
 from rsedge_export.checks.verification import check_fp16, check_fp32
 from rsedge_export.graph.editing import Converted
 from rsedge_export.graph.running import observe, run
 from rsedge_export.graph.stages import exit_macs, split
-from rsedge_export.packaging.bundle import BundleWriter
-from rsedge_export.packaging.files import store_manifest
-from rsedge_export.packaging.validating import Plan, Validator
 from rsedge_export.precisions.fp16 import fp32_nodes, to_fp16
 from rsedge_export.precisions.int8.rules import check_layouts
 from rsedge_export.precisions.int8.search import quantise
+from rsedge_export.splits import ENOUGH_TO_VALIDATE, TrustRoles
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import Calibration, Graph, Manifest, with_excess_losses

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import onnx
 
+from rsedge_export.bundle.cascade import require_alike, write_cascade
+from rsedge_export.bundle.validation import Plan
 from rsedge_export.description.data import described
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.running import run
 from rsedge_export.isolation import isolated
-from rsedge_export.packaging.cascade import require_alike, write_cascade
-from rsedge_export.packaging.validating import Plan
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import BUNDLE, MANIFEST, Bundle
 from rsedge_runtime.bundle.manifest import Manifest

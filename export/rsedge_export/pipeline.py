@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from rsedge_export.bundle.resizer import add_resizer
+from rsedge_export.bundle.validation import NO_PLAN, Plan
 from rsedge_export.bundling import Model, Targets, write_bundle
 from rsedge_export.cascading import First, Second
 from rsedge_export.checks.confirmation import (
@@ -21,30 +23,28 @@ from rsedge_export.checks.confirmation import (
     sample_of_folders,
 )
 from rsedge_export.checks.diagnosis import Candidate
-from rsedge_export.checks.roles import assign_trust_roles, without_trained_tests
 from rsedge_export.checks.samples import load_samples, require_scenes
 from rsedge_export.checks.verification import check_logits
 from rsedge_export.description.classes import choose_classes, class_folders
 from rsedge_export.description.data import described, gather, trained_part
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.inputs import Evidence
+from rsedge_export.description.model_config import Facts
 from rsedge_export.description.outputs import SCORES
 from rsedge_export.description.reading import SceneReader
 from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
-from rsedge_export.packaging.resizer import add_resizer
-from rsedge_export.packaging.validating import NO_PLAN, Plan
 from rsedge_export.sources import open_source
 from rsedge_export.sources.base import Request, Source
-from rsedge_export.sources.scores import giving_logits
+from rsedge_export.sources.pytorch.scores import giving_logits
+from rsedge_export.splits import assign_trust_roles, without_trained_tests
 from rsedge_runtime import Preprocessing, RsedgeError, arguments
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.bundle.manifest import CALIBRATION_METHODS, PRECISIONS, Manifest, precision_list
 from rsedge_runtime.datasets import Data, Dataset, files_of
 from rsedge_runtime.errors import listing
-from rsedge_runtime.imagery.frames import frame_size_for
 from rsedge_runtime.imagery.preprocessing import nodata_value
-from rsedge_runtime.imagery.rendering import Rendering
+from rsedge_runtime.imagery.transforms.frames import frame_size_for
+from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.progress import log
 
 

@@ -2,7 +2,7 @@
 
 import click
 
-from rsedge.cli import (
+from rsedge.cli.commands import (
     benchmark,
     build,
     chips,

@@ -9,9 +9,9 @@ import click
 from rsedge_runtime import arguments
 from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.bundle.manifest import PRECISIONS
-from rsedge_runtime.inference.judging import DEFAULT_UNKNOWN_RATE
-from rsedge_runtime.inference.keeping import DEFAULT_MAX_MISS
-from rsedge_runtime.storage.naming import file_name
+from rsedge_runtime.inference.conformal import DEFAULT_MAX_MISS
+from rsedge_runtime.inference.postprocess import DEFAULT_UNKNOWN_RATE
+from rsedge_runtime.storage.outputs.naming import file_name
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

@@ -9,9 +9,9 @@ import click
 
 from rsedge_runtime.inference.evaluation import RESULT_FORMAT_VERSION
 from rsedge_runtime.storage import records
-from rsedge_runtime.storage.naming import require_format
-from rsedge_runtime.storage.outputs import new_text
-from rsedge_runtime.storage.staging import Inputs
+from rsedge_runtime.storage.outputs.files import new_text
+from rsedge_runtime.storage.outputs.naming import require_format
+from rsedge_runtime.storage.outputs.staging import Inputs
 
 Result = TypeVar("Result")
 

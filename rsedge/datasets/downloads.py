@@ -13,8 +13,8 @@ from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.progress import bar, log
 from rsedge_runtime.redaction import redact_causes
-from rsedge_runtime.storage.folders import set_aside
-from rsedge_runtime.storage.outputs import new_file
+from rsedge_runtime.storage.outputs.files import new_file
+from rsedge_runtime.storage.outputs.folders import set_aside
 
 _HUB = "https://huggingface.co/datasets"
 _PATIENCE_SECONDS, _CHUNK_BYTES = 30, 1 << 20

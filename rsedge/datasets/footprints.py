@@ -9,8 +9,8 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from rsedge_runtime.imagery.georeference import transformer
-from rsedge_runtime.imagery.images import open_raster
+from rsedge_runtime.imagery.geo.georeference import transformer
+from rsedge_runtime.imagery.open import open_raster
 from rsedge_runtime.imagery.readers.base import Window
 from rsedge_runtime.progress import track
 

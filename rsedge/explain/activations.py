@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from rsedge.checkpoints import Checkpoint
+from rsedge.checkpoint import Checkpoint
 from rsedge.evaluation import normalise
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import listing

@@ -5,7 +5,7 @@ import io
 
 from rsedge.report.markup import Html, scrolling, table, tag
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.imagery.images import thumbnail
+from rsedge_runtime.imagery.open import thumbnail
 from rsedge_runtime.inference.evaluation import ClassFigures, Evaluation, Mistake
 
 _THUMBNAIL = 160

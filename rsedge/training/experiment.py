@@ -8,23 +8,23 @@ import numpy as np
 import torch
 from torch import nn
 
-from rsedge.checkpoints import Description, save_checkpoint
+from rsedge.checkpoint import Description, save_checkpoint
 from rsedge.evaluation import evaluate_network, logits_of
 from rsedge.models import weights
 from rsedge.models.spec import ModelSpec
 from rsedge.runs import CHECKPOINT, MODEL_LABELLED, RUN, write_split
-from rsedge.training.data.examples import Examples
+from rsedge.training.config import RANDOM_WEIGHTS, Settings
+from rsedge.training.data.image_cache import Material
 from rsedge.training.data.imbalance import shift_biases
-from rsedge.training.data.material import Material
+from rsedge.training.data.sampler import Examples
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.hardware import detect_hardware
 from rsedge.training.loop.trainer import Trainer
 from rsedge.training.metrics import Metrics
 from rsedge.training.planning import Plan, with_unlabelled
 from rsedge.training.recipes.base import Recipe
-from rsedge.training.settings import RANDOM_WEIGHTS, Settings
-from rsedge.training.teaching import Teaching
-from rsedge.training.unlabelled.self_training import SelfTraining, write_table
+from rsedge.training.self_training.sampler import SelfTraining, write_table
+from rsedge.training.supervision import Teaching
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.errors import first_line, listing

@@ -5,8 +5,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from rsedge.training.settings import Settings
-from rsedge.training.teachers.naming import trained_checkpoint
+from rsedge.training.config import Settings
+from rsedge.training.distillation.naming import trained_checkpoint
 from rsedge_runtime.datasets import Dataset, files_of
 from rsedge_runtime.datasets.copies import file_digest
 from rsedge_runtime.device.cores import usable_cores

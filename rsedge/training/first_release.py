@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from rsedge.models import model_spec
+from rsedge.training.config import ALL_BANDS, Settings
 from rsedge.training.data.normalisation import are_pictures
 from rsedge.training.planning import Plan, make_plan
 from rsedge.training.recipes.length import default_epochs
-from rsedge.training.settings import ALL_BANDS, Settings
 from rsedge_runtime.datasets import Data, Dataset, read_dataset
 from rsedge_runtime.datasets.folders import read_folders
 from rsedge_runtime.storage.files import is_container, list_files

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rsedge.runs import METRICS
-from rsedge.training.settings import Settings
+from rsedge.training.config import Settings
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.inference.evaluation import RESULT_FORMAT_VERSION, Evaluation
 from rsedge_runtime.storage import records
-from rsedge_runtime.storage.outputs import new_file
+from rsedge_runtime.storage.outputs.files import new_file
 
 
 @dataclass(frozen=True)

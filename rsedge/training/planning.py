@@ -3,20 +3,20 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rsedge.checkpoints import Description
+from rsedge.checkpoint import Description
 from rsedge.datasets.chipping.naming import tile_of
 from rsedge.models import model_spec
 from rsedge.models.spec import ModelSpec, plain_options
+from rsedge.training.config import DEFAULT_TRAIN_RATIO, RANDOM_WEIGHTS, Settings
 from rsedge.training.data.imbalance import Imbalance
 from rsedge.training.data.normalisation import fit_preprocessing
+from rsedge.training.distillation.students import size_to_shrink_from
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.recipes.fast import FastRecipe, fast_recipe, for_few_pictures
 from rsedge.training.recipes.length import default_size
 from rsedge.training.recipes.paper import paper_recipe, protocol_of
 from rsedge.training.recipes.shrinking import ShrinkingRecipe
 from rsedge.training.recipes.tagging import TaggingRecipe
-from rsedge.training.settings import DEFAULT_TRAIN_RATIO, RANDOM_WEIGHTS, Settings
-from rsedge.training.teachers.students import size_to_shrink_from
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset, class_names
 from rsedge_runtime.imagery.preprocessing import with_reading

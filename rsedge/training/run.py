@@ -14,19 +14,23 @@ from rsedge.models.weights import require_file
 from rsedge.openmp import short_spins
 from rsedge.runs import RUN, checkpoint_path
 from rsedge.training import first_release
+from rsedge.training.config import NO_IMAGES, RANDOM_WEIGHTS, Settings
 from rsedge.training.data.leaks import Pictures, without_leaks
 from rsedge.training.data.splits import SplitRules, list_scenes, split
+from rsedge.training.distillation.naming import stored_name
+from rsedge.training.distillation.provenance import (
+    refuse_seen_test_set,
+    seen_files,
+    starts_from_a_run,
+)
 from rsedge.training.experiment import Experiment
 from rsedge.training.fingerprints import content_fingerprint, fingerprint
 from rsedge.training.loop.distributed import ProcessGroup, process_group
 from rsedge.training.loop.hardware import reusing_memory
 from rsedge.training.metrics import Metrics, Repeats
 from rsedge.training.planning import make_plan
-from rsedge.training.resuming import ResumableRun
-from rsedge.training.settings import NO_IMAGES, RANDOM_WEIGHTS, Settings
-from rsedge.training.teachers.naming import stored_name
-from rsedge.training.teachers.provenance import refuse_seen_test_set, seen_files, starts_from_a_run
-from rsedge.training.unlabelled.pool import list_unlabelled
+from rsedge.training.resume import ResumableRun
+from rsedge.training.self_training.pool import list_unlabelled
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.datasets import Data, Dataset, files_of
 from rsedge_runtime.progress import log

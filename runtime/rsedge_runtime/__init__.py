@@ -36,16 +36,17 @@ if TYPE_CHECKING:
         Validation,
         Verification,
     )
+    from .classifier import Classifier
     from .datasets import Dataset, Scene
     from .device.cuda import Gpu
     from .device.jetson import Jetson
     from .device.machine import Machine
     from .errors import BackendError, BundleError, ImageError, RsedgeError
     from .imagery.bands import Bands
-    from .imagery.positions import Position
+    from .imagery.geo.positions import Position
     from .imagery.preprocessing import Preprocessing
     from .imagery.sources import ImageSource
-    from .inference.classifier import Classifier
+    from .inference.conformal import Keeping
     from .inference.evaluation import (
         ClassFigures,
         ConfidenceBin,
@@ -53,9 +54,8 @@ if TYPE_CHECKING:
         ExitUse,
         Mistake,
     )
-    from .inference.keeping import Keeping
-    from .inference.live import LiveStream
     from .inference.prediction import Prediction
+    from .inference.streams.live import LiveStream
     from .mapping import map_archive, map_raster
     from .mapping.scene_map import Mapped, SceneMap
 
@@ -122,13 +122,13 @@ _HOMES = {
     "device.machine": "Machine",
     "errors": "BackendError BundleError ImageError RsedgeError",
     "imagery.bands": "Bands",
-    "imagery.positions": "Position",
+    "imagery.geo.positions": "Position",
     "imagery.preprocessing": "Preprocessing",
     "imagery.sources": "ImageSource",
-    "inference.classifier": "Classifier",
+    "classifier": "Classifier",
     "inference.evaluation": "ClassFigures ConfidenceBin Evaluation ExitUse Mistake",
-    "inference.keeping": "Keeping",
-    "inference.live": "LiveStream",
+    "inference.conformal": "Keeping",
+    "inference.streams.live": "LiveStream",
     "inference.prediction": "Prediction",
     "mapping": "map_archive map_raster",
     "mapping.scene_map": "Mapped SceneMap",

@@ -7,7 +7,7 @@ from tests.export.imported import traced_quickly
 @pytest.fixture
 def quick_tracing(monkeypatch):
     """For the tests of what is read from a file, and not of how a module becomes a graph."""
-    monkeypatch.setattr("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly)
+    monkeypatch.setattr("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly)
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def quick_writing(monkeypatch):
         return np.random.default_rng(0).uniform(black, white, shape).astype(model.dtype)
 
     monkeypatch.setattr("rsedge_export.isolation._in_child", True)
-    monkeypatch.setattr("rsedge_export.packaging.self_check.generated_images", noise)
+    monkeypatch.setattr("rsedge_export.bundle.self_check.generated_images", noise)
 
 
 @pytest.fixture

@@ -7,9 +7,9 @@ import pytest
 from rsedge import train
 from rsedge.runs import read_split
 from rsedge_export import ExportError, export, package
+from rsedge_export.bundle.validation import Plan
 from rsedge_export.cascading import _was_validated_by
-from rsedge_export.checks.roles import assign_trust_roles
-from rsedge_export.packaging.validating import Plan
+from rsedge_export.splits import assign_trust_roles
 from rsedge_runtime import Bands, Classifier, Preprocessing, RsedgeError
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import Dataset, read_dataset

@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from rsedge.runs import CHECKPOINT, METRICS, RUN, clear_unfinished, gather
-from rsedge_runtime.storage.inventories import INVENTORY
+from rsedge_runtime.storage.outputs.inventories import INVENTORY
 from tests.standins import ROOT, snapshot
 
 

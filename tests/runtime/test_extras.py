@@ -5,7 +5,7 @@ import pytest
 from rsedge_runtime import Preprocessing, extras
 from rsedge_runtime.extras import installed_version, load
 from rsedge_runtime.imagery.inputs import Inputs
-from rsedge_runtime.imagery.rendering import Rendering
+from rsedge_runtime.imagery.transforms.rendering import Rendering
 
 
 @pytest.mark.parametrize("name", ["numpy", "pillow", "onnxruntime", "nvidia-ml-py"])

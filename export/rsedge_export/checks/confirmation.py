@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from rsedge_export.checks.diagnosis import FEW_SCENES, MOST_SCENES, Candidate, Diagnosis, Slip
-from rsedge_export.checks.roles import at_most
 from rsedge_export.checks.samples import Sample, Samples, load_sample
 from rsedge_export.description.guesses import INSIST, Guess
 from rsedge_export.description.reading import SceneReader
 from rsedge_export.errors import ExportError
+from rsedge_export.splits import at_most
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.datasets import Data

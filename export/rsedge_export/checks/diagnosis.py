@@ -13,9 +13,9 @@ from scipy.optimize import linear_sum_assignment
 
 from rsedge_export.checks.samples import Sample
 from rsedge_export.description.classes import natural_order
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.guesses import NORMALISATIONS, class_argument, input_arguments
 from rsedge_export.description.inputs import Evidence
+from rsedge_export.description.model_config import Facts
 from rsedge_export.description.reading import SceneReader
 from rsedge_export.graph.running import run
 from rsedge_export.isolation import isolated

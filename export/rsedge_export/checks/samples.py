@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rsedge_export.checks.roles import ENOUGH_TO_VALIDATE, assign_roles
 from rsedge_export.description.reading import PLAIN_READER, SceneReader
 from rsedge_export.errors import ExportError
+from rsedge_export.splits import ENOUGH_TO_VALIDATE, assign_roles
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.datasets import Dataset, Scenes

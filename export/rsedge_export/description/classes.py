@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.guesses import INSIST, Guess, class_argument
+from rsedge_export.description.model_config import Facts
 from rsedge_export.errors import ExportError
 from rsedge_runtime import arguments
 from rsedge_runtime.datasets import check_class_count, class_names, read_dataset
-from rsedge_runtime.datasets.scenes import canonical
+from rsedge_runtime.datasets.dataset import canonical
 from rsedge_runtime.errors import listing
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.files import is_container

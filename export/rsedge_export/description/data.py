@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.datasets import Data, Dataset, Scenes, read_dataset
-from rsedge_runtime.datasets.scenes import PARTS
+from rsedge_runtime.datasets.dataset import PARTS
 from rsedge_runtime.storage.files import is_container
 from rsedge_runtime.tasks import Task
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.guesses import NORMALISATIONS, Guess, input_arguments
+from rsedge_export.description.model_config import Facts
 from rsedge_export.errors import ExportError
 from rsedge_runtime import Bands, Preprocessing
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from rsedge_export.description.classes import Names, listed_names
-from rsedge_export.description.facts import Facts
+from rsedge_export.description.model_config import Facts
 from rsedge_export.errors import ExportError
 
 MOST_VALUE_CHARACTERS = 10**6  # Python's parser takes several hundred bytes for each

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from rsedge_export.description.facts import Facts
+from rsedge_export.description.model_config import Facts
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.imagery.cropping import ROUNDINGS
-from rsedge_runtime.imagery.resizing import FILTERS
+from rsedge_runtime.imagery.transforms.cropping import ROUNDINGS
+from rsedge_runtime.imagery.transforms.resizing import FILTERS
 
 Process = Callable[[Image.Image], NDArray[np.float32]]  # to bands x height x width
 

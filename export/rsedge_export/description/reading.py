@@ -11,7 +11,7 @@ from rsedge_runtime.datasets import Dataset, Scene
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import Pixels
-from rsedge_runtime.imagery.rendering import Rendering
+from rsedge_runtime.imagery.transforms.rendering import Rendering
 
 
 class RunSplit(Dataset):

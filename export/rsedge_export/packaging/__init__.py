@@ -1,1 +1,1 @@
-"""Finished graphs, in the form that a device takes."""
+"""Packaging a bundle for a host that runs models itself."""

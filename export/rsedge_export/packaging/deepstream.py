@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from onnx import ModelProto, TensorProto, helper
 
+from rsedge_export.bundle.resizer import resizer
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphBuilder, GraphView
 from rsedge_export.packaging.hosted import (
@@ -18,7 +19,6 @@ from rsedge_export.packaging.hosted import (
     one_line_each,
     package_kind,
 )
-from rsedge_export.packaging.resizer import resizer
 from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME
 from rsedge_runtime.progress import log
 

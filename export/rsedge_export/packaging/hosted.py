@@ -19,8 +19,8 @@ from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import OUTPUT_NAME, Graph
 from rsedge_runtime.errors import listing
 from rsedge_runtime.progress import log
-from rsedge_runtime.storage.folders import FolderKind
-from rsedge_runtime.storage.inventories import Inventory, as_of
+from rsedge_runtime.storage.outputs.folders import FolderKind
+from rsedge_runtime.storage.outputs.inventories import Inventory, as_of
 
 PROBABILITIES = "probabilities"
 MAX_BATCH = 32

@@ -11,9 +11,9 @@ from rsedge_export.packaging.hosted import NAME, Hosted, plain_name
 from rsedge_runtime import Preprocessing, arguments
 from rsedge_runtime.bundle import BUNDLE, Bundle
 from rsedge_runtime.errors import listing
-from rsedge_runtime.imagery.frames import frame_size_for
+from rsedge_runtime.imagery.transforms.frames import frame_size_for
 from rsedge_runtime.progress import log
-from rsedge_runtime.storage.naming import require_folder_name
+from rsedge_runtime.storage.outputs.naming import require_folder_name
 
 HOSTS = {"triton": triton, "deepstream": deepstream}
 _ANY_VIDEO_MODEL = Preprocessing()  # the host says itself which models it can feed

@@ -2,15 +2,15 @@
 
 from rsedge_export.errors import ExportError
 from rsedge_export.sources.base import Request, Source
-from rsedge_export.sources.lightning import LightningCheckpoint
+from rsedge_export.sources.checkpoints.lightning import LightningCheckpoint
+from rsedge_export.sources.checkpoints.state_dict import StateDict
+from rsedge_export.sources.checkpoints.timm import TimmCheckpoint, TimmFolder
+from rsedge_export.sources.checkpoints.torchvision import TorchvisionCheckpoint
 from rsedge_export.sources.onnx_file import OnnxFile
 from rsedge_export.sources.optimum import OptimumFolder
-from rsedge_export.sources.pt2 import ExportedProgram
-from rsedge_export.sources.pytorch import Module
-from rsedge_export.sources.state_dict import StateDict
-from rsedge_export.sources.timm import TimmCheckpoint, TimmFolder
-from rsedge_export.sources.torchscript import TorchScript
-from rsedge_export.sources.torchvision import TorchvisionCheckpoint
+from rsedge_export.sources.pytorch.module import Module
+from rsedge_export.sources.pytorch.pt2 import ExportedProgram
+from rsedge_export.sources.pytorch.torchscript import TorchScript
 from rsedge_export.sources.transformers import TransformersFolder
 from rsedge_runtime.progress import log
 

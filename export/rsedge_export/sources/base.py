@@ -15,11 +15,11 @@ from torch import nn
 
 from rsedge_export.checks.diagnosis import Variants
 from rsedge_export.description.classes import read_json
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.guesses import Guess
+from rsedge_export.description.model_config import Facts
 from rsedge_export.errors import ExportError
 from rsedge_export.sources import hub
-from rsedge_export.sources.weights import read_checkpoint
+from rsedge_export.sources.checkpoints.weights import read_checkpoint
 from rsedge_runtime import Preprocessing, RsedgeError, arguments
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.imagery.preprocessing import Pixels

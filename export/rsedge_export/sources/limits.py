@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from rsedge_export.errors import ExportError
-from rsedge_runtime.datasets.scenes import MOST_CLASSES
+from rsedge_runtime.datasets.dataset import MOST_CLASSES
 
 _RANGES = {
     re.compile(r"(.*_)?(layers|depths?|blocks|stages|heads|repeats)"): (None, 1000),

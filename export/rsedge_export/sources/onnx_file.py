@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from onnx import ModelProto
 
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.metadata import metadata_facts
+from rsedge_export.description.model_config import Facts
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.foreign import ForeignGraph

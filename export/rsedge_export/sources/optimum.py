@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from rsedge_export.description.classes import read_json
-from rsedge_export.description.facts import Facts
+from rsedge_export.description.model_config import Facts
 from rsedge_export.errors import ExportError
 from rsedge_export.sources import hub
 from rsedge_export.sources.base import Request, stated_in
+from rsedge_export.sources.checkpoints.timm import timm_facts
 from rsedge_export.sources.onnx_file import OnnxFile
 from rsedge_export.sources.processors import Processor
-from rsedge_export.sources.timm import timm_facts
 from rsedge_export.sources.transformers import config_facts
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import listing

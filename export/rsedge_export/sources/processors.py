@@ -7,8 +7,8 @@ import numpy as np
 from PIL import Image
 
 from rsedge_export.description.classes import read_json
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.guesses import input_arguments
+from rsedge_export.description.model_config import Facts
 from rsedge_export.description.probing import probe
 from rsedge_export.errors import ExportError
 from rsedge_export.sources.hub import PROCESSORS

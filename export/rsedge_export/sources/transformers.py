@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from rsedge_export.description.classes import listed_names
-from rsedge_export.description.facts import Facts
+from rsedge_export.description.model_config import Facts
 from rsedge_export.errors import ExportError
 from rsedge_export.sources import hub
 from rsedge_export.sources.base import Network, Request, Source, stated_in
+from rsedge_export.sources.checkpoints.weights import check_weights_in
 from rsedge_export.sources.limits import check_settings
 from rsedge_export.sources.processors import LOCAL, Processor
-from rsedge_export.sources.pytorch import convert
-from rsedge_export.sources.weights import check_weights_in
+from rsedge_export.sources.pytorch.module import convert
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.errors import first_line, listing
 from rsedge_runtime.extras import require

@@ -17,13 +17,13 @@ from rsedge.datasets.chipping.projecting import Projector
 from rsedge.datasets.chipping.writing import all_bands, chip_content
 from rsedge_runtime import ImageError, RsedgeError
 from rsedge_runtime.errors import listing
-from rsedge_runtime.imagery.doubts import Doubts
-from rsedge_runtime.imagery.images import open_raster
+from rsedge_runtime.imagery.input_checks import Doubts
+from rsedge_runtime.imagery.open import open_raster
 from rsedge_runtime.imagery.readers.base import Reader, Window
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.imagery.view import View
 from rsedge_runtime.mapping.options import MapOptions
-from rsedge_runtime.mapping.tiling import tile_in_pixels
+from rsedge_runtime.mapping.tiles.tiling import tile_in_pixels
 from rsedge_runtime.progress import bar, log
 
 MOST_CHIPS = 1_000_000

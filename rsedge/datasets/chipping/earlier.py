@@ -8,12 +8,12 @@ from pathlib import Path
 from rsedge.datasets.chipping.naming import SUMMARY, keys_in, origin_in
 from rsedge.datasets.chipping.writing import all_bands, chip_content
 from rsedge_runtime import ImageError
-from rsedge_runtime.imagery.doubts import Doubts
-from rsedge_runtime.imagery.images import open_raster
+from rsedge_runtime.imagery.input_checks import Doubts
+from rsedge_runtime.imagery.open import open_raster
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.imagery.view import View
 from rsedge_runtime.mapping.options import MapOptions
-from rsedge_runtime.storage.inventories import (
+from rsedge_runtime.storage.outputs.inventories import (
     Inventory,
     as_of,
     as_they_are,

@@ -19,8 +19,8 @@ from rsedge_runtime.mapping.options import MapOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage import records
 from rsedge_runtime.storage.files import is_container
-from rsedge_runtime.storage.folders import FolderKind
-from rsedge_runtime.storage.inventories import Inventory, entries_below, is_as_written
+from rsedge_runtime.storage.outputs.folders import FolderKind
+from rsedge_runtime.storage.outputs.inventories import Inventory, entries_below, is_as_written
 
 DEFAULT_MIN_COVER = 0.75
 _FORMAT_VERSION = 1
@@ -93,7 +93,7 @@ def chips(
     from rsedge.datasets.chipping.earlier import recognise
     from rsedge.datasets.chipping.labels import Labels, read_labels
     from rsedge.datasets.chipping.projecting import Projector
-    from rsedge_runtime.mapping.origins import raster_files
+    from rsedge_runtime.mapping.batch.origins import raster_files
 
     tiling = MapOptions(tile, tile_meters, stride, nodata=nodata, scaled=scaled)
     cover = arguments.number(
@@ -156,7 +156,7 @@ def _rasters(rasters: object, stack: bool) -> list[Location]:
 
 
 def _refuse_bands(files: Sequence[Path]) -> None:
-    from rsedge_runtime.mapping.planning import band_groups
+    from rsedge_runtime.mapping.batch.planning import band_groups
 
     if groups := band_groups(files):
         raise RsedgeError(

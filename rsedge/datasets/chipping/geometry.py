@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from rsedge_runtime.mapping.region import subdivide
+from rsedge_runtime.mapping.tiles.region import subdivide
 
 _MOST_VERTICES = 128
 _LINE_RADIUS = 0.01  # of a pixel

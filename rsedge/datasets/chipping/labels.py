@@ -18,9 +18,9 @@ from rsedge.datasets.chipping.geometry import parts_of
 from rsedge.datasets.chipping.naming import folder_name
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import check_class_count
-from rsedge_runtime.datasets.scenes import canonical
+from rsedge_runtime.datasets.dataset import canonical
 from rsedge_runtime.errors import listing
-from rsedge_runtime.imagery.vectors import Layer, no_system, read_layers, several_layers
+from rsedge_runtime.imagery.geo.vectors import Layer, no_system, read_layers, several_layers
 from rsedge_runtime.progress import log
 
 _REMEDY = "Give `labels` a GeoPackage, a Shapefile, GeoJSON, KML or a zip of one."

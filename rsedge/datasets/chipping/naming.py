@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rsedge_runtime.datasets import Scene
-from rsedge_runtime.datasets.scenes import PARTS
+from rsedge_runtime.datasets.dataset import PARTS
 from rsedge_runtime.imagery.readers.base import Window
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.progress import log

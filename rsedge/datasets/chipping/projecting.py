@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from rsedge.datasets.chipping.geometry import parts_of
 from rsedge.datasets.chipping.labels import Labels
 from rsedge_runtime import ImageError
-from rsedge_runtime.imagery.georeference import transformer
+from rsedge_runtime.imagery.geo.georeference import transformer
+from rsedge_runtime.imagery.geo.vectors import Layer
 from rsedge_runtime.imagery.readers.base import Reader
-from rsedge_runtime.imagery.vectors import Layer
 
 _SAMPLES, _PIECES, _MARGIN = 33, 64, 0.1
 

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from torch import nn
 
 from rsedge.models.spec import ModelSpec
-from rsedge.training.settings import Settings
+from rsedge.training.config import Settings
 from rsedge_runtime.datasets import Scenes, class_names
-from rsedge_runtime.datasets.scenes import classes_of
+from rsedge_runtime.datasets.dataset import classes_of
 from rsedge_runtime.errors import listing
 from rsedge_runtime.progress import log
 

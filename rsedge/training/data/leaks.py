@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from rsedge.training.config import Settings
 from rsedge.training.data.near_duplicates import Thumbnails, duplicate_groups, thumbnail
 from rsedge.training.data.normalisation import raw_preprocessing
-from rsedge.training.settings import Settings
 from rsedge_runtime import ImageError, Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Dataset, Scene, Scenes
+from rsedge_runtime.datasets.dataset import classes_of
 from rsedge_runtime.datasets.loading import prepare_scenes
-from rsedge_runtime.datasets.scenes import classes_of
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.errors import listing
 from rsedge_runtime.imagery.inputs import Inputs

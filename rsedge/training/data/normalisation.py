@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rsedge.training.settings import ALL_BANDS
+from rsedge.training.config import ALL_BANDS
 from rsedge_runtime import Bands, ImageError, Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Scene, Scenes
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.device.cores import usable_cores
-from rsedge_runtime.imagery.doubts import HUGE, Doubts, survey_of
-from rsedge_runtime.imagery.images import is_picture, open_image, open_whole
+from rsedge_runtime.imagery.input_checks import HUGE, Doubts, survey_of
 from rsedge_runtime.imagery.inputs import Inputs
+from rsedge_runtime.imagery.open import is_picture, open_image, open_whole
 from rsedge_runtime.imagery.view import Reading, dtype_name
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import log, track

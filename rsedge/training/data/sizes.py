@@ -8,7 +8,7 @@ from pathlib import Path
 from rsedge_runtime import ImageError
 from rsedge_runtime.datasets import Scenes
 from rsedge_runtime.datasets.sampling import balanced_order
-from rsedge_runtime.imagery.images import open_raster, open_whole
+from rsedge_runtime.imagery.open import open_raster, open_whole
 from rsedge_runtime.imagery.readers.base import Need, Reader
 
 _MEASURED = 32

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from rsedge.datasets.chipping.naming import are_chips
+from rsedge.training.config import DEFAULT_TRAIN_RATIO, Settings
 from rsedge.training.data.leaks import Pictures, without_conflicts
-from rsedge.training.settings import DEFAULT_TRAIN_RATIO, Settings
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, Dataset, Scenes, class_names, read_dataset
-from rsedge_runtime.datasets.labels import SeveralLabelsError
+from rsedge_runtime.datasets.dataset import classes_of
 from rsedge_runtime.datasets.sampling import strata, stratified_split
-from rsedge_runtime.datasets.scenes import classes_of
+from rsedge_runtime.datasets.tables.labels.single_label import SeveralLabelsError
 from rsedge_runtime.errors import listing
 from rsedge_runtime.extras import require
 from rsedge_runtime.progress import log

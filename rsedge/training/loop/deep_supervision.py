@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor, nn
 
-from rsedge.checkpoints import Description
+from rsedge.checkpoint import Description
 from rsedge.models.bimobilenet import BilinearPooling
 
 _FEATURES = 256

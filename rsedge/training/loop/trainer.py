@@ -16,7 +16,9 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from rsedge.evaluation import classifier_inputs, normalise
 from rsedge.models.spec import ModelSpec
-from rsedge.training.data.examples import Augmented, Course
+from rsedge.training.data.sampler import Augmented, Course
+from rsedge.training.distillation.features import Hints
+from rsedge.training.distillation.teacher import Teacher, distillation_loss
 from rsedge.training.loop.deep_supervision import AuxiliaryClassifiers
 from rsedge.training.loop.depthwise import fast_depthwise
 from rsedge.training.loop.distributed import ProcessGroup
@@ -25,13 +27,11 @@ from rsedge.training.loop.freezing import frozen
 from rsedge.training.loop.hardware import Hardware
 from rsedge.training.metrics import Epoch
 from rsedge.training.planning import Plan
-from rsedge.training.teachers.hints import Hints
-from rsedge.training.teachers.trained import Teacher, distillation_loss
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.backends.exits import exit_logits
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.progress import bar, log
-from rsedge_runtime.storage.outputs import new_file
+from rsedge_runtime.storage.outputs.files import new_file
 from rsedge_runtime.tasks import TASKS
 
 _NORM_IMAGES, _VALIDATIONS = 1024, 10

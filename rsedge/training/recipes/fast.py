@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torchvision.transforms import v2
 
 from rsedge.models.spec import ModelSpec
+from rsedge.training.config import RANDOM_WEIGHTS, Settings
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.recipes.length import default_epochs
-from rsedge.training.settings import RANDOM_WEIGHTS, Settings
 from rsedge_runtime import Preprocessing
 
 _WARM_UP_SHARE = 0.1

@@ -8,8 +8,8 @@ from torchvision.transforms import v2
 
 from rsedge.models import REGISTRY
 from rsedge.models.spec import ModelSpec, Protocol
+from rsedge.training.config import Settings
 from rsedge.training.recipes.base import Recipe
-from rsedge.training.settings import Settings
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.errors import listing
 

@@ -19,8 +19,8 @@ from ..device.cores import usable_cores
 from ..device.cuda import Cuda, Gpu
 from ..device.machine import Machine, describe_machine
 from ..errors import BackendError
-from ..imagery.fitting import fit
 from ..imagery.preprocessing import Pixels
+from ..imagery.transforms.to_input import fit
 from ..imagery.view import Cutout
 from .batch import Batch, Second
 from .exits import Answers, Budget, Output, Policy, Scores, Stages, resolved, thresholds_for

@@ -15,9 +15,9 @@ from ..bundle.manifest import PRECISIONS
 from ..datasets import Data, evaluation_set
 from ..datasets.sampling import balanced_order
 from ..errors import BackendError, RsedgeError
-from ..imagery.frames import frame_size_for
 from ..imagery.preprocessing import with_reading
-from ..imagery.rendering import Rendering
+from ..imagery.transforms.frames import frame_size_for
+from ..imagery.transforms.rendering import Rendering
 from ..progress import track
 from .budgets import measure_budgets
 from .isolation import in_fresh_process

@@ -13,7 +13,7 @@ from ..backends import open_backend
 from ..backends.exits import Answers
 from ..device.contention import ProcessorClock
 from ..inference.evaluation import ExitUse
-from ..inference.judging import calibrated
+from ..inference.postprocess import calibrated
 from ..parallel import ordered_map
 from .measure import Case
 from .results import BudgetResult

@@ -13,6 +13,7 @@ import numpy as np
 from ..backends.base import Backend, DeviceTime, RunOptions
 from ..backends.batch import Batch
 from ..bundle import Bundle
+from ..classifier import Classifier, evaluate_scenes
 from ..datasets import Scenes
 from ..datasets.loading import prepare_scenes
 from ..device.contention import ProcessorClock
@@ -20,11 +21,10 @@ from ..device.machine import peak_memory_mb
 from ..device.sensors import open_sensor
 from ..imagery.inputs import Inputs
 from ..imagery.preprocessing import Preprocessing
-from ..imagery.rendering import Rendering
-from ..imagery.resizing import resize
-from ..inference.classifier import Classifier, evaluate_scenes
+from ..imagery.transforms.rendering import Rendering
+from ..imagery.transforms.resizing import resize
 from ..inference.evaluation import ExitUse
-from ..inference.judging import calibrated
+from ..inference.postprocess import calibrated
 from ..parallel import batched
 from .conditions import summarise, timeline, watching
 from .results import BenchmarkResult, GpuTime, Latency

@@ -11,7 +11,7 @@ from ..datasets import Scene
 from ..datasets.loading import prepare_scenes
 from ..imagery.inputs import Inputs
 from ..imagery.preprocessing import Preprocessing, with_reading
-from ..imagery.rendering import Rendering
+from ..imagery.transforms.rendering import Rendering
 
 
 def prepared(

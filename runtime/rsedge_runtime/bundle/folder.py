@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from .. import arguments
 from ..errors import BundleError, listing
 from ..imagery.preprocessing import Pixels
-from ..storage.folders import FolderKind
-from ..storage.inventories import Inventory, as_they_are, listed_in
+from ..storage.outputs.folders import FolderKind
+from ..storage.outputs.inventories import Inventory, as_they_are, listed_in
 from ..storage.records import NewerFormatError
 from ..tasks import TASKS, Task
 from .manifest import NOVELTY_NAME, PRECISIONS, Graph, Manifest, StoredFile

@@ -1,8 +1,7 @@
 """Labelled scenes: listing, sampling and loading them."""
 
 from .data import Data
-from .listing import files_of, path_cell, read_dataset, read_written, write_csv
-from .scenes import (
+from .dataset import (
     Dataset,
     Scene,
     Scenes,
@@ -11,6 +10,7 @@ from .scenes import (
     class_names,
     evaluation_set,
 )
+from .listing import files_of, path_cell, read_dataset, read_written, write_csv
 
 __all__ = [
     "Data",

@@ -11,7 +11,7 @@ from ..imagery.failures import reading
 from ..imagery.sources import read_bytes
 from ..parallel import ordered_map
 from ..progress import track
-from .scenes import Scene, Scenes
+from .dataset import Scene, Scenes
 
 
 def file_digest(path: Path) -> bytes:

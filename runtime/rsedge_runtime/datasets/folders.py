@@ -9,7 +9,7 @@ from pathlib import Path
 from ..errors import RsedgeError, listing
 from ..progress import log
 from ..storage.files import is_unicode
-from .scenes import PARTS, Dataset, Scene, by_part, canonical, go_together
+from .dataset import PARTS, Dataset, Scene, by_part, canonical, go_together
 
 _MOST_STRAYS = 5
 # In `columns`, folder1 is the top level, and "folder" is the one that each image lies in.

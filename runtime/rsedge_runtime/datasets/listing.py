@@ -11,9 +11,7 @@ from ..imagery.finding import band_files, list_images, scene_folders, warn_of_ba
 from ..storage.files import is_container, is_file, is_unicode
 from ..storage.tables import trimmed, write_row
 from .data import Data
-from .folders import is_level, read_folders
-from .labels import SeveralLabelsError, labelled_scenes
-from .scenes import (
+from .dataset import (
     PARTS,
     Dataset,
     Scene,
@@ -23,7 +21,9 @@ from .scenes import (
     class_names,
     go_together,
 )
-from .table import NoLabelsError, Table, listed_scenes, read_table
+from .folders import is_level, read_folders
+from .tables.labels.single_label import SeveralLabelsError, labelled_scenes
+from .tables.table import NoLabelsError, Table, listed_scenes, read_table
 
 # Hugging Face's and Roboflow's, which lie among the images that they label.
 _OWN_TABLES = ("metadata.csv", "metadata.jsonl", "_classes.csv")

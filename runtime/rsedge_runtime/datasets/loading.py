@@ -8,7 +8,7 @@ from ..imagery.inputs import Inputs
 from ..imagery.preprocessing import Pixels, Preprocessing
 from ..parallel import ordered_map
 from ..progress import track
-from .scenes import Scene
+from .dataset import Scene
 
 
 def prepare_scenes(

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import chain, zip_longest
 
-from .scenes import Scene, Scenes
+from .dataset import Scene, Scenes
 
 
 def stratified_split(scenes: Sequence[Scene], share: float, seed: int) -> tuple[Scenes, Scenes]:

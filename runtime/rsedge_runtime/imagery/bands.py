@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from .. import arguments
 from ..errors import listing
-from .doubts import Doubts
-from .fitting import no_data
-from .images import open_image
+from .input_checks import Doubts
+from .open import open_image
 from .sources import ImageSource
+from .transforms.to_input import no_data
 from .view import Reading
 
 DTYPES = ("uint8", "uint16", "int16", "float32")

@@ -13,13 +13,13 @@ from PIL import Image
 
 from ..errors import ImageError, RsedgeError
 from ..extras import load
-from .doubts import Doubts, Scale
 from .failures import lightened, reading
-from .fitting import Pixels, Shrinker, fit, least_decoded, no_data
-from .images import open_image
-from .rendering import Rendering
-from .resizing import resize, size_of
+from .input_checks import Doubts, Scale
+from .open import open_image
 from .sources import ImageSource, Stack, read_bytes
+from .transforms.rendering import Rendering
+from .transforms.resizing import resize, size_of
+from .transforms.to_input import Pixels, Shrinker, fit, least_decoded, no_data
 from .view import Cutout, Reading, View
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from .. import arguments
 from ..errors import ImageError, listing
 from .bands import Bands
-from .cropping import MODES, ROUNDINGS
-from .fitting import Pixels as Pixels
 from .inputs import Inputs
-from .resizing import FILTERS
 from .sources import ImageSource
+from .transforms.cropping import MODES, ROUNDINGS
+from .transforms.resizing import FILTERS
+from .transforms.to_input import Pixels as Pixels
 
 _CROP_RATIOS = 0.25, 2
 

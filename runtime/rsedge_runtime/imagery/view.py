@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ..errors import ImageError, RsedgeError
-from . import doubts
-from .doubts import PATCHES, Doubts, Scale
+from . import input_checks
 from .failures import reading
+from .input_checks import PATCHES, Doubts, Scale
 from .readers import open_reader
 from .readers.base import Block, Mask, Need, Reader, Request, Window, shape_of
-from .rendering import Rendering, for_display, typed
 from .sources import path_of
+from .transforms.rendering import Rendering, for_display, typed
 
 if TYPE_CHECKING:
     from .bands import Bands
@@ -108,14 +108,16 @@ class View:
         picture = self.reader.picture(least)
         if picture is not None and picture.format not in ("JPEG", "MPO"):
             corners = ((x, y) for x in (0, -1) for y in (0, -1))
-            if any(doubts.may_be_collar(picture.getpixel(corner)) for corner in corners):
-                self._examine((doubts.survey_of(np.asarray(picture)), None))
+            if any(input_checks.may_be_collar(picture.getpixel(corner)) for corner in corners):
+                self._examine((input_checks.survey_of(np.asarray(picture)), None))
         return picture
 
     def whole(self) -> Cutout:
         """`survey` and `read` in one, for a source that fits in memory."""
         values, gaps = self.stored(self.window)
-        self._examine((doubts.survey_of(values), None if gaps is None else doubts.survey_of(gaps)))
+        self._examine(
+            (input_checks.survey_of(values), None if gaps is None else input_checks.survey_of(gaps))
+        )
         return self._converted((values, gaps))
 
     def read(self, window: Window) -> Cutout:
@@ -129,7 +131,7 @@ class View:
 
     def survey(self, window: Window, is_wanted: Callable[[Window], bool] = bool) -> None:
         """Look at a few patches for what needs a warning or an error, before the work starts."""
-        (rows, height), (columns, width) = (doubts.patch_starts(*ends) for ends in window)
+        (rows, height), (columns, width) = (input_checks.patch_starts(*ends) for ends in window)
         values = np.zeros((PATCHES, height, PATCHES, width, len(self._bands)), self.reader.dtype)
         gaps = np.ones(values.shape, bool)
         for row, column in np.ndindex(PATCHES, PATCHES):
@@ -203,7 +205,7 @@ class View:
 
     def _converted(self, block: Block) -> Cutout:
         values, gaps = block
-        if (fill := doubts.fill_of(values, gaps)) is not None:
+        if (fill := input_checks.fill_of(values, gaps)) is not None:
             self._suggest_nodata(f"it holds the fill value {fill:.8g}", fill)
         # As in GDAL, a pixel has data unless every band lacks it: a dark one may well be 0 in one.
         valid = None if gaps is None else _any_band(~gaps)
@@ -228,7 +230,7 @@ class View:
 
     def _examine(self, survey: Block) -> None:
         stored, gaps = survey
-        if not self._has_palette and (collar := doubts.collar_of(stored, gaps)) is not None:
+        if not self._has_palette and (collar := input_checks.collar_of(stored, gaps)) is not None:
             self._suggest_nodata(f"it has a collar of the value {collar:g}", collar)
         values = self.physical(stored)
         known = values.ravel() if gaps is None else values[~np.broadcast_to(gaps, values.shape)]
@@ -244,7 +246,7 @@ class View:
         scale, rendering = self._how.scale, self._how.rendering
         if self._how.bands is None and not self._has_palette:
             levels = rendering.scale(known.reshape(-1, 1, 1))  # or an error, with a range to try
-            if rendering.value_range and known.any() and doubts.is_out_of_range(levels):
+            if rendering.value_range and known.any() and input_checks.is_out_of_range(levels):
                 return f"`value_range=({typed(rendering.value_range)})`"
         if scale and known.any() and scale.excludes(known):
             return f"the training data's {scale.low:.5g} to {scale.high:.5g}"

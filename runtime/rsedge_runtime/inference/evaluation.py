@@ -12,7 +12,7 @@ from ..datasets import Scene
 from ..tasks import SINGLE_LABEL, Task
 from ..tasks.base import Marks
 from ..tasks.metrics import wilson_interval
-from .keeping import Keeping
+from .conformal import Keeping
 
 _MOST_MISTAKES, _BINS = 24, 15
 RESULT_FORMAT_VERSION = 1  # of every result JSON: evaluate, benchmark and a run's metrics

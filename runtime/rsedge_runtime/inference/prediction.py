@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from ..imagery.positions import Position
+from ..imagery.geo.positions import Position
 
 
 @dataclass(frozen=True, eq=False)

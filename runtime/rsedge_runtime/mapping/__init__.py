@@ -8,13 +8,13 @@ from typing import Any
 
 from .. import arguments
 from ..bundle import Bundle
+from ..classifier import Classifier
 from ..errors import RsedgeError
 from ..extras import require
-from ..imagery.rendering import Rendering
 from ..imagery.sources import Location, location, stacked
-from ..inference.classifier import Classifier
+from ..imagery.transforms.rendering import Rendering
 from ..storage.files import is_container
-from ..storage.naming import file_name, require_folder_name
+from ..storage.outputs.naming import file_name, require_folder_name
 from .options import MapOptions
 from .scene_map import Mapped, SceneMap
 
@@ -84,7 +84,7 @@ def map_raster(
         layer=layer,
         unknown=unknown,
     )
-    from .runner import inputs_of
+    from .batch.mapper import inputs_of
     from .single import classify_here, make_map
     from .writers import new_map
 
@@ -177,7 +177,7 @@ def map_archive(
         unknown=unknown,
         scheduler=scheduler,
     )
-    from .runner import Mapper
+    from .batch.mapper import Mapper
 
     sources = scenes_of(rasters, stack)
     mapper = Mapper(Bundle.open(bundle), options, settings, scheduler, overwrite)
@@ -202,7 +202,7 @@ def map_options(
 ) -> MapOptions:
     """The arguments, checked; and that this Python has what they need."""
     require("Mapping", "geo", *(["cluster"] if scheduler else []), also=("pyproj", "shapely"))
-    from .area import Area
+    from .tiles.area import Area
 
     layers = () if layer is None else arguments.several("layer", layer, arguments.text)
     if layers and area is None:

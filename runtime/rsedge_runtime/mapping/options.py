@@ -7,11 +7,11 @@ from .. import arguments
 from ..bundle.manifest import Manifest
 from ..errors import RsedgeError
 from ..imagery.preprocessing import nodata_value
-from ..imagery.rendering import Rendering
-from ..inference.judging import require_unknown
+from ..imagery.transforms.rendering import Rendering
+from ..inference.postprocess import require_unknown
 
 if TYPE_CHECKING:  # which needs the geo extra
-    from .area import Area
+    from .tiles.area import Area
 
 
 @dataclass(frozen=True)

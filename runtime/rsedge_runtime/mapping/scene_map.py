@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import RsedgeError
-from .grid import Grid, TileRow, blend
+from .tiles.grid import Grid, TileRow, blend
 
 if TYPE_CHECKING:  # `SceneMap` imports without rasterio
-    from ..imagery.georeference import Georeference
+    from ..imagery.geo.georeference import Georeference
 
 NO_DATA = -1
 
@@ -62,7 +62,7 @@ class Mapped:
 def assemble(
     classes: tuple[str, ...], grid: Grid, place: "Georeference", rows: Iterator[TileRow]
 ) -> SceneMap:
-    from .ground import pixel_areas
+    from .tiles.ground import pixel_areas
 
     shape = grid.rows.cells, grid.columns.cells
     labels, confidence = np.full(shape, NO_DATA, np.int32), np.zeros(shape, np.float32)

@@ -4,20 +4,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePath
 
+from ..classifier import Classifier
 from ..errors import ImageError, RsedgeError
-from ..imagery.doubts import Doubts
+from ..imagery.input_checks import Doubts
 from ..imagery.inputs import reading_for
 from ..imagery.preprocessing import Preprocessing, with_reading
 from ..imagery.readers.base import Need
 from ..imagery.sources import Location
 from ..imagery.view import View, open_view
-from ..inference.classifier import Classifier
 from ..progress import log, track
-from .grid import Grid, TileRow
 from .options import MapOptions
-from .rows import classify_rows
 from .scene_map import SceneMap, assemble
-from .tiling import lay_grid
+from .tiles.grid import Grid, TileRow
+from .tiles.rows import classify_rows
+from .tiles.tiling import lay_grid
 from .writers import Writer, require_place
 
 # Classifies all the rows of an open raster, here or on a cluster.

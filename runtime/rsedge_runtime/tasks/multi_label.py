@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..datasets import Dataset, Scene, class_indices, read_dataset
-from ..datasets.scenes import classes_of
-from ..datasets.tags import tagged_scenes
+from ..datasets.dataset import classes_of
+from ..datasets.tables.labels.multi_label import tagged_scenes
 from .base import Array, Marks, Task
 from .metrics import average_precision, threshold_for_f1
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..datasets import Dataset, Scene, class_indices, read_dataset
-from ..datasets.labels import labelled_scenes
+from ..datasets.tables.labels.single_label import labelled_scenes
 from .base import Array, Marks, Task
 
 

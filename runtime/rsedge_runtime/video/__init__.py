@@ -8,7 +8,7 @@ from contextlib import closing
 from .. import arguments
 from ..extras import require
 from ..imagery.failures import reading
-from ..imagery.positions import Position
+from ..imagery.geo.positions import Position
 from ..imagery.preprocessing import Pixels
 from ..imagery.sources import refuse_url
 

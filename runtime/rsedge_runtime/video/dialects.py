@@ -3,7 +3,7 @@
 import re
 from enum import Enum
 
-from ..imagery.positions import Position
+from ..imagery.geo.positions import Position
 
 
 class NoPosition(Enum):

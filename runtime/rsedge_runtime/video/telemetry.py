@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from ..errors import ImageError, RsedgeError, listing
-from ..imagery.positions import Position
+from ..imagery.geo.positions import Position
 from ..progress import log
 from . import cues
 from .container import open_video, scan_clock

@@ -1,7 +1,7 @@
 from collections import Counter
 from pathlib import Path
 
-from rsedge_export.checks.roles import assign_roles, without_trained_tests
+from rsedge_export.splits import assign_roles, without_trained_tests
 from rsedge_runtime.datasets import Dataset, Scene
 
 

@@ -5,7 +5,7 @@ from timm.utils import natural_key
 
 from rsedge_export import ExportError
 from rsedge_export.description.classes import choose_classes, natural_order
-from rsedge_export.description.facts import Facts
+from rsedge_export.description.model_config import Facts
 from rsedge_runtime import RsedgeError
 from tests.export.imported import write_colours
 

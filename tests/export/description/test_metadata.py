@@ -1,7 +1,7 @@
 import pytest
 
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.metadata import metadata_facts
+from rsedge_export.description.model_config import Facts
 from rsedge_runtime import RsedgeError
 from tests.fuzzing import accepted
 

@@ -8,7 +8,7 @@ from rsedge_export.description.reading import RunSplit, SceneReader
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import Scene
-from rsedge_runtime.imagery.rendering import Rendering
+from rsedge_runtime.imagery.transforms.rendering import Rendering
 from tests.export.imported import COLOURS, NAMES, PLAIN, brightest, write_onnx
 from tests.standins import write_raster
 

@@ -8,7 +8,7 @@ from rsedge.models.blocks import SqueezeExcitation
 from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.running import run
 from rsedge_export.precisions.int8 import cpu
-from rsedge_export.sources.pytorch import PixelNetwork
+from rsedge_export.sources.pytorch.module import PixelNetwork
 from tests.export.precisions.int8.test_layouts import operators_that_run, quantised
 from tests.standins import PREPROCESSING, block, graph_of, load
 

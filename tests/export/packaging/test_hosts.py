@@ -17,7 +17,7 @@ from rsedge_export.packaging.hosted import one_line_each, plain_name
 from rsedge_runtime import BundleError, Classifier, Preprocessing, RsedgeError
 from rsedge_runtime.backends.tensorrt.building import BuildOptions, _Job
 from rsedge_runtime.bundle import MANIFEST, Bundle
-from rsedge_runtime.storage.inventories import INVENTORY
+from rsedge_runtime.storage.outputs.inventories import INVENTORY
 from tests.export.imported import COLOURS, brightest, write_onnx
 from tests.nvinfer import Nvinfer
 from tests.rtx import import_rtx

@@ -16,8 +16,8 @@ import torch
 import torchvision
 from torchvision import transforms
 
-from rsedge_export.description.facts import Facts
 from rsedge_export.description.inputs import Evidence
+from rsedge_export.description.model_config import Facts
 from rsedge_export.sources import open_source
 from rsedge_export.sources.base import Request
 from rsedge_runtime import Bands, Classifier

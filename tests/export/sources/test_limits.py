@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from rsedge import load_checkpoint
-from rsedge.checkpoints import Description, save_checkpoint
+from rsedge.checkpoint import Description, save_checkpoint
 from rsedge_export import export
 from rsedge_export.sources import open_source
 from rsedge_export.sources.base import Request

@@ -99,7 +99,7 @@ def test_verbose_says_what_was_chosen_and_why(
     rsedge, bundle, run, scenes, images, tmp_path, monkeypatch, command, said
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly)
+    monkeypatch.setattr("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly)
     raster = write_raster(tmp_path / "a.tif", mosaic(images)[0], **UTM)
     places = {"bundle": bundle, "run": run, "scenes": scenes, "image": images[0], "raster": raster}
     printed = rsedge(*(word.format(**places) for word in command.split())).stderr

@@ -7,7 +7,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from rsedge.cli.download import command
+from rsedge.cli.commands.download import command
 from rsedge.datasets.downloads import DOWNLOADS
 from rsedge_runtime.datasets import read_dataset
 from tests.standins import write_images

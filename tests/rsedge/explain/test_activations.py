@@ -5,7 +5,7 @@ from PIL import Image
 from torch import nn
 
 from rsedge import create_model, load_checkpoint
-from rsedge.checkpoints import Checkpoint
+from rsedge.checkpoint import Checkpoint
 from rsedge.evaluation import features_and_logits
 from rsedge.explain.activations import activation_map
 from rsedge.explain.plots import draw_activation

@@ -7,9 +7,9 @@ from PIL import Image
 from rsedge import train
 from rsedge.models import model_spec
 from rsedge.training import first_release, planning
+from rsedge.training.config import Settings
 from rsedge.training.loop import forecast
 from rsedge.training.planning import make_plan
-from rsedge.training.settings import Settings
 from rsedge_runtime.datasets import Dataset, Scene
 
 

@@ -8,10 +8,10 @@ import torch
 from rsedge import create_model, load_checkpoint, train
 from rsedge.models import REGISTRY
 from rsedge.runs import read_split
+from rsedge.training.config import Settings
 from rsedge.training.experiment import Experiment
 from rsedge.training.metrics import Metrics
 from rsedge.training.recipes.paper import paper_recipe
-from rsedge.training.settings import Settings
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Scene
 

@@ -7,8 +7,8 @@ from PIL import Image
 
 from rsedge import train
 from rsedge.runs import read_split
+from rsedge.training.config import Settings
 from rsedge.training.data.splits import list_scenes
-from rsedge.training.settings import Settings
 from rsedge_export import package
 from rsedge_runtime import Classifier, RsedgeError
 from rsedge_runtime.bundle import MANIFEST, Bundle

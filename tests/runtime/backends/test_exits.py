@@ -122,7 +122,7 @@ def test_limits_that_cannot_be_kept_are_named(bundle, exit_bundle, exit_network,
     macs = Classifier(exit_bundle, budget=least).exit_macs
     assert least == pytest.approx(macs[0] / macs[-1], abs=0.001)
     options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
-    with patch("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly):
+    with patch("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly):
         export(exit_network, tmp_path / "b", calibration=scenes, unknown=False, **options)
     for budget in (0.5, "auto"):  # as those scenes may have trained it
         with pytest.raises(RsedgeError, match='`trained_on="none"`'):

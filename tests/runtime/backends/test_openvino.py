@@ -22,7 +22,7 @@ def large_bundle(exit_network, scenes, tmp_path_factory):
     folder, data = tmp_path_factory.mktemp("large") / "bundle", read_dataset(scenes).scenes[::10]
     options = {"classes": CLASSES, "preprocessing": Preprocessing(176, 176), "max_drop": 100}
     options |= {"calibration": Dataset(data[::2], data[1::2]), "precisions": "fp32,int8"}
-    with patch("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly):
+    with patch("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly):
         export(exit_network, folder, unknown=False, temperature=False, diagnose=False, **options)
     return folder
 

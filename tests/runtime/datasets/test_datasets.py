@@ -234,6 +234,6 @@ def test_a_class_folder_that_may_not_be_opened_is_an_error(folder, monkeypatch):
 
 
 def test_data_with_too_many_classes_is_refused(folder, monkeypatch):
-    monkeypatch.setattr("rsedge_runtime.datasets.scenes.MOST_CLASSES", 1)
+    monkeypatch.setattr("rsedge_runtime.datasets.dataset.MOST_CLASSES", 1)
     with pytest.raises(RsedgeError, match="has 2 classes, and the limit is 1"):
         read_dataset(folder)

@@ -3,8 +3,8 @@
 import numpy as np
 from PIL import Image
 
-from rsedge_runtime.imagery.doubts import Doubts
-from rsedge_runtime.imagery.images import open_image
+from rsedge_runtime.imagery.input_checks import Doubts
+from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.view import Reading
 
 

@@ -9,9 +9,9 @@ from PIL import Image
 from rsedge import load_checkpoint, train
 from rsedge_runtime import Bands, Classifier, ImageError, Preprocessing, RsedgeError, map_raster
 from rsedge_runtime.bundle import Bundle
-from rsedge_runtime.imagery.images import is_picture, open_whole
 from rsedge_runtime.imagery.inputs import Inputs
-from rsedge_runtime.imagery.rendering import Rendering
+from rsedge_runtime.imagery.open import is_picture, open_whole
+from rsedge_runtime.imagery.transforms.rendering import Rendering
 from tests.rtx import build_with_rtx
 from tests.standins import write_raster
 

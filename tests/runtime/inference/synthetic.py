@@ -5,13 +5,13 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from rsedge_export.checks.thresholds import operating_points
+from rsedge_export.calibration.exit_thresholds import operating_points
 from rsedge_runtime.backends.base import RunOptions
 from rsedge_runtime.backends.exits import Output, Policy, thresholds_for
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import StoredFile, Validation
 from rsedge_runtime.bundle.validation import Evidence, pack_evidence
-from rsedge_runtime.inference.judging import Criteria, Judge
+from rsedge_runtime.inference.postprocess import Criteria, Judge
 from rsedge_runtime.tasks import TASKS
 from tests.standins import CLASSES
 

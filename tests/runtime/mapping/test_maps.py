@@ -12,8 +12,8 @@ from rasterio.control import GroundControlPoint
 from rasterio.warp import transform
 
 from rsedge_runtime import Classifier, ImageError, RsedgeError, map_raster
-from rsedge_runtime.mapping import rows as tile_rows
 from rsedge_runtime.mapping.colours import class_colours
+from rsedge_runtime.mapping.tiles import rows as tile_rows
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import CLASSES, write_raster
 

@@ -15,7 +15,7 @@ from rasterio.rpc import RPC
 
 from rsedge_runtime import ImageError, map_archive, map_raster
 from tests.runtime.mapping.mosaics import UTM
-from tests.runtime.mapping.test_area import polygons
+from tests.runtime.mapping.tiles.test_area import polygons
 from tests.standins import write_raster
 
 EARTH = 510.0656e12

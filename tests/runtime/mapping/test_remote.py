@@ -13,7 +13,7 @@ import shapely
 from rsedge_runtime import ImageError, map_archive, map_raster
 from tests.range_server import served
 from tests.runtime.mapping.mosaics import UTM
-from tests.runtime.mapping.test_area import polygons
+from tests.runtime.mapping.tiles.test_area import polygons
 from tests.standins import write_raster
 
 LOGIN = "ann:hunter2"

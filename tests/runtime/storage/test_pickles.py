@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from rsedge.models.weights import read_file
-from rsedge_export.sources.weights import Weights, read_checkpoint
+from rsedge_export.sources.checkpoints.weights import Weights, read_checkpoint
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.storage import budgets
 from rsedge_runtime.storage.budgets import OverLimitError
@@ -96,7 +96,7 @@ def test_each_limit_is_named(tmp_path, monkeypatch, limit, name):
 
 
 def test_a_list_that_holds_itself_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("rsedge_export.sources.weights._MOST_ENTRIES", 1000)
+    monkeypatch.setattr("rsedge_export.sources.checkpoints.weights._MOST_ENTRIES", 1000)
     (loop := []).extend([loop, loop])
     torch.save({"a.b.c": loop}, path := tmp_path / "w.pth")
     with pytest.raises(OverLimitError, match="limit of 1,000 entries"):

@@ -1,6 +1,6 @@
 import pytest
 
-from rsedge_runtime.imagery.positions import Position
+from rsedge_runtime.imagery.geo.positions import Position
 from rsedge_runtime.video.dialects import NoPosition, position_in
 from tests.fuzzing import accepted
 

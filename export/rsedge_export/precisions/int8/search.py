@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 from onnx import ModelProto
 
-from rsedge_export.checks.roles import ENOUGH_TO_VALIDATE
 from rsedge_export.checks.samples import Sample
 from rsedge_export.checks.verification import points
 from rsedge_export.errors import WITHOUT_INT8, ExportError
@@ -21,6 +20,7 @@ from rsedge_export.precisions.int8.ranges import calibrate
 from rsedge_export.precisions.int8.smoothing import smooth
 from rsedge_export.precisions.int8.stem import fold_normalisation
 from rsedge_export.precisions.int8.subpixel import split_transposed
+from rsedge_export.splits import ENOUGH_TO_VALIDATE
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import PIXELS
 from rsedge_runtime.errors import listing

@@ -14,7 +14,7 @@ from ...device.cuda import Gpu
 from ...errors import RsedgeError
 from ...progress import log
 from ...storage import records
-from ...storage.outputs import new_file
+from ...storage.outputs.files import new_file
 from ...version import VERSION
 from .building import BuildOptions, Built
 from .places import engine_folders, make_folder

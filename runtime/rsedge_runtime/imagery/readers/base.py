@@ -14,7 +14,7 @@ from PIL import Image
 from ..sources import read_bytes
 
 if TYPE_CHECKING:  # which needs rasterio
-    from ..georeference import Georeference
+    from ..geo.georeference import Georeference
 
 Mask = NDArray[np.bool_]
 Window = tuple[tuple[int, int], tuple[int, int]]  # rows, then columns, each from and to
@@ -79,7 +79,7 @@ class Reader(ABC):
 
     @property
     def georeference(self) -> "Georeference":
-        from ..georeference import Georeference
+        from ..geo.georeference import Georeference
 
         return Georeference()
 

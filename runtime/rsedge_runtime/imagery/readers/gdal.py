@@ -19,7 +19,7 @@ from .pillow import PillowReader
 from .pillow_limits import is_turned, side_file_matters
 
 if TYPE_CHECKING:
-    from ..georeference import Georeference
+    from ..geo.georeference import Georeference
 
 # By a file's first bytes. Left to guess, GDAL would also open formats that name other files.
 _DRIVERS = {
@@ -89,7 +89,7 @@ class GdalReader(Reader):
 
     @property
     def georeference(self) -> "Georeference":
-        from ..georeference import Georeference
+        from ..geo.georeference import Georeference
 
         if self._place is None:
             with explained(self._source, self._urls):

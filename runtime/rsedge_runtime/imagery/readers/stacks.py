@@ -17,7 +17,7 @@ from ..sources import Stack
 from .base import Block, Need, Reader, Request, Window, nearest
 
 if TYPE_CHECKING:
-    from ..georeference import Georeference
+    from ..geo.georeference import Georeference
 
 _MOST_FILES = 500
 _GROUND_SLACK = 0.75  # of a coarse pixel; Landsat's panchromatic band is half of its own off

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from ...errors import ImageError, RsedgeError, listing
 from ...extras import require
-from ...imagery.georeference import Georeference
+from ...imagery.geo.georeference import Georeference
 from ...imagery.view import View
-from ...storage.outputs import is_stream, new_file
-from ...storage.staging import Inputs, refuse_inputs
-from ..grid import Grid
+from ...storage.outputs.files import is_stream, new_file
+from ...storage.outputs.staging import Inputs, refuse_inputs
 from ..scene_map import SceneMap
+from ..tiles.grid import Grid
 from .geopackage import write_geopackage
 from .geotiff import class_table, write_geotiff
 from .overlay import write_overlay

@@ -7,11 +7,11 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ...imagery.georeference import Georeference
-from ..grid import Grid
-from ..ground import ring_of
-from ..outlines import LONGEST_SIDE, Outline
+from ...imagery.geo.georeference import Georeference
 from ..scene_map import NO_DATA, SceneMap
+from ..tiles.grid import Grid
+from ..tiles.ground import ring_of
+from ..tiles.outlines import LONGEST_SIDE, Outline
 
 FIELDS = ("row", "column", "label", "confidence")
 

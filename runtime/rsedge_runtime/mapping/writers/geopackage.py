@@ -13,13 +13,13 @@ import numpy as np
 import shapely
 
 from ...errors import first_line
-from ...imagery.georeference import WGS84
+from ...imagery.geo.georeference import WGS84
 from ...imagery.view import View
 from ...parallel import batched
 from ..colours import class_colours
-from ..grid import Grid
-from ..ground import ring_of
 from ..scene_map import SceneMap
+from ..tiles.grid import Grid
+from ..tiles.ground import ring_of
 from .cells import FIELDS, fields_of, in_degrees, known_cells, quadrilaterals
 from .markup import xml_text
 

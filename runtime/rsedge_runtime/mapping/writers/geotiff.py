@@ -10,8 +10,8 @@ import rasterio
 
 from ...imagery.view import View
 from ..colours import class_colours
-from ..grid import Grid
 from ..scene_map import NO_DATA, SceneMap
+from ..tiles.grid import Grid
 from .markup import xml_text
 
 _MOST_SUBDIVIDED, _STRIP = 4096, 256  # pixels

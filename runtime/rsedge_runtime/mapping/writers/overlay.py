@@ -8,8 +8,8 @@ from PIL import Image, PngImagePlugin
 
 from ...imagery.view import View
 from ..colours import class_colours
-from ..grid import Grid
 from ..scene_map import NO_DATA, SceneMap
+from ..tiles.grid import Grid
 from .legend import draw_legend
 
 _LONGEST, _SHORTEST = 2048, 640

@@ -7,10 +7,10 @@ import numpy as np
 from ...imagery.view import View
 from ...storage import geojson
 from ...storage.tables import write_row
-from ..grid import Grid
-from ..ground import ring_of
-from ..outlines import centre_on_earth
 from ..scene_map import SceneMap
+from ..tiles.grid import Grid
+from ..tiles.ground import ring_of
+from ..tiles.outlines import centre_on_earth
 from .cells import FIELDS, fields_of, in_degrees, known_cells
 
 

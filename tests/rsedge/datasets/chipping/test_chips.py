@@ -18,7 +18,7 @@ from rasterio import Affine
 from rsedge import chips
 from rsedge.datasets.chipping import cutting, placing
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.storage.inventories import INVENTORY
+from rsedge_runtime.storage.outputs.inventories import INVENTORY
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import ROOT, python, snapshot, write_labels, write_raster
 

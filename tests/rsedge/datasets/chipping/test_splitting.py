@@ -6,8 +6,8 @@ import shapely
 from rsedge import chips
 from rsedge.datasets.chipping.naming import origin_in
 from rsedge.datasets.chipping.splitting import validation_split
+from rsedge.training.config import Settings
 from rsedge.training.data.splits import split
-from rsedge.training.settings import Settings
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, read_dataset
 from tests.rsedge.datasets.chipping.test_chips import PLACES, on_ground

@@ -6,8 +6,8 @@ import pytest
 from PIL import Image
 
 from rsedge import train
+from rsedge.training.config import Settings
 from rsedge.training.data.imbalance import Imbalance
-from rsedge.training.settings import Settings
 from rsedge_runtime.datasets import Scene
 from tests.rsedge.training.test_run import QUICK
 

@@ -5,9 +5,9 @@ from PIL import Image
 
 from rsedge import train
 from rsedge.runs import read_split
+from rsedge.training.config import Settings
 from rsedge.training.data.leaks import Pictures
 from rsedge.training.data.splits import SplitRules, split
-from rsedge.training.settings import Settings
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, read_dataset
 from tests.rsedge.training.test_run import QUICK

@@ -7,10 +7,10 @@ from PIL import Image
 
 from rsedge import create_model, load_checkpoint, train
 from rsedge.models import REGISTRY, model_spec
+from rsedge.training.config import Settings
 from rsedge.training.loop.deep_supervision import AuxiliaryClassifiers
 from rsedge.training.loop.trainer import Trainer
 from rsedge.training.planning import make_plan
-from rsedge.training.settings import Settings
 from rsedge_runtime.datasets import read_dataset
 
 MODEL = "bimobilenet_k1_050"

@@ -22,7 +22,7 @@ ISOLATED = ["unshare", "--net", "--map-root-user", sys.executable, "-c", LOOPBAC
 SPY = """
 import json, os, sys
 from rsedge.cli import main
-from rsedge.training.data.examples import Augmented
+from rsedge.training.data.sampler import Augmented
 from rsedge.training.loop.trainer import Trainer
 
 seen, get, fit = [], Augmented.__getitem__, Trainer.fit

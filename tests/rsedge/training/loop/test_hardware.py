@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from rsedge import train
-from rsedge.checkpoints import Description
+from rsedge.checkpoint import Description
 from rsedge.evaluation import evaluate_network, normalise
 from rsedge.training.loop import hardware
 from rsedge_runtime import Preprocessing, RsedgeError, Scene

@@ -26,7 +26,7 @@ NAMES = ("<b>&amp;", 'it\'s "a"', "поле", "a]]>b", "=1+1", "two words")
 def maps(network, pixels, tmp_path_factory):
     folder = tmp_path_factory.mktemp("maps")
     options = {"classes": NAMES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
-    with patch("rsedge_export.sources.pytorch.written_as_onnx", traced_quickly):
+    with patch("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly):
         export(network, folder / "b", **options)
     raster = write_raster(folder / "a.tif", pixels, **UTM)
     with Classifier(folder / "b") as classifier:

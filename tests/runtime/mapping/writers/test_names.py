@@ -14,10 +14,10 @@ from PIL import Image, ImageDraw
 
 from rsedge_runtime import SceneMap
 from rsedge_runtime.imagery import fonts
-from rsedge_runtime.imagery.doubts import Doubts
-from rsedge_runtime.mapping.grid import Axis, Grid
+from rsedge_runtime.imagery.input_checks import Doubts
 from rsedge_runtime.mapping.options import MapOptions
 from rsedge_runtime.mapping.single import open_raster
+from rsedge_runtime.mapping.tiles.grid import Axis, Grid
 from rsedge_runtime.mapping.writers import new_map
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import PREPROCESSING, write_raster

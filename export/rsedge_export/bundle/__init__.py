@@ -1,0 +1,1 @@
+"""Writing finished graphs as a bundle."""

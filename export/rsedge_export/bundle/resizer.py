@@ -1,0 +1,90 @@
+"""The resize of a camera frame as a graph, for a GPU, which would otherwise wait for the CPU's.
+
+For one size of frame, any filter and crop is two matrix products with constant weights.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import onnx
+from onnx import ModelProto, TensorProto, helper
+
+from rsedge_export.bundle.files import store, store_manifest
+from rsedge_export.errors import ExportError
+from rsedge_export.graph.editing import OPSET, GraphBuilder, GraphView
+from rsedge_export.graph.running import Floats, fetch, open_session
+from rsedge_runtime import Preprocessing
+from rsedge_runtime.bundle import RESIZER
+from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME, Manifest
+from rsedge_runtime.imagery.transforms.resizing import resize
+from rsedge_runtime.imagery.transforms.to_input import centre_crop
+
+
+def add_resizer(folder: Path, manifest: Manifest, frame_size: tuple[int, ...]) -> Manifest:
+    model = resizer(manifest.inputs[0], *frame_size)
+    file = store(folder, RESIZER, model.SerializeToString())
+    graphs = tuple(replace(graph, resizer=file) for graph in manifest.graphs)
+    return store_manifest(folder, replace(manifest, graphs=graphs, frame_size=frame_size))
+
+
+def resizer(model: Preprocessing, height: int, width: int) -> ModelProto:
+    """From `frame` to `image`, both uint8 and NHWC.
+
+    Pillow cuts a filter's overshoot between its two passes, whose order depends on the sizes.
+    """
+    for across_first in (True, False):
+        graph = _graph(model, height, width, across_first)
+        if (error := _error(graph, model, height, width)) <= 1:
+            return graph
+    raise ExportError(
+        f"The graph's resize of such a frame is {error} levels off the runtime's. "
+        "Leave out `frame_size`."
+    )
+
+
+def _graph(model: Preprocessing, height: int, width: int, across_first: bool) -> ModelProto:
+    crop = centre_crop(model)
+    scaled = crop.scaled((width, height)) if crop else (model.width, model.height)
+    across = _weights(model, width, scaled[0], model.width)
+    down = _weights(model, height, scaled[1], model.height).T
+    frame_shape = height, width, model.shape[2]
+    ends = [
+        helper.make_tensor_value_info(name, TensorProto.UINT8, ["batch", *shape])
+        for name, shape in ((FRAME_NAME, frame_shape), (INPUT_NAME, model.shape))
+    ]
+    empty = helper.make_graph([], "resizer", ends[:1], ends[1:])
+    builder = GraphBuilder(
+        GraphView(helper.make_model(empty, opset_imports=[helper.make_opsetid("", OPSET)]))
+    )
+    add, constant = builder.add, builder.constant
+    levels = constant("black", np.float32(0)), constant("white", np.float32(255))
+    x = add("Cast", [FRAME_NAME], "values", to=TensorProto.FLOAT)
+    x = add("Transpose", [x], "planes", perm=(0, 3, 1, 2))
+    for is_across in (across_first, not across_first):
+        name = "narrow" if is_across else "flat"
+        factors = [x, constant("across", across)] if is_across else [constant("down", down), x]
+        x = add("Clip", [add("MatMul", factors, name), *levels], f"{name}_levels")
+    if (border := ~np.outer(down.any(axis=1), across.any(axis=0))).any():
+        colour = np.float32(255) * np.clip(model.mean[:: -1 if model.bgr else 1], 0, 1, dtype="f")
+        x = add("Add", [x, constant("border", colour[None, :, None, None] * border)], "framed")
+    x = add("Round", [x], "rounded")
+    x = add("Transpose", [x], "pixels", perm=(0, 2, 3, 1))
+    add("Cast", [x], INPUT_NAME, to=TensorProto.UINT8)
+    onnx.checker.check_model(graph := builder.finish(), full_check=True)
+    return graph
+
+
+def _weights(model: Preprocessing, length: int, scaled: int, wanted: int) -> Floats:
+    """Each source pixel's share in each pixel of one side: the runtime's resize of an identity."""
+    whole = resize(np.eye(length, dtype=np.float32), scaled, length, model.resize)
+    start, kept = crop.kept(scaled, wanted) if (crop := centre_crop(model)) else (0, wanted)
+    before = (wanted - kept) // 2
+    return np.pad(whole[:, start : start + kept], ((0, 0), (before, wanted - kept - before)))
+
+
+def _error(graph: ModelProto, model: Preprocessing, height: int, width: int) -> int:
+    frame = np.random.default_rng(0).integers(0, 256, (height, width, model.shape[2]), np.uint8)
+    found = fetch(open_session(graph, 1), [INPUT_NAME], {FRAME_NAME: frame[None]})[INPUT_NAME][0]
+    expected = model.prepare(frame)[:, :, :: -1 if model.bgr else 1]
+    return int(np.abs(found - expected.astype(int)).max())

@@ -1,0 +1,1 @@
+"""What the validation set decides: temperatures, exit thresholds and the OOD detector."""

@@ -1,0 +1,84 @@
+"""One network's graph on the validation set, and with a score for unknown scenes added."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from onnx import ModelProto, TensorProto, helper
+
+from rsedge_export.calibration.ood.feature_hooks import Tap, find_taps, pool
+from rsedge_export.calibration.ood.score import Features, Scorer
+from rsedge_export.calibration.samples import TrustSamples
+from rsedge_export.errors import ExportError
+from rsedge_export.graph.editing import GraphBuilder, GraphView
+from rsedge_export.graph.running import stage_outputs
+from rsedge_runtime.bundle import Logits
+from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME
+from rsedge_runtime.imagery.preprocessing import Pixels
+
+_VERIFIED, _MOST_ERROR = 2, 1.0
+
+
+@dataclass(frozen=True)
+class Assessed:
+    stages: list[ModelProto]
+    logits: Logits  # exits x views x classes
+    novelty: Logits | None = None  # exits x views
+    fp32_nodes: tuple[str, ...] = ()  # those that were added
+
+
+def assess(
+    stages: Sequence[ModelProto], scenes: TrustSamples, scores: bool, exact: bool = False
+) -> Assessed:
+    """With `scores`, each stage gains the output `novelty`.
+
+    That is fitted to this graph's own features, so that its rounding counts as known.
+    """
+    taps = [find_taps(GraphView(stage)) if scores else [] for stage in stages]
+    tapped = list(map(_extended, stages, taps))
+
+    def features(images: Pixels, label: str | None = None) -> list[Features]:
+        names = [[OUTPUT_NAME, *(tap.pooled for tap in each)] for each in taps]
+        return [*stage_outputs(tapped, names, images, label=label, exact=exact)]
+
+    unseen = features(scenes.views.pixels, "Validation set")
+    logits = np.stack([each[OUTPUT_NAME] for each in unseen])
+    if not scores or scenes.known is None:
+        return Assessed(list(stages), logits)
+    trained, broken = features(scenes.known, "Known scenes"), features(scenes.broken)
+    scorers = [
+        Scorer.fit(*each, scenes.views.task.exclusive)
+        for each in zip(taps, trained, unseen, broken, strict=True)
+    ]
+    novelty = np.stack([scorer(each) for scorer, each in zip(scorers, unseen, strict=True)])
+    scored = list(map(_extended, stages, taps, scorers))
+    found = novelty_of(scored, scenes.views.pixels[:_VERIFIED], exact)
+    if not np.abs(found - novelty[:, :_VERIFIED]).max() <= _MOST_ERROR:
+        raise ExportError(
+            "The graph's score for unknown scenes is not the one that was fitted. "
+            "Export with `unknown=False`, and please report this network."
+        )
+    names = (node.name for stage in scored for node in stage.graph.node)
+    added = (x for x in names if x.startswith(NOVELTY_NAME) and not x.endswith("_dq"))
+    return Assessed(scored, logits, novelty, tuple(dict.fromkeys(added)))
+
+
+def novelty_of(stages: Sequence[ModelProto], images: Pixels, exact: bool = False) -> Logits:
+    """As exits x images."""
+    outputs = stage_outputs(stages, [[NOVELTY_NAME]] * len(stages), images, exact=exact)
+    return np.stack([each[NOVELTY_NAME] for each in outputs])
+
+
+def _extended(stage: ModelProto, taps: Sequence[Tap], scorer: Scorer | None = None) -> ModelProto:
+    """It also gives the score or, without a `scorer`, the pooled taps."""
+    if not taps:
+        return stage
+    builder = GraphBuilder.extending(view := GraphView(stage))
+    names = [pool(builder, tap) for tap in taps]
+    if scorer is None:
+        added = [helper.make_tensor_value_info(x, TensorProto.FLOAT, None) for x in names]
+    else:
+        scorer.write(builder)
+        added = [helper.make_tensor_value_info(NOVELTY_NAME, TensorProto.FLOAT, ["batch"])]
+    logits, *features = stage.graph.output
+    return builder.finish(view.opset, outputs=[logits, *added, *features])

@@ -1,0 +1,64 @@
+"""The automatic budget: the cheapest that stays within a point of FP32 at full depth.
+
+An image that leaves early can lose accuracy only if its answer is not the last exit's. So the loss
+is bounded by the share of such disagreements, which takes no labels to measure.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rsedge_export.calibration.temperature import fit_temperature
+from rsedge_runtime.backends.exits import where_they_leave
+from rsedge_runtime.bundle import Logits
+from rsedge_runtime.bundle.manifest import OperatingPoint
+from rsedge_runtime.tasks import Task
+from rsedge_runtime.tasks.base import Array, Marks
+
+_MOST_LOSS = 0.01
+# Half is enough, since some disagreements cost nothing and some are a gain.
+_STANDARD_ERRORS = 0.5
+
+
+def auto_budget(
+    task: Task,
+    logits: Logits,
+    answers: Marks,
+    reference: Logits,
+    points: Sequence[OperatingPoint],
+    scenes: int,
+) -> float:
+    """`logits` and `answers` are those of every exit, for one or more views of so many `scenes`.
+
+    `reference` has the calibrated logits of FP32's last exit, against which this graph's rounding
+    has spent a part of the point already.
+    """
+    own = task.chance_of(task.decide(logits[-1]), reference)
+    best = task.chance_of(task.decide(reference), reference)
+    left = max(_MOST_LOSS - float(np.mean(best - own)), 0)
+    # The relative standard error of a rate is one over the root of the cases that it should have.
+    allowed = left / (1 + _STANDARD_ERRORS / math.sqrt(_MOST_LOSS * scenes))
+
+    counted = (answers != answers[-1]).any(axis=-1)
+    expected = _chance_of_disagreeing(task, logits, answers, scenes)
+    confidences, views = task.confidence(logits), np.arange(logits.shape[1])
+    budget = points[-1].budget
+    for point in reversed(points):
+        exits = where_they_leave(confidences, point.thresholds)
+        if max(counted[exits, views].mean(), expected[exits, views].mean()) > allowed:
+            break
+        budget = point.budget
+    return budget
+
+
+def _chance_of_disagreeing(task: Task, logits: Logits, answers: Marks, scenes: int) -> Array:
+    """For each exit and view, by that exit's confidence, calibrated against the last one's answers.
+
+    A few scenes may happen to have no confident disagreement, which new scenes will have.
+    """
+    chances = np.zeros(logits.shape[:2])
+    for index, each in enumerate(logits[:-1].astype(np.float64)):
+        temperature = fit_temperature(task, each, answers[-1], scenes)
+        chances[index] = 1 - task.chance_of(answers[index], each / temperature)
+    return chances

@@ -1,0 +1,176 @@
+"""How unlike the training data an image is, in standard deviations of known scenes.
+
+It adds up the Mahalanobis distance from the training set at three depths (Lee et al., NeurIPS
+2018), and how little the best logit stands out. Broken frames can lie close to a plain class, so
+each kind also has a linear detector on the early features, which overrules the sum.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.linear_model import LogisticRegression
+
+from rsedge_export.calibration.ood.corruptions import KINDS
+from rsedge_export.calibration.ood.feature_hooks import Tap
+from rsedge_export.graph.editing import GraphBuilder
+from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME
+
+Array = NDArray[Any]
+Features = Mapping[str, Array]  # a stage's logits and pooled taps, by their tensors' names
+
+_BROKEN_FROM, _MOST_SCORE = 3.0, 12.0
+_LEAST_SPREAD = 0.05
+_MOST_NUMBERS = 64 * 384  # in one covariance's directions
+
+
+class _Use(NamedTuple):
+    weight: float  # in the sum
+    rank: int  # the covariance's directions that are kept
+    shrinkage: float  # of the covariance, towards a sphere
+
+
+_USES = {"early": _Use(1, 48, 0.02), "deep": _Use(2, 64, 0.05), "last": _Use(0.5, 16, 0.1)}
+
+
+@dataclass(frozen=True)
+class _Distance:
+    """The logarithm of the squared one. A mean for each class would be larger, and no better."""
+
+    tap: Tap
+    weight: float
+    gain: Array
+    offset: Array
+    directions: Array  # scaled so that x - x D'D is white
+
+    @classmethod
+    def fit(cls, tap: Tap, features: Array) -> "_Distance":
+        x, (weight, rank, shrinkage) = _unit(features, tap), _USES[tap.role]
+        variances, width = x.var(axis=0), x.shape[1]
+        gain = 1 / np.sqrt(variances + 0.01 * variances.mean() + 1e-10)
+        _, lengths, axes = np.linalg.svd((x - x.mean(axis=0)) * gain, full_matrices=False)
+        rank = max(min(rank, width - 1, len(x) // 3, _MOST_NUMBERS // width), 1)
+        spreads = lengths**2 / len(x)
+        sphere = shrinkage * spreads.sum() / width + 1e-12
+        rest = (1 - shrinkage) * spreads[rank:].sum() / (width - rank) + sphere
+        kept = np.sqrt(rest / ((1 - shrinkage) * spreads[:rank] + sphere))
+        directions = axes[:rank] * np.sqrt(np.maximum(1 - kept, 0))[:, None]
+        return cls(tap, weight, gain, -x.mean(axis=0) * gain, directions)
+
+    def __call__(self, features: Features) -> Array:
+        x = _unit(features[self.tap.pooled], self.tap) * self.gain + self.offset
+        white = x - x @ self.directions.T @ self.directions
+        return np.asarray(np.log((white**2).sum(axis=1) + 1e-3))
+
+    def write(self, nodes: "_Nodes") -> str:
+        x = self.tap.pooled
+        if self.tap.role != "early":
+            x = nodes("Div", x, nodes("Sqrt", nodes.squared_length(x, 1e-12)))
+        x = nodes("Add", nodes("Mul", x, self.gain), self.offset)
+        directions = nodes.constant(self.directions)
+        white = nodes("Sub", x, nodes("MatMul", nodes("Gemm", x, directions, transB=1), directions))
+        return nodes("Log", nodes.squared_length(white, 1e-3))
+
+
+class _Doubt:
+    """The mean logit less the largest."""
+
+    weight = 0.5
+
+    def __call__(self, features: Features) -> Array:
+        logits = features[OUTPUT_NAME]
+        return np.asarray(logits.mean(axis=1) - logits.max(axis=1))
+
+    def write(self, nodes: "_Nodes") -> str:
+        return nodes("Sub", *(nodes.reduce(op, OUTPUT_NAME) for op in ("ReduceMean", "ReduceMax")))
+
+
+@dataclass(frozen=True)
+class Scorer:
+    parts: Sequence[_Distance | _Doubt]
+    weights: Array
+    bias: float
+    detectors: tuple[str, Array, Array] | None  # the features that they read, weights and biases
+
+    @classmethod
+    def fit(
+        cls,
+        taps: Sequence[Tap],
+        trained: Features,
+        unseen: Features,
+        broken: Features,
+        is_exclusive: bool,
+    ) -> "Scorer":
+        """The network knows the `trained` scenes too well for them to set the scale."""
+        parts: list[_Distance | _Doubt] = [_Doubt()] * is_exclusive
+        parts += [_Distance.fit(tap, trained[tap.pooled]) for tap in taps]
+        values = np.stack([part(unseen) for part in parts], axis=1)
+        weights = [part.weight for part in parts] / np.maximum(values.std(axis=0), _LEAST_SPREAD)
+        weights /= max((values @ weights).std(), 0.5)
+        early = next((tap.pooled for tap in taps if tap.role == "early"), None)
+        detectors = (early, *_detectors(trained[early], broken[early])) if early else None
+        return cls(parts, weights, -float((values @ weights).mean()), detectors)
+
+    def __call__(self, features: Features) -> Array:
+        score = np.stack([part(features) for part in self.parts], axis=1) @ self.weights + self.bias
+        if self.detectors:
+            name, weights, biases = self.detectors
+            score = np.maximum(score, (features[name] @ weights.T + biases).max(axis=1))
+        return np.asarray(np.minimum(score, _MOST_SCORE), np.float32)
+
+    def write(self, builder: GraphBuilder) -> None:
+        """The same as nodes, from the pooled taps on."""
+        nodes = _Nodes(builder)
+        values = nodes("Concat", *(part.write(nodes) for part in self.parts), axis=1)
+        scores = nodes("Gemm", values, self.weights[None], [self.bias], transB=1)
+        if self.detectors:
+            scores = nodes("Concat", scores, nodes("Gemm", *self.detectors, transB=1), axis=1)
+        builder.reduce("ReduceMax", nodes("Min", scores, _MOST_SCORE), [1], NOVELTY_NAME)
+
+
+class _Nodes:
+    """Adds nodes to a graph, and names them and their constants."""
+
+    def __init__(self, builder: GraphBuilder) -> None:
+        self._builder, self._count = builder, 0
+
+    def __call__(self, op: str, *inputs: Any, **attributes: Any) -> str:
+        names = [x if isinstance(x, str) else self.constant(x) for x in inputs]
+        return self._builder.add(op, names, self._name(), **attributes)
+
+    def reduce(self, op: str, x: str) -> str:
+        return self._builder.reduce(op, x, [1], self._name(), keep=True)
+
+    def squared_length(self, x: str, least: float) -> str:
+        return self("Add", self.reduce("ReduceSum", self("Mul", x, x)), least)
+
+    def constant(self, value: Any) -> str:
+        return self._builder.constant(self._name(), np.asarray(value, np.float32))
+
+    def _name(self) -> str:
+        self._count += 1
+        return f"{NOVELTY_NAME}_{self._count}"
+
+
+def _unit(features: Array, tap: Tap) -> Array:
+    """The length of deep features says how sure the network is, which its logits tell already."""
+    x = features.astype(np.float64)
+    return x if tap.role == "early" else x / np.sqrt((x**2).sum(axis=1, keepdims=True) + 1e-12)
+
+
+def _detectors(known: Array, broken: Array) -> tuple[Array, Array]:
+    """For each kind, the weights and the bias of a score that few known scenes come near."""
+    both = np.concatenate([known, broken]).astype(np.float64)
+    mean, spread = both.mean(axis=0), both.std(axis=0) + 1e-6
+    weights, biases = [], []
+    for kind in range(KINDS):
+        x = (np.concatenate([known, broken[kind::KINDS]]) - mean) / spread
+        is_broken = np.arange(len(x)) >= len(known)
+        fitted = LogisticRegression(C=3, class_weight="balanced", max_iter=1000).fit(x, is_broken)
+        # Calm water is as good as blank. Where it is a class, a blank frame can't be told from it.
+        excess = max(np.quantile(fitted.decision_function(x[~is_broken]), 0.995) + 2, 0)
+        weights.append(fitted.coef_[0] / spread)
+        biases.append(fitted.intercept_[0] - weights[-1] @ mean - excess + _BROKEN_FROM)
+    return np.array(weights), np.array(biases)

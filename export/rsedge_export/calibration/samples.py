@@ -1,0 +1,69 @@
+"""The images from which one network's trust is measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from onnx import ModelProto
+
+from rsedge_export.calibration.ood.corruptions import broken_frames
+from rsedge_export.checks.samples import Sample, load_sample
+from rsedge_export.description.reading import SceneReader
+from rsedge_export.graph.running import run
+from rsedge_export.splits import TrustRoles
+from rsedge_runtime import Preprocessing
+from rsedge_runtime.imagery.preprocessing import Pixels
+from rsedge_runtime.tasks import Task
+
+_ENOUGH_VIEWS, _PROBED = 512, 48
+_MOST_DOUBT = 0.03  # the confidence that turning an image may cost, on average
+
+
+@dataclass(frozen=True)
+class TrustSamples:
+    known: Pixels | None
+    views: Sample  # of the validation set: first as it is, and then turned and mirrored
+    scenes: int  # in the validation set
+
+    @classmethod
+    def load(
+        cls,
+        roles: TrustRoles,
+        task: Task,
+        classes: Sequence[str],
+        preprocessing: Preprocessing,
+        reader: SceneReader,
+        with_known: bool,
+    ) -> "TrustSamples":
+        known = reader.read(roles.known, preprocessing) if with_known and roles.known else None
+        validation = load_sample("held-out", roles.validation, task, classes, preprocessing, reader)
+        return cls(known, validation, len(validation))
+
+    @cached_property
+    def broken(self) -> Pixels:
+        assert self.known is not None
+        return broken_frames(self.known)
+
+    def has_no_up(self, stages: Sequence[ModelProto], exact: bool = False) -> bool:
+        """Whether the network is as sure of turned images, as one of overhead imagery is."""
+        pixels = self.views.pixels[:_PROBED]
+        logits = run(stages, np.concatenate([pixels, _views(pixels)[1]]), exact=exact)[-1]
+        upright, turned = self.views.task.confidence(logits).reshape(2, -1).mean(axis=1)
+        return bool(upright - turned <= _MOST_DOUBT)
+
+    def with_views(self, has_no_up: bool) -> "TrustSamples":
+        """A small set gives finer thresholds so."""
+        views = _views(self.views.pixels)
+        views = (views if has_no_up else views[:1] + views[2:3])[
+            : _ENOUGH_VIEWS // self.scenes or 1
+        ]
+        truth = None if (own := self.views.truth) is None else np.tile(own, (len(views), 1))
+        pixels = np.concatenate(views) if views[1:] else views[0]
+        return replace(self, views=replace(self.views, pixels=pixels, truth=truth, scenes=()))
+
+
+def _views(pixels: Pixels) -> list[Pixels]:
+    """As they are, upside down, mirrored, and the rest of the eight."""
+    views = [pixels[:, ::down, ::across] for across in (1, -1) for down in (1, -1)]
+    return views + [view.swapaxes(1, 2) for view in views if view.shape[1] == view.shape[2]]

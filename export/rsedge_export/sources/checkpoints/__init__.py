@@ -1,0 +1,1 @@
+"""Weights that come without their network."""

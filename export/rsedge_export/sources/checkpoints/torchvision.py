@@ -1,0 +1,41 @@
+"""Checkpoints of torchvision's reference script. Its bare weights need only `model`."""
+
+from typing import Any
+
+from rsedge_export.description.model_config import Facts
+from rsedge_export.sources.base import Request
+from rsedge_export.sources.checkpoints.architectures import Architecture
+from rsedge_export.sources.checkpoints.state_dict import StateDict
+from rsedge_runtime import Preprocessing
+from rsedge_runtime.storage.pickles import fields_of
+
+
+class TorchvisionCheckpoint(StateDict):
+    noun = "a checkpoint of torchvision's training script"
+
+    @classmethod
+    def recognises(cls, request: Request) -> bool:
+        return {"val_crop_size", "val_resize_size"} <= _args(request).keys()
+
+    def _named(self) -> object:
+        return _args(self._request).get("model")
+
+    def _fitting(self, model: Any) -> Architecture:
+        is_plain = isinstance(model, str) and ":" not in model and model == self._named()
+        return super()._fitting(f"torchvision:{model}" if is_plain else model)
+
+    def _facts(self, preset: Facts) -> tuple[Facts, Facts]:
+        args, imagenet = _args(self._request), Preprocessing()
+        said = Facts.checked(
+            args["val_crop_size"],
+            args["val_crop_size"] / args["val_resize_size"],
+            mean=imagenet.mean,
+            std=imagenet.std,
+            interpolation=args.get("interpolation", "bilinear"),
+            natural_order=False,
+        )
+        return said, Facts()
+
+
+def _args(request: Request) -> dict[str, Any]:
+    return fields_of(fields_of(request.checkpoint).get("args"))

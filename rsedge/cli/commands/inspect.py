@@ -1,0 +1,89 @@
+"""`rsedge inspect`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsedge.cli import options
+from rsedge.cli.printing import graph_table
+from rsedge.runs import checkpoint_path, is_checkpoint
+from rsedge_runtime import Preprocessing
+from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.extras import require
+from rsedge_runtime.imagery.fonts import one_line
+from rsedge_runtime.storage import records
+
+
+@click.command("inspect")
+@click.argument("model", metavar="MODEL_OR_BUNDLE", type=options.PATH)
+@options.as_json
+def command(model: Path, as_json: bool) -> None:
+    """Describe a checkpoint or a bundle, and check that it is whole.
+
+    \b
+    Example:
+      rsedge inspect bundle
+    """
+    document, lines = (
+        _checkpoint(checkpoint_path(model)) if is_checkpoint(model) else _bundle(model)
+    )
+    click.echo(json.dumps(document, indent=2) if as_json else "\n".join(lines))
+
+
+def _checkpoint(path: Path) -> tuple[dict[str, Any], list[str]]:
+    require("Opening a checkpoint", "train")
+    from rsedge.checkpoint import load_checkpoint
+    from rsedge.models.cost import count_macs, count_parameters
+
+    checkpoint = load_checkpoint(path)
+    parameters = count_parameters(checkpoint.network)
+    macs = count_macs(checkpoint.network, checkpoint.preprocessing)
+    document = {
+        "kind": "checkpoint",
+        "model": checkpoint.model,
+        "options": checkpoint.options,
+        "classes": checkpoint.classes,
+        "preprocessing": records.plain(checkpoint.preprocessing),
+        "task": checkpoint.task,
+        "parameters": parameters,
+        "macs": macs,
+    }
+    return document, [
+        f"Checkpoint of {checkpoint.model}: {parameters / 1e6:.2f} M parameters, "
+        f"{macs / 1e9:.3f} GMAC",
+        *_expectations(checkpoint.classes, checkpoint.preprocessing, checkpoint.task),
+    ]
+
+
+def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
+    bundle = Bundle.open(path)
+    manifest = bundle.manifest
+    for stored in manifest.files:
+        bundle.read(stored)
+    lines = [
+        f"Bundle of {one_line(manifest.model)}",
+        *_expectations(manifest.classes, manifest.preprocessing, manifest.task),
+    ]
+    if len(macs := manifest.exit_macs) > 1:
+        lines.append(f"Exits at {', '.join(f'{cost / 1e6:.1f}' for cost in macs)} MMAC")
+    if calibration := manifest.calibration:
+        lines.append(
+            f"INT8: {calibration.method} calibration on {calibration.images} images, "
+            f"validated by {calibration.judged_by} on {calibration.held_out_images} others"
+        )
+    if not manifest.generated_checks and manifest.verification.part != "generated":
+        lines.append(
+            f"{manifest.checks.file} holds four of the scenes that it was exported with. "
+            "Export it again before you hand it on."
+        )
+    return {"kind": "bundle"} | json.loads(bundle.identity), [*lines, "", graph_table(manifest)]
+
+
+def _expectations(classes: tuple[str, ...], preprocessing: Preprocessing, task: str) -> list[str]:
+    return [
+        f"Input: {preprocessing.describe()}",
+        f"Task: {task}",
+        f"{len(classes)} classes: {', '.join(map(one_line, classes))}",
+    ]

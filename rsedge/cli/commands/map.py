@@ -1,0 +1,158 @@
+"""`rsedge map`."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rsedge.cli import options
+from rsedge.cli.messages import complain, in_flags
+from rsedge.cli.printing import table
+from rsedge.cli.results import as_document
+from rsedge.report.tables import percent
+from rsedge_runtime import RsedgeError, arguments
+from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.imagery.fonts import one_line
+from rsedge_runtime.mapping import map_options, scenes_of
+from rsedge_runtime.mapping.scene_map import Mapped, area_text
+from rsedge_runtime.progress import log
+from rsedge_runtime.storage.files import is_container
+from rsedge_runtime.storage.outputs.naming import named_format, names_a_folder
+
+_FORMATS = ("tif", "gpkg", "geojson", "csv", "png")
+_CHOICES = (
+    "tile",
+    "tile_meters",
+    "stride",
+    "min_valid",
+    "bands",
+    "value_range",
+    "nodata",
+    "scaled",
+    "area",
+    "layer",
+    "unknown",
+)
+
+
+@dataclass(frozen=True)
+class _Maps:
+    maps: tuple[dict[str, object], ...]
+
+
+@click.command("map")
+@click.argument("bundle", type=options.PATH)
+@click.argument(
+    "rasters", metavar="RASTER...", type=click.Path(readable=False), nargs=-1, required=True
+)
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(readable=False),  # as it was typed, with any slash at its end
+    required=True,
+    metavar="OUT",
+    help="A .tif, .gpkg, .geojson, .csv or .png file; or a folder, for any number of rasters.",
+)
+@click.option("--format", "form", type=click.Choice(_FORMATS), help="In a folder.  [default: tif]")
+@click.option("--tile", type=options.POSITIVE, metavar="PX", help="[default: the model's own]")
+@options.tile_meters
+@click.option("--stride", type=options.POSITIVE, metavar="PX", help="[default: the tile]")
+@click.option("--area", type=options.PATH, metavar="FILE", help="Map only inside its polygons.")
+@click.option("--layer", multiple=True, metavar="NAME", help="Of --area. May be repeated.")
+@click.option("--unknown", is_flag=True, help="Make unknown scenes a class of their own.")
+@options.unknown_rate
+@options.rendering
+@options.reading
+@options.stack
+@click.option(
+    "--min-valid",
+    type=click.FloatRange(0, 1),
+    default=0.0,
+    metavar="SHARE",
+    help="Skip tiles that have less data than this.  [default: skip only empty ones]",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@options.precision
+@options.running
+@options.as_json
+@options.overwrite
+def command(
+    bundle: Path,
+    rasters: tuple[str, ...],
+    output: str,
+    as_json: bool,
+    form: str | None,
+    scheduler: str | None,
+    overwrite: bool,
+    stack: bool,
+    **settings: Any,
+) -> None:
+    """Classify rasters of any size, tile by tile, and print the area of each class.
+
+    RASTER is a file, a folder or archive of files, or the address of a cloud-optimised GeoTIFF.
+    Into a folder, it goes on where an earlier run stopped, and a bad raster stops no other.
+
+    \b
+    Example:
+      rsedge map bundle ortho.tif -o map.tif --tile-meters 75
+      rsedge map bundle archive/ -o maps --bands 4,3,2 --range 0,3000
+      rsedge map bundle B04.jp2 B03.jp2 B02.jp2 --stack --range 0,3000 -o map.gpkg
+    """
+    if settings["unknown_rate"] is not None and not settings["unknown"]:
+        raise click.UsageError("--unknown-rate is for --unknown. Add that.")
+    choices = map_options(**{name: settings.pop(name) for name in _CHOICES}, scheduler=scheduler)
+    from rsedge_runtime.mapping.batch.mapper import Mapper
+
+    target, sources = arguments.path("output", output), scenes_of(rasters, stack)
+    several = len(sources) > 1 or (isinstance(sources[0], Path) and is_container(sources[0]))
+    several &= not (stack and len(sources) == 1 and named_format(target))  # one folder of bands
+    one_file = not names_a_folder(output) and _is_file_name(target, several or bool(form))
+    mapper = Mapper(Bundle.open(bundle), choices, settings, scheduler, overwrite)
+
+    outcomes = []
+    for each in (
+        [mapper.to_file(sources[0], target)]
+        if one_file
+        else mapper.to_folder(sources, target, form or "tif", stack)
+    ):
+        if each.error:
+            complain(each.error)
+        else:
+            log.info("%s %s", "Kept" if each.already_done else "Wrote", each.output)
+        outcomes.append(each)
+    if as_json:
+        click.echo(as_document(_Maps(tuple(map(_entry, outcomes)))))
+    else:
+        _print_areas(outcomes)
+    if failures := sum(each.error is not None for each in outcomes):
+        raise RsedgeError(f"{failures} of {len(outcomes)} rasters could not be mapped; see above.")
+
+
+def _is_file_name(output: Path, needs_folder: bool) -> bool:
+    if output.is_dir():
+        return False
+    if needs_folder and named_format(output):
+        raise click.UsageError("For several rasters, or with --format, give -o a folder.")
+    return bool(output.suffix) and not needs_folder
+
+
+def _entry(each: Mapped) -> dict[str, object]:
+    paths = {"raster": str(each.raster), "output": str(each.output)}
+    return vars(each) | paths | {"error": each.error and in_flags(each.error)}
+
+
+def _print_areas(outcomes: list[Mapped]) -> None:
+    totals: dict[str, Counter[str]] = defaultdict(Counter)
+    for each in outcomes:
+        if each.error is None:
+            totals[each.area_unit].update(each.areas)
+    for unit, areas in totals.items():
+        whole = sum(areas.values())
+        rows = [
+            (one_line(name), area_text(x, unit), percent(x / whole))
+            for name, x in areas.most_common()
+            if x
+        ]
+        click.echo(table(("class", "area", "share"), rows) if rows else "There is no data to map.")

@@ -1,0 +1,158 @@
+"""`rsedge predict`."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any
+
+import click
+
+from rsedge.cli import options
+from rsedge.cli.commands.predict_formats import FORMATS, Record, choose_format, with_position
+from rsedge.cli.commands.predict_rows import Rows
+from rsedge.cli.commands.predict_sources import Source, find_sources
+from rsedge_runtime import Classifier, RsedgeError, __version__
+from rsedge_runtime.bundle import BUNDLE
+from rsedge_runtime.extras import require
+from rsedge_runtime.progress import track
+from rsedge_runtime.storage.outputs.files import is_stream, new_text
+from rsedge_runtime.storage.outputs.journal import journal_for
+from rsedge_runtime.tasks import TASKS
+
+# A URL among them is one row's error, and doesn't stop the others.
+_SOURCE = click.Path(path_type=Path, readable=False)
+
+
+@click.command("predict")
+@click.argument("bundle", type=options.PATH)
+@click.argument("paths", metavar="PATH...", type=_SOURCE, nargs=-1, required=True)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(list(FORMATS)),
+    help="[default: by the output's extension, or a table]",
+)
+@click.option("-o", "--output", type=options.FILE, metavar="FILE", help="[default: stdout]")
+@click.option("--batch-size", type=options.POSITIVE, metavar="N", help="[default: the fastest]")
+@click.option(
+    "--min-confidence",
+    type=click.FloatRange(0, 1),
+    default=0.0,
+    metavar="P",
+    help="Mark results below this as uncertain.",
+)
+@click.option("--top", type=options.POSITIVE, metavar="K", help="List the K likeliest classes.")
+@options.keeping
+@click.option(
+    "--every",
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="Of a video, take one frame in so long.  [default: every frame]",
+)
+@options.rendering
+@options.reading
+@options.stack
+@options.precision
+@options.running
+@options.overwrite
+def command(
+    bundle: Path,
+    paths: tuple[Path, ...],
+    form: str | None,
+    output: Path | None,
+    batch_size: int | None,
+    every: float | None,
+    overwrite: bool,
+    **runtime: Any,
+) -> None:
+    """Classify images. Each PATH is an image, a video, or a folder or archive of them.
+
+    An unreadable image is reported, the others are still classified, and the exit status is 1.
+    If a run with -o is stopped, its finished rows are kept, and the same command goes on.
+
+    \b
+    Example:
+      rsedge predict bundle photos/ -o labels.csv
+      rsedge predict bundle photos/ --keep harbor,airplane --max-miss 0.02
+      rsedge predict bundle flight.mp4 --every 1 -o flight.geojson
+      rsedge predict bundle B04.tif B03.tif B02.tif --stack --range 0,3000
+    """
+    sources = find_sources(paths, runtime["stack"])
+    videos = [source.paths[0] for source in sources if source.is_video]
+    if videos:
+        require("A video", "video")
+    elif every is not None:
+        raise click.UsageError("--every is for videos, and there is none among these paths.")
+    write = choose_format(form, output)
+    target = None if output is None or is_stream(output) else output
+    is_replacing = target is not None and target.exists()
+    with (
+        ExitStack() as until_written,
+        _opened(output, overwrite, sources, bundle) as file,
+        Classifier(bundle, **runtime) as classifier,
+    ):
+        columns = _columns(classifier, videos, runtime)
+        journal = None
+        if target is not None:
+            recipe = _recipe(classifier, columns, every, runtime)
+            journal = until_written.enter_context(journal_for(target, recipe))
+        rows = Rows(classifier, columns, batch_size=batch_size, every=every, journal=journal)
+        records: Iterable[Record] = map(with_position, rows.of(sources))
+        if not file.isatty():
+            records = track(records, "Classifying", None if videos else len(sources))
+        if target is None:
+            records = _flushing(records, file)
+        write(file, columns, max(map(len, classifier.classes)), records)
+        file.flush()
+        if is_replacing and rows.failures == len(sources):
+            raise RsedgeError(f"No image could be read, so {output} is left as it was; see above.")
+    if rows.failures:
+        noun = "files" if videos else "images"
+        raise RsedgeError(f"{rows.failures} of {len(sources)} {noun} could not be read; see above.")
+
+
+def _opened(
+    output: Path | None, overwrite: bool, sources: Sequence[Source], bundle: Path
+) -> AbstractContextManager[IO[str]]:
+    if output is None:
+        return click.open_file("-", "w", "utf-8", "surrogateescape")
+    files = (file for source in sources for file in source.files())
+    return new_text(output, overwrite, chain(files, BUNDLE.own_files(bundle)))
+
+
+def _columns(classifier: Classifier, videos: Sequence[Path], runtime: dict[str, Any]) -> list[str]:
+    has_positions = False
+    if videos:
+        from rsedge_runtime.video.telemetry import has_subtitles
+
+        has_positions = any(map(has_subtitles, videos))
+    manifest = classifier._manifest
+    extras = {
+        "exit": len(classifier.exit_macs) > 1,
+        "uncertain": runtime["min_confidence"],
+        "labels": not TASKS[classifier.task].exclusive,
+        "time": videos,
+        "longitude": has_positions,
+        "latitude": has_positions,
+        "unknown": manifest.tells_unknown or manifest.no_unknown,  # format 1 has neither
+        "keep": runtime["keep"],
+        "top": runtime["top"],
+    }
+    return ["path", "label", "confidence", *filter(extras.get, extras)]
+
+
+def _recipe(
+    classifier: Classifier, columns: list[str], every: float | None, runtime: dict[str, Any]
+) -> str:
+    """All that decides a row, but for its source."""
+    running = {"backend": classifier.backend, "precision": classifier.precision, "threads": None}
+    settings = sorted((runtime | running).items())
+    return ascii([__version__, classifier._opened.bundle.identity, columns, every, settings])
+
+
+def _flushing(records: Iterable[Record], file: IO[str]) -> Iterator[Record]:
+    """A program at the other end of a pipe gets each result at once."""
+    for row in records:
+        yield row
+        file.flush()

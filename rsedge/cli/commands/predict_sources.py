@@ -1,0 +1,101 @@
+"""What `rsedge predict` finds to classify in its paths, and how it knows that one has changed."""
+
+import os
+import stat
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+
+from rsedge_runtime.extras import is_installed
+from rsedge_runtime.imagery.finding import band_files, list_images, scene_folders, warn_of_bands
+from rsedge_runtime.redaction import is_url
+from rsedge_runtime.storage.files import holder_of, is_container
+from rsedge_runtime.video.files import is_video, list_images_and_videos, subtitle_files
+
+# Their pixels are in the file itself. GDAL, which is slow to ask, knows the parts of the others.
+_SINGLE_FILES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".avif", ".bmp", ".jp2")
+_SIDE_FILES = (".aux.xml", ".msk")  # with a nodata value, a scale or a mask
+
+
+@dataclass(frozen=True)
+class Source:
+    """An image, a video, or the bands of one scene as a folder or as several files."""
+
+    paths: tuple[Path, ...]
+    is_video: bool = False
+    is_folder: bool = False
+
+    @property
+    def image(self) -> str | tuple[Path, ...]:
+        """As `Classifier` takes it."""
+        return self.paths if len(self.paths) > 1 else str(self.paths[0])
+
+    def files(self) -> list[Path]:
+        first = self.paths[0]
+        if self.is_video:
+            return [first, *subtitle_files(first)]
+        if self.is_folder and first.is_dir():
+            return band_files(first)
+        return list(self.paths)
+
+    def state(self) -> object:
+        """It differs after any change to a file. None for a pipe, or a file that isn't there."""
+        marks: list[object] = []
+        for file in self.files():
+            if (status := _status(file)) is None:
+                return None
+            marks.append(status)
+            if not self.is_video:
+                marks += map(_status, _other_parts(str(file)))
+        return None if None in marks else (self.image, marks)
+
+
+def _other_parts(file: str) -> list[Path]:
+    sides = (file + ending for ending in _SIDE_FILES)
+    parts = [Path(side) for side in sides if os.access(side, os.F_OK)]
+    if not file.lower().endswith(_SINGLE_FILES) and is_installed("rasterio"):
+        from rsedge_runtime.mapping.batch.origins import sources_of
+
+        parts += sources_of(Path(file))
+    return parts
+
+
+def _status(file: Path) -> tuple[object, ...] | None:
+    """Of the file, or of the archive that it is in."""
+    try:
+        try:
+            status = file.stat()
+        except NotADirectoryError:
+            status = holder_of(file).stat()
+    except (OSError, ValueError):
+        return None
+    if not stat.S_ISREG(status.st_mode):
+        return None
+    # A copy can keep another file's modification time, but not its change time.
+    return str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def find_sources(paths: Sequence[Path], stack: bool) -> list[Source]:
+    if stack:
+        return _stacks(paths)
+    files = [
+        x for path in paths for x in (list_images_and_videos(path) if _holds_many(path) else [path])
+    ]
+    warn_of_bands(files)
+    return [Source(paths=(file,), is_video=is_video(file)) for file in files]
+
+
+def _stacks(paths: Sequence[Path]) -> list[Source]:
+    """The files as one scene, or each folder of images as one."""
+    if not any(map(_holds_many, paths)):
+        return [Source(paths=tuple(paths))]
+    if not all(map(_holds_many, paths)):
+        raise click.UsageError("With --stack, give the files of one scene or folders, not both.")
+    folders = (folder for path in paths for folder in scene_folders(list_images(path)))
+    return [Source(paths=(folder,), is_folder=True) for folder in folders]
+
+
+def _holds_many(path: Path) -> bool:
+    return not is_url(str(path)) and is_container(path)

@@ -1,0 +1,1 @@
+"""Semi-supervised learning: unlabelled scenes, and their pseudo-labels."""

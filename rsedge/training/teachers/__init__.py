@@ -1,1 +1,0 @@
-"""Teachers: a classifier that was trained before, or a frozen foundation model."""

@@ -1,1 +1,0 @@
-"""Semi-supervised learning: unlabelled scenes, and the pseudo-labels that they are given."""

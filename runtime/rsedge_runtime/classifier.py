@@ -1,0 +1,505 @@
+"""`Classifier`: images in, labels out."""
+
+import os
+import time
+import weakref
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import numpy as np
+
+from . import arguments
+from .backends import open_backend
+from .backends.base import Backend, RunOptions
+from .bundle import Bundle, Logits
+from .datasets import Data, Scenes, evaluation_set
+from .datasets.loading import raise_unreadable
+from .device.cores import usable_cores
+from .errors import ImageError, RsedgeError
+from .imagery.inputs import Input, Inputs
+from .imagery.preprocessing import Preprocessing, with_reading
+from .imagery.sources import ImageSource, is_one_image, path_of
+from .imagery.transforms.rendering import Rendering
+from .inference.evaluation import Evaluation, ExitUse, score
+from .inference.postprocess import Criteria, Judge
+from .inference.prediction import Prediction
+from .inference.preparing import batch_of, prepare
+from .inference.streams.affinity import stays_in_this_thread
+from .inference.streams.batched import Outcome, Stream
+from .inference.streams.feeds import BackgroundFeed, Feed
+from .inference.streams.live import LiveStream
+from .progress import log, track
+from .redaction import redact_path
+from .tasks import TASKS
+
+if TYPE_CHECKING:
+    from .video import Video
+
+
+class Classifier:
+    """A bundle, loaded and checked on this machine.
+
+    It is a context manager, and may be called from several threads. It holds what it loaded in
+    memory, so the bundle's folder may be replaced meanwhile. It can be pickled, and works after a
+    fork unless it runs on a GPU.
+
+    Args:
+        bundle: The folder that export wrote.
+        backend: "tensorrt", "cuda", "openvino" or "cpu". "auto" is the first of those that works.
+        precision: "fp32", "fp16" or "int8". By default, the fastest in the bundle that gives the
+            right answers here, and that lost no more than `max_drop` at export.
+        threads: How many cores to use. By default, all that the process may.
+        min_confidence: A result below this is marked `uncertain`.
+        bgr: Arrays of pixels are in OpenCV's order. Files and PIL images are not affected.
+        bands: The numbers of red, green and blue in other imagery, counted from 1.
+        value_range: The values that are black and white, in imagery of more than 8 bits.
+        budget: With early exits or a cascade, the mean cost to spend, as a share of full depth.
+            "auto" is the cheapest that is expected to stay within a point of FP32's accuracy.
+        deadline_ms: With early exits or a cascade, the time that an image may take.
+        dla_core: The Jetson DLA core to run on, in FP16.
+        cuda_graph: Whether TensorRT launches CUDA graphs.
+        device: The GPU to run on, counted from 0. With it, no CPU backend steps in. By default, the
+            calling thread's current one.
+        nodata: A value that stands for no data, beside any that a file declares. By default, as
+            the model was trained.
+        scaled: Apply each file's scale and offset. By default, as the model was trained.
+        stack: Each image is a list of files, which are the bands of one scene in that order.
+        unknown_rate: The share of known scenes that may be marked `unknown`. By default 0.05.
+        keep: The classes that are wanted. Each prediction's `keep` then says whether to store it.
+        max_miss: The share of the wanted scenes that may be discarded. By default 0.05.
+        top: How many classes each prediction's `top` lists.
+
+    Raises:
+        BundleError: The bundle is missing, damaged or too new, or lacks the precision.
+        BackendError: Nothing that was asked for runs here, or gives the right answers.
+        RsedgeError: An argument is wrong, or asks more than the validation set can promise.
+
+    Example:
+        >>> with Classifier("bundle") as classifier:
+        ...     classifier.predict("scenes/forest/forest_001.jpg").label
+        'forest'
+    """
+
+    def __init__(
+        self,
+        bundle: str | os.PathLike[str],
+        *,
+        backend: str = "auto",
+        precision: str | None = None,
+        threads: int | None = None,
+        min_confidence: float = 0.0,
+        bgr: bool = False,
+        bands: Sequence[int] | None = None,
+        value_range: Sequence[float] | None = None,
+        budget: float | Literal["auto"] | None = None,
+        deadline_ms: float | None = None,
+        dla_core: int | None = None,
+        cuda_graph: bool = True,
+        device: int | None = None,
+        nodata: float | None = None,
+        scaled: bool | None = None,
+        stack: bool = False,
+        unknown_rate: float | None = None,
+        keep: Sequence[str] | None = None,
+        max_miss: float | None = None,
+        top: int | None = None,
+    ) -> None:
+        options = RunOptions.of(threads, budget, deadline_ms, dla_core, cuda_graph, device)
+        opened, rendering = Bundle.open(bundle), Rendering.of(bands, value_range)
+        self._manifest = opened.manifest
+        criteria = Criteria.of(opened, min_confidence, unknown_rate, keep, max_miss, top)
+        self._inputs = Inputs(
+            with_reading(self.preprocessing, nodata, scaled), rendering, bgr, stack
+        )
+        self._opened, self._passed_over = open_backend(opened, backend, precision, options)
+        self._asked, self._judge = (backend, precision, threads), Judge(self._opened, criteria)
+        self._feeds = weakref.WeakSet[Feed]()
+        log.debug("Input: %s.", self._inputs)
+        if deadline_ms is not None:
+            self._inputs.warm_up()
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The class names, in the order of the probabilities."""
+        return self._manifest.classes
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        """What the model expects of its input."""
+        return self._manifest.preprocessing
+
+    @property
+    def task(self) -> str:
+        """What the model answers: "single-label", "binary" or "multi-label"."""
+        return self._manifest.task
+
+    @property
+    def backend(self) -> str:
+        """The backend that is running."""
+        return self._opened.name
+
+    @property
+    def precision(self) -> str:
+        """The precision that is running."""
+        return self._opened.graph.precision
+
+    @property
+    def exit_macs(self) -> tuple[int, ...]:
+        """The multiply-accumulates that an image has cost when it leaves at each exit."""
+        return self._manifest.exit_macs
+
+    @property
+    def passed_over(self) -> dict[str, str]:
+        """The faster backends and precisions that were tried first, each with its reason."""
+        return dict(self._passed_over)
+
+    def predict(self, image: ImageSource) -> Prediction:
+        """Classify one image, with all threads on it.
+
+        Args:
+            image: The image, in any of its forms.
+
+        Returns:
+            Its label and probabilities.
+
+        Raises:
+            ImageError: It can't be read, holds no data, or is not the kind that the model takes.
+            BackendError: The classifier is closed, or the backend fails or gives NaN.
+
+        Example:
+            >>> from pathlib import Path
+            >>> jpeg = Path("scenes/river/river_001.jpg").read_bytes()
+            >>> result = Classifier("bundle").predict(jpeg)
+            >>> result.label, result.probabilities.shape
+            ('river', (3,))
+        """
+        result = self._result(self._inputs.grouped(image))
+        del image  # the error's traceback holds this frame
+        return _raised(result)
+
+    @overload
+    def predict_many(
+        self,
+        images: Iterable[ImageSource],
+        *,
+        batch_size: int | None = None,
+        return_errors: Literal[False] = False,
+        background: bool | None = None,
+    ) -> Iterator[Prediction]: ...
+
+    @overload
+    def predict_many(
+        self,
+        images: Iterable[ImageSource],
+        *,
+        batch_size: int | None = None,
+        return_errors: bool,
+        background: bool | None = None,
+    ) -> Iterator[Prediction | ImageError]: ...
+
+    def predict_many(
+        self,
+        images: Iterable[ImageSource],
+        *,
+        batch_size: int | None = None,
+        return_errors: bool = False,
+        background: bool | None = None,
+    ) -> Iterator[Prediction | ImageError]:
+        """Classify images lazily and in order, on all cores and in bounded memory.
+
+        It reads a few batches ahead and copies frames as it reads them, so the source may be
+        endless and may reuse its buffer. Each result comes as soon as it is ready. If the source
+        raises, its error comes after the results of all that it gave.
+
+        Args:
+            images: Any iterable of images.
+            batch_size: The most images in a batch. By default, the backend's fastest.
+            return_errors: Yield an unreadable image's `ImageError` in its place, and go on.
+            background: Whether a thread of its own reads the source, so that a source which waits
+                holds up no result. By default one does, but for lists and SQLite queries. Pass
+                False for a source that only the calling thread may touch.
+
+        Returns:
+            A generator of results. Closing it, or the classifier, stops the stream.
+
+        Raises:
+            ImageError: An image can't be read, when its turn comes.
+            BackendError: The classifier is closed, or the backend fails or gives NaN.
+            RsedgeError: `images` is one image, or another argument is wrong.
+
+        Example:
+            >>> paths = ["scenes/desert/desert_001.jpg", "absent.jpg"]
+            >>> for result in Classifier("bundle").predict_many(paths, return_errors=True):
+            ...     print(result if isinstance(result, ImageError) else result.label)
+            desert
+            absent.jpg: no such file. Check the path.
+        """
+        return self._predictions(self._outcomes(images, batch_size, background), return_errors)
+
+    @overload
+    def predict_live(
+        self,
+        frames: Iterable[ImageSource],
+        *,
+        queue_size: int = 1,
+        return_errors: Literal[False] = False,
+    ) -> LiveStream[Prediction]: ...
+
+    @overload
+    def predict_live(
+        self, frames: Iterable[ImageSource], *, queue_size: int = 1, return_errors: bool
+    ) -> LiveStream[Prediction | ImageError]: ...
+
+    def predict_live(
+        self, frames: Iterable[ImageSource], *, queue_size: int = 1, return_errors: bool = False
+    ) -> LiveStream[Prediction] | LiveStream[Prediction | ImageError]:
+        """Classify the newest frames of a source that doesn't wait, and count those dropped.
+
+        With the classifier's `keep`, a dropped frame is not lost. It comes in its turn, with a
+        result whose `keep` and `dropped` are True.
+
+        Args:
+            frames: Any iterable of images, such as a generator around a camera.
+            queue_size: How many frames may wait. The oldest makes way for the newest.
+            return_errors: Yield a torn frame's `ImageError` in its place, and go on.
+
+        Returns:
+            The stream, which starts when it is iterated over.
+
+        Raises:
+            ImageError: A frame can't be read, when its turn comes.
+            BackendError: The classifier is closed, or the backend fails or gives NaN.
+            RsedgeError: `frames` is one image or a file's name, or another argument is wrong.
+
+        Example:
+            >>> camera = iter(["scenes/forest/forest_001.jpg"])
+            >>> with Classifier("bundle").predict_live(camera) as live:
+            ...     for number, result in live:
+            ...         print(number, result.label)
+            0 forest
+            >>> live.received, live.dropped
+            (1, 0)
+        """
+        source, size = (
+            _iterate("predict_live", "frames", frames),
+            arguments.whole("queue_size", queue_size),
+        )
+        self._backend.require_open()
+        keeps = self._judge.criteria.promise is not None
+        feed = BackgroundFeed(
+            source, self._inputs.snapshot, size, live=True, owner=frames, keeps_dropped=keeps
+        )
+        self._feeds.add(feed)
+        whole = partial(self._inputs.snapshot, whole=True)
+        dropped = self._dropped if keeps else None
+        if return_errors:
+            return LiveStream[Prediction | ImageError](feed, self._result, whole, dropped)
+        return LiveStream(feed, lambda frame: _raised(self._result(frame)), whole, dropped)
+
+    def predict_video(
+        self,
+        video: str | os.PathLike[str],
+        *,
+        every: float | None = None,
+        batch_size: int = 1,
+    ) -> Iterator[Prediction]:
+        """Classify a video's frames in order, in bounded memory. It needs the `video` extra.
+
+        HDR frames are mapped to SDR. After damage, no frame gives a result until the next key
+        frame, and a warning names the gap.
+
+        Args:
+            video: A file such as an MP4, MOV, MKV, MPEG-TS or AVI. Positions come from the
+                telemetry in a .SRT or .ASS file of its name, or in its subtitle track.
+            every: Take the first frame of each span of so many seconds. By default, all frames.
+            batch_size: The most frames in a batch. Each that waits takes its whole size in memory.
+
+        Returns:
+            A generator of results, each with its `time` and `position`.
+
+        Raises:
+            ImageError: The file or its telemetry can't be read or is over a limit, or it has no
+                frame that the model takes.
+            BackendError: The classifier is closed, or the backend fails or gives NaN.
+            RsedgeError: An argument is wrong.
+
+        Example:
+            >>> for result in Classifier("bundle").predict_video("flight.mp4", every=1):
+            ...     print(result.time, result.label)
+            0.0 desert
+            1.0 forest
+        """
+        from .video import Video
+
+        return predict_frames(self, Video(video, every), batch_size)
+
+    def evaluate(
+        self,
+        data: str | os.PathLike[str],
+        *,
+        images: str | os.PathLike[str] | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> Evaluation:
+        """Measure the accuracy on labelled scenes, or on their test set if they come split.
+
+        Args:
+            data: A folder of class folders, a zip or tar of one, or a table of images and labels.
+                With `stack`, each scene is a folder of its bands.
+            images: The folder or archive in which a table's images lie.
+            columns: The names or numbers of a table's columns of paths and of labels.
+
+        Returns:
+            The accuracy, in all and by class, the confusion matrix and the calibration error. With
+            `keep`, also what is missed and saved.
+
+        Raises:
+            RsedgeError: An image can't be read, or has a class that the model doesn't know.
+
+        Example:
+            >>> Classifier("bundle").evaluate("scenes").accuracy
+            1.0
+        """
+        source = Data.of(data, images, columns, self._inputs.stack)
+        return evaluate_scenes(self, evaluation_set(TASKS[self.task].read(source, self.classes)))
+
+    def close(self) -> None:
+        """Stop its streams, and free the backend. Leaving a `with` block does this."""
+        for feed in list(self._feeds):
+            feed.stop()
+        self._opened.close()
+
+    def __enter__(self) -> "Classifier":
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {k: v for k, v in vars(self).items() if k not in ("_opened", "_feeds")}
+        return own | {"_opened": (self._opened.bundle, self._opened.options)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _feeds=weakref.WeakSet())
+        (bundle, options), (backend, precision, threads) = state["_opened"], self._asked
+        options = options if threads else replace(options, threads=usable_cores())
+        self._opened, self._passed_over = open_backend(bundle, backend, precision, options)
+        self._judge = Judge(self._opened, self._judge.criteria)
+
+    @property
+    def _backend(self) -> Backend:
+        self._opened = self._opened.in_this_process()
+        return self._opened
+
+    def _result(self, image: Input | ImageError) -> Prediction | ImageError:
+        backend, started = self._backend, time.perf_counter()
+        if isinstance(prepared := prepare(image, self._inputs, backend), ImageError):
+            return prepared
+        (answer,) = backend.run(batch_of([prepared]), started=started)
+        return self._judge.prediction(answer, path_of(image))
+
+    def _dropped(self, frame: Input | ImageError) -> Prediction:
+        path = path_of(frame)
+        return Prediction(
+            label="",
+            confidence=0.0,
+            probabilities=np.zeros(len(self.classes), np.float32),
+            path=path and redact_path(path),
+            uncertain=True,
+            labels=None if TASKS[self.task].exclusive else (),
+            keep=True,
+            top=() if self._judge.criteria.top else None,
+            dropped=True,
+        )
+
+    def _outcomes(
+        self, images: Iterable[ImageSource], batch_size: int | None, background: bool | None
+    ) -> Generator[Outcome, None, None]:
+        """The arguments are checked now. The stream starts when a result is asked for."""
+        frames, backend = _iterate("predict_many", "images", images), self._backend
+        size = arguments.optional(arguments.whole, "batch_size", batch_size)
+        size, copy = size or backend.stream_batch_size, self._inputs.snapshot
+        if background is None:
+            background = not stays_in_this_thread(images)
+        backend.prepare_stream()
+        if background:
+            feed: Feed = BackgroundFeed(frames, copy, 2 * size, live=False, owner=frames)
+        else:
+            feed = Feed(frames, copy)
+        self._feeds.add(feed)
+        return Stream(backend, self._inputs, feed, size).outcomes()
+
+    def _predictions(
+        self, outcomes: Generator[Outcome, None, None], return_errors: bool
+    ) -> Iterator[Prediction | ImageError]:
+        with closing(outcomes):
+            for path, outcome in outcomes:
+                if isinstance(outcome, ImageError):
+                    yield outcome if return_errors else _raised(outcome)
+                else:
+                    yield self._judge.prediction(outcome, path)
+
+
+def _raised(result: Prediction | ImageError) -> Prediction:
+    if isinstance(result, ImageError):
+        raise result
+    return result
+
+
+def predict_frames(classifier: Classifier, video: "Video", batch_size: int) -> Iterator[Prediction]:
+    frames = video.frames(classifier._inputs.bgr)
+    results = classifier.predict_many(frames, batch_size=batch_size, return_errors=True)
+    return _in_time(results, video)
+
+
+def _in_time(results: Any, video: "Video") -> Iterator[Prediction]:
+    with closing(results):
+        for result in results:
+            if isinstance(result, ImageError):  # as the model takes no such frames
+                raise ImageError(result.reason, video.path)
+            time, position = video.stamps.popleft()
+            yield replace(result, path=video.path, time=time, position=position)
+
+
+def _iterate(method: str, name: str, images: Iterable[ImageSource]) -> Iterator[ImageSource]:
+    if is_one_image(images):
+        raise RsedgeError(
+            f"{method} takes several images, and `{name}` is one image or file. For one, call "
+            "predict. For a folder, pass its files; for a video, a generator of its frames."
+        )
+    if not isinstance(images, Iterable) and not hasattr(images, "__getitem__"):
+        raise arguments.wrong(name, images, "Give a list or a generator of images.")
+    return iter(images)
+
+
+def evaluate_scenes(classifier: Classifier, scenes: Scenes) -> Evaluation:
+    """Unreadable images are an error: leaving them out would change the figure unnoticed."""
+    judge, exits, unknown, kept = classifier._judge, Counter[int](), [], []
+
+    def logits() -> Iterator[Logits]:
+        failures, paths = [], [scene.path for scene in scenes]
+        with closing(classifier._outcomes(paths, None, background=False)) as outcomes:
+            for _, outcome in track(outcomes, "Evaluating", len(scenes)):
+                if isinstance(outcome, ImageError):
+                    failures.append(outcome)
+                    continue
+                result = judge.prediction(outcome, None)
+                exits[result.exit] += 1
+                unknown.append(result.unknown)
+                kept.append(bool(result.keep))
+                yield judge.logits(outcome)
+        raise_unreadable(failures)
+
+    running, macs = (classifier.backend, classifier.precision), classifier.exit_macs
+    evaluation = score(judge.task, logits(), scenes, classifier.classes, *running)
+    leaving, promise = [exits[number + 1] for number in range(len(macs))], judge.criteria.promise
+    truth = judge.task.truth(scenes, classifier.classes)
+    return replace(
+        evaluation,
+        exits=ExitUse.of(leaving, macs) if len(macs) > 1 else None,
+        unknown=None if None in unknown else unknown.count(True) / len(scenes),
+        keep=promise.outcome(truth, kept) if promise else None,
+    )

@@ -1,0 +1,1 @@
+"""From a label table's file to its cells."""

@@ -1,0 +1,1 @@
+"""Where things lie: georeferencing, positions and vector files."""

@@ -1,0 +1,1 @@
+"""What is done to pixels: rendering, resizing and cropping."""

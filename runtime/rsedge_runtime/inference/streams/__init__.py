@@ -1,0 +1,1 @@
+"""Many images through one classifier: in order, or live from a camera."""

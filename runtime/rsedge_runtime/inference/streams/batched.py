@@ -1,0 +1,98 @@
+"""A stream of images through a backend, with the cores and the device kept busy."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from threading import current_thread
+from typing import Any
+
+from ...backends.base import CLOSED, Backend
+from ...backends.exits import Answer
+from ...errors import BackendError, ImageError
+from ...imagery.inputs import Inputs
+from ...imagery.sources import path_of
+from ..preparing import Prepared, batch_of, prepare
+from .feeds import Feed, Frame
+
+# Each with the image's path, if it has one.
+Ready = tuple[str | None, Prepared | ImageError]
+Outcome = tuple[str | None, Answer | ImageError]
+
+_BATCHES_PER_THREAD = 3
+_WORKER = "rsedge"
+
+
+@contextmanager
+def _workers(threads: int) -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(threads, thread_name_prefix=_WORKER)
+    try:
+        yield pool
+    finally:
+        # The garbage collector may close a dropped stream in a worker, which can't wait for itself.
+        pool.shutdown(not current_thread().name.startswith(f"{_WORKER}_"), cancel_futures=True)
+
+
+class Stream:
+    """Batches are full while the source keeps up, and otherwise hold whatever has come."""
+
+    def __init__(self, backend: Backend, inputs: Inputs, feed: Feed, batch_size: int) -> None:
+        self._backend, self._inputs, self._feed, self._size = backend, inputs, feed, batch_size
+        self._threads = backend.options.threads
+
+    def outcomes(self) -> Generator[Outcome, None, None]:
+        """In order. If the source fails, its error comes after all that it gave before."""
+        with _workers(self._threads) as pool:
+            try:
+                self._feed.start()
+                yield from (self._on_device if self._backend.on_gpu else self._on_cores)(pool)
+                self._feed.raise_failure()
+                if self._feed.cut_short:  # by closing the classifier
+                    raise BackendError(CLOSED)
+            finally:
+                self._feed.stop()
+
+    def _on_cores(self, pool: ThreadPoolExecutor) -> Iterator[Outcome]:
+        """Each core takes its own images all the way, while they are still in its cache."""
+        feed, pending = self._feed, deque[Future[list[Outcome]]]()
+
+        def is_finished() -> bool:
+            return pending[0].done() if pending else feed.exhausted
+
+        def is_due() -> bool:
+            if len(pending) >= self._threads * _BATCHES_PER_THREAD or not feed.has(1):
+                return False
+            return feed.has(self._size) or sum(not x.done() for x in pending) < self._threads
+
+        while pending or not feed.exhausted:
+            feed.wait_until(lambda: is_finished() or is_due())
+            if pending and pending[0].done():
+                yield from pending.popleft().result()
+            elif batch := feed.take(self._size):
+                pending.append(pool.submit(self._infer, map(self._prepare, batch)))
+                pending[-1].add_done_callback(feed.wake)
+
+    def _on_device(self, pool: ThreadPoolExecutor) -> Iterator[Outcome]:
+        """The cores decode the next batch while the GPU has this one."""
+        feed, pending = self._feed, deque[Future[Ready]]()
+        most = self._size + max(self._size, self._threads * _BATCHES_PER_THREAD)
+        # A cascade's hard images don't queue behind the next batch, which may wait for the GPU.
+        with _workers(self._threads) as hard:
+            while pending or not feed.exhausted:
+                feed.wait_until(lambda: pending or feed.exhausted or feed.has(1))
+                while len(pending) < most and (frames := feed.take(1)):
+                    pending.append(pool.submit(self._prepare, frames[0]))
+                count = min(self._size, len(pending))
+                yield from self._infer([pending.popleft().result() for _ in range(count)], hard.map)
+
+    def _prepare(self, frame: Frame) -> Ready:
+        return path_of(frame), prepare(frame, self._inputs, self._backend)
+
+    def _infer(self, images: Iterable[Ready], each: Callable[..., Any] = map) -> list[Outcome]:
+        started, batch = time.perf_counter(), list(images)
+        results: Iterator[Answer] = iter(())
+        if readable := [x for _, x in batch if not isinstance(x, ImageError)]:
+            answers = self._backend.run(batch_of(readable, each), concurrent=True, started=started)
+            results = iter(answers)
+        return [(path, x if isinstance(x, ImageError) else next(results)) for path, x in batch]

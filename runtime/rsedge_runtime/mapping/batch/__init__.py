@@ -1,0 +1,1 @@
+"""Many rasters as one job, here or on a cluster."""

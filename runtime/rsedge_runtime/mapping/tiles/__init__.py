@@ -1,0 +1,1 @@
+"""Laying tiles over a raster or an area, and classifying them."""

@@ -1,0 +1,95 @@
+"""Laying tiles over a raster."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import ImageError
+from ...imagery.preprocessing import Preprocessing
+from ...imagery.readers.base import Reader, Window
+from ..options import MapOptions
+from .grid import Axis, Grid
+from .ground import pixel_sizes, reaches_space
+
+_MOST_STRETCH = 1.1  # of a tile on the ground, either way
+_SAMPLES = np.array([0.5, 0.05, 0.95])  # along each side of a window, the centre first
+
+
+def lay_grid(raster: Reader, options: MapOptions, model: Preprocessing) -> Grid:
+    place, whole = raster.georeference, ((0, raster.height), (0, raster.width))
+    has_space = reaches_space(place, whole)
+    region = None
+    if options.area is not None:
+        region = options.area.in_pixels(place, raster.height, raster.width)
+    side = options.tile or model.tile
+    tile = (side or model.height, side or model.width)
+    if options.tile_meters is not None:
+        tile = tile_in_pixels(raster, options.tile_meters, region.window if region else None)
+    _require_whole_tile(raster, tile, is_stated=bool(side or options.tile_meters))
+    if options.stride is not None and options.stride > min(tile):
+        raise ImageError(
+            f"`stride={options.stride}` would leave gaps between tiles of {min(tile)} px. Lower it."
+        )
+    rows, columns = (
+        Axis(length, min(size, length), min(options.stride or size, length))
+        for length, size in zip((raster.height, raster.width), tile, strict=True)
+    )
+    if region is not None:
+        down, across = region.window
+        rows, columns = rows.around(*down), columns.around(*across)
+    return Grid(rows=rows, columns=columns, region=region, reaches_space=has_space)
+
+
+def _require_whole_tile(raster: Reader, tile: tuple[int, int], is_stated: bool) -> None:
+    """A tile that is cut short would be enlarged for the model, which changes its scale.
+
+    Where nothing states a tile, a raster within the model's input is one scene, as for `predict`.
+    """
+    height, width = tile
+    if not is_stated and raster.height <= height and raster.width <= width:
+        return
+    if height > raster.height * _MOST_STRETCH or width > raster.width * _MOST_STRETCH:
+        raise ImageError(
+            f"it has {raster.width} x {raster.height} px, less than a tile of {width} x {height}, "
+            "so the model would see it enlarged. Map it together with its neighbours, as in a VRT; "
+            f"or give `tile={min(raster.height, raster.width)}` to accept that."
+        )
+
+
+def tile_in_pixels(raster: Reader, meters: float, window: Window | None = None) -> tuple[int, int]:
+    """The height and width of a tile of that size on the ground, all over the raster or `window`.
+
+    It goes by the raster's centre pixel where that serves, so that a part has the whole's tiles.
+    """
+    if not raster.georeference.on_earth:
+        raise ImageError("it has no georeferencing, so its pixels have no size. Use `tile`.")
+    whole = (0, raster.height), (0, raster.width)
+    sizes = _sampled_sizes(raster, window or whole)
+    if not (sizes[0] > 0).all():
+        raise ImageError("its centre is not on the Earth, so that pixel has no size. Use `tile`.")
+    centres = _sampled_sizes(raster, whole)[0], sizes[0]
+    size = next((each for each in centres if _is_typical(each, sizes)), None)
+    if size is None:
+        tiles = meters * sizes / sizes[0]
+        raise ImageError(
+            f"its pixels differ in size on the ground, so `tile_meters={meters:g}` would give "
+            f"tiles of {np.nanmin(tiles):,.0f} to {np.nanmax(tiles):,.0f} m. Reproject it or take "
+            f"a smaller part; or give `tile={max(round(meters / sizes[0, 0]), 1)}` to accept that."
+        )
+    down, across = size.tolist()
+    tile = round(meters / down), round(meters / across)
+    if min(tile) < 2:
+        raise ImageError(f"its pixels are {across:.3g} m wide. Raise `tile_meters`.")
+    return tile
+
+
+def _sampled_sizes(raster: Reader, window: Window) -> NDArray[np.float64]:
+    """The metres down and across of nine pixels, the centre's first. In space, they are NaN."""
+    (top, bottom), (left, right) = window
+    rows = top + _SAMPLES * (bottom - top - 1)
+    columns = left + _SAMPLES * (right - left)
+    return pixel_sizes(raster.georeference, columns, rows[:, None]).reshape(2, -1)[::-1].T
+
+
+def _is_typical(size: NDArray[np.float64], sizes: NDArray[np.float64]) -> bool:
+    differs = (sizes > size * _MOST_STRETCH) | (size > sizes * _MOST_STRETCH)
+    return bool((size > 0).all() and not differs.any())

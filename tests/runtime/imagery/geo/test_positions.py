@@ -1,0 +1,83 @@
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from PIL.ExifTags import GPS, IFD
+from PIL.TiffImagePlugin import IFDRational
+from rasterio import Affine
+
+from rsedge_runtime.imagery.geo.positions import Position, read_position
+from tests.standins import write_raster
+
+SOUTH_WEST = {
+    GPS.GPSLatitudeRef: "S",
+    GPS.GPSLatitude: (33, 27, 36),
+    GPS.GPSLongitudeRef: "W",
+    GPS.GPSLongitude: (70, 39, 0),
+}
+
+
+def photo(path, source, tags):
+    exif = Image.Exif()
+    exif.get_ifd(IFD.GPSInfo).update(tags)
+    Image.open(source).save(path, exif=exif)
+    return path
+
+
+def test_a_flight_becomes_points(rsedge, bundle, images, tmp_path):
+    photo(tmp_path / "DJI_1.JPG", images[0], SOUTH_WEST)
+    photo(tmp_path / "DJI_2.JPG", images[-1], {})
+    result = rsedge("predict", bundle, tmp_path, "--format", "geojson")
+    placed, unplaced = json.loads(result.stdout)["features"]
+    assert placed["geometry"] == {"type": "Point", "coordinates": [-70.65, -33.46]}
+    assert (placed["properties"]["label"], unplaced["properties"]["label"]) == ("desert", "river")
+    assert unplaced["geometry"] is None
+    assert "no GPS position or georeferencing in 1 images" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {GPS.GPSStatus: "V"},
+        {GPS.GPSLatitude: (0, 0, 0), GPS.GPSLongitude: (0, 0, 0)},
+        {GPS.GPSLatitude: (IFDRational(0, 0),) * 3},
+        {GPS.GPSLatitude: (95, 0, 0)},
+        {GPS.GPSLongitudeRef: ""},
+    ],
+)
+def test_a_position_that_is_no_fix_is_not_used(images, tmp_path, change):
+    assert read_position(photo(tmp_path / "a.jpg", images[0], SOUTH_WEST | change)) is None
+
+
+XMP = {
+    "attributes": '<r drone-dji:GpsLatitude="-33.5" drone-dji:GpsLongtitude="-70.25"/>',
+    "elements": "<Camera:GPSLatitude>-33.5</Camera:GPSLatitude><x:Longitude>-70.25</x:Longitude>",
+    "minutes": "<r exif:GPSLatitude='33,30.0S' exif:GPSLongitude='70,15,0W'/>",
+}
+
+
+@pytest.mark.parametrize("form", XMP)
+def test_a_position_in_xmp_alone_is_found(images, tmp_path, form):
+    Image.open(images[0]).save(tmp_path / "a.jpg", xmp=XMP[form].encode())
+    assert read_position(tmp_path / "a.jpg") == Position(-70.25, -33.5)
+
+
+def test_seconds_that_are_not_set_are_zero(images, tmp_path):
+    tags = SOUTH_WEST | {GPS.GPSLatitude: (33, 30, IFDRational(0, 0))}
+    assert read_position(photo(tmp_path / "a.jpg", images[0], tags)) == Position(-70.65, -33.5)
+
+
+def test_a_georeferenced_chip_lies_at_its_centre(rsedge, bundle, images, tmp_path):
+    pixels = np.asarray(Image.open(images[0]).resize((64, 64)))
+    utm = {"crs": "EPSG:32633", "transform": Affine(1, 0, 500_000, 0, -1, 5_000_000)}
+    write_raster(tmp_path / "a.tif", pixels, **utm)
+    write_raster(tmp_path / "b.jpg", pixels, "JPEG", **utm)  # with a side file
+    write_raster(
+        tmp_path / "c.tif", pixels, crs="EPSG:4326", transform=Affine(1, 0, 200, 0, -1, 40)
+    )
+    features = json.loads(rsedge("predict", bundle, tmp_path, "--format", "geojson").stdout)[
+        "features"
+    ]
+    found = np.array([feature["geometry"]["coordinates"] for feature in features])
+    assert found == pytest.approx(np.array([(15.0004, 45.1532)] * 2 + [(-128, 8)]), abs=1e-4)

@@ -1,0 +1,47 @@
+import io
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from rsedge_runtime import Preprocessing
+from rsedge_runtime.imagery.transforms import resizing
+from tests.runtime.imagery.decoding import decode
+
+
+@pytest.mark.parametrize("shape", [(400, 400), (64, 64), (225, 1000), (1, 1), (224, 223)])
+@pytest.mark.parametrize("simd", [True, False])
+def test_a_draft_is_within_a_level_of_pillow_and_any_other_equal(monkeypatch, shape, simd):
+    if not simd:
+        monkeypatch.setattr(resizing, "_simd", lambda: None)
+    array = np.random.default_rng(0).integers(0, 256, (*shape, 3), dtype=np.uint8)[:, :, ::-1]
+    expected = np.asarray(Image.fromarray(array).resize((200, 224), Image.Resampling.BILINEAR))
+    for source in (array, Image.fromarray(array)):
+        assert np.abs(Preprocessing(224, 200).prepare(source).astype(int) - expected).max() <= 1
+        assert (Preprocessing(224, 200, draft=False).prepare(source) == expected).all()
+
+
+def test_a_large_photo_is_decoded_small_upright_and_nearly_the_same(images):
+    photo, exif = Image.open(images[-1]).resize((2000, 1200)), Image.Exif()
+    exif[0x0112] = 6
+    photo.save(file := io.BytesIO(), "JPEG", exif=exif, quality=90)
+    assert decode(file.getvalue(), least=128).size == (150, 250)
+    reduced, whole = (
+        Preprocessing(64, 64).prepare(x) for x in (file.getvalue(), decode(file.getvalue()))
+    )
+    assert np.abs(reduced.astype(int) - whole).mean() < 1
+
+
+@pytest.mark.parametrize("shape", [(256, 180), (180, 256)])
+def test_across_first_rounds_as_pytorch_does_on_tensors(shape):
+    array = np.random.default_rng(0).integers(0, 256, (*shape, 3), dtype=np.uint8)
+    tensor = torch.from_numpy(array).permute(2, 0, 1)[None]
+    expected = torch.nn.functional.interpolate(tensor, 224, mode="bilinear", antialias=True)
+    ours = Preprocessing(across_first=True).prepare(array)
+    assert (ours != expected[0].permute(1, 2, 0).numpy()).mean() < 0.02
+
+
+def test_a_picture_in_several_blocks_of_memory_gives_the_pixels_of_its_array():
+    array = np.random.default_rng(0).integers(0, 256, (2500, 2100, 3), dtype=np.uint8)
+    assert (Preprocessing().prepare(Image.fromarray(array)) == Preprocessing().prepare(array)).all()
