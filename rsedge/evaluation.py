@@ -19,8 +19,8 @@ from rsedge.openmp import short_spins
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Data, Scene, evaluation_set
 from rsedge_runtime.datasets.loading import prepare_scenes
-from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import Pixels, with_reading
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.inference.evaluation import Evaluation, score
 from rsedge_runtime.parallel import batched
@@ -76,7 +76,7 @@ def evaluate_checkpoint(
 ) -> Evaluation:
     checkpoint = load_checkpoint(path)
     scenes = evaluation_set(TASKS[checkpoint.task].read(data, checkpoint.classes))
-    inputs = Inputs(with_reading(checkpoint.preprocessing, nodata, scaled), rendering)
+    inputs = Preprocessor(with_reading(checkpoint.preprocessing, nodata, scaled), rendering)
     log.debug("Backend: PyTorch on %s. Precision: fp32, as for every checkpoint.", best_device())
     log.debug("Input: %s.", inputs)
     pixels = prepare_scenes(scenes, inputs, "Evaluating")

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from rsedge_export.calibration.exit_thresholds import operating_points
 from rsedge_export.description.metadata import metadata_facts
 from rsedge_export.sources import open_source
-from rsedge_export.sources.base import Request
+from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.weights import Weights, read_checkpoint
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.backends.exits import Policy
@@ -190,7 +190,7 @@ def test_a_damaged_timm_configuration_is_refused_or_else_well_formed(tmp_path):
 
     def facts(content):
         (tmp_path / "config.json").write_bytes(content)
-        return open_source(Request(tmp_path)).said
+        return open_source(ModelRequest(tmp_path)).said
 
     found = accepted(json.dumps(stated, indent=2).encode(), facts)
     assert 10 < len(found) < 150
@@ -203,7 +203,7 @@ def test_a_timm_configuration_with_a_value_of_another_kind_never_crashes(tmp_pat
     torch.save({"weight": torch.ones(1)}, tmp_path / "pytorch_model.bin")
     (tmp_path / "config.json").write_text(json.dumps({"architecture": "test_resnet", key: value}))
     try:
-        said = open_source(Request(tmp_path)).said
+        said = open_source(ModelRequest(tmp_path)).said
     except RsedgeError as error:
         message = str(error)
     else:

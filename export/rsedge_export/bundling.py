@@ -7,7 +7,7 @@ from pathlib import Path
 from onnx import ModelProto
 
 from rsedge_export.bundle.files import store_manifest
-from rsedge_export.bundle.validation import Plan, Validator
+from rsedge_export.bundle.validation import ValidationPlan, Validator
 from rsedge_export.bundle.writer import BundleWriter
 from rsedge_export.checks.samples import Samples, require_scenes
 from rsedge_export.checks.verification import check_fp16, check_fp32
@@ -17,7 +17,7 @@ from rsedge_export.graph.stages import exit_macs, split
 from rsedge_export.precisions.fp16 import fp32_nodes, to_fp16
 from rsedge_export.precisions.int8.rules import check_layouts
 from rsedge_export.precisions.int8.search import quantise
-from rsedge_export.splits import ENOUGH_TO_VALIDATE, TrustRoles
+from rsedge_export.splits import ENOUGH_TO_VALIDATE, ValidationSplit
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import Calibration, Graph, Manifest, with_excess_losses
@@ -47,7 +47,7 @@ def write_bundle(
     model: Model,
     samples: Samples,
     targets: Targets,
-    plan: Plan,
+    plan: ValidationPlan,
 ) -> Manifest:
     fp32, checks = model.graph, samples.for_checks
     check_fp32(stages := split(fp32, "any", checks), checks, model.checked)
@@ -105,7 +105,7 @@ def write_bundle(
     return store_manifest(folder, manifest)
 
 
-def _unseen_rows(samples: Samples, roles: TrustRoles) -> list[int]:
+def _unseen_rows(samples: Samples, roles: ValidationSplit) -> list[int]:
     """Training images fill up a small validation set for INT8's search, but not for the score."""
     if samples.test is not None or not roles.seen:
         return []

@@ -12,7 +12,7 @@ import numpy as np
 import onnx
 
 from rsedge_export.bundle.cascade import require_alike, write_cascade
-from rsedge_export.bundle.validation import Plan
+from rsedge_export.bundle.validation import ValidationPlan
 from rsedge_export.description.data import described
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.running import run
@@ -20,7 +20,7 @@ from rsedge_export.isolation import isolated
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import BUNDLE, MANIFEST, Bundle
 from rsedge_runtime.bundle.manifest import Manifest
-from rsedge_runtime.bundle.validation import NEEDS_UNSEEN, read_evidence
+from rsedge_runtime.bundle.validation import NEEDS_UNSEEN, read_validation_answers
 from rsedge_runtime.datasets import Dataset, Scenes
 from rsedge_runtime.datasets.copies import without_copies
 from rsedge_runtime.progress import log
@@ -35,8 +35,8 @@ class Second:
     classes: Sequence[str]
     preprocessing: Preprocessing
     dataset: Dataset
-    plan: Plan
-    write: Callable[[Path, Plan], Manifest]
+    plan: ValidationPlan
+    write: Callable[[Path, ValidationPlan], Manifest]
 
 
 class First:
@@ -124,7 +124,7 @@ class First:
         )
 
 
-def _for_both(plan: Plan, dataset: Dataset, trained: Scenes) -> Plan:
+def _for_both(plan: ValidationPlan, dataset: Dataset, trained: Scenes) -> ValidationPlan:
     """The second model's `plan`, without the scenes that `trained` the first."""
     scenes = without_copies(plan.roles.validation, trained) if plan.roles.unseen else ()
     if not scenes:
@@ -141,10 +141,10 @@ def _for_both(plan: Plan, dataset: Dataset, trained: Scenes) -> Plan:
     return replace(plan, roles=replace(plan.roles, validation=scenes))
 
 
-def _was_validated_by(bundle: Bundle, plan: Plan) -> bool:
+def _was_validated_by(bundle: Bundle, plan: ValidationPlan) -> bool:
     """Whether the answers that a bundle stores for its unseen scenes are those for the plan's."""
     manifest, graph = bundle.manifest, bundle.manifest.graphs[0]
-    scenes, stored = plan.roles.validation, read_evidence(bundle, graph).logits
+    scenes, stored = plan.roles.validation, read_validation_answers(bundle, graph).logits
     if not (manifest.validation and manifest.validation.unseen):
         return False
     if stored is None or stored.shape[1] != len(scenes):

@@ -13,7 +13,7 @@ import numpy as np
 from torch import nn
 
 from rsedge_export.bundle.resizer import add_resizer
-from rsedge_export.bundle.validation import NO_PLAN, Plan
+from rsedge_export.bundle.validation import NO_PLAN, ValidationPlan
 from rsedge_export.bundling import Model, Targets, write_bundle
 from rsedge_export.cascading import First, Second
 from rsedge_export.checks.confirmation import (
@@ -27,21 +27,21 @@ from rsedge_export.checks.samples import load_samples, require_scenes
 from rsedge_export.checks.verification import check_logits
 from rsedge_export.description.classes import choose_classes, class_folders
 from rsedge_export.description.data import described, gather, trained_part
-from rsedge_export.description.inputs import Evidence
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.inputs import InputEvidence
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.description.outputs import SCORES
 from rsedge_export.description.reading import SceneReader
 from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
 from rsedge_export.sources import open_source
-from rsedge_export.sources.base import Request, Source
+from rsedge_export.sources.base import ModelRequest, Source
 from rsedge_export.sources.pytorch.scores import giving_logits
-from rsedge_export.splits import assign_trust_roles, without_trained_tests
+from rsedge_export.splits import validation_split, without_trained_tests
 from rsedge_runtime import Preprocessing, RsedgeError, arguments
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.bundle.manifest import CALIBRATION_METHODS, PRECISIONS, Manifest, precision_list
 from rsedge_runtime.datasets import Data, Dataset, files_of
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import nodata_value
 from rsedge_runtime.imagery.transforms.frames import frame_size_for
 from rsedge_runtime.imagery.transforms.rendering import Rendering
@@ -178,12 +178,12 @@ def export(
     """
     with _as_export_error():
         targets = _targets(precisions, calibration_method, max_drop)
-        calibration_images = arguments.whole("calibration_images", calibration_images)
+        calibration_images = arguments.integer("calibration_images", calibration_images)
         name = arguments.optional(arguments.text, "name", name)
         key = arguments.optional(arguments.text, "key", key)
         head = arguments.optional(arguments.text, "head", head)
         if scores not in (None, *SCORES):
-            raise arguments.wrong("scores", scores, f"Use {listing(SCORES)}.")
+            raise arguments.wrong("scores", scores, f"Use {join_names(SCORES)}.")
         rendering = Rendering.of(bands, value_range)
         arguments.optional(arguments.instance, "preprocessing", preprocessing, Preprocessing)
         arguments.optional(arguments.instance, "options", options, Mapping)
@@ -191,7 +191,7 @@ def export(
             model = arguments.text("model", model)
         pixels = {"mean": mean, "std": std, "scale": scale, "pixel_type": pixel_type, "bgr": bgr}
         framing = {"interpolation": interpolation, "crop_mode": crop_mode}
-        given = Facts.checked(image_size, crop, task=task, **pixels, **framing)
+        given = ModelConfig.checked(image_size, crop, task=task, **pixels, **framing)
         given = replace(given, nodata=nodata_value(nodata), scaled=scaled)
     sets = {"calibration": calibration, "test": test, "trained_on": trained_on}
     calibration, test, trained_on = described(sets, images, columns, stack)
@@ -211,7 +211,7 @@ def export(
     )
     with BUNDLE.create(arguments.path("output", output), overwrite, inputs) as folder:
         with _as_export_error():
-            source = open_source(Request(network, model, options or {}, key, head))
+            source = open_source(ModelRequest(network, model, options or {}, key, head))
             names, order = choose_classes(classes, source.said.over(source.usual), not diagnose)
             evidence = _evidence(source, preprocessing, given)
             preprocessing = evidence.preprocessing()
@@ -230,7 +230,9 @@ def export(
         if trained_on is not None:
             trained = gather(chosen, names, trained_on, None).train
         dataset = without_trained_tests(dataset, trained)
-        plan = Plan(assign_trust_roles(dataset, trained), bool(temperature), bool(unknown), reader)
+        plan = ValidationPlan(
+            validation_split(dataset, trained), bool(temperature), bool(unknown), reader
+        )
         samples = load_samples(dataset, chosen, names, preprocessing, calibration_images, reader)
         if "int8" in targets.precisions and not (samples.calibration and samples.held_out):
             require_scenes(samples)
@@ -253,7 +255,7 @@ def export(
             confirm_guesses(guesses, labelled)
         found = Model(name or source.name, names, preprocessing, converted.graph, checked, reported)
 
-        def write(to: Path, plan: Plan = NO_PLAN) -> Manifest:
+        def write(to: Path, plan: ValidationPlan = NO_PLAN) -> Manifest:
             return isolated(
                 "Checking FP32",
                 partial(write_bundle, to, found, samples, targets, plan),
@@ -271,13 +273,15 @@ def export(
         return isolated("Adding the resize", partial(add_resizer, folder, manifest, frame))
 
 
-def _evidence(source: Source, stated: Preprocessing | None, given: Facts) -> Evidence:
+def _evidence(source: Source, stated: Preprocessing | None, given: ModelConfig) -> InputEvidence:
     if stated is None:
-        return Evidence(source.settle(given), source.said, source.usual, source.is_preset_named)
-    whole = Facts.of(stated)
-    if source.settle(Facts(mean=stated.mean, std=stated.std, crop=whole.crop)).mean is None:
+        return InputEvidence(
+            source.settle(given), source.said, source.usual, source.is_preset_named
+        )
+    whole = ModelConfig.of(stated)
+    if source.settle(ModelConfig(mean=stated.mean, std=stated.std, crop=whole.crop)).mean is None:
         whole = replace(whole, mean=source.said.mean, std=source.said.std)
-    return Evidence(given, whole, Facts())
+    return InputEvidence(given, whole, ModelConfig())
 
 
 @contextmanager
@@ -293,10 +297,10 @@ def _as_export_error() -> Iterator[None]:
 def _targets(precisions: object, method: str, max_drop: object) -> Targets:
     listed = precision_list("precisions", precisions)
     if not listed or not set(listed) <= set(PRECISIONS):
-        raise ExportError(f"`precisions` is {listed!r}. List some of {listing(PRECISIONS)}.")
+        raise ExportError(f"`precisions` is {listed!r}. List some of {join_names(PRECISIONS)}.")
     if method not in CALIBRATION_METHODS:
         raise ExportError(
-            f"There is no calibration method {method!r}. Use {listing(CALIBRATION_METHODS)}."
+            f"There is no calibration method {method!r}. Use {join_names(CALIBRATION_METHODS)}."
         )
     limit = arguments.number("max_drop", max_drop, lambda x: x >= 0, "0 or more points")
     return Targets(listed, method, limit)

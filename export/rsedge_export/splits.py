@@ -15,7 +15,7 @@ _MOST_KNOWN, _MOST_SPARED, _MOST_VALIDATING = 512, 128, 5000
 
 
 @dataclass(frozen=True)
-class TrustRoles:
+class ValidationSplit:
     known: Scenes  # what `unknown` is measured against
     validation: Scenes  # for the temperature, and the thresholds of exits, `unknown` and `keep`
     unseen: bool  # whether those are known not to have trained the model
@@ -64,7 +64,7 @@ def without_trained_tests(dataset: Dataset, trained_on: Scenes | None) -> Datase
     return replace(dataset, test=test)
 
 
-def assign_trust_roles(dataset: Dataset, trained_on: Scenes | None) -> TrustRoles:
+def validation_split(dataset: Dataset, trained_on: Scenes | None) -> ValidationSplit:
     """`trained_on` are the scenes that trained the model, if those are known."""
     if trained_on is None and dataset.val:
         trained_on = dataset.train
@@ -76,7 +76,7 @@ def assign_trust_roles(dataset: Dataset, trained_on: Scenes | None) -> TrustRole
             balanced_order(validation), (), min(_MOST_SPARED, len(validation) // 2)
         )
     known = balanced_order(without_copies(known, dataset.test, by_content=False))[:_MOST_KNOWN]
-    return TrustRoles(
+    return ValidationSplit(
         known=known,
         validation=at_most(validation, _MOST_VALIDATING),
         unseen=trained_on is not None,

@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from rsedge.checkpoint import Checkpoint
 from rsedge.evaluation import normalise
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.tasks import TASKS
 
@@ -46,7 +46,7 @@ def activation_map(
     is Zhou et al.'s class activation map, and it carries over to bilinear pooling and to branches.
     """
     if label is not None and label not in checkpoint.classes:
-        raise RsedgeError(f"There is no class {label!r}. Use {listing(checkpoint.classes, 50)}.")
+        raise RsedgeError(f"There is no class {label!r}. Use {join_names(checkpoint.classes, 50)}.")
     x = normalise(torch.tensor(pixels[None]), checkpoint.preprocessing)
     with _Pooled() as pooled:
         (logits,) = checkpoint.network(x)

@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from rsedge_runtime import Preprocessing, RsedgeError, arguments
-from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.errors import first_line, join_names
 
 SWITCH = (True, False)
 
@@ -51,7 +51,10 @@ class ModelSpec:
     paper: Protocol | None = None
 
     def create(self, classes: int, bands: int = 3, **options: Any) -> nn.Module:
-        classes, bands = arguments.whole("classes", classes, 0), arguments.whole("bands", bands)
+        classes, bands = (
+            arguments.integer("classes", classes, 0),
+            arguments.integer("bands", bands),
+        )
         if self.options is not None:
             chosen = {name: self._checked(name, value) for name, value in options.items()}
             defaults = {name: values[0] for name, values in self.options.items()}
@@ -80,7 +83,7 @@ class ModelSpec:
 
     def _checked(self, name: str, value: Any) -> Any:
         if (allowed := (self.options or {}).get(name)) is None:
-            known = f"It has {listing(self.options)}." if self.options else "It has none."
+            known = f"It has {join_names(self.options)}." if self.options else "It has none."
             raise RsedgeError(f"{self.name} has no option {name!r}. {known}")
         value = value.tolist() if hasattr(value, "tolist") else value  # of NumPy
         if list in allowed:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from rsedge.models.spec import ModelSpec
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.progress import hub_progress
 from rsedge_runtime.redaction import redact_causes
 from rsedge_runtime.storage.budgets import check_safetensors, is_safetensors
@@ -105,7 +105,7 @@ def apply(network: nn.Module, spec: ModelSpec, state: dict[str, Tensor], source:
     if unfit:
         raise RsedgeError(
             f"{source} doesn't fit {spec.name}: {len(unfit)} tensors are missing or of another "
-            f"shape ({listing(unfit, 3)}). Give weights of {spec.backbone or spec.name}, "
+            f"shape ({join_names(unfit, 3)}). Give weights of {spec.backbone or spec.name}, "
             "or choose the `model` that they belong to."
         )
     network.load_state_dict(found, strict=False)

@@ -30,7 +30,7 @@ Series = Mapping[str, tuple[Sequence[float], Sequence[float]]]
 
 
 @dataclass(frozen=True)
-class Choice:
+class TradeOff:
     """One way to run one model on one device."""
 
     group: str
@@ -41,17 +41,17 @@ class Choice:
     data_digest: str | None  # which an earlier release did not record
     disturbed: bool
 
-    def has_data_of(self, other: "Choice") -> bool:
+    def has_data_of(self, other: "TradeOff") -> bool:
         digests = {self.data_digest, other.data_digest} - {None}
         return self.images == other.images and len(digests) < 2
 
-    def beaten_by(self, other: "Choice") -> bool:
+    def beaten_by(self, other: "TradeOff") -> bool:
         ours, theirs = (-self.latency_ms, self.accuracy), (-other.latency_ms, other.accuracy)
         return ours != theirs and all(a <= b for a, b in zip(ours, theirs, strict=True))
 
 
 def trade_offs(
-    choices: Sequence[Choice], best: Sequence[Choice], x: str = "p50 latency (ms)"
+    choices: Sequence[TradeOff], best: Sequence[TradeOff], x: str = "p50 latency (ms)"
 ) -> Html:
     groups = list(dict.fromkeys(choice.group for choice in choices))
     with _chart(x, "accuracy", groups, width=5.6) as (axes, result):

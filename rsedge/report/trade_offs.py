@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from rsedge.report import charts
-from rsedge.report.charts import Choice
+from rsedge.report.charts import TradeOff
 from rsedge.report.markup import Html, note, table
 from rsedge.report.tables import comparison_rows, percent
 from rsedge_runtime.benchmarking.results import Benchmark, BenchmarkResult
@@ -11,7 +11,7 @@ from rsedge_runtime.benchmarking.results import Benchmark, BenchmarkResult
 
 def against_latency(benchmarks: Mapping[str, Benchmark]) -> Iterator[Html]:
     """Of the network alone, at each benchmark's smallest batch."""
-    found: list[tuple[Choice, int]] = []
+    found: list[tuple[TradeOff, int]] = []
     for name, result in benchmarks.items():
         least = min((row.batch_size for row in result.results), default=1)
         for row in result.results:
@@ -58,8 +58,8 @@ def against_throughput(benchmarks: Mapping[str, Benchmark]) -> Iterator[Html]:
     yield table(*comparison_rows(streams), "wrapping")
 
 
-def _choice(group: str, result: Benchmark, row: BenchmarkResult, ms: float) -> Choice:
-    return Choice(
+def _choice(group: str, result: Benchmark, row: BenchmarkResult, ms: float) -> TradeOff:
+    return TradeOff(
         group=group,
         precision=row.precision,
         latency_ms=ms,
@@ -70,7 +70,7 @@ def _choice(group: str, result: Benchmark, row: BenchmarkResult, ms: float) -> C
     )
 
 
-def _best(choices: Sequence[Choice]) -> list[Choice]:
+def _best(choices: Sequence[TradeOff]) -> list[TradeOff]:
     """The Pareto front. A disturbed row may be faster than it seems, so it is never on it."""
     if not _have_one_dataset(choices):
         return []
@@ -78,11 +78,11 @@ def _best(choices: Sequence[Choice]) -> list[Choice]:
     return [choice for choice in unbeaten if not choice.disturbed]
 
 
-def _have_one_dataset(choices: Sequence[Choice]) -> bool:
+def _have_one_dataset(choices: Sequence[TradeOff]) -> bool:
     return all(one.has_data_of(other) for one in choices for other in choices)
 
 
-def _notes(choices: Sequence[Choice], best: Sequence[Choice]) -> Iterator[Html]:
+def _notes(choices: Sequence[TradeOff], best: Sequence[TradeOff]) -> Iterator[Html]:
     if best:
         yield note("Ringed and starred: nothing else here measured both as fast and as accurate.")
     if not _have_one_dataset(choices):

@@ -72,7 +72,7 @@ class Settings:
             "train_ratio": (lambda x: 0 < x < 1, "a share between 0 and 1"),
             "val_ratio": (lambda x: 0 <= x < 1, "a share from 0 to below 1"),
         }
-        arguments.settle(
+        arguments.set_fields(
             self,
             model=arguments.text("model", self.model),
             **{
@@ -83,7 +83,7 @@ class Settings:
             scaled=True if self.scaled else None,
             balance=None if self.balance is None or self.balance else False,
             **{
-                name: arguments.optional(arguments.whole, name, getattr(self, name), least)
+                name: arguments.optional(arguments.integer, name, getattr(self, name), least)
                 for name, least in _LEAST.items()
             },
         )

@@ -14,20 +14,20 @@ from rsedge.models import weights
 from rsedge.models.spec import ModelSpec
 from rsedge.runs import CHECKPOINT, MODEL_LABELLED, RUN, write_split
 from rsedge.training.config import RANDOM_WEIGHTS, Settings
-from rsedge.training.data.image_cache import Material
+from rsedge.training.data.image_cache import ImageCache
 from rsedge.training.data.imbalance import shift_biases
 from rsedge.training.data.sampler import Examples
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.hardware import detect_hardware
 from rsedge.training.loop.trainer import Trainer
 from rsedge.training.metrics import Metrics
-from rsedge.training.planning import Plan, with_unlabelled
+from rsedge.training.planning import TrainingPlan, with_unlabelled
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.self_training.sampler import SelfTraining, write_table
-from rsedge.training.supervision import Teaching
+from rsedge.training.supervision import Supervision
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset
-from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.tasks import TASKS
 
@@ -43,13 +43,13 @@ class Experiment:
         dataset: Dataset,
         unlabelled: Sequence[Path],
         settings: Settings,
-        plan: Plan,
+        plan: TrainingPlan,
         group: ProcessGroup,
         scratch: Path,
         restoring: bool,
     ) -> None:
         spec, description, weights = plan.spec, plan.description, plan.settings.weights
-        self._teaching = teaching = Teaching(plan, group)
+        self._teaching = teaching = Supervision(plan, group)
         torch.manual_seed(settings.seed)
         self._network = network = _build(spec, description)
         if not restoring:  # the others get rank 0's weights
@@ -58,7 +58,7 @@ class Experiment:
                 teaching.teacher.lend_classifier(network, spec)
         group.share_of(plan.recipe.batch_size)
         self._hardware = detect_hardware()
-        material = Material(dataset, description.preprocessing, plan.recipe.source_size, scratch)
+        material = ImageCache(dataset, description.preprocessing, plan.recipe.source_size, scratch)
         if unlabelled:
             material.add_unlabelled(unlabelled, settings.seed)
             plan = with_unlabelled(plan, settings, len(material.samples))
@@ -152,7 +152,7 @@ def _warn_of_lost_classes(result: Metrics) -> None:
     """An accuracy that looks good may hide them."""
     recalls = {name: x for name, x in result.per_class_accuracy.items() if x is not None}
     if lost := [f"{name} ({x:.0%})" for name, x in recalls.items() if x < result.accuracy / 2]:
-        log.warning("The recall is poor for %s. Label more of those.", listing(lost))
+        log.warning("The recall is poor for %s. Label more of those.", join_names(lost))
 
 
 def _build(spec: ModelSpec, description: Description) -> nn.Module:

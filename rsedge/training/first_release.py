@@ -5,7 +5,7 @@ from dataclasses import replace
 from rsedge.models import model_spec
 from rsedge.training.config import ALL_BANDS, Settings
 from rsedge.training.data.normalisation import are_pictures
-from rsedge.training.planning import Plan, make_plan
+from rsedge.training.planning import TrainingPlan, make_plan
 from rsedge.training.recipes.length import default_epochs
 from rsedge_runtime.datasets import Data, Dataset, read_dataset
 from rsedge_runtime.datasets.folders import read_folders
@@ -29,7 +29,7 @@ def split_settings(began: Settings, listed: Dataset, early_exits: bool) -> Setti
     return began if early_exits else replace(began, val_ratio=None if listed.val else 0)
 
 
-def plan(dataset: Dataset, began: Settings) -> Plan:
+def plan(dataset: Dataset, began: Settings) -> TrainingPlan:
     """It took other imagery's alpha for a band, and had no balancing and no deep supervision."""
     began = replace(with_its_length(began, dataset), balance=False)
     if not (began.bands or are_pictures(dataset.train)):

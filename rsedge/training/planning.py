@@ -27,7 +27,7 @@ _SUPERVISED_SHARE = 0.13  # of the epochs, before any unlabelled image is shown
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrainingPlan:
     settings: Settings  # with what the model and the recipe chose
     spec: ModelSpec
     description: Description
@@ -47,7 +47,7 @@ class Plan:
         return effects.get(setting, getattr(self.settings, setting))
 
 
-def make_plan(dataset: Dataset, settings: Settings) -> Plan:
+def make_plan(dataset: Dataset, settings: Settings) -> TrainingPlan:
     spec = model_spec(settings.model)
     paper = protocol_of(spec) if settings.recipe == "paper" else None
     if settings.weights is None and (spec.backbone is None or (paper and paper.from_scratch)):
@@ -70,7 +70,7 @@ def make_plan(dataset: Dataset, settings: Settings) -> Plan:
     return _with_recipe(replace(settings, image_size=size), spec, description, imbalance, images)
 
 
-def with_unlabelled(plan: Plan, given: Settings, count: int) -> Plan:
+def with_unlabelled(plan: TrainingPlan, given: Settings, count: int) -> TrainingPlan:
     """How many there are is known only once they are read."""
     images = plan.images + count
     settings = replace(plan.settings, epochs=given.epochs, batch_size=given.batch_size)
@@ -79,7 +79,7 @@ def with_unlabelled(plan: Plan, given: Settings, count: int) -> Plan:
 
 def _with_recipe(
     settings: Settings, spec: ModelSpec, description: Description, imbalance: Imbalance, images: int
-) -> Plan:
+) -> TrainingPlan:
     task = TASKS[description.task]
     recipe = _RECIPES[settings.recipe](settings, spec, description.preprocessing, images)
     if isinstance(recipe, FastRecipe):
@@ -88,7 +88,7 @@ def _with_recipe(
         _check_self_training(task, recipe)
         recipe = replace(recipe, restart=max(round(_SUPERVISED_SHARE * recipe.epochs), 1))
     chosen = replace(settings, epochs=recipe.epochs, batch_size=recipe.batch_size)
-    return Plan(chosen, spec, description, recipe, imbalance, images)
+    return TrainingPlan(chosen, spec, description, recipe, imbalance, images)
 
 
 def _variant(recipe: FastRecipe, settings: Settings, task: Task, images: int) -> Recipe:

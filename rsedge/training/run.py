@@ -121,7 +121,7 @@ def train(
         (24, 6, 2)
     """
     if bands is not None and not isinstance(bands, str):
-        bands = ",".join(map(str, arguments.several("bands", bands, arguments.whole)))
+        bands = ",".join(map(str, arguments.several("bands", bands, arguments.integer)))
     choices: dict[str, Any] = {
         "model": model,
         "options": None if options is None else plain_options(options) or None,

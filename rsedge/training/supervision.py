@@ -12,14 +12,14 @@ from torch.nn import functional
 
 from rsedge.checkpoint import Description
 from rsedge.evaluation import features_and_logits
-from rsedge.training.data.image_cache import Material
-from rsedge.training.data.sampler import Course, Examples
-from rsedge.training.distillation.features import Hints
+from rsedge.training.data.image_cache import ImageCache
+from rsedge.training.data.sampler import Examples, Sampler
+from rsedge.training.distillation.features import FeatureDistillation
 from rsedge.training.distillation.foundation import Foundation
 from rsedge.training.distillation.naming import foundation_name, trained_checkpoint
 from rsedge.training.distillation.teacher import Teacher
 from rsedge.training.loop.distributed import ProcessGroup
-from rsedge.training.planning import Plan
+from rsedge.training.planning import TrainingPlan
 from rsedge.training.self_training.label_propagation import (
     Matrix,
     Opinion,
@@ -34,10 +34,10 @@ from rsedge_runtime.storage.outputs.files import new_file
 _MOST_VIEWS, _MOST_VIEWED = 4, 1600
 
 
-class Teaching:
+class Supervision:
     """Making one checks the teacher."""
 
-    def __init__(self, plan: Plan, group: ProcessGroup) -> None:
+    def __init__(self, plan: TrainingPlan, group: ProcessGroup) -> None:
         settings, recipe, description = plan.settings, plan.recipe, plan.description
         self._settings, self._description, self._group = settings, description, group
         self.teacher: Teacher | None = None
@@ -50,17 +50,19 @@ class Teaching:
         if name := foundation_name(settings):
             group.on_rank_zero(partial(self._load_foundation, name))
 
-    def hints(self, network: nn.Module, material: Material, kept: Path) -> Hints | None:
+    def hints(
+        self, network: nn.Module, material: ImageCache, kept: Path
+    ) -> FeatureDistillation | None:
         """A foundation model's features, which are `kept` in a file for a run that is resumed."""
         if not foundation_name(self._settings):
             return None
         self._features = self._group.on_rank_zero(partial(self._describe, material, kept))
         own, _ = features_and_logits(network, self._description, material.train[:1])
-        return Hints(own.shape[1], torch.from_numpy(self._features))
+        return FeatureDistillation(own.shape[1], torch.from_numpy(self._features))
 
-    def course(self, network: nn.Module, examples: Examples, plan: Plan) -> Course:
+    def course(self, network: nn.Module, examples: Examples, plan: TrainingPlan) -> Sampler:
         if len(examples.pixels) == len(examples.targets):
-            return Course(examples)
+            return Sampler(examples)
         label = partial(self._group.on_rank_zero, partial(self.label, network, examples))
         return SelfTraining(examples, plan.recipe, self._settings.seed, label)
 
@@ -80,7 +82,7 @@ class Teaching:
     def _load_foundation(self, name: str) -> None:
         self._foundation = Foundation(name, self._description.preprocessing)
 
-    def _describe(self, material: Material, kept: Path) -> Matrix:
+    def _describe(self, material: ImageCache, kept: Path) -> Matrix:
         count = len(material.train) + len(material.unlabelled)
         try:
             if len(features := np.load(kept)) == count:

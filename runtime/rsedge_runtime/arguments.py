@@ -14,7 +14,7 @@ from .redaction import is_url, redact_path
 Value = TypeVar("Value")
 
 
-def whole(name: str, value: object, least: int = 1) -> int:
+def integer(name: str, value: object, least: int = 1) -> int:
     plain = _plain(value)
     if plain is None or not least <= plain < 2**32 or plain != int(plain):
         large = plain is not None and plain >= 2**32
@@ -82,7 +82,7 @@ def optional(check: Callable[..., Value], name: str, value: object, *more: Any) 
     return None if value is None else check(name, value, *more)
 
 
-def settle(record: object, **checked: object) -> None:
+def set_fields(record: object, **checked: object) -> None:
     """Store the checked values in a frozen dataclass, from its `__post_init__`."""
     for name, value in checked.items():
         object.__setattr__(record, name, value)

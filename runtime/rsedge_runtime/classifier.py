@@ -20,16 +20,16 @@ from .datasets import Data, Scenes, evaluation_set
 from .datasets.loading import raise_unreadable
 from .device.cores import usable_cores
 from .errors import ImageError, RsedgeError
-from .imagery.inputs import Input, Inputs
 from .imagery.preprocessing import Preprocessing, with_reading
+from .imagery.preprocessor import Input, Preprocessor
 from .imagery.sources import ImageSource, is_one_image, path_of
 from .imagery.transforms.rendering import Rendering
 from .inference.evaluation import Evaluation, ExitUse, score
-from .inference.postprocess import Criteria, Judge
+from .inference.postprocess import DecisionOptions, Postprocessor
 from .inference.prediction import Prediction
 from .inference.preparing import batch_of, prepare
 from .inference.streams.affinity import stays_in_this_thread
-from .inference.streams.batched import Outcome, Stream
+from .inference.streams.batched import BatchedStream, Outcome
 from .inference.streams.feeds import BackgroundFeed, Feed
 from .inference.streams.live import LiveStream
 from .progress import log, track
@@ -111,12 +111,15 @@ class Classifier:
         options = RunOptions.of(threads, budget, deadline_ms, dla_core, cuda_graph, device)
         opened, rendering = Bundle.open(bundle), Rendering.of(bands, value_range)
         self._manifest = opened.manifest
-        criteria = Criteria.of(opened, min_confidence, unknown_rate, keep, max_miss, top)
-        self._inputs = Inputs(
+        criteria = DecisionOptions.of(opened, min_confidence, unknown_rate, keep, max_miss, top)
+        self._inputs = Preprocessor(
             with_reading(self.preprocessing, nodata, scaled), rendering, bgr, stack
         )
         self._opened, self._passed_over = open_backend(opened, backend, precision, options)
-        self._asked, self._judge = (backend, precision, threads), Judge(self._opened, criteria)
+        self._asked, self._judge = (
+            (backend, precision, threads),
+            Postprocessor(self._opened, criteria),
+        )
         self._feeds = weakref.WeakSet[Feed]()
         log.debug("Input: %s.", self._inputs)
         if deadline_ms is not None:
@@ -286,7 +289,7 @@ class Classifier:
         """
         source, size = (
             _iterate("predict_live", "frames", frames),
-            arguments.whole("queue_size", queue_size),
+            arguments.integer("queue_size", queue_size),
         )
         self._backend.require_open()
         keeps = self._judge.criteria.promise is not None
@@ -387,7 +390,7 @@ class Classifier:
         (bundle, options), (backend, precision, threads) = state["_opened"], self._asked
         options = options if threads else replace(options, threads=usable_cores())
         self._opened, self._passed_over = open_backend(bundle, backend, precision, options)
-        self._judge = Judge(self._opened, self._judge.criteria)
+        self._judge = Postprocessor(self._opened, self._judge.criteria)
 
     @property
     def _backend(self) -> Backend:
@@ -420,7 +423,7 @@ class Classifier:
     ) -> Generator[Outcome, None, None]:
         """The arguments are checked now. The stream starts when a result is asked for."""
         frames, backend = _iterate("predict_many", "images", images), self._backend
-        size = arguments.optional(arguments.whole, "batch_size", batch_size)
+        size = arguments.optional(arguments.integer, "batch_size", batch_size)
         size, copy = size or backend.stream_batch_size, self._inputs.snapshot
         if background is None:
             background = not stays_in_this_thread(images)
@@ -430,7 +433,7 @@ class Classifier:
         else:
             feed = Feed(frames, copy)
         self._feeds.add(feed)
-        return Stream(backend, self._inputs, feed, size).outcomes()
+        return BatchedStream(backend, self._inputs, feed, size).outcomes()
 
     def _predictions(
         self, outcomes: Generator[Outcome, None, None], return_errors: bool

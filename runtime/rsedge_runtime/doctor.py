@@ -44,14 +44,14 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Diagnosis:
+class DoctorReport:
     machine: Machine
     backend: str | None  # the first that `auto` would take
     findings: tuple[Finding, ...]
     trials: tuple[Trial, ...] | None = None  # of a bundle
 
 
-def diagnose(bundle: Bundle | None = None, device: int | None = None) -> Diagnosis:
+def diagnose(bundle: Bundle | None = None, device: int | None = None) -> DoctorReport:
     """Each part is examined by itself, so that one fault hides no other."""
     libraries = {k: v for kind in BACKENDS.values() for k, v in kind.libraries().items()}
     parts: dict[str, Callable[[], str]] = {
@@ -72,7 +72,9 @@ def diagnose(bundle: Bundle | None = None, device: int | None = None) -> Diagnos
     if bundle is not None:
         trials = tuple(trial for kind in kinds for trial in _trials(kind, bundle, options))
         names = [trial.backend for trial in trials if trial.status == "ok" and trial.fix is None]
-    return Diagnosis(describe_machine(), next(iter(names), None), tuple(findings.values()), trials)
+    return DoctorReport(
+        describe_machine(), next(iter(names), None), tuple(findings.values()), trials
+    )
 
 
 def _trials(kind: type[Backend], bundle: Bundle, options: RunOptions) -> Iterator[Trial]:

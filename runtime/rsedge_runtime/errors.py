@@ -59,7 +59,7 @@ class UnavailableError(BackendError):
         return f"{self.cause}. {self.remedy}"
 
 
-def listing(names: Iterable[object], most: int = 8, separator: str = ", ") -> str:
+def join_names(names: Iterable[object], most: int = 8, separator: str = ", ") -> str:
     """Join names for a message, cutting a long list short."""
     shown = [str(name) for name in names]
     if len(shown) > most:

@@ -2,7 +2,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from rsedge import checkpoint, create_model, load_checkpoint
+from rsedge import create_model, load_checkpoint
 from rsedge.checkpoint import Description, save_checkpoint
 from rsedge_runtime import Preprocessing, RsedgeError
 from tests.standins import flip_a_byte

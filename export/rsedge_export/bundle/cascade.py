@@ -9,7 +9,7 @@ import onnx
 
 from rsedge_export.bundle.files import serialised, store, store_manifest
 from rsedge_export.bundle.self_check import CheckSamples
-from rsedge_export.bundle.validation import Plan, Validator
+from rsedge_export.bundle.validation import ValidationPlan, Validator
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphBuilder, GraphView
 from rsedge_export.graph.stages import joined
@@ -17,7 +17,7 @@ from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME, Graph, Manifest
 from rsedge_runtime.datasets.dataset import canonical
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 
 
 def require_alike(
@@ -25,7 +25,7 @@ def require_alike(
 ) -> None:
     ours, theirs = ({canonical(name) for name in each} for each in (classes, first_classes))
     alone = {"the first model": theirs - ours, "the second": ours - theirs}
-    if said := [f"only {who} has {listing(sorted(x))}" for who, x in alone.items() if x]:
+    if said := [f"only {who} has {join_names(sorted(x))}" for who, x in alone.items() if x]:
         raise ExportError(
             f"A cascade's models need the same classes, and {'; '.join(said)}. "
             "Train both on the same data."
@@ -38,7 +38,7 @@ def require_alike(
         )
 
 
-def write_cascade(folder: Path, first: Bundle, second: Bundle, plan: Plan) -> Manifest:
+def write_cascade(folder: Path, first: Bundle, second: Bundle, plan: ValidationPlan) -> Manifest:
     small, large = first.manifest, second.manifest
     if small.task != large.task:
         raise ExportError(

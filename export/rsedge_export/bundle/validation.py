@@ -13,41 +13,47 @@ from rsedge_export.bundle.self_check import Networks
 from rsedge_export.calibration.assessment import assess
 from rsedge_export.calibration.auto_budget import auto_budget
 from rsedge_export.calibration.exit_thresholds import operating_points
-from rsedge_export.calibration.ood.feature_hooks import find_taps
-from rsedge_export.calibration.samples import TrustSamples
+from rsedge_export.calibration.ood.feature_hooks import find_feature_hooks
+from rsedge_export.calibration.samples import ValidationSamples
 from rsedge_export.calibration.temperature import fit_temperature
 from rsedge_export.description.reading import PLAIN_READER, SceneReader
 from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.running import run
-from rsedge_export.splits import TrustRoles
+from rsedge_export.splits import ValidationSplit
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.folder import VALIDATION
 from rsedge_runtime.bundle.manifest import Manifest, Validation
-from rsedge_runtime.bundle.validation import NEEDS_UNSEEN, Evidence, pack_evidence
+from rsedge_runtime.bundle.validation import (
+    NEEDS_UNSEEN,
+    ValidationAnswers,
+    pack_validation_answers,
+)
 from rsedge_runtime.tasks import Task
 
 _LEAST_SCENES = 10
 
 
 @dataclass(frozen=True)
-class Plan:
-    roles: TrustRoles
+class ValidationPlan:
+    roles: ValidationSplit
     temperature: bool
     unknown: bool
     reader: SceneReader = PLAIN_READER
 
     def load(
         self, task: Task, classes: Sequence[str], inputs: Sequence[Preprocessing]
-    ) -> list[TrustSamples]:
+    ) -> list[ValidationSamples]:
         """For each network, or none without a validation set."""
         return [
-            TrustSamples.load(self.roles, task, classes, each, self.reader, self.unknown)
+            ValidationSamples.load(self.roles, task, classes, each, self.reader, self.unknown)
             for each in (inputs if self.roles.validation else ())
         ]
 
 
-NO_PLAN = Plan(TrustRoles(known=(), validation=(), unseen=False), temperature=False, unknown=False)
+NO_PLAN = ValidationPlan(
+    ValidationSplit(known=(), validation=(), unseen=False), temperature=False, unknown=False
+)
 
 
 @dataclass(frozen=True)
@@ -70,8 +76,8 @@ class Validator:
 
     def __init__(
         self,
-        plan: Plan,
-        samples: Sequence[TrustSamples],
+        plan: ValidationPlan,
+        samples: Sequence[ValidationSamples],
         best: Networks,
         macs: Sequence[int],
     ) -> None:
@@ -79,7 +85,7 @@ class Validator:
         self._no_unknown = self._obstacle()
         has_no_up = bool(samples) and samples[-1].has_no_up(best[-1])
         self._samples = [each.with_views(has_no_up) for each in samples]
-        self._evidence: dict[str, Evidence] = {}
+        self._evidence: dict[str, ValidationAnswers] = {}
         self._reference: Logits | None = None
         self._thresholds: tuple[float, ...] | None = None
         self._calibrates = plan.temperature and len(plan.roles.validation) >= _LEAST_SCENES
@@ -93,7 +99,9 @@ class Validator:
         if self._reference is None:
             is_best = name == "fp32" or len(logits) == 1
             self._settle(logits[-1] if is_best else run(self._best[-1], sample.pixels)[-1])
-        evidence = Evidence(None if sample.truth is None else logits[:, : self._samples[0].scenes])
+        evidence = ValidationAnswers(
+            None if sample.truth is None else logits[:, : self._samples[0].scenes]
+        )
         if scores:
             novelty = np.concatenate([x.novelty for x in found if x.novelty is not None])
             evidence = replace(evidence, novelty=novelty, confidence=sample.task.confidence(logits))
@@ -112,7 +120,7 @@ class Validator:
         if not self._samples:
             return manifest
         count, truth = self._samples[0].scenes, self._samples[0].views.truth
-        content = pack_evidence(None if truth is None else truth[:count], self._evidence)
+        content = pack_validation_answers(None if truth is None else truth[:count], self._evidence)
         answers = store(folder, VALIDATION, content)
         return replace(manifest, validation=Validation(count, self._plan.roles.unseen, answers))
 
@@ -152,6 +160,6 @@ class Validator:
             return f"that takes {_LEAST_SCENES} scenes that did not train the model. {NEEDS_UNSEEN}"
         if len(roles.known) < _LEAST_SCENES:
             return f"that takes {_LEAST_SCENES} scenes to learn from. Export with more of them."
-        if not all(find_taps(GraphView(stage)) for each in self._best for stage in each):
+        if not all(find_feature_hooks(GraphView(stage)) for each in self._best for stage in each):
             return "no layer of the network reads a row of features for each image."
         return None

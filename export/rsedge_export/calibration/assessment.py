@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import ModelProto, TensorProto, helper
 
-from rsedge_export.calibration.ood.feature_hooks import Tap, find_taps, pool
-from rsedge_export.calibration.ood.score import Features, Scorer
-from rsedge_export.calibration.samples import TrustSamples
+from rsedge_export.calibration.ood.feature_hooks import FeatureHook, find_feature_hooks, pool
+from rsedge_export.calibration.ood.score import Features, OodScorer
+from rsedge_export.calibration.samples import ValidationSamples
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphBuilder, GraphView
 from rsedge_export.graph.running import stage_outputs
@@ -28,13 +28,13 @@ class Assessed:
 
 
 def assess(
-    stages: Sequence[ModelProto], scenes: TrustSamples, scores: bool, exact: bool = False
+    stages: Sequence[ModelProto], scenes: ValidationSamples, scores: bool, exact: bool = False
 ) -> Assessed:
     """With `scores`, each stage gains the output `novelty`.
 
     That is fitted to this graph's own features, so that its rounding counts as known.
     """
-    taps = [find_taps(GraphView(stage)) if scores else [] for stage in stages]
+    taps = [find_feature_hooks(GraphView(stage)) if scores else [] for stage in stages]
     tapped = list(map(_extended, stages, taps))
 
     def features(images: Pixels, label: str | None = None) -> list[Features]:
@@ -47,7 +47,7 @@ def assess(
         return Assessed(list(stages), logits)
     trained, broken = features(scenes.known, "Known scenes"), features(scenes.broken)
     scorers = [
-        Scorer.fit(*each, scenes.views.task.exclusive)
+        OodScorer.fit(*each, scenes.views.task.exclusive)
         for each in zip(taps, trained, unseen, broken, strict=True)
     ]
     novelty = np.stack([scorer(each) for scorer, each in zip(scorers, unseen, strict=True)])
@@ -69,7 +69,9 @@ def novelty_of(stages: Sequence[ModelProto], images: Pixels, exact: bool = False
     return np.stack([each[NOVELTY_NAME] for each in outputs])
 
 
-def _extended(stage: ModelProto, taps: Sequence[Tap], scorer: Scorer | None = None) -> ModelProto:
+def _extended(
+    stage: ModelProto, taps: Sequence[FeatureHook], scorer: OodScorer | None = None
+) -> ModelProto:
     """It also gives the score or, without a `scorer`, the pooled taps."""
     if not taps:
         return stage

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from onnx import ModelProto
 
-from rsedge_export.calibration.ood.corruptions import broken_frames
+from rsedge_export.calibration.ood.corruptions import corrupted_frames
 from rsedge_export.checks.samples import Sample, load_sample
 from rsedge_export.description.reading import SceneReader
 from rsedge_export.graph.running import run
-from rsedge_export.splits import TrustRoles
+from rsedge_export.splits import ValidationSplit
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.tasks import Task
@@ -21,7 +21,7 @@ _MOST_DOUBT = 0.03  # the confidence that turning an image may cost, on average
 
 
 @dataclass(frozen=True)
-class TrustSamples:
+class ValidationSamples:
     known: Pixels | None
     views: Sample  # of the validation set: first as it is, and then turned and mirrored
     scenes: int  # in the validation set
@@ -29,13 +29,13 @@ class TrustSamples:
     @classmethod
     def load(
         cls,
-        roles: TrustRoles,
+        roles: ValidationSplit,
         task: Task,
         classes: Sequence[str],
         preprocessing: Preprocessing,
         reader: SceneReader,
         with_known: bool,
-    ) -> "TrustSamples":
+    ) -> "ValidationSamples":
         known = reader.read(roles.known, preprocessing) if with_known and roles.known else None
         validation = load_sample("held-out", roles.validation, task, classes, preprocessing, reader)
         return cls(known, validation, len(validation))
@@ -43,7 +43,7 @@ class TrustSamples:
     @cached_property
     def broken(self) -> Pixels:
         assert self.known is not None
-        return broken_frames(self.known)
+        return corrupted_frames(self.known)
 
     def has_no_up(self, stages: Sequence[ModelProto], exact: bool = False) -> bool:
         """Whether the network is as sure of turned images, as one of overhead imagery is."""
@@ -52,7 +52,7 @@ class TrustSamples:
         upright, turned = self.views.task.confidence(logits).reshape(2, -1).mean(axis=1)
         return bool(upright - turned <= _MOST_DOUBT)
 
-    def with_views(self, has_no_up: bool) -> "TrustSamples":
+    def with_views(self, has_no_up: bool) -> "ValidationSamples":
         """A small set gives finer thresholds so."""
         views = _views(self.views.pixels)
         views = (views if has_no_up else views[:1] + views[2:3])[

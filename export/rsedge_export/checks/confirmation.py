@@ -14,7 +14,7 @@ from rsedge_export.splits import at_most
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.datasets import Data
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import Task
@@ -101,7 +101,7 @@ def _doubt(guess: Guess, labelled: tuple[Sample, Logits] | None) -> str | None:
         moved = np.isin(sample.classes, guess.classes)
         found, either = (truth & decided)[:, moved].sum(), (truth | decided)[:, moved].sum()
         if found < max(_LEAST_FOUND, _LEAST_OVERLAP * either):
-            return f"the labelled scenes don't confirm the places of {listing(guess.classes)}"
+            return f"the labelled scenes don't confirm the places of {join_names(guess.classes)}"
         return None
     present = truth.any(axis=0)
     if len(sample) < FEW_SCENES:

@@ -14,8 +14,8 @@ from scipy.optimize import linear_sum_assignment
 from rsedge_export.checks.samples import Sample
 from rsedge_export.description.classes import natural_order
 from rsedge_export.description.guesses import NORMALISATIONS, class_argument, input_arguments
-from rsedge_export.description.inputs import Evidence
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.inputs import InputEvidence
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.description.reading import SceneReader
 from rsedge_export.graph.running import run
 from rsedge_export.isolation import isolated
@@ -37,7 +37,7 @@ _CHANCE_AGAINST_A_GUESS = 0.15  # which has the burden of proof
 _LEAST_T, _LEAST_IMAGES = 4.0, 3
 
 _ANY_ORDER = "another class order"
-_CAFFE = Facts(mean=(103.939, 116.779, 123.68), std=(1.0,), scale=255.0)
+_CAFFE = ModelConfig(mean=(103.939, 116.779, 123.68), std=(1.0,), scale=255.0)
 _SIDES = (32, 64, 128, 224, 256)
 
 
@@ -55,8 +55,8 @@ class Candidate:
 
     graph: ModelProto
     classes: Sequence[str]
-    evidence: Evidence
-    settle: Callable[[Facts], Facts]  # as `Source.settle`
+    evidence: InputEvidence
+    settle: Callable[[ModelConfig], ModelConfig]  # as `Source.settle`
     variants: Variants
 
 
@@ -69,7 +69,7 @@ class Slip:
 
 @dataclass(frozen=True)
 class _Reading:
-    given: Facts
+    given: ModelConfig
     order: tuple[int, ...]  # for each class, its logit
     weights: str | None = None  # one of `Variants.other_weights`
 
@@ -145,30 +145,33 @@ class Diagnosis:
         for argument in self._model.variants.other_weights:
             yield "the raw weights in place of the EMA", argument, replace(now, weights=argument)
 
-    def _changes(self, given: Facts, now: Preprocessing) -> Iterator[tuple[str, Facts]]:
+    def _changes(self, given: ModelConfig, now: Preprocessing) -> Iterator[tuple[str, ModelConfig]]:
         evidence = self._model.evidence
         if now.bands is None and not now.grey:
-            yield "RGB channel order" if now.bgr else "BGR channel order", Facts(bgr=not now.bgr)
+            yield (
+                "RGB channel order" if now.bgr else "BGR channel order",
+                ModelConfig(bgr=not now.bgr),
+            )
         if now.bands is None:
             scales = NORMALISATIONS | {"Caffe's mean": _CAFFE}
             # Scenes of another season would seem to call for their own, so only against a guess.
             if evidence.guesses_scale:
                 scales["the scenes' own mean and deviation"] = self._statistics()
             for name, facts in scales.items():
-                yield name, facts.over(Facts(scale=1.0)) if given.scale else facts
+                yield name, facts.over(ModelConfig(scale=1.0)) if given.scale else facts
         if now.crop:
-            yield "a stretch in place of the crop", Facts(crop=False)
+            yield "a stretch in place of the crop", ModelConfig(crop=False)
         for ratio in (0.875, 1.0):
-            yield "a centre crop", Facts(crop=ratio)
+            yield "a centre crop", ModelConfig(crop=ratio)
         if evidence.guesses_size and self._model.variants.at_any_size:
             for side in _SIDES:
-                yield f"images of {side} px", Facts(size=(side, side))
+                yield f"images of {side} px", ModelConfig(size=(side, side))
 
-    def _statistics(self) -> Facts:
+    def _statistics(self) -> ModelConfig:
         values = self._sample.pixels[:, ::2, ::2].reshape(-1, len(self._own.mean))
         mean = np.asarray(values.mean(axis=0, dtype=np.float64)) / 255
         std = np.asarray(values.std(axis=0, dtype=np.float64)) / 255
-        return Facts(
+        return ModelConfig(
             mean=tuple(mean.round(3).tolist()), std=tuple(std.round(3).clip(0.001).tolist())
         )
 
@@ -208,7 +211,7 @@ class Diagnosis:
     def _key(self, reading: _Reading) -> tuple[Preprocessing, str | None]:
         return self._evidence(reading).preprocessing(), reading.weights
 
-    def _evidence(self, reading: _Reading) -> Evidence:
+    def _evidence(self, reading: _Reading) -> InputEvidence:
         evidence = self._model.evidence
         if reading.given is evidence.given:
             return evidence

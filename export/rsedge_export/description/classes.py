@@ -8,12 +8,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from rsedge_export.description.guesses import INSIST, Guess, class_argument
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_runtime import arguments
 from rsedge_runtime.datasets import check_class_count, class_names, read_dataset
 from rsedge_runtime.datasets.dataset import canonical
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.files import is_container
 from rsedge_runtime.storage.tables import read_names, read_text
@@ -24,7 +24,7 @@ MOST_JSON_BYTES = 10**7
 
 
 def choose_classes(
-    given: object, said: Facts, insisting: bool = False
+    given: object, said: ModelConfig, insisting: bool = False
 ) -> tuple[Names, Guess | None]:
     """From the argument `classes` and the model, with what is in doubt about their order."""
     if given is None and said.classes is None:
@@ -84,7 +84,7 @@ def read_json(path: Path) -> object:
         ) from error
 
 
-def _given(classes: object, said: Facts) -> tuple[Names, Guess | None]:
+def _given(classes: object, said: ModelConfig) -> tuple[Names, Guess | None]:
     if isinstance(classes, (set, frozenset)):
         raise arguments.wrong("classes", classes, "Give a list, in the order of the logits.")
     if not isinstance(classes, (str, os.PathLike)):
@@ -114,7 +114,7 @@ def _listed_in(path: Path) -> Names:
     return names
 
 
-def _ordered(folders: Names, said: Facts) -> tuple[Names, Guess | None]:
+def _ordered(folders: Names, said: ModelConfig) -> tuple[Names, Guess | None]:
     """Folders have no order of their own, and libraries differ in the one that they give them."""
     if said.classes and sorted(said.classes) == sorted(folders):
         return said.classes, None
@@ -156,6 +156,6 @@ def _distinct(names: Sequence[str]) -> Names:
         result.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     if renamed := [new for old, new in zip(names, result, strict=True) if old != new]:
         log.warning(
-            "A class's name is repeated, so it is numbered: %s.", listing(map(repr, renamed))
+            "A class's name is repeated, so it is numbered: %s.", join_names(map(repr, renamed))
         )
     return tuple(result)

@@ -5,15 +5,15 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_runtime import Preprocessing
 
 INSIST = "`diagnose=False`"
 NORMALISATIONS = {
-    "ImageNet's normalisation": Facts(mean=Preprocessing().mean, std=Preprocessing().std),
-    "values from 0 to 1": Facts(mean=(0.0,), std=(1.0,)),
-    "values from -1 to 1": Facts(mean=(0.5,), std=(0.5,)),
-    "values from 0 to 255": Facts(mean=(0.0,), std=(1.0,), scale=255.0),
+    "ImageNet's normalisation": ModelConfig(mean=Preprocessing().mean, std=Preprocessing().std),
+    "values from 0 to 1": ModelConfig(mean=(0.0,), std=(1.0,)),
+    "values from -1 to 1": ModelConfig(mean=(0.5,), std=(0.5,)),
+    "values from 0 to 255": ModelConfig(mean=(0.0,), std=(1.0,), scale=255.0),
 }
 
 
@@ -32,7 +32,7 @@ class Guess:
         return "\n".join([self.question, *lines])
 
 
-def input_arguments(facts: Facts) -> str:
+def input_arguments(facts: ModelConfig) -> str:
     """Those that say as much, in a form that can be pasted."""
     values = {
         "mean": facts.mean and _numbers(facts.mean),

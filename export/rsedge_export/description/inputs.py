@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from rsedge_export.description.guesses import NORMALISATIONS, Guess, input_arguments
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_runtime import Bands, Preprocessing
 
@@ -12,10 +12,10 @@ MOST_INPUT_VALUES = 2**24
 
 
 @dataclass(frozen=True)
-class Evidence:
-    given: Facts  # by the user, who has the last word
-    said: Facts  # by the file
-    usual: Facts  # for such a network: its library's preset
+class InputEvidence:
+    given: ModelConfig  # by the user, who has the last word
+    said: ModelConfig  # by the file
+    usual: ModelConfig  # for such a network: its library's preset
     is_preset_named: bool = False  # by the user. Otherwise it is a guess.
 
     def preprocessing(self) -> Preprocessing:
@@ -59,12 +59,14 @@ class Evidence:
             return None
         if not (taken.mean or taken.std):
             question = "Which size was the network trained on? Change this one if it was another."
-            return Guess(question, {"its library's size": input_arguments(Facts(size=taken.size))})
+            return Guess(
+                question, {"its library's size": input_arguments(ModelConfig(size=taken.size))}
+            )
         own = replace(taken, mean=self._known.over(taken).mean, std=self._known.over(taken).std)
         readings = {}
         if own.crop:
             readings["its library's preset"] = input_arguments(own)
-        scales = self._scales(Facts(size=taken.size))
+        scales = self._scales(ModelConfig(size=taken.size))
         for name, facts in sorted(scales.items(), key=lambda x: x[1].mean != own.mean):
             readings[name] = input_arguments(facts)
         question = "How were its images prepared in training? Change any value that was another."
@@ -79,25 +81,25 @@ class Evidence:
         return not self.is_preset_named and self._known.size is None
 
     @property
-    def _known(self) -> Facts:
+    def _known(self) -> ModelConfig:
         cropped_anew = self.given.crop is not None and self.said.crop_mode is not None
         return self.given.over(replace(self.said, crop_mode=None) if cropped_anew else self.said)
 
     @property
-    def _preset(self) -> Facts:
+    def _preset(self) -> ModelConfig:
         """A network with a normalisation of its own was not trained with its library's preset."""
         known, usual = self._known, self.usual
         if known.mean or known.scale:
-            return Facts(size=usual.size, channels=usual.channels)
+            return ModelConfig(size=usual.size, channels=usual.channels)
         return usual if known.crop is None else replace(usual, crop_mode=None)
 
-    def _scales(self, others: Facts) -> dict[str, Facts]:
+    def _scales(self, others: ModelConfig) -> dict[str, ModelConfig]:
         """The usual normalisations that fit the network's bands."""
         is_grey = self._known.over(self.usual).channels == 1
         usual = {name: facts.over(others) for name, facts in NORMALISATIONS.items()}
         return {name: x for name, x in usual.items() if not is_grey or len(x.mean or ()) == 1}
 
-    def _normalisation(self, facts: Facts) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    def _normalisation(self, facts: ModelConfig) -> tuple[tuple[float, ...], tuple[float, ...]]:
         given, is_deep = self.given, facts.pixel_type not in (None, "uint8")
         mean, std, count = facts.mean, facts.std, self._known.channels
         # The first layer's width may not be the number of bands, so it only spreads one value.
@@ -118,7 +120,7 @@ class Evidence:
                     f"Give both `mean` and `std`, with a value for {bands}, and the `pixel_type` "
                     "if it is not uint8."
                 )
-            readings = {name: input_arguments(x) for name, x in self._scales(Facts()).items()}
+            readings = {name: input_arguments(x) for name, x in self._scales(ModelConfig()).items()}
             question = (
                 "Nothing says how the network's input is scaled. Give the `mean` and `std` that it "
                 "was trained with, such as one of these:"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from rsedge_runtime import Bands, Preprocessing, arguments
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.bands import DTYPES
 from rsedge_runtime.imagery.preprocessing import crop_ratio
 from rsedge_runtime.imagery.transforms.cropping import MODES
@@ -16,7 +16,7 @@ _CHOICES = {"pixel_type": DTYPES, "interpolation": FILTERS, "crop_mode": MODES, 
 
 
 @dataclass(frozen=True)
-class Facts:
+class ModelConfig:
     """None is what is not said. The names are those of `Preprocessing` and of `export`."""
 
     size: tuple[int, int] | None = None  # height and width
@@ -41,18 +41,18 @@ class Facts:
     task: str | None = None
     natural_order: bool | None = None  # whether its training put the class 2 before the class 10
 
-    def over(self, other: "Facts") -> "Facts":
+    def over(self, other: "ModelConfig") -> "ModelConfig":
         """These, and the other's where these say nothing."""
         said = {x.name: getattr(self, x.name) for x in fields(self)}
         return replace(other, **{name: x for name, x in said.items() if x is not None})
 
-    def without(self, other: "Facts") -> "Facts":
+    def without(self, other: "ModelConfig") -> "ModelConfig":
         """Those of these on which the other says nothing."""
         taken: dict[str, Any] = {name: None for name, x in vars(other).items() if x is not None}
         return replace(self, **taken)
 
     @classmethod
-    def of(cls, preprocessing: Preprocessing) -> "Facts":
+    def of(cls, preprocessing: Preprocessing) -> "ModelConfig":
         return cls(
             size=(preprocessing.height, preprocessing.width),
             channels=len(preprocessing.mean),
@@ -73,20 +73,22 @@ class Facts:
         )
 
     @classmethod
-    def checked(cls, image_size: object = None, crop: object = None, **others: Any) -> "Facts":
+    def checked(
+        cls, image_size: object = None, crop: object = None, **others: Any
+    ) -> "ModelConfig":
         """From a program's arguments, or from what a file says under the same names."""
         optional, several = arguments.optional, arguments.several
-        sides = optional(several, "image_size", image_size, arguments.whole)
+        sides = optional(several, "image_size", image_size, arguments.integer)
         if sides is not None and len(sides) not in (1, 2):
             raise arguments.wrong("image_size", image_size, "Give one side, or height and width.")
         for name, known in _CHOICES.items():
             if others.get(name) not in (None, *known):
-                raise arguments.wrong(name, others[name], f"Use {listing(known)}.")
+                raise arguments.wrong(name, others[name], f"Use {join_names(known)}.")
         numbers: dict[str, Any] = {
             "mean": optional(several, "mean", others.get("mean"), arguments.number),
             "std": optional(several, "std", others.get("std"), arguments.positive),
             "scale": optional(arguments.positive, "scale", others.get("scale")),
-            "channels": optional(arguments.whole, "channels", others.get("channels")),
+            "channels": optional(arguments.integer, "channels", others.get("channels")),
         }
         return cls(
             size=(sides[0], sides[-1]) if sides else None,

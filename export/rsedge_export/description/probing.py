@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.imagery.transforms.cropping import ROUNDINGS
 from rsedge_runtime.imagery.transforms.resizing import FILTERS
@@ -18,7 +18,7 @@ Process = Callable[[Image.Image], NDArray[np.float32]]  # to bands x height x wi
 _MOST_ERROR = 0.5  # in levels, on average; a shift by one pixel gives over ten
 
 
-def probe(process: Process) -> tuple[Facts, bool]:
+def probe(process: Process) -> tuple[ModelConfig, bool]:
     """The nearest `Preprocessing`, and whether that gives the same pixels."""
     black, white, red = (process(Image.new("RGB", (64, 64), x)) for x in ("black", "white", "red"))
     _, height, width = black.shape
@@ -48,7 +48,7 @@ def probe(process: Process) -> tuple[Facts, bool]:
     near = sorted(_framings(plain, _kept_share(levels, height)), key=lambda x: error(x, 1))[:4]
     best = min((replace(x, resize=name) for x in near for name in FILTERS), key=error)
     best = min(best, replace(best, across_first=True), key=error)
-    return replace(Facts.of(best), draft=None), error(best) <= _MOST_ERROR
+    return replace(ModelConfig.of(best), draft=None), error(best) <= _MOST_ERROR
 
 
 def _kept_share(levels: Callable[[Image.Image], NDArray[np.float64]], side: int) -> float:

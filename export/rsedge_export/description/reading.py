@@ -9,8 +9,8 @@ import numpy as np
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.datasets import Dataset, Scene
 from rsedge_runtime.datasets.loading import prepare_scenes
-from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import Pixels
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.transforms.rendering import Rendering
 
 
@@ -36,7 +36,7 @@ class SceneReader:
             rendering = Rendering() if scene.path in self.unrendered else self.rendering
             rows.setdefault(rendering, []).append(row)
         for rendering, chosen in rows.items():
-            inputs = Inputs(preprocessing, rendering)
+            inputs = Preprocessor(preprocessing, rendering)
             for index, image in enumerate(prepare_scenes([scenes[row] for row in chosen], inputs)):
                 pixels[chosen[index]] = image
         return pixels

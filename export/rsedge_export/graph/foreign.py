@@ -19,7 +19,7 @@ from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import INPUT_NAME, OUTPUT_NAME
 from rsedge_runtime.device.cores import usable_cores
-from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log, track
 
@@ -36,7 +36,7 @@ class ForeignGraph:
         inputs = [value for value in model.graph.input if value.name not in weights]
         if len(inputs) != 1:
             raise ExportError(
-                f"{name} has {len(inputs)} inputs ({listing(x.name for x in inputs)}). "
+                f"{name} has {len(inputs)} inputs ({join_names(x.name for x in inputs)}). "
                 "Export it with the image as its only input."
             )
         if any(node.op_type in _QUANTISED for node in model.graph.node):
@@ -73,7 +73,7 @@ class ForeignGraph:
         names = [output.name for output in self.model.graph.output]
         if key is not None and key not in names:
             raise ExportError(
-                f"{self.name} has no output {key!r}. Give `key` one of {listing(names)}."
+                f"{self.name} has no output {key!r}. Give `key` one of {join_names(names)}."
             )
         white, black = preprocessing.extremes
         noise = np.random.default_rng(0).uniform(black, white)[None].astype(preprocessing.dtype)
@@ -87,13 +87,13 @@ class ForeignGraph:
         first = values[candidates[0]]
         same = [x for x in scores if values[x].size == first.size and np.allclose(values[x], first)]
         if not set(candidates) <= set(same):
-            shown = listing(f"{name} ({values[name].size} values)" for name in candidates)
+            shown = join_names(f"{name} ({values[name].size} values)" for name in candidates)
             raise ExportError(
                 f"{self.name} has several outputs that may be the {classes} classes' scores: "
                 f"{shown}. Choose one with `key`, or check `classes`."
             )
         if names[1:]:
-            log.info("Of the outputs %s, taking %s.", listing(names), candidates[0])
+            log.info("Of the outputs %s, taking %s.", join_names(names), candidates[0])
         return candidates[0], next(filter(None, map(self._activations.get, same)), None)
 
     def logits(self, images: Pixels, preprocessing: Preprocessing, output: str) -> Logits:

@@ -17,7 +17,7 @@ from rsedge_export.graph.running import run
 from rsedge_export.graph.stages import joined
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import OUTPUT_NAME, Graph
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.outputs.folders import FolderKind
 from rsedge_runtime.storage.outputs.inventories import Inventory, as_of
@@ -106,11 +106,11 @@ def one_line_each(classes: Sequence[str], separators: str = "") -> list[str]:
     if len(set(names)) < len(names):
         alike = [repr(x) for x, name in zip(classes, names, strict=True) if names.count(name) > 1]
         raise ExportError(
-            f"The classes {listing(alike)} would have one name in the host's labels. "
+            f"The classes {join_names(alike)} would have one name in the host's labels. "
             "Export with other names as `classes`."
         )
     if changed := [f"{a!r} as {b!r}" for a, b in zip(classes, names, strict=True) if a != b]:
         log.warning(
-            "The labels file has %s. classes.json has the names as they are.", listing(changed)
+            "The labels file has %s. classes.json has the names as they are.", join_names(changed)
         )
     return names

@@ -10,7 +10,7 @@ from rsedge_export.packaging import deepstream, triton
 from rsedge_export.packaging.hosted import NAME, Hosted, plain_name
 from rsedge_runtime import Preprocessing, arguments
 from rsedge_runtime.bundle import BUNDLE, Bundle
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.transforms.frames import frame_size_for
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.outputs.naming import require_folder_name
@@ -57,7 +57,7 @@ def package(
         ['model.onnx', 'config.pbtxt', 'labels.txt']
     """
     if (host := HOSTS.get(arguments.text("for_", for_))) is None:
-        raise ExportError(f"`for_` is {for_!r}. Use {listing(HOSTS)}.")
+        raise ExportError(f"`for_` is {for_!r}. Use {join_names(HOSTS)}.")
     if frame_size is not None and not host.RESIZES:
         raise ExportError(f"For {for_}, the client resizes the images. Leave out `frame_size`.")
     frame = frame_size_for(_ANY_VIDEO_MODEL, frame_size)

@@ -13,7 +13,7 @@ from rsedge_export.packaging.hosted import (
     package_kind,
 )
 from rsedge_runtime.bundle.manifest import INPUT_NAME
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 
 RESIZES = False
@@ -113,6 +113,6 @@ def _version_policy(folder: Path) -> str:
     log.warning(
         "%s keeps the version %s, but Triton will serve version 1, which is this bundle. "
         "The version_policy in %s says so.",
-        *(folder, listing(others), _SETTINGS),
+        *(folder, join_names(others), _SETTINGS),
     )
     return _FIRST_VERSION

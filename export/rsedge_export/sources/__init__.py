@@ -1,7 +1,7 @@
 """The kinds of model that export starts from. A new kind is one file, and one entry here."""
 
 from rsedge_export.errors import ExportError
-from rsedge_export.sources.base import Request, Source
+from rsedge_export.sources.base import ModelRequest, Source
 from rsedge_export.sources.checkpoints.lightning import LightningCheckpoint
 from rsedge_export.sources.checkpoints.state_dict import StateDict
 from rsedge_export.sources.checkpoints.timm import TimmCheckpoint, TimmFolder
@@ -30,7 +30,7 @@ KINDS: tuple[type[Source], ...] = (
 )
 
 
-def open_source(request: Request) -> Source:
+def open_source(request: ModelRequest) -> Source:
     for kind in KINDS:
         if kind.recognises(request):
             log.debug("Source: %s.", kind.noun)

@@ -16,7 +16,7 @@ from torch import nn
 from rsedge_export.checks.diagnosis import Variants
 from rsedge_export.description.classes import read_json
 from rsedge_export.description.guesses import Guess
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.sources import hub
 from rsedge_export.sources.checkpoints.weights import read_checkpoint
@@ -26,7 +26,7 @@ from rsedge_runtime.imagery.preprocessing import Pixels
 
 
 @dataclass(frozen=True)
-class Request:
+class ModelRequest:
     """What the user has pointed at. Each look into it is made once, whichever kinds ask."""
 
     network: nn.Module | str | os.PathLike[str]
@@ -99,21 +99,21 @@ class Network:
 class Source(ABC):
     noun: ClassVar[str]
     name: str
-    said: Facts = Facts()  # by the model itself
-    usual: Facts = Facts()  # for its kind of network, and so only a guess
+    said: ModelConfig = ModelConfig()  # by the model itself
+    usual: ModelConfig = ModelConfig()  # for its kind of network, and so only a guess
     is_preset_named: bool = False  # the user has named `usual`, which then is no guess
 
     @classmethod
     @abstractmethod
-    def recognises(cls, request: Request) -> bool: ...
+    def recognises(cls, request: ModelRequest) -> bool: ...
 
     @abstractmethod
-    def __init__(self, request: Request) -> None: ...
+    def __init__(self, request: ModelRequest) -> None: ...
 
     @abstractmethod
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network: ...
 
-    def settle(self, given: Facts) -> Facts:
+    def settle(self, given: ModelConfig) -> ModelConfig:
         """The user's word, as it applies to this model."""
         return given
 

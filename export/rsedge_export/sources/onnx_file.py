@@ -9,20 +9,20 @@ import numpy as np
 from onnx import ModelProto
 
 from rsedge_export.description.metadata import metadata_facts
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.foreign import ForeignGraph
 from rsedge_export.graph.loading import ORT_FORMAT, load_graph
 from rsedge_export.isolation import isolated
-from rsedge_export.sources.base import Network, Request, Source, stated_in
+from rsedge_export.sources.base import ModelRequest, Network, Source, stated_in
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.budgets import is_safetensors
 
-_AS_THEY_ARE = Facts(mean=(0.0,), std=(1 / 255,))
+_AS_THEY_ARE = ModelConfig(mean=(0.0,), std=(1 / 255,))
 _ARITHMETIC = ("Add", "Sub", "Mul", "Div")
 # These leave the pixels' scale as it is.
 _PASSING = (
@@ -35,7 +35,7 @@ class OnnxFile(Source):
     noun = "an ONNX file"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         if not request.path.is_file():
             return False
         with request.path.open("rb") as file:
@@ -44,7 +44,7 @@ class OnnxFile(Source):
         is_like_one = start.startswith(b"\x08") and not is_safetensors(request.path)
         return request.path.suffix.lower() == ".onnx" or is_like_one or start[4:] == ORT_FORMAT
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "model", "options")
         self.name, self._key = request.name, request.key
         model = load_graph(path := self._file(request))
@@ -54,10 +54,10 @@ class OnnxFile(Source):
         shown, self.usual = input_facts(self._graph)
         self.said = shown.over(stated)
 
-    def _file(self, request: Request) -> Path:
+    def _file(self, request: ModelRequest) -> Path:
         return request.path
 
-    def settle(self, given: Facts) -> Facts:
+    def settle(self, given: ModelConfig) -> ModelConfig:
         return for_bytes(given) if self._graph.takes_bytes else given
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
@@ -78,11 +78,11 @@ def convert_graph(
     return Network(converted, logits, activation)
 
 
-def input_facts(graph: ForeignGraph) -> tuple[Facts, Facts]:
+def input_facts(graph: ForeignGraph) -> tuple[ModelConfig, ModelConfig]:
     """What a graph's input says, and what may be guessed of it."""
     height, width, channels = graph.shape
-    said = Facts(size=(height, width) if height and width else None, channels=channels)
-    usual = Facts(channels=_first_layer_bands(graph))
+    said = ModelConfig(size=(height, width) if height and width else None, channels=channels)
+    usual = ModelConfig(channels=_first_layer_bands(graph))
     if graph.takes_bytes:
         return said.over(_AS_THEY_ARE), usual
     passed, factor = _entry(graph)
@@ -98,7 +98,7 @@ def input_facts(graph: ForeignGraph) -> tuple[Facts, Facts]:
     return said, replace(usual, mean=imagenet.mean, std=imagenet.std)
 
 
-def for_bytes(given: Facts) -> Facts:
+def for_bytes(given: ModelConfig) -> ModelConfig:
     """A graph that takes uint8 can only be given the pixels as they are."""
     white = 1 / (given.scale or 1)
     is_plain = all(np.isclose([x * white] * 2, (1, 1 / 255), 0.01).any() for x in given.std or ())

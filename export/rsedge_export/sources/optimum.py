@@ -4,16 +4,16 @@ from pathlib import Path
 from typing import Any
 
 from rsedge_export.description.classes import read_json
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.sources import hub
-from rsedge_export.sources.base import Request, stated_in
+from rsedge_export.sources.base import ModelRequest, stated_in
 from rsedge_export.sources.checkpoints.timm import timm_facts
 from rsedge_export.sources.onnx_file import OnnxFile
 from rsedge_export.sources.processors import Processor
 from rsedge_export.sources.transformers import config_facts
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 
 
@@ -21,13 +21,13 @@ class OptimumFolder(OnnxFile):
     noun = "an ONNX file with a hub's configuration"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         if request.path.is_dir():
             has_weights = any((request.path / x).is_file() for x in (*hub.WEIGHTS, hub.SHARDS))
             return not has_weights and bool(_graphs(request.path)) and _describes(request.path)
         return super().recognises(request) and _describes(_root(request.path))
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ModelRequest) -> None:
         super().__init__(request)
         folder = _root(request.path)
         config, self._processor = _config(folder), Processor(folder)
@@ -36,18 +36,18 @@ class OptimumFolder(OnnxFile):
             stated = timm_facts(config) if "architecture" in config else config_facts(config)
         self.said = self.said.over(self._processor.facts).over(stated)
 
-    def settle(self, given: Facts) -> Facts:
+    def settle(self, given: ModelConfig) -> ModelConfig:
         self._processor.require_answer(given)
         return super().settle(given)
 
-    def _file(self, request: Request) -> Path:
+    def _file(self, request: ModelRequest) -> Path:
         if not request.path.is_dir():
             return request.path
         graphs = _graphs(request.path)
         if plain := [file for file in graphs if file.name == hub.GRAPH]:
             return plain[0]
         if graphs[1:]:
-            raise ExportError(f"{request.path} has several graphs. Give one: {listing(graphs)}.")
+            raise ExportError(f"{request.path} has several graphs. Give one: {join_names(graphs)}.")
         return graphs[0]
 
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 from rsedge_export.description.classes import read_json
 from rsedge_export.description.guesses import input_arguments
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.description.probing import probe
 from rsedge_export.errors import ExportError
 from rsedge_export.sources.hub import PROCESSORS
@@ -24,7 +24,7 @@ class Processor:
     """Each family reads the same keys in a way of its own, so the processor itself is run."""
 
     def __init__(self, folder: Path) -> None:
-        self.facts, self._question = Facts(), ""
+        self.facts, self._question = ModelConfig(), ""
         if not (files := [folder / x for x in PROCESSORS if (folder / x).is_file()]):
             return
         for file in files:
@@ -47,13 +47,13 @@ class Processor:
                 f"  {input_arguments(nearest)}"
             )
 
-    def require_answer(self, given: Facts) -> None:
+    def require_answer(self, given: ModelConfig) -> None:
         """If it can't be followed, the user must say how images are both scaled and framed."""
         if self._question and (given.crop is None or not (given.mean or given.scale)):
             raise ExportError(self._question)
 
 
-def _probed(folder: Path) -> tuple[Facts, bool]:
+def _probed(folder: Path) -> tuple[ModelConfig, bool]:
     require("An image processor", "transformers")
     with quiet_transformers() as library:
         processor = library.AutoImageProcessor.from_pretrained(folder, **LOCAL)

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from rsedge_export.description.classes import listed_names
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.sources import hub
-from rsedge_export.sources.base import Network, Request, Source, stated_in
+from rsedge_export.sources.base import ModelRequest, Network, Source, stated_in
 from rsedge_export.sources.checkpoints.weights import check_weights_in
 from rsedge_export.sources.limits import check_settings
 from rsedge_export.sources.processors import LOCAL, Processor
 from rsedge_export.sources.pytorch.module import convert
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.extras import require
 from rsedge_runtime.progress import log, quiet_transformers
 from rsedge_runtime.storage.budgets import OverLimitError
@@ -27,10 +27,10 @@ class TransformersFolder(Source):
     noun = "a folder of transformers"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         return "model_type" in request.config
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "model", "options", "key")
         require("A model of transformers", "transformers")
         self.name, self._request = request.name, request
@@ -42,7 +42,7 @@ class TransformersFolder(Source):
         self._placeholders = stated.classes == tuple(f"LABEL_{x}" for x in range(own.num_labels))
         self.said = stated.over(self._processor.facts)
 
-    def settle(self, given: Facts) -> Facts:
+    def settle(self, given: ModelConfig) -> ModelConfig:
         self._processor.require_answer(given)
         return given
 
@@ -73,7 +73,7 @@ class TransformersFolder(Source):
             ) from error
         if missing := sorted(x for x in report["missing_keys"] if "num_batches" not in x):
             raise ExportError(
-                f"{where} has no weights for {listing(missing, 3)}, so it is not a trained "
+                f"{where} has no weights for {join_names(missing, 3)}, so it is not a trained "
                 "classifier. Fine-tune it first."
             )
         # A pooler is a part of the pretrained backbone, and of no classifier.
@@ -82,20 +82,20 @@ class TransformersFolder(Source):
         if unused and saved_by != [type(module).__name__]:
             raise ExportError(
                 f"{where} was saved by {saved_by}, and {type(module).__name__} has no use for its "
-                f"{listing(unused, 5)}. Load it with its own class, and export the module in "
+                f"{join_names(unused, 5)}. Load it with its own class, and export the module in "
                 "Python."
             )
         if unused:
-            log.warning("Dropping %s, which its classifier doesn't use.", listing(unused, 5))
+            log.warning("Dropping %s, which its classifier doesn't use.", join_names(unused, 5))
         return module
 
 
-def config_facts(config: Mapping[str, Any]) -> Facts:
+def config_facts(config: Mapping[str, Any]) -> ModelConfig:
     """What a config.json of transformers says."""
     names = listed_names(config.get("id2label"))
     is_binary = names is not None and len(names) == 1
     is_multi_label = config.get("problem_type") == "multi_label_classification"
-    return Facts.checked(
+    return ModelConfig.checked(
         classes=None if is_binary else names,
         task=MULTI_LABEL.name if is_multi_label and not is_binary else None,
         channels=config.get("num_channels"),

@@ -8,7 +8,7 @@ import click
 from rsedge.cli import options
 from rsedge.cli.printing import table
 from rsedge.datasets.chipping.folders import DEFAULT_MIN_COVER, chips, reasons
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 
 
@@ -61,7 +61,9 @@ def command(rasters: tuple[str, ...], output: Path, **settings: Any) -> None:
         if counts:
             click.echo(f"{title}: {reasons(counts)}.")
     if empty := [name for name, count in result.classes.items() if not count]:
-        log.warning("%s has no chip. Try a smaller `tile`, or a lower `min_cover`.", listing(empty))
+        log.warning(
+            "%s has no chip. Try a smaller `tile`, or a lower `min_cover`.", join_names(empty)
+        )
     if sum(map(bool, result.classes.values())) < 2:
         log.warning("Training needs two classes. For all else as one, add `background=NAME`.")
     click.echo(f"Wrote {output}")

@@ -8,8 +8,8 @@ import click
 from rsedge.cli import options
 from rsedge.runs import checkpoint_path
 from rsedge_runtime.extras import require
-from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import with_reading
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.transforms.rendering import Rendering, for_display
 from rsedge_runtime.storage.outputs.files import new_file
 
@@ -46,7 +46,7 @@ def command(
     form, checkpoint = picture_format(output), load_checkpoint(checkpoint_path(model))
     with new_file(output, overwrite, [image, checkpoint_path(model)]) as staging:
         preprocessing = with_reading(checkpoint.preprocessing, **reading)
-        pixels = Inputs(preprocessing, Rendering.of(bands, value_range)).prepare(image)
+        pixels = Preprocessor(preprocessing, Rendering.of(bands, value_range)).prepare(image)
         label, probability, heat = activation_map(checkpoint, pixels, label)
         picture = for_display(pixels) if checkpoint.preprocessing.bands else pixels
         draw_activation(picture, heat, f"{label}: {probability:.1%}").savefig(staging, format=form)

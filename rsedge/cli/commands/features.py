@@ -13,8 +13,8 @@ from rsedge_runtime.datasets import Data, evaluation_set, files_of, read_dataset
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.extras import require
-from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.preprocessing import with_reading
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.storage.outputs.files import new_file
 
@@ -65,7 +65,7 @@ def command(
     from rsedge.explain.plots import draw_tsne, picture_format
 
     form, checkpoint = picture_format(output), load_checkpoint(checkpoint_path(model))
-    inputs = Inputs(
+    inputs = Preprocessor(
         with_reading(checkpoint.preprocessing, **reading), Rendering.of(bands, value_range)
     )
     source = Data.of(data, images, columns, stack)

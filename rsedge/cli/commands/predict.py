@@ -11,7 +11,7 @@ import click
 from rsedge.cli import options
 from rsedge.cli.commands.predict_formats import FORMATS, Record, choose_format, with_position
 from rsedge.cli.commands.predict_rows import Rows
-from rsedge.cli.commands.predict_sources import Source, find_sources
+from rsedge.cli.commands.predict_sources import Input, find_sources
 from rsedge_runtime import Classifier, RsedgeError, __version__
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.extras import require
@@ -113,7 +113,7 @@ def command(
 
 
 def _opened(
-    output: Path | None, overwrite: bool, sources: Sequence[Source], bundle: Path
+    output: Path | None, overwrite: bool, sources: Sequence[Input], bundle: Path
 ) -> AbstractContextManager[IO[str]]:
     if output is None:
         return click.open_file("-", "w", "utf-8", "surrogateescape")

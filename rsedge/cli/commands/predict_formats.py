@@ -9,7 +9,7 @@ from typing import IO, cast
 
 from rsedge.cli.messages import in_flags
 from rsedge_runtime import ImageError, Prediction
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.extras import install_line, is_installed
 from rsedge_runtime.imagery.geo.positions import Position, read_position
 from rsedge_runtime.progress import log
@@ -122,7 +122,7 @@ def _geojson(file: IO[str], _keys: list[str], _width: int, records: Iterable[Rec
         log.warning(
             "The frames of %s get no geometry. rsedge reads positions from a video's subtitle "
             "track, or from a .SRT or .ASS file of its name.",
-            listing(unplaced),
+            join_names(unplaced),
         )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from rsedge.cli.commands.predict_formats import Record, record
-from rsedge.cli.commands.predict_sources import Source
+from rsedge.cli.commands.predict_sources import Input
 from rsedge.cli.messages import complain
 from rsedge_runtime import Classifier, ImageError
 from rsedge_runtime.classifier import predict_frames
@@ -24,7 +24,7 @@ class Rows:
     journal: Journal | None
     failures: int = 0
 
-    def of(self, sources: Sequence[Source]) -> Iterator[Record]:
+    def of(self, sources: Sequence[Input]) -> Iterator[Record]:
         for are_videos, group in groupby(sources, lambda source: source.is_video):
             if are_videos:
                 for video in group:
@@ -32,7 +32,7 @@ class Rows:
             else:
                 yield from self._of_images(list(group))
 
-    def _of_images(self, sources: list[Source]) -> Iterator[Record]:
+    def _of_images(self, sources: list[Input]) -> Iterator[Record]:
         keys = [self._key(source) for source in sources]
         images = [x.image for x, key in zip(sources, keys, strict=True) if not self._is_done(key)]
         results = self.classifier.predict_many(
@@ -50,7 +50,7 @@ class Rows:
                 self._store(key, 0, row, is_last=True)
                 yield row
 
-    def _of_video(self, source: Source) -> Iterator[Record]:
+    def _of_video(self, source: Input) -> Iterator[Record]:
         key, count = self._key(source), 0
         for row in self._earlier(key):
             count += 1
@@ -74,7 +74,7 @@ class Rows:
         complain(error)
         return record(error, self.columns)
 
-    def _key(self, source: Source) -> str | None:
+    def _key(self, source: Input) -> str | None:
         if self.journal is None or (state := source.state()) is None:
             return None
         return self.journal.key(state)

@@ -20,7 +20,7 @@ _SIDE_FILES = (".aux.xml", ".msk")  # with a nodata value, a scale or a mask
 
 
 @dataclass(frozen=True)
-class Source:
+class Input:
     """An image, a video, or the bands of one scene as a folder or as several files."""
 
     paths: tuple[Path, ...]
@@ -77,24 +77,24 @@ def _status(file: Path) -> tuple[object, ...] | None:
     return str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def find_sources(paths: Sequence[Path], stack: bool) -> list[Source]:
+def find_sources(paths: Sequence[Path], stack: bool) -> list[Input]:
     if stack:
         return _stacks(paths)
     files = [
         x for path in paths for x in (list_images_and_videos(path) if _holds_many(path) else [path])
     ]
     warn_of_bands(files)
-    return [Source(paths=(file,), is_video=is_video(file)) for file in files]
+    return [Input(paths=(file,), is_video=is_video(file)) for file in files]
 
 
-def _stacks(paths: Sequence[Path]) -> list[Source]:
+def _stacks(paths: Sequence[Path]) -> list[Input]:
     """The files as one scene, or each folder of images as one."""
     if not any(map(_holds_many, paths)):
-        return [Source(paths=tuple(paths))]
+        return [Input(paths=tuple(paths))]
     if not all(map(_holds_many, paths)):
         raise click.UsageError("With --stack, give the files of one scene or folders, not both.")
     folders = (folder for path in paths for folder in scene_folders(list_images(path)))
-    return [Source(paths=(folder,), is_folder=True) for folder in folders]
+    return [Input(paths=(folder,), is_folder=True) for folder in folders]
 
 
 def _holds_many(path: Path) -> bool:

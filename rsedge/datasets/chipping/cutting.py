@@ -16,8 +16,8 @@ from rsedge.datasets.chipping.placing import Chip, Layout, Placer
 from rsedge.datasets.chipping.projecting import Projector
 from rsedge.datasets.chipping.writing import all_bands, chip_content
 from rsedge_runtime import ImageError, RsedgeError
-from rsedge_runtime.errors import listing
-from rsedge_runtime.imagery.input_checks import Doubts
+from rsedge_runtime.errors import join_names
+from rsedge_runtime.imagery.input_checks import InputChecks
 from rsedge_runtime.imagery.open import open_raster
 from rsedge_runtime.imagery.readers.base import Reader, Window
 from rsedge_runtime.imagery.sources import Location
@@ -53,7 +53,7 @@ class Cutter:
 
     def __init__(self, choices: Choices, folder: Path, theirs: Collection[str]) -> None:
         self._choices, self._folder, self._theirs = choices, folder, theirs
-        self._tile, self._count, self._doubts = choices.tiling.tile, 0, Doubts()
+        self._tile, self._count, self._doubts = choices.tiling.tile, 0, InputChecks()
         self.written, self.left_out = Counter[str](), Counter[str]()
         self.reached, self.used = set[str](), set[str]()  # the keys of features
 
@@ -77,7 +77,7 @@ class Cutter:
             _check_count(expected)
             jobs.append(_Job(name, raster, labels, layout))
         if jobs and bare:
-            log.warning("No label lies on %s, so no chip comes from there.", listing(bare))
+            log.warning("No label lies on %s, so no chip comes from there.", join_names(bare))
         for job in jobs:
             self._cut(job)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from rsedge.datasets.chipping.naming import SUMMARY, keys_in, origin_in
 from rsedge.datasets.chipping.writing import all_bands, chip_content
 from rsedge_runtime import ImageError
-from rsedge_runtime.imagery.input_checks import Doubts
+from rsedge_runtime.imagery.input_checks import InputChecks
 from rsedge_runtime.imagery.open import open_raster
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.imagery.view import View
@@ -84,7 +84,7 @@ def _cut_again(
     same = []
     with open_raster(raster) as reader:
         how = all_bands(reader, options.nodata, bool(options.scaled))
-        view = View(reader, how, Doubts(0), raster)
+        view = View(reader, how, InputChecks(0), raster)
         for name in names:
             origin = origin_in(Path(name).name)
             if (

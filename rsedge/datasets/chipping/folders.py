@@ -10,7 +10,7 @@ from pathlib import Path
 
 from rsedge.datasets.chipping.naming import SUMMARY, by_name, folder_name, origin_in
 from rsedge_runtime import RsedgeError, arguments
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.extras import require
 from rsedge_runtime.imagery.finding import list_images, scene_folders
 from rsedge_runtime.imagery.sources import Location
@@ -121,7 +121,8 @@ def chips(
         cutter.cut(sources, Projector(layers))
         if not cutter.reached:
             raise RsedgeError(
-                f"No label of {file} lies on {listing(sources.values(), 3)}. Check the coordinate "
+                f"No label of {file} lies on {join_names(sources.values(), 3)}. "
+                "Check the coordinate "
                 f"system of each: the labels say {str(layers[0][0].crs)[:40]}."
             )
         unused["off the raster"] = len(class_of.keys() - cutter.reached)
@@ -160,7 +161,8 @@ def _refuse_bands(files: Sequence[Path]) -> None:
 
     if groups := band_groups(files):
         raise RsedgeError(
-            f"{listing((file.name for file in groups[0]), 4)} in {groups[0][0].parent} look like "
+            f"{join_names((file.name for file in groups[0]), 4)} in {groups[0][0].parent} look "
+            "like "
             "the bands of one scene. If they are, add `stack=True`. If they are separate scenes, "
             "put each in a folder of its own."
         )
@@ -171,6 +173,8 @@ def _users_chips(folder: Path, inventory: Inventory) -> set[str]:
     names = list(entries_below(folder)) if folder.is_dir() else []
     ours = {name for name in names if is_as_written(folder, name, inventory)}
     if theirs := [name for name in names if name not in ours]:
-        log.info("Keeping what you added, moved or edited in %s: %s.", folder, listing(theirs, 4))
+        log.info(
+            "Keeping what you added, moved or edited in %s: %s.", folder, join_names(theirs, 4)
+        )
     files = {Path(name).name for name in theirs} - {Path(name).name for name in ours}
     return set(filter(origin_in, files))

@@ -19,7 +19,7 @@ from rsedge.datasets.chipping.naming import folder_name
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import check_class_count
 from rsedge_runtime.datasets.dataset import canonical
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.geo.vectors import Layer, no_system, read_layers, several_layers
 from rsedge_runtime.progress import log
 
@@ -58,7 +58,7 @@ def read_labels(
     if not (distinct := set(np.concatenate(names)) - {""}):
         raise RsedgeError(
             f"The field {field} of {path} is empty. Fill in each feature's class, or give `field` "
-            f"another of {listing(chosen[0].field_names, 20)}."
+            f"another of {join_names(chosen[0].field_names, 20)}."
         )
     check_class_count(len(distinct), f"The field {field} of {path}")
     folders = _folders(distinct) | {"": ""}
@@ -99,7 +99,7 @@ def _layers_with(path: Path, layers: Sequence[Layer], field: str, are_named: boo
                 f"{layer.name}. Give them one name to use both, or choose with `layer`."
             )
     if others:
-        names = listing(layer.name for layer in others)
+        names = join_names(layer.name for layer in others)
         log.info("Using the layer %s. There is no field %s in %s.", found[0].name, field, names)
     return found
 
@@ -110,7 +110,7 @@ def _no_field(source: str, layers: Sequence[Layer], field: str) -> RsedgeError:
     return RsedgeError(
         f"{source} has no field {field!r}. "
         + (f"Did you mean {meant!r}? " if meant else "")
-        + (f"Its fields are {listing(names, 20)}." if names else "Add one for the class.")
+        + (f"Its fields are {join_names(names, 20)}." if names else "Add one for the class.")
     )
 
 
@@ -128,7 +128,7 @@ def _class_names(layer: Layer, field: str) -> NDArray[Any]:
         return np.array([min(names, default="") for names in filled], object)
     if field not in columns:
         raise RsedgeError(
-            f"{layer.path} has the fields {listing(columns)}, which differ. "
+            f"{layer.path} has the fields {join_names(columns)}, which differ. "
             "Give `field` one of them, in its own letter case."
         )
     return np.array(columns[field], object)
@@ -139,7 +139,8 @@ def _text(value: Any, layer: Layer) -> str:
     if isinstance(value, np.ndarray):
         if len(value) > 1:
             raise RsedgeError(
-                f"A feature of {layer.path} has the classes {listing(value)}. Give each one class."
+                f"A feature of {layer.path} has the classes {join_names(value)}. "
+                "Give each one class."
             )
         value = value[0] if len(value) else None
     if isinstance(value, (float, np.floating)):
@@ -172,7 +173,7 @@ def _valid(layer: Layer) -> NDArray[Any]:
     if len(invalid):
         log.warning(
             "%s has invalid geometry in feature %s (%s). It labels all that its outline encloses.",
-            *(layer.path, listing(invalid + 1), shapely.is_valid_reason(shapes[invalid[0]])),
+            *(layer.path, join_names(invalid + 1), shapely.is_valid_reason(shapes[invalid[0]])),
         )
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
     return shapes
@@ -188,5 +189,5 @@ def _folders(names: set[str]) -> dict[str, str]:
                 "Spell them alike if they are one class, and clearly apart if they are two."
             )
     if changed := [f"{name!r} as {x!r}" for name, x in folders.items() if name != x]:
-        log.warning("A folder can't have every name, so this has %s.", listing(changed))
+        log.warning("A folder can't have every name, so this has %s.", join_names(changed))
     return folders

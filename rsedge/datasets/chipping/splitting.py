@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from rsedge.datasets.chipping.naming import is_chip, sources_of
 from rsedge.datasets.footprints import footprints
 from rsedge_runtime.datasets import Scenes
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 
 Indices = NDArray[np.intp]
@@ -83,7 +83,7 @@ def validation_split(scenes: Scenes, share: float, seed: int, least: int) -> tup
     if ends:
         log.info(
             "Validating on one end of the only training polygon of %s.",
-            listing(sorted({str(scene.label) for scene in ends})),
+            join_names(sorted({str(scene.label) for scene in ends})),
         )
     return train, val + ends
 

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from rsedge.training.data.cache import cache_pixels, cached
-from rsedge.training.self_training.pool import Sample, choose_samples, read_samples
+from rsedge.training.self_training.pool import UnlabelledScene, choose_samples, read_samples
 from rsedge.training.self_training.screening import new_samples
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.imagery.preprocessing import Pixels
 
 
-class Material:
+class ImageCache:
     """The test images too are read now, so that a bad one stops the run at no cost."""
 
     def __init__(self, dataset: Dataset, model: Preprocessing, size: int, scratch: Path) -> None:
@@ -26,12 +26,12 @@ class Material:
         self.train = cache_pixels(dataset.train, self._source, scratch)
         others = cache_pixels(dataset.val + dataset.test, model, scratch)
         self.val, self.test = others[: len(dataset.val)], others[len(dataset.val) :]
-        self.samples: list[Sample] = []
+        self.samples: list[UnlabelledScene] = []
         self.unlabelled: list[Pixels] = []
 
     def add_unlabelled(self, files: Sequence[Path], seed: int) -> None:
         chosen = choose_samples(files, self._dataset.train, self._source.tile, seed)
-        samples: list[Sample] = []
+        samples: list[UnlabelledScene] = []
 
         def with_data() -> Iterator[Pixels]:
             for pixels, sample in zip(read_samples(chosen, self._source), chosen, strict=True):

@@ -16,7 +16,7 @@ from rsedge.models.spec import ModelSpec
 from rsedge.training.config import Settings
 from rsedge_runtime.datasets import Scenes, class_names
 from rsedge_runtime.datasets.dataset import classes_of
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 
 _RARE = 3  # a class is, if another has so many times its images
@@ -42,7 +42,9 @@ class Imbalance:
         rare = sorted((count, name) for name, count in self.counts.items() if _RARE * count <= most)
         if not rare:
             return
-        found = f"Rare classes: {listing(f'{x} ({n})' for n, x in rare)}, where others have {most}."
+        found = (
+            f"Rare classes: {join_names(f'{x} ({n})' for n, x in rare)}, where others have {most}."
+        )
         if self.is_multi_label:
             log.info("%s Export sets a threshold for each label.", found)
         elif self.is_mended:

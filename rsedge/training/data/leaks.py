@@ -16,9 +16,9 @@ from rsedge_runtime.datasets import Dataset, Scene, Scenes
 from rsedge_runtime.datasets.dataset import classes_of
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.device.cores import usable_cores
-from rsedge_runtime.errors import listing
-from rsedge_runtime.imagery.inputs import Inputs
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import with_reading
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import log, track
 
@@ -37,7 +37,7 @@ class Pictures:
     def of(cls, scenes: Scenes, settings: Settings, seen: Sequence[Path] = ()) -> "Pictures":
         """`seen` are the files that trained the teacher or the starting weights."""
         usual = with_reading(Preprocessing(_SIZE, _SIZE), settings.nodata, settings.scaled)
-        inputs = Inputs(raw_preprocessing(usual, scenes, settings.bands))
+        inputs = Preprocessor(raw_preprocessing(usual, scenes, settings.bands))
         thumbnails = list(map(thumbnail, prepare_scenes(scenes, inputs, "Comparing")))
         places = {scene.path.resolve(): index for index, scene in enumerate(scenes if seen else ())}
         files = {path.resolve() for path in seen}
@@ -79,12 +79,13 @@ def without_conflicts(dataset: Dataset, pictures: Pictures) -> Dataset:
     if not conflicts:
         return dataset
     doubtful = set(chain(*conflicts))
-    examples = listing((_two_labels(group) for group in conflicts), 3, "; ")
+    examples = join_names((_two_labels(group) for group in conflicts), 3, "; ")
     sizes = Counter(chain(*map(classes_of, dataset.scenes)))
     lost = Counter(chain(*map(classes_of, doubtful)))
     if emptied := sorted(name for name, count in lost.items() if 2 * count > sizes[name]):
         raise RsedgeError(
-            f"Most images of {listing(emptied)} are also under another label: {examples}. Remove "
+            f"Most images of {join_names(emptied)} are also under another label: {examples}. "
+            "Remove "
             "the copies, or list each image once in a multi-label table if it has several classes."
         )
     log.warning(
@@ -113,7 +114,7 @@ def without_leaks(dataset: Dataset, pictures: Pictures, inherits_weights: bool) 
         for reason, names in left_out.items():
             log.warning(
                 "Leaving out %d of the %d %s images, which %s: %s.",
-                *(len(names), len(scenes), part, reason, listing(names, 3)),
+                *(len(names), len(scenes), part, reason, join_names(names, 3)),
             )
         return tuple(scene for scene in scenes if number(scene) not in reasons)
 
@@ -128,7 +129,7 @@ def without_leaks(dataset: Dataset, pictures: Pictures, inherits_weights: bool) 
     return Dataset(dataset.train, val, test)
 
 
-def _readable_thumbnails(paths: Sequence[Path], inputs: Inputs) -> list[Thumbnails]:
+def _readable_thumbnails(paths: Sequence[Path], inputs: Preprocessor) -> list[Thumbnails]:
     """An image that this run's model can't take is none of its scenes."""
     each = track(ordered_map(inputs.prepare_or_error, paths, usable_cores()), "Reading", len(paths))
     return [thumbnail(pixels) for pixels in each if not isinstance(pixels, ImageError)]

@@ -10,9 +10,9 @@ from rsedge_runtime import Bands, ImageError, Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Scene, Scenes
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.device.cores import usable_cores
-from rsedge_runtime.imagery.input_checks import HUGE, Doubts, survey_of
-from rsedge_runtime.imagery.inputs import Inputs
+from rsedge_runtime.imagery.input_checks import HUGE, InputChecks, survey_of
 from rsedge_runtime.imagery.open import is_picture, open_image, open_whole
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.view import Reading, dtype_name
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import log, track
@@ -80,7 +80,7 @@ def _is_picture(scene: Scene, scaled: bool) -> bool:
 
 def _measured(plain: Preprocessing, scenes: Scenes) -> Preprocessing:
     """With each band's mean and standard deviation, and the range of them all."""
-    inputs, doubts, count = Inputs(plain), Doubts(), len(plain.mean)
+    inputs, doubts, count = Preprocessor(plain), InputChecks(), len(plain.mean)
     how = Reading(plain.bands, nodata=plain.nodata, scaled=plain.scaled)
 
     def read(scene: Scene) -> NDArray[np.float64]:

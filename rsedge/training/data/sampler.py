@@ -21,7 +21,7 @@ class Examples:
 
 
 @dataclass
-class Course:
+class Sampler:
     """The same examples in every epoch."""
 
     labelled: Examples

@@ -14,7 +14,7 @@ from rsedge_runtime.datasets import Data, Dataset, Scenes, class_names, read_dat
 from rsedge_runtime.datasets.dataset import classes_of
 from rsedge_runtime.datasets.sampling import strata, stratified_split
 from rsedge_runtime.datasets.tables.labels.single_label import SeveralLabelsError
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.extras import require
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import MULTI_LABEL
@@ -158,7 +158,7 @@ def _train_and_test(data: Data, dataset: Dataset, settings: Settings, rules: Spl
         )
     if untrained := sorted(set(class_names(dataset.scenes)) - set(classes)):
         raise RsedgeError(
-            f"{data} has no training images of the class {listing(untrained)}. "
+            f"{data} has no training images of the class {join_names(untrained)}. "
             "Add some, or take the class out of the val and test folders."
         )
     if dataset.val or dataset.test:
@@ -185,7 +185,7 @@ def _train_and_test(data: Data, dataset: Dataset, settings: Settings, rules: Spl
         )
     if untested := sorted(set(classes) - set(class_names(test))):
         few = "comes from one place" if are_chips(train) else "has one picture"
-        which = f"Each of {listing(untested)}" if untested[1:] else f"The class {untested[0]}"
+        which = f"Each of {join_names(untested)}" if untested[1:] else f"The class {untested[0]}"
         log.warning("%s %s, so none is left to test it.", which, few)
     log.debug(
         "Split: %d training and %d test images, stratified, with ratio %g (%s) and seed %d.",

@@ -11,7 +11,7 @@ from torch.nn import functional
 _WEIGHT = 2.0  # beside the labels' loss
 
 
-class Hints(nn.Module):
+class FeatureDistillation(nn.Module):
     def __init__(self, student_features: int, teacher_features: Tensor) -> None:
         """`teacher_features` are each example's, and the same for all its crops and turns."""
         super().__init__()

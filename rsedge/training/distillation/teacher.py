@@ -12,7 +12,7 @@ from rsedge.models import model_spec
 from rsedge.models.spec import ModelSpec
 from rsedge.runs import RUN, checkpoint_path
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.tasks import SINGLE_LABEL, Task
 
 _TEMPERATURE = 2.0
@@ -26,7 +26,7 @@ class Teacher:
         self.checkpoint = own = load_checkpoint(path)
         if unknown := [name for name in student.classes if name not in own.classes]:
             raise RsedgeError(
-                f"The teacher {model} doesn't know the class {listing(unknown)}. "
+                f"The teacher {model} doesn't know the class {join_names(unknown)}. "
                 "Train it on the same data first."
             )
         if own.preprocessing.bands != student.preprocessing.bands:

@@ -16,8 +16,8 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from rsedge.evaluation import classifier_inputs, normalise
 from rsedge.models.spec import ModelSpec
-from rsedge.training.data.sampler import Augmented, Course
-from rsedge.training.distillation.features import Hints
+from rsedge.training.data.sampler import Augmented, Sampler
+from rsedge.training.distillation.features import FeatureDistillation
 from rsedge.training.distillation.teacher import Teacher, distillation_loss
 from rsedge.training.loop.deep_supervision import AuxiliaryClassifiers
 from rsedge.training.loop.depthwise import fast_depthwise
@@ -26,7 +26,7 @@ from rsedge.training.loop.forecast import Forecast
 from rsedge.training.loop.freezing import frozen
 from rsedge.training.loop.hardware import Hardware
 from rsedge.training.metrics import Epoch
-from rsedge.training.planning import Plan
+from rsedge.training.planning import TrainingPlan
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.backends.exits import exit_logits
 from rsedge_runtime.errors import first_line
@@ -41,7 +41,9 @@ _HINT_RATE, _AUXILIARY_RATE = 2e-3, 5e-3
 class _Learner(nn.Module):
     """The network, and the layers that only its training has."""
 
-    def __init__(self, network: nn.Module, spec: ModelSpec, hints: Hints | None) -> None:
+    def __init__(
+        self, network: nn.Module, spec: ModelSpec, hints: FeatureDistillation | None
+    ) -> None:
         super().__init__()
         self.network, self.spec, self.hints = network, spec, hints
         self.auxiliary: AuxiliaryClassifiers | None = None
@@ -66,12 +68,12 @@ class Trainer:
     def __init__(
         self,
         network: nn.Module,
-        plan: Plan,
-        course: Course,
+        plan: TrainingPlan,
+        course: Sampler,
         hardware: Hardware,
         group: ProcessGroup,
         teacher: Teacher | None = None,
-        hints: Hints | None = None,
+        hints: FeatureDistillation | None = None,
     ) -> None:
         self.task, self.course, recipe = TASKS[plan.description.task], course, plan.recipe
         self.network = network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]

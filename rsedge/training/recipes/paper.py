@@ -11,14 +11,14 @@ from rsedge.models.spec import ModelSpec, Protocol
 from rsedge.training.config import Settings
 from rsedge.training.recipes.base import Recipe
 from rsedge_runtime import Preprocessing, RsedgeError
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 
 
 def protocol_of(spec: ModelSpec) -> Protocol:
     if spec.paper is None:
         raise RsedgeError(
             f'{spec.name} has no paper recipe. Use `recipe="fast"`, or one of '
-            f"{listing(REGISTRY, 20)}."
+            f"{join_names(REGISTRY, 20)}."
         )
     return spec.paper
 

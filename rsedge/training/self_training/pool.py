@@ -14,9 +14,9 @@ from rsedge_runtime.datasets import Data, Scene, Scenes
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.datasets.tables.table import listed_scenes
 from rsedge_runtime.imagery.finding import list_images, scene_folders, warn_of_bands
-from rsedge_runtime.imagery.input_checks import Doubts
-from rsedge_runtime.imagery.inputs import reading_for
+from rsedge_runtime.imagery.input_checks import InputChecks
 from rsedge_runtime.imagery.open import open_raster
+from rsedge_runtime.imagery.preprocessor import reading_for
 from rsedge_runtime.imagery.readers.base import Window
 from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.imagery.transforms.to_input import Pixels, fit
@@ -29,7 +29,7 @@ _LEAST_VALID = 0.5
 
 
 @dataclass(frozen=True)
-class Sample:
+class UnlabelledScene:
     path: Path
     window: Window | None = None  # None for the whole image
 
@@ -56,7 +56,7 @@ def list_unlabelled(sources: Sequence[str], stack: bool) -> tuple[Path, ...]:
 
 def choose_samples(
     files: Sequence[Path], labelled: Scenes, tile: int | None, seed: int
-) -> list[Sample]:
+) -> list[UnlabelledScene]:
     """An image is cut if it is over twice as large as the labelled ones, or larger than chips."""
     sides = [tile] if tile else [math.sqrt(math.prod(size)) for size in usual_sizes(labelled)]
     side, most = round(float(np.median(sides))), tile or 2 * max(sides)
@@ -71,21 +71,23 @@ def choose_samples(
         log.info("Taking %d of the %d unlabelled scenes, at random.", MOST_SAMPLES, starts[-1])
     chosen = np.random.default_rng(seed).choice(starts[-1], min(starts[-1], MOST_SAMPLES), False)
 
-    def sample(number: int) -> Sample:
+    def sample(number: int) -> UnlabelledScene:
         index = int(np.searchsorted(starts, number, "right")) - 1
         if (grid := grids[index]) is None:
-            return Sample(files[index])
+            return UnlabelledScene(files[index])
         top, left = (side * x for x in divmod(number - int(starts[index]), grid[1]))
-        return Sample(files[index], ((top, top + side), (left, left + side)))
+        return UnlabelledScene(files[index], ((top, top + side), (left, left + side)))
 
     return sorted(map(sample, np.sort(chosen).tolist()), key=lambda x: x.window is not None)
 
 
-def read_samples(samples: Sequence[Sample], model: Preprocessing) -> Iterator[Pixels | None]:
+def read_samples(
+    samples: Sequence[UnlabelledScene], model: Preprocessing
+) -> Iterator[Pixels | None]:
     """As `choose_samples` orders them. A tile that is mostly without data gives None."""
     whole = [Scene(sample.path, None) for sample in samples if sample.window is None]
     yield from prepare_scenes(whole, model)
-    how, doubts = reading_for(model, Rendering()), Doubts()
+    how, doubts = reading_for(model, Rendering()), InputChecks()
     tiles = track(samples[len(whole) :], "Cutting", len(samples) - len(whole), "tile")
     for path, own in groupby(tiles, lambda sample: sample.path):
         with open_raster(path) as reader:

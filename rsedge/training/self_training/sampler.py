@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from rsedge.training.data.sampler import Course, Examples
+from rsedge.training.data.sampler import Examples, Sampler
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.self_training.label_propagation import LABELLED_WEIGHT, PseudoLabels
-from rsedge.training.self_training.pool import Sample
+from rsedge.training.self_training.pool import UnlabelledScene
 from rsedge_runtime.datasets import path_cell
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.tables import write_row
 
 
 @dataclass
-class SelfTraining(Course):
+class SelfTraining(Sampler):
     """`labelled` has the pixels of the unlabelled images too, after its own."""
 
     labelled: Examples
@@ -69,7 +69,7 @@ class SelfTraining(Course):
 
 
 def write_table(
-    path: Path, samples: Sequence[Sample], labels: PseudoLabels, classes: Sequence[str]
+    path: Path, samples: Sequence[UnlabelledScene], labels: PseudoLabels, classes: Sequence[str]
 ) -> None:
     """The least sure first."""
     has_tiles = any(sample.window for sample in samples)

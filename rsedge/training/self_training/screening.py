@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rsedge.datasets.chipping.naming import is_chip, origin_of
 from rsedge.training.data.near_duplicates import duplicate_groups, thumbnail
-from rsedge.training.self_training.pool import Sample
+from rsedge.training.self_training.pool import UnlabelledScene
 from rsedge_runtime.datasets import Dataset, Scenes
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
@@ -18,7 +18,7 @@ Flags = NDArray[np.bool_]
 
 
 def new_samples(
-    samples: Sequence[Sample], pixels: Pixels, dataset: Dataset, labelled: Sequence[Pixels]
+    samples: Sequence[UnlabelledScene], pixels: Pixels, dataset: Dataset, labelled: Sequence[Pixels]
 ) -> Flags:
     """Which are none of the dataset's. `labelled` are the pixels of its parts."""
     groups = duplicate_groups(np.stack([thumbnail(image) for image in chain(*labelled, pixels)]))
@@ -36,7 +36,7 @@ def new_samples(
     return np.asarray(~leaks & ~known)
 
 
-def _on_same_ground(samples: Sequence[Sample], held_out: Scenes) -> Flags:
+def _on_same_ground(samples: Sequence[UnlabelledScene], held_out: Scenes) -> Flags:
     """A tile may show a part of a test image, and look quite unlike the whole."""
     is_cut = any(sample.window for sample in samples) or any(map(is_chip, held_out))
     if not is_cut or not find_spec("rasterio"):

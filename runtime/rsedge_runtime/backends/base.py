@@ -21,7 +21,7 @@ from ..device.machine import Machine, describe_machine
 from ..errors import BackendError
 from ..imagery.preprocessing import Pixels
 from ..imagery.transforms.to_input import fit
-from ..imagery.view import Cutout
+from ..imagery.view import Tile
 from .batch import Batch, Second
 from .exits import Answers, Budget, Output, Policy, Scores, Stages, resolved, thresholds_for
 
@@ -56,12 +56,12 @@ class RunOptions:
         if not (isinstance(budget, str) and budget == "auto"):
             budget = optional(arguments.number, "budget", budget, lambda x: 0 < x <= 1, share)
         return cls(
-            optional(arguments.whole, "threads", threads) or usable_cores(),
+            optional(arguments.integer, "threads", threads) or usable_cores(),
             budget,
             optional(arguments.positive, "deadline_ms", deadline_ms),
-            optional(arguments.whole, "dla_core", dla_core, 0),
+            optional(arguments.integer, "dla_core", dla_core, 0),
             cuda_graph,
-            optional(arguments.whole, "device", device, 0),
+            optional(arguments.integer, "device", device, 0),
         )
 
 
@@ -75,8 +75,8 @@ class EngineRequest:
 
     def __post_init__(self) -> None:
         for name in ("max_batch", "workspace_mb"):
-            checked = arguments.optional(arguments.whole, name, getattr(self, name))
-            arguments.settle(self, **{name: checked})
+            checked = arguments.optional(arguments.integer, name, getattr(self, name))
+            arguments.set_fields(self, **{name: checked})
 
 
 @dataclass(frozen=True)
@@ -292,7 +292,7 @@ class Backend(ABC):
         # Far from black and white, where releases of Pillow cut an overshoot differently.
         frame = np.random.default_rng(0).integers(64, 192, (height, width, 3), np.uint8)
         model = self.bundle.manifest.inputs[0]
-        expected = fit(Cutout(frame), model)[:, :, :: -1 if model.bgr else 1]
+        expected = fit(Tile(frame), model)[:, :, :: -1 if model.bgr else 1]
         if (error := np.abs(self.resize_frame(frame) - expected.astype(int)).max()) > 1:
             raise BackendError(
                 f"The {self.name} backend's resize of a frame is off by {error} levels. "

@@ -8,7 +8,7 @@ from ..bundle import Bundle
 from ..bundle.folder import naming_remedy
 from ..bundle.manifest import Graph, Manifest, precision_list
 from ..device.cores import usable_cores
-from ..errors import BackendError, UnavailableError, listing
+from ..errors import BackendError, UnavailableError, join_names
 from ..progress import log
 from .base import Backend, RunOptions
 from .exits import check_limits
@@ -54,7 +54,7 @@ def usable_backends(
 ) -> Iterator[type[Backend]]:
     """Those that `name` allows and this machine has. The others go into `failures`."""
     if arguments.text("backend", name) != "auto" and name not in BACKENDS:
-        raise BackendError(f"There is no backend {name!r}. Use {listing(['auto', *BACKENDS])}.")
+        raise BackendError(f"There is no backend {name!r}. Use {join_names(['auto', *BACKENDS])}.")
     kinds = list(BACKENDS.values()) if name == "auto" else [BACKENDS[name]]
     if options.dla_core is not None and not (kinds := [k for k in kinds if k.dla_precisions]):
         able = next(kind.name for kind in BACKENDS.values() if kind.dla_precisions)

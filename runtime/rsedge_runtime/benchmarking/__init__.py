@@ -93,10 +93,10 @@ def benchmark(
         >>> [(row.precision, row.batch_size) for row in result.results]
         [('int8', 1)]
     """
-    if not (sizes := arguments.several("batch_sizes", batch_sizes, arguments.whole)):
+    if not (sizes := arguments.several("batch_sizes", batch_sizes, arguments.integer)):
         raise RsedgeError("`batch_sizes` is empty. Give sizes of 1 or more.")
     duration = arguments.positive("duration", duration)
-    cores = arguments.optional(arguments.whole, "threads", threads, 0) or None
+    cores = arguments.optional(arguments.integer, "threads", threads, 0) or None
     options = RunOptions.of(cores, budget, deadline_ms, dla_core, cuda_graph, device)
     opened = Bundle.open(bundle)
     manifest = opened.manifest

@@ -8,10 +8,10 @@ from itertools import pairwise
 from statistics import fmean
 from threading import Event, Thread
 
-from ..device.sensors.reading import Reading, Sensor
+from ..device.sensors.reading import Sensor, SensorReading
 from .results import Conditions, TimeWindow
 
-Timed = tuple[float, Reading]
+Timed = tuple[float, SensorReading]
 
 _INTERVAL_SECONDS = 0.1
 _MOST_WINDOWS, _LEAST_WINDOWS = 10, 5  # each of a second or more
@@ -40,7 +40,7 @@ def watching(sensor: Sensor | None) -> Iterator[list[Timed]]:
         watcher.join()
 
 
-def summarise(readings: Sequence[Reading], images_per_second: float) -> Conditions | None:
+def summarise(readings: Sequence[SensorReading], images_per_second: float) -> Conditions | None:
     def over(name: str, reduce: Callable[[list[float]], float]) -> float | None:
         values = [value for reading in readings if (value := getattr(reading, name)) is not None]
         return reduce(values) if values else None

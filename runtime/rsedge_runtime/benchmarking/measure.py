@@ -19,8 +19,8 @@ from ..datasets.loading import prepare_scenes
 from ..device.contention import ProcessorClock
 from ..device.machine import peak_memory_mb
 from ..device.sensors import open_sensor
-from ..imagery.inputs import Inputs
 from ..imagery.preprocessing import Preprocessing
+from ..imagery.preprocessor import Preprocessor
 from ..imagery.transforms.rendering import Rendering
 from ..imagery.transforms.resizing import resize
 from ..inference.evaluation import ExitUse
@@ -150,7 +150,7 @@ def _one_frame(classifier: Classifier, case: Case) -> Callable[[], object]:
     backend, (height, width) = classifier._backend, case.frame_size
     samples = backend.bundle.check_samples(backend.graph)[0][-1]
     if case.options.budget is not None and case.scenes:
-        inputs = Inputs(case.preprocessing, case.rendering)
+        inputs = Preprocessor(case.preprocessing, case.rendering)
         samples = np.stack(list(prepare_scenes(case.scenes[:_FRAMES], inputs)))
     step = -1 if case.preprocessing.bgr else 1
     frames = cycle([resize(x[:, :, ::step], width, height) for x in samples])

@@ -9,8 +9,8 @@ from ..backends.batch import Batch
 from ..bundle.manifest import Manifest
 from ..datasets import Scene
 from ..datasets.loading import prepare_scenes
-from ..imagery.inputs import Inputs
 from ..imagery.preprocessing import Preprocessing, with_reading
+from ..imagery.preprocessor import Preprocessor
 from ..imagery.transforms.rendering import Rendering
 
 
@@ -19,7 +19,7 @@ def prepared(
 ) -> Batch:
     """With the `nodata` and `scaled` of `reading`."""
     models = (with_reading(each, reading.nodata, reading.scaled) for each in manifest.inputs)
-    inputs = (Inputs(model, rendering) for model in models)
+    inputs = (Preprocessor(model, rendering) for model in models)
     return Batch.of([np.stack(list(prepare_scenes(scenes, each))) for each in inputs])
 
 

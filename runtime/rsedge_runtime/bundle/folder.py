@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import arguments
-from ..errors import BundleError, listing
+from ..errors import BundleError, join_names
 from ..imagery.preprocessing import Pixels
 from ..storage.outputs.folders import FolderKind
 from ..storage.outputs.inventories import Inventory, as_they_are, listed_in
@@ -132,12 +132,12 @@ class Bundle:
     def graph(self, precision: str, target: str) -> Graph:
         """The graph of this precision in the layout that `target` runs."""
         if precision not in PRECISIONS:
-            raise BundleError(f"There is no precision {precision!r}. Use {listing(PRECISIONS)}.")
+            raise BundleError(f"There is no precision {precision!r}. Use {join_names(PRECISIONS)}.")
         for graph in self.manifest.graphs:
             if graph.precision == precision and graph.target in ("any", target):
                 return graph
         raise BundleError(
-            f"{self.path} has no {precision} graph, only {listing(self.manifest.precisions)}. "
+            f"{self.path} has no {precision} graph, only {join_names(self.manifest.precisions)}. "
             f"Use one of those, or export again with {precision} among its `precisions`."
         )
 

@@ -17,7 +17,7 @@ _TRUTH = "truth"
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ValidationAnswers:
     """Each array is exits x images. The novelty's may be other images, or more views of them."""
 
     logits: Logits | None = None  # of labelled scenes, before any temperature
@@ -25,17 +25,19 @@ class Evidence:
     confidence: Array | None = None  # beside the novelty, which decides where an image leaves
 
 
-def pack_evidence(truth: Marks | None, graphs: Mapping[str, Evidence]) -> bytes:
+def pack_validation_answers(truth: Marks | None, graphs: Mapping[str, ValidationAnswers]) -> bytes:
     arrays = {f"{name}.{key}": x for name, each in graphs.items() for key, x in vars(each).items()}
     return pack_arrays({key: x for key, x in (arrays | {_TRUTH: truth}).items() if x is not None})
 
 
-def read_evidence(bundle: Bundle, graph: Graph) -> Evidence:
-    return Evidence(*_read(bundle, *(f"{graph.name}.{field.name}" for field in fields(Evidence))))
+def read_validation_answers(bundle: Bundle, graph: Graph) -> ValidationAnswers:
+    return ValidationAnswers(
+        *_read(bundle, *(f"{graph.name}.{field.name}" for field in fields(ValidationAnswers)))
+    )
 
 
 def read_truth(bundle: Bundle) -> Marks | None:
-    """The labels of the scenes behind `Evidence.logits`."""
+    """The labels of the scenes behind `ValidationAnswers.logits`."""
     return _read(bundle, _TRUTH)[0]
 
 

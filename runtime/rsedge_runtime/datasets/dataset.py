@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import RsedgeError, listing
+from ..errors import RsedgeError, join_names
 from ..progress import log
 from ..storage.tables import trimmed
 
@@ -101,8 +101,8 @@ def class_indices(scenes: Sequence[Scene], classes: Sequence[str]) -> list[int]:
     index = {canonical(name): position for position, name in enumerate(classes)}
     if unknown := [repr(name) for name in class_names(scenes) if name not in index]:
         raise RsedgeError(
-            f"The model doesn't know the class {listing(unknown)}. Its classes are "
-            f"{listing(classes, 50)}. Rename or remove those images' folder or label."
+            f"The model doesn't know the class {join_names(unknown)}. Its classes are "
+            f"{join_names(classes, 50)}. Rename or remove those images' folder or label."
         )
     return [index[str(scene.label)] for scene in scenes]
 

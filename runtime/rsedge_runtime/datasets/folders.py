@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import RsedgeError, listing
+from ..errors import RsedgeError, join_names
 from ..progress import log
 from ..storage.files import is_unicode
 from .dataset import PARTS, Dataset, Scene, by_part, canonical, go_together
@@ -102,7 +102,7 @@ def _parts_at(root: Path, folders: Sequence[tuple[str, ...]], level: str) -> lis
     names = _names_at(folders, level)
     if others := sorted({repr(name) for name in names if name.casefold() not in PARTS}):
         raise RsedgeError(
-            f"{root} has {listing(others)} as {level}, and not train, val or test. "
+            f"{root} has {join_names(others)} as {level}, and not train, val or test. "
             "Correct the third name in `columns`."
         )
     return [PARTS[name.casefold()] for name in names]
@@ -131,7 +131,7 @@ def _recur(tops: Sequence[str], names: Sequence[str]) -> bool:
 
 def _two_ways(source: Path, levels: Levels, flag: str) -> RsedgeError:
     readings = (
-        f"`columns={flag.format(level)}` if they are {listing(sorted(set(names)), 4)}"
+        f"`columns={flag.format(level)}` if they are {join_names(sorted(set(names)), 4)}"
         for level, names in levels.items()
     )
     return RsedgeError(
@@ -162,7 +162,7 @@ def _parts(root: Path, places: Places) -> dict[str, str]:
         parts = _decorated_parts(nested)
     if parts and (others := sorted(tops - parts.keys())):
         raise RsedgeError(
-            f"{root} has images in {listing(others)} beside its train, val or test folders. "
+            f"{root} has images in {join_names(others)} beside its train, val or test folders. "
             "Move them into one of those, or out of the way."
         )
     return parts
@@ -194,7 +194,7 @@ def _without_strays(places: Places) -> Places:
     strays = [path for path, folders in places.items() if not folders]
     if not strays or len(strays) > min(_MOST_STRAYS, len(places) // 20):
         return places
-    log.warning("Leaving out %s, outside every class folder.", listing(strays))
+    log.warning("Leaving out %s, outside every class folder.", join_names(strays))
     return {path: folders for path, folders in places.items() if folders}
 
 

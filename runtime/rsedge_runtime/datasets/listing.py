@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..errors import RsedgeError, listing
+from ..errors import RsedgeError, join_names
 from ..imagery.finding import band_files, list_images, scene_folders, warn_of_bands
 from ..storage.files import is_container, is_file, is_unicode
 from ..storage.tables import trimmed, write_row
@@ -56,7 +56,7 @@ def read_dataset(
     unlabelled = [scene.path for scene in dataset.scenes if scene.label is None]
     if unlabelled and not (allow_unlabelled and len(unlabelled) == len(dataset.scenes)):
         raise RsedgeError(
-            f"{source} has images with no class: {listing(unlabelled, 3)}. Put each in a folder "
+            f"{source} has images with no class: {join_names(unlabelled, 3)}. Put each in a folder "
             "named for its class, such as forest/001.jpg, or give its label in the table."
         )
     check_class_count(len(class_names(dataset.scenes)), source)

@@ -3,19 +3,23 @@
 from collections.abc import Iterator, Sequence
 
 from ..device.cores import usable_cores
-from ..errors import ImageError, RsedgeError, listing
-from ..imagery.inputs import Inputs
+from ..errors import ImageError, RsedgeError, join_names
 from ..imagery.preprocessing import Pixels, Preprocessing
+from ..imagery.preprocessor import Preprocessor
 from ..parallel import ordered_map
 from ..progress import track
 from .dataset import Scene
 
 
 def prepare_scenes(
-    scenes: Sequence[Scene], preprocessing: Preprocessing | Inputs, description: str = "Reading"
+    scenes: Sequence[Scene],
+    preprocessing: Preprocessing | Preprocessor,
+    description: str = "Reading",
 ) -> Iterator[Pixels]:
     """Yield each scene's pixels. If some can't be read, go on, and name them all in one error."""
-    inputs = preprocessing if isinstance(preprocessing, Inputs) else Inputs(preprocessing)
+    inputs = (
+        preprocessing if isinstance(preprocessing, Preprocessor) else Preprocessor(preprocessing)
+    )
     each = ordered_map(inputs.prepare_or_error, (scene.path for scene in scenes), usable_cores())
     failures = []
     for result in track(each, description, len(scenes)):
@@ -30,5 +34,5 @@ def raise_unreadable(failures: Sequence[ImageError]) -> None:
     if len(failures) == 1:
         raise failures[0]
     if failures:
-        lines = listing(failures, 10, "\n  ")
+        lines = join_names(failures, 10, "\n  ")
         raise RsedgeError(f"{len(failures)} images can't be read:\n  {lines}")

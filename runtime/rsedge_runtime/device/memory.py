@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .cuda import Cuda
 
 
-class Stream:
+class CudaStream:
     """Whatever it allocates is freed when `resources` closes."""
 
     def __init__(self, cuda: Cuda, resources: ExitStack) -> None:

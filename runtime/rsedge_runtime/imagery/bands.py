@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import arguments
-from ..errors import listing
-from .input_checks import Doubts
+from ..errors import join_names
+from .input_checks import InputChecks
 from .open import open_image
 from .sources import ImageSource
 from .transforms.to_input import no_data
@@ -38,17 +38,19 @@ class Bands:
 
     def __post_init__(self) -> None:
         with arguments.as_value_error():
-            numbers = arguments.several("numbers", self.numbers, arguments.whole)
-            arguments.settle(self, numbers=numbers, total=arguments.whole("total", self.total))
+            numbers = arguments.several("numbers", self.numbers, arguments.integer)
+            arguments.set_fields(
+                self, numbers=numbers, total=arguments.integer("total", self.total)
+            )
         if not self.numbers or not all(1 <= number <= self.total for number in self.numbers):
             raise ValueError(f"the bands {list(self.numbers)} are not among 1 to {self.total}")
         if self.colours is not None:
-            arguments.settle(self, colours=tuple(self.colours))
+            arguments.set_fields(self, colours=tuple(self.colours))
             if not len(self.colours) == len(set(self.colours) & set(range(1, self.total + 1))) == 3:
                 raise ValueError(f"the colours {list(self.colours)} are not three of the bands")
         if self.dtype not in DTYPES:
-            raise ValueError(f"the pixels are {self.dtype}, not one of {listing(DTYPES)}")
-        arguments.settle(self, dtype=str(self.dtype))  # NumPy's types equal their names
+            raise ValueError(f"the pixels are {self.dtype}, not one of {join_names(DTYPES)}")
+        arguments.set_fields(self, dtype=str(self.dtype))  # NumPy's types equal their names
 
     def __str__(self) -> str:
         if self.numbers == tuple(range(1, self.total + 1)):
@@ -67,7 +69,7 @@ class Bands:
         Raises:
             ImageError: It can't be read, is of another kind, or holds no data.
         """
-        with open_image(source, Reading(self), Doubts()) as view:
+        with open_image(source, Reading(self), InputChecks()) as view:
             values = np.array(view.whole().values)
             if np.isnan(values).all():
                 raise no_data()

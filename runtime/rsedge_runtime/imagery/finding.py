@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ..errors import RsedgeError, listing
+from ..errors import RsedgeError, join_names
 from ..progress import log
 from ..storage.files import list_files, open_binary
 from .sources import CAMERA_RAW_SUFFIXES, SIGNATURES
@@ -109,7 +109,7 @@ def _no_images(container: Path, passed_over: Sequence[Path]) -> str:
 
 
 def _names(files: Iterable[Path], container: Path) -> str:
-    return listing(file.relative_to(container) for file in files)
+    return join_names(file.relative_to(container) for file in files)
 
 
 def _starts_like_a_picture(file: Path) -> bool:
@@ -153,5 +153,5 @@ def warn_of_bands(images: Sequence[Path]) -> None:
     if groups := named_as_bands(images):
         log.warning(
             "%s in %s are taken as separate scenes. If they are bands of one, add `stack=True`.",
-            *(listing((file.name for file in groups[0]), 4), groups[0][0].parent),
+            *(join_names((file.name for file in groups[0]), 4), groups[0][0].parent),
         )

@@ -19,7 +19,7 @@ _MOST_CLIPPED, _DARKEST = 0.98, 3
 _MOST_DIMMING = 10
 
 
-class Doubts:
+class InputChecks:
     """Warnings, of which only the first few of a kind are shown without `-v`."""
 
     def __init__(self, most: int = 3) -> None:

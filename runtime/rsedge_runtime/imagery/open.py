@@ -8,9 +8,9 @@ from PIL import Image
 
 from ..errors import ImageError
 from .failures import MOST_PIXELS, reading
-from .input_checks import Doubts
+from .input_checks import InputChecks
 from .readers import open_reader
-from .readers.base import Need, Reader, Request
+from .readers.base import Need, OpenRequest, Reader
 from .transforms.rendering import for_display
 from .view import Reading, View
 
@@ -21,7 +21,7 @@ _MOST_VALUES = 500_000_000
 def open_whole(source: object, need: Need = Need.BANDS) -> Iterator[Reader]:
     """Whatever goes wrong in the block becomes an ImageError with the source's path."""
     with reading(source), ExitStack() as resources:
-        reader = open_reader(Request(source, need, resources))
+        reader = open_reader(OpenRequest(source, need, resources))
         if (pixels := reader.height * reader.width) > MOST_PIXELS:
             raise Image.DecompressionBombError
         if pixels * reader.count > _MOST_VALUES and reader.count > 4:
@@ -37,14 +37,14 @@ def open_raster(source: object) -> Iterator[Reader]:
     try:
         with ExitStack() as resources:
             with reading(source):
-                reader = open_reader(Request(source, Need.WINDOWS, resources))
+                reader = open_reader(OpenRequest(source, Need.WINDOWS, resources))
             yield reader
     except ImageError as error:
         raise ImageError(error.reason, error.path or str(source)) from error
 
 
 @contextmanager
-def open_image(source: object, how: Reading, doubts: Doubts) -> Iterator[View]:
+def open_image(source: object, how: Reading, doubts: InputChecks) -> Iterator[View]:
     with open_whole(source, Need.COLOURS if how.takes_colours else Need.BANDS) as reader:
         yield View(reader, how, doubts, source)
 
@@ -61,7 +61,7 @@ def thumbnail(source: object, longest: int) -> Image.Image:
         if (image := reader.picture(longest)) is not None:
             image = image.copy()
         elif is_picture(reader):
-            view = View(reader, Reading(), Doubts(), source)
+            view = View(reader, Reading(), InputChecks(), source)
             image = Image.fromarray(view.preview(window, 2 * longest)[0])
         else:
             shape = min(reader.height, 2 * longest), min(reader.width, 2 * longest)

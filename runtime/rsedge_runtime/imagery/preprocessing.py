@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import arguments
-from ..errors import ImageError, listing
+from ..errors import ImageError, join_names
 from .bands import Bands
-from .inputs import Inputs
+from .preprocessor import Preprocessor
 from .sources import ImageSource
 from .transforms.cropping import MODES, ROUNDINGS
 from .transforms.resizing import FILTERS
@@ -81,10 +81,10 @@ class Preprocessing:
 
     def __post_init__(self) -> None:
         with arguments.as_value_error():
-            arguments.settle(
+            arguments.set_fields(
                 self,
-                height=arguments.whole("height", self.height),
-                width=arguments.whole("width", self.width),
+                height=arguments.integer("height", self.height),
+                width=arguments.integer("width", self.width),
                 mean=arguments.several("mean", self.mean, arguments.number),
                 std=arguments.several("std", self.std, arguments.positive),
                 bands=arguments.optional(arguments.instance, "bands", self.bands, Bands),
@@ -95,7 +95,7 @@ class Preprocessing:
                 ),
                 **{x: bool(getattr(self, x)) for x in ("bgr", "grey", "draft", "scaled")},
                 across_first=bool(self.across_first),
-                tile=arguments.optional(arguments.whole, "tile", self.tile),
+                tile=arguments.optional(arguments.integer, "tile", self.tile),
             )
         if self.data_range is not None and len(self.data_range) != 2:
             raise ValueError("data_range needs a low and a high end")
@@ -110,7 +110,7 @@ class Preprocessing:
             ("crop_rounding", ROUNDINGS),
         ):
             if (value := getattr(self, name)) not in known:
-                raise ValueError(f"{name} is {value!r}, not one of {listing(known)}")
+                raise ValueError(f"{name} is {value!r}, not one of {join_names(known)}")
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -152,7 +152,7 @@ class Preprocessing:
         Raises:
             ImageError: It can't be read, or is not the kind of imagery that the model takes.
         """
-        result = Inputs(self).prepare_or_error(source)
+        result = Preprocessor(self).prepare_or_error(source)
         del source  # the error's traceback holds this frame
         if isinstance(result, ImageError):
             raise result

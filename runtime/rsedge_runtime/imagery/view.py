@@ -12,9 +12,9 @@ from PIL import Image
 from ..errors import ImageError, RsedgeError
 from . import input_checks
 from .failures import reading
-from .input_checks import PATCHES, Doubts, Scale
+from .input_checks import PATCHES, InputChecks, Scale
 from .readers import open_reader
-from .readers.base import Block, Mask, Need, Reader, Request, Window, shape_of
+from .readers.base import Block, Mask, Need, OpenRequest, Reader, Window, shape_of
 from .sources import path_of
 from .transforms.rendering import Rendering, for_display, typed
 
@@ -48,7 +48,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Cutout:
+class Tile:
     """A scene or a tile that has been read, and is yet to be resized."""
 
     values: Any  # 8-bit RGB, as an array or a PIL image; or a model's bands, as floats with NaN
@@ -57,15 +57,15 @@ class Cutout:
 
 
 @contextmanager
-def open_view(source: object, how: Reading, said: Doubts, need: Need) -> Iterator["View"]:
+def open_view(source: object, how: Reading, said: InputChecks, need: Need) -> Iterator["View"]:
     with ExitStack() as resources:
         with reading(source):
-            view = View(open_reader(Request(source, need, resources)), how, said, source)
+            view = View(open_reader(OpenRequest(source, need, resources)), how, said, source)
         yield view
 
 
 class View:
-    def __init__(self, reader: Reader, how: Reading, said: Doubts, source: object) -> None:
+    def __init__(self, reader: Reader, how: Reading, said: InputChecks, source: object) -> None:
         self.reader, self._how, self._doubts, self._source = reader, how, said, source
         self._said: set[str] = set()
         self._has_palette = reader.palette is not None and how.bands is None
@@ -112,7 +112,7 @@ class View:
                 self._examine((input_checks.survey_of(np.asarray(picture)), None))
         return picture
 
-    def whole(self) -> Cutout:
+    def whole(self) -> Tile:
         """`survey` and `read` in one, for a source that fits in memory."""
         values, gaps = self.stored(self.window)
         self._examine(
@@ -120,7 +120,7 @@ class View:
         )
         return self._converted((values, gaps))
 
-    def read(self, window: Window) -> Cutout:
+    def read(self, window: Window) -> Tile:
         return self._converted(self.stored(window))
 
     def strips(self, window: Window, most_bytes: int) -> Iterator[Window]:
@@ -203,7 +203,7 @@ class View:
             gaps = mask if gaps is None else gaps | mask
         return values, gaps if gaps is not None and gaps.any() else None
 
-    def _converted(self, block: Block) -> Cutout:
+    def _converted(self, block: Block) -> Tile:
         values, gaps = block
         if (fill := input_checks.fill_of(values, gaps)) is not None:
             self._suggest_nodata(f"it holds the fill value {fill:.8g}", fill)
@@ -214,12 +214,12 @@ class View:
         if self._how.bands:
             with np.errstate(over="ignore"):
                 floats = values.astype(np.float32, copy=False)
-            return Cutout(
+            return Tile(
                 floats if gaps is None else np.where(gaps, np.float32("nan"), floats), valid
             )
         if self._has_palette and self.reader.palette is not None:
-            return Cutout(self.reader.palette[:, :3].take(values[:, :, 0], 0, mode="clip"), valid)
-        return Cutout(self._how.rendering.scale(values), valid)
+            return Tile(self.reader.palette[:, :3].take(values[:, :, 0], 0, mode="clip"), valid)
+        return Tile(self._how.rendering.scale(values), valid)
 
     def physical(self, values: NDArray[Any]) -> NDArray[Any]:
         """Stored values with their scale and offset, if those are to be applied."""

@@ -16,7 +16,7 @@ from .. import arguments
 from ..bundle import Bundle
 from ..bundle.validation import NEEDS_UNSEEN, read_truth
 from ..datasets.dataset import canonical
-from ..errors import RsedgeError, listing
+from ..errors import RsedgeError, join_names
 from ..tasks.base import Array, Marks
 
 DEFAULT_MAX_MISS = 0.05
@@ -45,7 +45,7 @@ class Keeping:
 
 
 @dataclass(frozen=True)
-class Promise:
+class ConformalFilter:
     """That at most `max_miss` of the scenes of the `wanted` classes are discarded."""
 
     classes: tuple[str, ...]
@@ -54,7 +54,7 @@ class Promise:
     examples: Marks  # over the validation set: its wanted scenes
 
     @classmethod
-    def of(cls, bundle: Bundle, keep: object, max_miss: object) -> "Promise | None":
+    def of(cls, bundle: Bundle, keep: object, max_miss: object) -> "ConformalFilter | None":
         """From a program's arguments, if the bundle's validation set is enough for it."""
         if keep is None:
             if max_miss is not None:
@@ -75,12 +75,12 @@ class Promise:
             laxer = f" Or raise `max_miss` to {least:g}." if count > 1 else ""
             raise RsedgeError(
                 f"A promise to miss {100 * share:g}% at most takes {needed} validation images of "
-                f"{listing(names)}, and the bundle has {count}. {EXPORT_AGAIN}{laxer}"
+                f"{join_names(names)}, and the bundle has {count}. {EXPORT_AGAIN}{laxer}"
             )
         if absent := list(compress(classes, wanted & ~truth.any(axis=0))):
             raise RsedgeError(
-                f"No validation image is of {listing(absent)}, so nothing can be promised of that. "
-                + EXPORT_AGAIN
+                f"No validation image is of {join_names(absent)}, "
+                "so nothing can be promised of that. " + EXPORT_AGAIN
             )
         return cls(names, wanted, share, examples)
 
@@ -124,7 +124,7 @@ def _wanted(keep: object, classes: Sequence[str]) -> Marks:
             if (name := next((run for run in runs if run in known), None)) is None:
                 raise RsedgeError(
                     f"`keep` names {parts[0].strip()!r}, which the model doesn't know. "
-                    f"Its classes are {listing(classes, 50)}."
+                    f"Its classes are {join_names(classes, 50)}."
                 )
             names.append(name)
             del parts[: name.count(",") + 1]

@@ -10,22 +10,22 @@ from ..backends.base import Backend
 from ..backends.exits import Answer, thresholds_for, where_they_leave
 from ..bundle import Bundle, Logits
 from ..bundle.manifest import Graph, Manifest
-from ..bundle.validation import NEEDS_UNSEEN, Evidence, read_evidence
+from ..bundle.validation import NEEDS_UNSEEN, ValidationAnswers, read_validation_answers
 from ..errors import RsedgeError
 from ..tasks.base import Array
-from .conformal import Promise, least_images
+from .conformal import ConformalFilter, least_images
 from .prediction import Prediction
 
 DEFAULT_UNKNOWN_RATE = 0.05
 
 
 @dataclass(frozen=True)
-class Criteria:
+class DecisionOptions:
     """What a program asks of each prediction."""
 
     min_confidence: float
     unknown_rate: float | None
-    promise: Promise | None
+    promise: ConformalFilter | None
     top: int | None
 
     @classmethod
@@ -37,7 +37,7 @@ class Criteria:
         keep: object,
         max_miss: object,
         top: object,
-    ) -> "Criteria":
+    ) -> "DecisionOptions":
         """Checked before a backend is opened, which may take minutes."""
         rate, manifest = (
             arguments.optional(arguments.rate, "unknown_rate", unknown_rate),
@@ -45,17 +45,17 @@ class Criteria:
         )
         if rate is not None:
             require_unknown(manifest, "unknown_rate")
-            scores = read_evidence(bundle, manifest.graphs[0]).novelty
+            scores = read_validation_answers(bundle, manifest.graphs[0]).novelty
             if scores is not None and scores.shape[1] < least_images(rate):
                 raise RsedgeError(
                     f"An `unknown_rate` of {rate:g} takes {least_images(rate)} validation images, "
                     f"and the bundle has fewer. Give a higher rate, or more unseen scenes. "
                     + NEEDS_UNSEEN
                 )
-        if promise := Promise.of(bundle, keep, max_miss):
+        if promise := ConformalFilter.of(bundle, keep, max_miss):
             require_unknown(manifest, "keep")  # or it would discard what it has never seen
         least = arguments.share("min_confidence", min_confidence)
-        return cls(least, rate, promise, arguments.optional(arguments.whole, "top", top))
+        return cls(least, rate, promise, arguments.optional(arguments.integer, "top", top))
 
 
 def require_unknown(manifest: Manifest, argument: str) -> None:
@@ -79,14 +79,14 @@ def novelty_threshold(scores: Array, rate: float) -> float:
     return float(np.quantile(scores, 1 - rate, method="weibull"))
 
 
-class Judge:
+class Postprocessor:
     """Its thresholds are those of the graph and the budget that are running."""
 
-    def __init__(self, backend: Backend, criteria: Criteria) -> None:
+    def __init__(self, backend: Backend, criteria: DecisionOptions) -> None:
         self.criteria, self.task = criteria, backend.bundle.task
         self._graph, self._classes = backend.graph, backend.bundle.manifest.classes
         self._exit_thresholds = thresholds_for(backend.graph, backend.budget)
-        evidence = read_evidence(backend.bundle, backend.graph)
+        evidence = read_validation_answers(backend.bundle, backend.graph)
         self._most_novelty = self._novelty_threshold(evidence)
         self._least_odds = self._keep_threshold(backend, evidence)
 
@@ -118,14 +118,14 @@ class Judge:
             top,
         )
 
-    def _novelty_threshold(self, evidence: Evidence) -> float | None:
+    def _novelty_threshold(self, evidence: ValidationAnswers) -> float | None:
         if evidence.novelty is None or evidence.confidence is None:
             return None
         exits = where_they_leave(evidence.confidence, self._exit_thresholds)
         scores = np.maximum.accumulate(evidence.novelty)[exits, np.arange(len(exits))]
         return novelty_threshold(scores, self.criteria.unknown_rate or DEFAULT_UNKNOWN_RATE)
 
-    def _keep_threshold(self, backend: Backend, evidence: Evidence) -> float:
+    def _keep_threshold(self, backend: Backend, evidence: ValidationAnswers) -> float:
         if (promise := self.criteria.promise) is None or (logits := evidence.logits) is None:
             return -np.inf
         each_exit = [calibrated(self._graph, x, number) for number, x in enumerate(logits, 1)]

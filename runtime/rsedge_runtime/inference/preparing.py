@@ -11,8 +11,8 @@ from ..backends.base import Backend
 from ..backends.batch import Batch, Rows
 from ..errors import ImageError
 from ..imagery.failures import lightened
-from ..imagery.inputs import Input, Inputs
 from ..imagery.preprocessing import Pixels
+from ..imagery.preprocessor import Input, Preprocessor
 
 Later = Callable[[], Pixels]
 
@@ -23,7 +23,9 @@ class Prepared:
     later: Later | None = None  # gives those of a cascade's second network
 
 
-def prepare(source: Input | ImageError, inputs: Inputs, backend: Backend) -> Prepared | ImageError:
+def prepare(
+    source: Input | ImageError, inputs: Preprocessor, backend: Backend
+) -> Prepared | ImageError:
     if isinstance(source, ImageError):
         return source
     first = backend.bundle.manifest.first_preprocessing

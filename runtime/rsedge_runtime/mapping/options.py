@@ -29,11 +29,11 @@ class MapOptions:
     def __post_init__(self) -> None:
         if self.tile is not None and self.tile_meters is not None:
             raise RsedgeError("`tile` and `tile_meters` both set the tile's size. Give one.")
-        arguments.settle(
+        arguments.set_fields(
             self,
-            tile=arguments.optional(arguments.whole, "tile", self.tile),
+            tile=arguments.optional(arguments.integer, "tile", self.tile),
             tile_meters=arguments.optional(arguments.positive, "tile_meters", self.tile_meters),
-            stride=arguments.optional(arguments.whole, "stride", self.stride),
+            stride=arguments.optional(arguments.integer, "stride", self.stride),
             min_valid=arguments.share("min_valid", self.min_valid),
             nodata=nodata_value(self.nodata),
         )

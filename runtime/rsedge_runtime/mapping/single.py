@@ -6,9 +6,9 @@ from pathlib import Path, PurePath
 
 from ..classifier import Classifier
 from ..errors import ImageError, RsedgeError
-from ..imagery.input_checks import Doubts
-from ..imagery.inputs import reading_for
+from ..imagery.input_checks import InputChecks
 from ..imagery.preprocessing import Preprocessing, with_reading
+from ..imagery.preprocessor import reading_for
 from ..imagery.readers.base import Need
 from ..imagery.sources import Location
 from ..imagery.view import View, open_view
@@ -36,7 +36,7 @@ def classify_here(classifier: Classifier, options: MapOptions) -> Classify:
 
 @contextmanager
 def open_raster(
-    raster: Location, model: Preprocessing, options: MapOptions, doubts: Doubts
+    raster: Location, model: Preprocessing, options: MapOptions, doubts: InputChecks
 ) -> Iterator[View]:
     """An ImageError in the block gets the raster's name."""
     how = reading_for(with_reading(model, options.nodata, options.scaled), options.rendering)
@@ -55,7 +55,7 @@ def make_map(
     classify: Classify,
     output: tuple[Path, Writer] | None,
 ) -> SceneMap:
-    with open_raster(raster, model, options, Doubts()) as view:
+    with open_raster(raster, model, options, InputChecks()) as view:
         log.debug("%s: %s.", raster, view.describe())
         place = view.reader.georeference
         if output is not None:

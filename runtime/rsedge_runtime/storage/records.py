@@ -7,7 +7,7 @@ import types
 from functools import cache
 from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
-from ..errors import listing
+from ..errors import join_names
 from ..version import VERSION
 
 Record = TypeVar("Record")
@@ -62,7 +62,7 @@ def loads(kind: type[Record], text: str | bytes, format_version: int) -> Record:
     required = _convert(tuple[str, ...], document.get("requires", []), "requires")
     if unknown := [name for name in required if name not in _UNDERSTOOD]:
         raise NewerFormatError(
-            f"uses {listing(map(repr, unknown))}, which rsedge {VERSION} lacks. Upgrade rsedge."
+            f"uses {join_names(map(repr, unknown))}, which rsedge {VERSION} lacks. Upgrade rsedge."
         )
     return cast(Record, _convert(kind, document, ""))
 

@@ -11,7 +11,7 @@ import numpy as np
 from av.video.reformatter import VideoReformatter
 from numpy.typing import NDArray
 
-from ..errors import ImageError, listing
+from ..errors import ImageError, join_names
 from ..imagery.failures import reading
 from ..imagery.preprocessing import Pixels
 from ..progress import log
@@ -78,7 +78,7 @@ def _timed_frames(path: Path, container: Any) -> Iterator[Timed]:
     for start in clock.starts[1:]:
         log.debug("%s: its clock starts again at %.2f s, and the times go on.", path, start)
     if gaps:
-        log.warning("%s is damaged, so its frames %s get no label.", path, listing(gaps, 4))
+        log.warning("%s is damaged, so its frames %s get no label.", path, join_names(gaps, 4))
     if is_in_gap:
         log.warning("%s is cut off or damaged. Its sound frames end at %.2f s.", path, end)
     elif _is_cut_off(container, clock):

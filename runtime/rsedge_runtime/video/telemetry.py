@@ -7,7 +7,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any, Protocol
 
-from ..errors import ImageError, RsedgeError, listing
+from ..errors import ImageError, RsedgeError, join_names
 from ..imagery.geo.positions import Position
 from ..progress import log
 from . import cues
@@ -101,7 +101,7 @@ def find_telemetry(video: Path) -> Telemetry | None:
     if unread:
         log.warning(
             "%s: its frames get no position, as rsedge can't read telemetry from %s.",
-            *(video, listing(unread)),
+            *(video, join_names(unread)),
         )
     return first
 

@@ -1,7 +1,7 @@
 import pytest
 
 from rsedge_export.description.metadata import metadata_facts
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_runtime import RsedgeError
 from tests.fuzzing import accepted
 
@@ -17,13 +17,13 @@ def test_ultralytics_crops_only_for_a_square_input(size, crop):
 @pytest.mark.parametrize(
     ("entries", "facts"),
     [
-        (DEEPNESS, Facts(mean=(0.1, 0.2), std=(0.3, 0.4))),
-        ({"model_type": '"Recognition"'}, Facts(mean=(0,), std=(1,))),
-        ({"model_type": "vit"}, Facts()),
-        ({"class_names": '[{"1": "b", "0": "a"}]'}, Facts(classes=("a", "b"))),
+        (DEEPNESS, ModelConfig(mean=(0.1, 0.2), std=(0.3, 0.4))),
+        ({"model_type": '"Recognition"'}, ModelConfig(mean=(0,), std=(1,))),
+        ({"model_type": "vit"}, ModelConfig()),
+        ({"class_names": '[{"1": "b", "0": "a"}]'}, ModelConfig(classes=("a", "b"))),
         (
             {"Image.BitmapPixelFormat": "Bgr8", "Image.NominalPixelRange": "NominalRange_0_255"},
-            Facts(mean=(0,), std=(1 / 255,), bgr=True),
+            ModelConfig(mean=(0,), std=(1 / 255,), bgr=True),
         ),
     ],
 )

@@ -11,7 +11,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from rsedge_export import ExportError
 from rsedge_export.graph.loading import load_graph
-from rsedge_export.sources.base import Request
+from rsedge_export.sources.base import ModelRequest
 from tests.export.imported import COLOURS, NAMES, PLAIN, labels
 from tests.fuzzing import accepted
 
@@ -136,7 +136,7 @@ def test_a_file_of_another_kind_is_not_called_damaged(exporting, name, content, 
 def test_a_link_gives_the_model_its_own_name(tmp_path):
     (tmp_path / "blob").touch()
     (tmp_path / "ships.onnx").symlink_to("blob")
-    assert Request(tmp_path / "ships.onnx").name == "ships"
+    assert ModelRequest(tmp_path / "ships.onnx").name == "ships"
 
 
 @pytest.mark.parametrize("link", [os.symlink, os.link])

@@ -16,10 +16,10 @@ import torch
 import torchvision
 from torchvision import transforms
 
-from rsedge_export.description.inputs import Evidence
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.inputs import InputEvidence
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.sources import open_source
-from rsedge_export.sources.base import Request
+from rsedge_export.sources.base import ModelRequest
 from rsedge_runtime import Bands, Classifier
 from tests.export.imported import (
     COLOURS,
@@ -129,8 +129,8 @@ def assert_prepares_as(preset, found):
 def test_a_torchvision_network_has_its_own_preset(tmp_path, model, weights, is_a_guess):
     network = torchvision.models.get_model(model.rpartition(":")[2].partition(".")[0])
     torch.save(network.state_dict(), tmp_path / "w.pth")
-    source = open_source(Request(tmp_path / "w.pth", model))
-    evidence = Evidence(Facts(), source.said, source.usual, source.is_preset_named)
+    source = open_source(ModelRequest(tmp_path / "w.pth", model))
+    evidence = InputEvidence(ModelConfig(), source.said, source.usual, source.is_preset_named)
     assert (evidence.guess() is not None) == is_a_guess
     found = replace(evidence.preprocessing(), draft=False)
     assert_prepares_as(torchvision.models.get_weight(weights).transforms(), found)

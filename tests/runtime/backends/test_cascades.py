@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from rsedge_runtime import BackendError, Classifier, ImageError, RsedgeError, benchmark, map_raster
 from rsedge_runtime.bundle import Bundle
-from rsedge_runtime.imagery import inputs
+from rsedge_runtime.imagery import preprocessor
 from tests.standins import FRAME, write_raster
 
 BUDGET = 0.6
@@ -74,9 +74,9 @@ def test_auto_is_full_depth_without_exits(bundle, images):
 
 def test_a_jpeg_is_decoded_only_as_large_as_its_stage_needs(cascade, images, monkeypatch):
     Image.open(images[0]).resize((400, 400)).save(file := io.BytesIO(), "JPEG")
-    sizes, fit = [], inputs.fit
+    sizes, fit = [], preprocessor.fit
     monkeypatch.setattr(
-        inputs, "fit", lambda x, model: sizes.append(x.values.size) or fit(x, model)
+        preprocessor, "fit", lambda x, model: sizes.append(x.values.size) or fit(x, model)
     )
     Classifier(cascade, budget=least_budget(cascade)).predict(file.getvalue())
     assert sizes == [(50, 50)]
@@ -153,8 +153,8 @@ def test_it_runs_on_cuda(provider, cascade, images, frames):
 def test_a_gpu_resizes_the_frames_of_its_size_and_no_others(device, own, frames, monkeypatch):
     assert_like_the_cpu(own, [x[:, :, ::-1] for x in frames], "tensorrt", "fp32", bgr=True)
     with Classifier(own, precision="fp32", budget=least_budget(own)) as classifier:
-        on_cpu, fit = [], inputs.fit
-        monkeypatch.setattr(inputs, "fit", lambda *given: on_cpu.append(1) or fit(*given))
+        on_cpu, fit = [], preprocessor.fit
+        monkeypatch.setattr(preprocessor, "fit", lambda *given: on_cpu.append(1) or fit(*given))
         list(classifier.predict_many(frames))
         assert not on_cpu
         classifier.predict(frames[0][1:])

@@ -8,7 +8,7 @@ from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.benchmarking.conditions import timeline
 from rsedge_runtime.benchmarking.results import Latency
 from rsedge_runtime.device.machine import peak_memory_mb
-from rsedge_runtime.device.sensors.reading import Reading
+from rsedge_runtime.device.sensors.reading import SensorReading
 from tests.standins import flip_a_byte, write_deep_copies, write_images
 
 
@@ -56,7 +56,9 @@ def test_an_unknown_class_is_refused(bundle, tmp_path):
 
 def test_a_long_run_shows_throttling_and_a_short_one_has_no_timeline():
     ends = np.cumsum([0.01] * 500 + [0.02] * 250).tolist()
-    readings = [(t, Reading(10, "VDD_IN", temperature_c=90 if t > 5 else 50)) for t in range(1, 10)]
+    readings = [
+        (t, SensorReading(10, "VDD_IN", temperature_c=90 if t > 5 else 50)) for t in range(1, 10)
+    ]
     first, *_, last = timeline(0, ends, 4, readings)
     assert (first.images_per_second, last.images_per_second) == pytest.approx((400, 200))
     hot = timeline(0, ends, 4, readings)[-2].conditions

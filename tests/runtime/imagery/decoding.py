@@ -3,11 +3,11 @@
 import numpy as np
 from PIL import Image
 
-from rsedge_runtime.imagery.input_checks import Doubts
+from rsedge_runtime.imagery.input_checks import InputChecks
 from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.view import Reading
 
 
 def decode(source, least=None):
-    with open_image(source, Reading(), Doubts()) as view:
+    with open_image(source, Reading(), InputChecks()) as view:
         return view.picture(least) or Image.fromarray(np.ascontiguousarray(view.whole().values))

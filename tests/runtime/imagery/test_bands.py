@@ -9,8 +9,8 @@ from PIL import Image
 from rsedge import load_checkpoint, train
 from rsedge_runtime import Bands, Classifier, ImageError, Preprocessing, RsedgeError, map_raster
 from rsedge_runtime.bundle import Bundle
-from rsedge_runtime.imagery.inputs import Inputs
 from rsedge_runtime.imagery.open import is_picture, open_whole
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.transforms.rendering import Rendering
 from tests.rtx import build_with_rtx
 from tests.standins import write_raster
@@ -249,5 +249,5 @@ def test_scenes_with_a_file_for_each_band_go_from_training_to_labels(rsedge, tmp
 
 def test_a_tiff_of_many_bands_is_read_without_a_word_from_pillow(tmp_path, caplog):
     path = write_raster(tmp_path / "a.tif", np.full((8, 8, 13), 9, np.uint8))
-    assert Inputs(Preprocessing(8, 8), Rendering.of((4, 3, 2), None)).prepare(path).max() == 9
+    assert Preprocessor(Preprocessing(8, 8), Rendering.of((4, 3, 2), None)).prepare(path).max() == 9
     assert not caplog.records

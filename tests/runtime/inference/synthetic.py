@@ -10,8 +10,8 @@ from rsedge_runtime.backends.base import RunOptions
 from rsedge_runtime.backends.exits import Output, Policy, thresholds_for
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import StoredFile, Validation
-from rsedge_runtime.bundle.validation import Evidence, pack_evidence
-from rsedge_runtime.inference.postprocess import Criteria, Judge
+from rsedge_runtime.bundle.validation import ValidationAnswers, pack_validation_answers
+from rsedge_runtime.inference.postprocess import DecisionOptions, Postprocessor
 from rsedge_runtime.tasks import TASKS
 from tests.standins import CLASSES
 
@@ -54,15 +54,17 @@ class Judging:
             bundle.manifest.graphs[0], operating_points=points, temperatures=(2, 1, 0.5)
         )
         confidence = self._task.confidence(validation.logits)
-        evidence = Evidence(validation.logits, validation.novelty, confidence)
-        content = pack_evidence(validation.truth, {graph.name: evidence})
+        evidence = ValidationAnswers(validation.logits, validation.novelty, confidence)
+        content = pack_validation_answers(validation.truth, {graph.name: evidence})
         stored = StoredFile.of("validation.npz", content)
         record = Validation(len(validation.truth), unseen=True, answers=stored)
         manifest = replace(bundle.manifest, graphs=(graph,), task=task, validation=record)
         bundle = replace(bundle, manifest=manifest, held={stored: content})
         options = RunOptions(1, budget, deadline_ms)
         backend = SimpleNamespace(bundle=bundle, graph=graph, budget=budget, options=options)
-        self._judge = Judge(backend, Criteria.of(bundle, 0, unknown_rate, keep, max_miss, None))
+        self._judge = Postprocessor(
+            backend, DecisionOptions.of(bundle, 0, unknown_rate, keep, max_miss, None)
+        )
         self._thresholds = thresholds_for(graph, budget)
 
     def predict(self, drawn, novelty=True, exit_=3):

@@ -9,7 +9,7 @@ from rsedge_runtime.imagery.preprocessing import Pixels
 KINDS, _EACH = 5, 24
 
 
-def broken_frames(scenes: Pixels) -> Pixels:
+def corrupted_frames(scenes: Pixels) -> Pixels:
     """Like these scenes in shape and type. The kinds take turns."""
     random, shape, is_8_bit = np.random.default_rng(0), scenes.shape[1:], scenes.dtype == np.uint8
     black, white = (0, 255) if is_8_bit else (scenes.min(), scenes.max())

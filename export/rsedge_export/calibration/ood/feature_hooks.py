@@ -19,7 +19,7 @@ _LEAST_VARIANCE = 1e-4
 
 
 @dataclass(frozen=True)
-class Tap:
+class FeatureHook:
     """A layer's input, which every precision and engine has in memory anyway."""
 
     role: Role
@@ -38,7 +38,7 @@ class _Input(NamedTuple):
     axes: tuple[int, ...]
 
 
-def find_taps(view: GraphView) -> list[Tap]:
+def find_feature_hooks(view: GraphView) -> list[FeatureHook]:
     """The classifier's input, a map or tokens shortly before it, and some near the start."""
     inputs = _layer_inputs(view)
     chosen: dict[_Input, Role] = dict.fromkeys(inputs[-1:], "last")
@@ -50,7 +50,7 @@ def find_taps(view: GraphView) -> list[Tap]:
         chosen[next(x for x in reversed(deep) if x.channels <= 2 * narrow)] = "deep"
         early = maps[math.floor(_EARLY[0] * end) : math.floor(_EARLY[1] * end) + 1]
         chosen[min(reversed(early), key=lambda each: each.channels)] = "early"
-    return [Tap(role, each.tensor, each.axes) for each, role in chosen.items()]
+    return [FeatureHook(role, each.tensor, each.axes) for each, role in chosen.items()]
 
 
 def _layer_inputs(view: GraphView) -> list[_Input]:
@@ -68,7 +68,7 @@ def _layer_inputs(view: GraphView) -> list[_Input]:
     return found[::-1]
 
 
-def pool(builder: GraphBuilder, tap: Tap) -> str:
+def pool(builder: GraphBuilder, tap: FeatureHook) -> str:
     """In FP32: each channel's mean and, of the early tap, the logarithm of its variance."""
     add, name, x = builder.add, tap.pooled, tap.tensor
     if (source := builder.view.producer.get(x)) and source.op_type == "DequantizeLinear":

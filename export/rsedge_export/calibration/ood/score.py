@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression
 
 from rsedge_export.calibration.ood.corruptions import KINDS
-from rsedge_export.calibration.ood.feature_hooks import Tap
+from rsedge_export.calibration.ood.feature_hooks import FeatureHook
 from rsedge_export.graph.editing import GraphBuilder
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME
 
@@ -39,14 +39,14 @@ _USES = {"early": _Use(1, 48, 0.02), "deep": _Use(2, 64, 0.05), "last": _Use(0.5
 class _Distance:
     """The logarithm of the squared one. A mean for each class would be larger, and no better."""
 
-    tap: Tap
+    tap: FeatureHook
     weight: float
     gain: Array
     offset: Array
     directions: Array  # scaled so that x - x D'D is white
 
     @classmethod
-    def fit(cls, tap: Tap, features: Array) -> "_Distance":
+    def fit(cls, tap: FeatureHook, features: Array) -> "_Distance":
         x, (weight, rank, shrinkage) = _unit(features, tap), _USES[tap.role]
         variances, width = x.var(axis=0), x.shape[1]
         gain = 1 / np.sqrt(variances + 0.01 * variances.mean() + 1e-10)
@@ -88,7 +88,7 @@ class _Doubt:
 
 
 @dataclass(frozen=True)
-class Scorer:
+class OodScorer:
     parts: Sequence[_Distance | _Doubt]
     weights: Array
     bias: float
@@ -97,12 +97,12 @@ class Scorer:
     @classmethod
     def fit(
         cls,
-        taps: Sequence[Tap],
+        taps: Sequence[FeatureHook],
         trained: Features,
         unseen: Features,
         broken: Features,
         is_exclusive: bool,
-    ) -> "Scorer":
+    ) -> "OodScorer":
         """The network knows the `trained` scenes too well for them to set the scale."""
         parts: list[_Distance | _Doubt] = [_Doubt()] * is_exclusive
         parts += [_Distance.fit(tap, trained[tap.pooled]) for tap in taps]
@@ -154,7 +154,7 @@ class _Nodes:
         return f"{NOVELTY_NAME}_{self._count}"
 
 
-def _unit(features: Array, tap: Tap) -> Array:
+def _unit(features: Array, tap: FeatureHook) -> Array:
     """The length of deep features says how sure the network is, which its logits tell already."""
     x = features.astype(np.float64)
     return x if tap.role == "early" else x / np.sqrt((x**2).sum(axis=1, keepdims=True) + 1e-12)

@@ -21,7 +21,7 @@ from rsedge_export.graph.editing import (
 )
 from rsedge_export.precisions.int8.layers import channel_axis
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 
 _Q, _DQ = "QuantizeLinear", "DequantizeLinear"
@@ -38,7 +38,7 @@ def check_layouts(graphs: Mapping[str, Converted], images: Pixels) -> None:
 def check_rules(model: ModelProto, target: str) -> None:
     if found := list(breaches(model, half=target == "tensorrt11")):
         raise ExportError(
-            f"int8-{target} breaks TensorRT's rules: {listing(found, 3, '; ')}. "
+            f"int8-{target} breaks TensorRT's rules: {join_names(found, 3, '; ')}. "
             f"{WITHOUT_INT8} Please report this network."
         )
 

@@ -23,7 +23,7 @@ from rsedge_export.precisions.int8.subpixel import split_transposed
 from rsedge_export.splits import ENOUGH_TO_VALIDATE
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import PIXELS
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.tasks import Task
@@ -222,7 +222,8 @@ def _failure(
     )
     return (
         f"At best, {name} {least.collapse or harm} on {len(sample)} held-out images, with up to "
-        f"{most} of its {len(ranked)} layers in float (the most sensitive: {listing(ranked[:3])}), "
+        f"{most} of its {len(ranked)} layers in float (the most sensitive: "
+        f"{join_names(ranked[:3])}), "
         f"and `max_drop` allows {allowed}. Nothing was written. Try another `calibration_method`, "
         f"or {more}; or raise `max_drop`, or leave INT8 out with `precisions=['fp32', 'fp16']`."
     )

@@ -12,10 +12,10 @@ import torch
 import torchvision
 from torch import nn
 
-from rsedge_export.description.model_config import Facts, crop_of
+from rsedge_export.description.model_config import ModelConfig, crop_of
 from rsedge_export.errors import ExportError
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.storage.budgets import Budget
 
 # They would fetch or open another file.
@@ -35,7 +35,7 @@ class Shape:
 class Architecture:
     name: str
     make: Callable[[Shape, dict[str, Any]], nn.Module]
-    preset: Facts
+    preset: ModelConfig
     is_named: bool = False  # whether the user named the preset, by its library and its tag
 
     def build(self, shape: Shape, options: Mapping[str, Any], budget: Budget) -> nn.Module:
@@ -82,11 +82,11 @@ def is_known(name: object) -> bool:
     return isinstance(name, str) and any(make(name, False) for make in _LIBRARIES.values())
 
 
-def timm_preset(config: Mapping[str, Any]) -> Facts:
+def timm_preset(config: Mapping[str, Any]) -> ModelConfig:
     """From a `pretrained_cfg`, as `resolve_data_config` reads it."""
     config = vars(timm.models.PretrainedCfg()) | {k: v for k, v in config.items() if v}
     _, height, width = config["input_size"]
-    return Facts.checked(
+    return ModelConfig.checked(
         (height, width),
         crop_of(height, config["crop_pct"]),
         mean=config["mean"],
@@ -127,7 +127,7 @@ def _of_torchvision(name: str, is_chosen: bool) -> Architecture | None:
     versions = torchvision.models.get_model_weights(name).__members__
     if (weights := versions.get(tag.upper() or "DEFAULT")) is None:
         if is_chosen:
-            raise ExportError(f"{name} has no weights {tag!r}. Use {listing(versions)}.")
+            raise ExportError(f"{name} has no weights {tag!r}. Use {join_names(versions)}.")
         return None
 
     def make(shape: Shape, options: dict[str, Any]) -> nn.Module:
@@ -141,7 +141,7 @@ def _of_torchvision(name: str, is_chosen: bool) -> Architecture | None:
 
     steps, is_named = weights.transforms(), is_chosen and bool(tag)
     (side,), (resized,) = steps.crop_size, steps.resize_size
-    preset = Facts.checked(
+    preset = ModelConfig.checked(
         side,
         side / resized,
         mean=steps.mean,
@@ -160,7 +160,7 @@ def _of_builder(builder: Callable[..., nn.Module]) -> Architecture:
         return builder(shape.logits, **({} if bands == 3 else {"bands": bands}) | options)
 
     usual = Preprocessing()
-    preset = Facts(size=(usual.height, usual.width), mean=usual.mean, std=usual.std)
+    preset = ModelConfig(size=(usual.height, usual.width), mean=usual.mean, std=usual.std)
     return Architecture(getattr(builder, "__name__", type(builder).__name__), make, preset)
 
 

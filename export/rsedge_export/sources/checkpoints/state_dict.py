@@ -9,10 +9,10 @@ from typing import Any
 from torch import Tensor, nn
 
 from rsedge_export.checks.diagnosis import Variants
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.description.outputs import wrong_count
 from rsedge_export.errors import ExportError
-from rsedge_export.sources.base import Network, Request, Source, stated_in
+from rsedge_export.sources.base import ModelRequest, Network, Source, stated_in
 from rsedge_export.sources.checkpoints.architectures import (
     Architecture,
     Shape,
@@ -30,7 +30,7 @@ from rsedge_export.sources.limits import check_settings
 from rsedge_export.sources.pytorch.module import PixelNetwork, convert, first_layer_bands
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
-from rsedge_runtime.errors import listing
+from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
 
@@ -41,10 +41,10 @@ class StateDict(Source):
     noun = "a state dict"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         return request.path.is_file()
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ModelRequest) -> None:
         self._request, self._weights = request, Weights(*self._stored(request))
         self._keys = frozenset(x for name in self._weights.tensors for x in name.split("."))
         with stated_in(request.path):
@@ -57,7 +57,7 @@ class StateDict(Source):
             self.said, usual = self._facts(self._architecture.preset)
         self.usual = replace(usual, channels=first_layer_bands(self._weights.tensors))
 
-    def _stored(self, request: Request) -> tuple[Path, object]:
+    def _stored(self, request: ModelRequest) -> tuple[Path, object]:
         return request.path, request.checkpoint
 
     def _named(self) -> object:
@@ -68,9 +68,9 @@ class StateDict(Source):
         """Those that the checkpoint says the network was built with."""
         return {}
 
-    def _facts(self, preset: Facts) -> tuple[Facts, Facts]:
+    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         """What it says, and what is only usual."""
-        return Facts(), preset
+        return ModelConfig(), preset
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         shape, weights = Shape(len(classes), preprocessing, self._keys), self._weights
@@ -147,7 +147,7 @@ class StateDict(Source):
         shown = [f"{key} is {_shape(state.get(key))} for {_shape(own.get(key))}" for key in unfit]
         raise ExportError(
             f"{path} doesn't fit {self.name}: {len(unfit)} tensors are missing, left over or of "
-            f"another shape ({listing(shown, 3)}). Check `model`, `image_size` and `key`, or "
+            f"another shape ({join_names(shown, 3)}). Check `model`, `image_size` and `key`, or "
             "export your own module in Python."
         )
 
@@ -165,7 +165,8 @@ class StateDict(Source):
             )
         if self._request.key is None and (around := layers_around(layers, networks)):
             raise ExportError(
-                f"{self._whole_module()} It has layers outside {self.name}: {listing(around, 5)}. "
+                f"{self._whole_module()} It has layers outside {self.name}: "
+                f"{join_names(around, 5)}. "
                 f"If its answers don't depend on them, add {key_arguments([prefix])}. "
                 f"{SAFE_WAY.format(path=str(self._weights.path))}"
             )

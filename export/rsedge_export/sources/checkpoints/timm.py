@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from rsedge_export.description.classes import listed_names
-from rsedge_export.description.model_config import Facts, crop_of
+from rsedge_export.description.model_config import ModelConfig, crop_of
 from rsedge_export.errors import ExportError
 from rsedge_export.sources import hub
-from rsedge_export.sources.base import Request
+from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.architectures import timm_preset
 from rsedge_export.sources.checkpoints.state_dict import StateDict, first_of
 from rsedge_export.sources.checkpoints.weights import read_checkpoint
@@ -22,7 +22,7 @@ class TimmCheckpoint(StateDict):
     noun = "a training script's checkpoint"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         return bool({"args", "arch"} & fields_of(request.checkpoint).keys())
 
     @property
@@ -39,7 +39,7 @@ class TimmCheckpoint(StateDict):
         own = {new: self._args[old] for old, new in names.items() if self._args.get(old)}
         return own | fields_of(self._args.get("model_kwargs"))
 
-    def _facts(self, preset: Facts) -> tuple[Facts, Facts]:
+    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         args = self._args
         size, channels = (
             first_of(args, "input_size", "img_size", "image_size"),
@@ -47,7 +47,7 @@ class TimmCheckpoint(StateDict):
         )
         if isinstance(size, (list, tuple)) and len(size) == 3:
             channels, *size = size
-        said = Facts.checked(
+        said = ModelConfig.checked(
             size,
             mean=args.get("mean"),
             std=args.get("std"),
@@ -63,17 +63,17 @@ class TimmCheckpoint(StateDict):
         # It is timm's own script, which takes from the preset whatever it is not given.
         return replace(
             said.over(preset), natural_order=None if args.get("class_map") else True
-        ), Facts()
+        ), ModelConfig()
 
 
 class TimmFolder(StateDict):
     noun = "a hub folder of timm"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         return "architecture" in request.config
 
-    def _stored(self, request: Request) -> tuple[Path, object]:
+    def _stored(self, request: ModelRequest) -> tuple[Path, object]:
         files = (
             [request.path] if request.path.is_file() else [request.path / x for x in hub.WEIGHTS]
         )
@@ -88,13 +88,15 @@ class TimmFolder(StateDict):
         # As timm reads it. Its `global_pool` is only a note: that of `model_args` counts.
         return dict(self._request.config.get("model_args") or {})
 
-    def _facts(self, preset: Facts) -> tuple[Facts, Facts]:
-        return timm_facts(self._request.config, self._options.get("in_chans")), Facts()
+    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
+        return timm_facts(self._request.config, self._options.get("in_chans")), ModelConfig()
 
 
-def timm_facts(config: Mapping[str, Any], channels: object = None) -> Facts:
+def timm_facts(config: Mapping[str, Any], channels: object = None) -> ModelConfig:
     """What a config.json of timm says."""
     own = dict(config.get("pretrained_cfg") or config)  # older ones are flat
     names = listed_names(first_of(own | dict(config), "label_names", "labels", "id2label"))
     preset = timm_preset(own)
-    return Facts.checked(classes=names, channels=channels or len(preset.mean or ())).over(preset)
+    return ModelConfig.checked(classes=names, channels=channels or len(preset.mean or ())).over(
+        preset
+    )

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from rsedge_export.description.model_config import Facts
-from rsedge_export.sources.base import Request
+from rsedge_export.description.model_config import ModelConfig
+from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.architectures import Architecture
 from rsedge_export.sources.checkpoints.state_dict import StateDict
 from rsedge_runtime import Preprocessing
@@ -14,7 +14,7 @@ class TorchvisionCheckpoint(StateDict):
     noun = "a checkpoint of torchvision's training script"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         return {"val_crop_size", "val_resize_size"} <= _args(request).keys()
 
     def _named(self) -> object:
@@ -24,9 +24,9 @@ class TorchvisionCheckpoint(StateDict):
         is_plain = isinstance(model, str) and ":" not in model and model == self._named()
         return super()._fitting(f"torchvision:{model}" if is_plain else model)
 
-    def _facts(self, preset: Facts) -> tuple[Facts, Facts]:
+    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         args, imagenet = _args(self._request), Preprocessing()
-        said = Facts.checked(
+        said = ModelConfig.checked(
             args["val_crop_size"],
             args["val_crop_size"] / args["val_resize_size"],
             mean=imagenet.mean,
@@ -34,8 +34,8 @@ class TorchvisionCheckpoint(StateDict):
             interpolation=args.get("interpolation", "bilinear"),
             natural_order=False,
         )
-        return said, Facts()
+        return said, ModelConfig()
 
 
-def _args(request: Request) -> dict[str, Any]:
+def _args(request: ModelRequest) -> dict[str, Any]:
     return fields_of(fields_of(request.checkpoint).get("args"))

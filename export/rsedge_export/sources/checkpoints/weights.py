@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rsedge_export.description.guesses import Guess
 from rsedge_export.errors import ExportError
-from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.budgets import MOST_TENSORS, Budget, check_safetensors, is_safetensors
 from rsedge_runtime.storage.pickles import Inert, fields_of, read_pickled
@@ -77,7 +77,7 @@ def check_weights_in(folder: Path) -> Budget:
 
 
 @dataclass(frozen=True)
-class Choice:
+class WeightsChoice:
     prefix: str  # of the network that is meant
     copies: list[str]  # the prefixes of all its others
     # If it is an EMA that lags behind the raw weights: their prefix, by the argument for it.
@@ -124,9 +124,9 @@ class Weights:
         )
         return [prefix for prefix, count in found.most_common() if count > len(keys) / 2]
 
-    def choose(self, own: State, key: str | None) -> Choice:
+    def choose(self, own: State, key: str | None) -> WeightsChoice:
         if not (places := self.places(own)):
-            return Choice("", [])
+            return WeightsChoice("", [])
         if key is not None:
             named = [x for x in places if x.rstrip(".") == _dotted(key.split("."))]
             named = named or [x for x in places if f".{_dotted(key.split('.'))}." in f".{x}"]
@@ -137,7 +137,7 @@ class Weights:
         else:
             named = places
         if len(named := self._different(named)) == 1:
-            return Choice(named[0], [place for place in places if place != named[0]])
+            return WeightsChoice(named[0], [place for place in places if place != named[0]])
         plain = [x for x in named if not _AVERAGED.search(x)]
         plain = [_RAW] if _RAW in plain else plain
         if (len(named), len(plain)) == (2, 1):
@@ -145,9 +145,10 @@ class Weights:
             return self._average(named[0], plain[0], places)
         outside = [name for name in self.tensors if not name.startswith(tuple(places))]
         learnt = self._learnt(outside, named[0])
+        loss = f" That drops {join_names(learnt, 5)} too." if learnt else ""
         raise ExportError(
             f"{self.path} holds {len(named)} networks with different weights. Choose one with "
-            f"{key_arguments(named)}.{f' That drops {listing(learnt, 5)} too.' if learnt else ''}"
+            f"{key_arguments(named)}.{loss}"
         )
 
     def under(self, prefix: str, others: Sequence[str] = ()) -> dict[str, Tensor]:
@@ -161,24 +162,24 @@ class Weights:
         if learnt and not confirmed:
             raise ExportError(
                 f"{self.path} has tensors outside the network, which would be dropped: "
-                f"{listing(learnt, 5)}. If its answers don't depend on them, add "
+                f"{join_names(learnt, 5)}. If its answers don't depend on them, add "
                 f"{key_arguments([prefix])}. If they do, export your own module in Python."
             )
         if learnt:
-            log.info("Dropping %s, outside the network that `key` names.", listing(learnt, 5))
+            log.info("Dropping %s, outside the network that `key` names.", join_names(learnt, 5))
         if unused:
-            log.debug("Not a part of the network: %s.", listing(unused))
+            log.debug("Not a part of the network: %s.", join_names(unused))
 
-    def _average(self, prefix: str, raw: str, places: Sequence[str]) -> Choice:
+    def _average(self, prefix: str, raw: str, places: Sequence[str]) -> WeightsChoice:
         """After a short training, an EMA is still near the weights that it started from."""
         copies = [place for place in places if place != prefix]
         own_key, raw_key = key_arguments([prefix]), key_arguments([raw])
         if _has_caught_up(self.under(prefix, places), self.under(raw, places)):
             log.info("Taking the EMA weights, as timm does. For the raw ones, add %s.", raw_key)
-            return Choice(prefix, copies)
+            return WeightsChoice(prefix, copies)
         question = "Which weights are meant? The EMA is far from the raw ones, so it may be stale."
         guess = Guess(question, {"the EMA": own_key, "the raw weights": raw_key})
-        return Choice(prefix, copies, raw={raw_key: raw}, guesses=(guess,))
+        return WeightsChoice(prefix, copies, raw={raw_key: raw}, guesses=(guess,))
 
     def _learnt(self, names: Sequence[str], prefix: str) -> list[str]:
         """Those of these tensors that may act on the answers of the network under `prefix`."""

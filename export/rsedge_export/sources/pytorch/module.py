@@ -17,19 +17,19 @@ from onnx import ModelProto
 from torch import Tensor, nn
 
 from rsedge_export.checks.verification import check_fp32
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import exit_names
 from rsedge_export.graph.endings import drop_activations
 from rsedge_export.graph.running import run
 from rsedge_export.graph.simplifying import number_namesakes, simplify
 from rsedge_export.isolation import isolated
-from rsedge_export.sources.base import Network, Request, Source
+from rsedge_export.sources.base import ModelRequest, Network, Source
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.backends.exits import exit_logits
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import INPUT_NAME
-from rsedge_runtime.errors import first_line, listing
+from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import track
 
@@ -38,14 +38,14 @@ class Module(Source):
     noun = "a PyTorch module"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         return isinstance(request.network, nn.Module)
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "model", "options", "key")
         assert isinstance(request.network, nn.Module)
         self.name, self._module = type(request.network).__name__, request.network
-        self.usual = Facts(channels=first_layer_bands(self._module.state_dict()))
+        self.usual = ModelConfig(channels=first_layer_bands(self._module.state_dict()))
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         return convert(self._module, preprocessing)
@@ -116,7 +116,7 @@ class PixelNetwork(nn.Module):
         forms = {tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__ for x in exits}
         if len(forms) != 1 or not isinstance(exits[0], Tensor) or exits[0].ndim != 2:
             raise ExportError(
-                f"For {len(images)} images the network gives {listing(forms)}. "
+                f"For {len(images)} images the network gives {join_names(forms)}. "
                 "It must give one tensor, with a logit for each class."
             )
         return torch.stack(exits)

@@ -9,20 +9,20 @@ from onnx import ModelProto
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.graph.running import fetch, open_session
 from rsedge_export.isolation import isolated
-from rsedge_export.sources.base import Request
+from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.architectures import architectures
 from rsedge_runtime import Preprocessing
 
 _MOST_ERROR = 0.005  # of the largest output
 
 
-def preset_of(request: Request) -> tuple[Facts, bool]:
+def preset_of(request: ModelRequest) -> tuple[ModelConfig, bool]:
     """With whether the user has named it. The file has its network, so `model` is only a preset."""
     if request.model is None:
-        return Facts(mean=Preprocessing().mean, std=Preprocessing().std), False
+        return ModelConfig(mean=Preprocessing().mean, std=Preprocessing().std), False
     has_library = isinstance(request.model, str) and ":" in request.model
     return architectures(request.model)[0].preset, has_library
 

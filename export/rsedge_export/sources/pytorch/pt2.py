@@ -12,10 +12,10 @@ from typing import Any
 import torch
 
 from rsedge_export.description.inputs import check_input_size
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.foreign import ForeignGraph
-from rsedge_export.sources.base import Network, Request, Source
+from rsedge_export.sources.base import ModelRequest, Network, Source
 from rsedge_export.sources.onnx_file import convert_graph, for_bytes, input_facts
 from rsedge_export.sources.pytorch.module import quiet, written_as_onnx
 from rsedge_export.sources.pytorch.programs import check_conversion, example_input, preset_of
@@ -36,10 +36,10 @@ class ExportedProgram(Source):
     noun = "a .pt2 archive"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         return not _MARKS.isdisjoint(request.members)
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "options")
         self.name, self._key, path = request.name, request.key, request.path
         try:
@@ -63,7 +63,7 @@ class ExportedProgram(Source):
         preset, self.is_preset_named = preset_of(request)
         self.usual = preset.over(usual) if usual.mean or self.is_preset_named else usual
 
-    def settle(self, given: Facts) -> Facts:
+    def settle(self, given: ModelConfig) -> ModelConfig:
         return for_bytes(given) if self._graph.takes_bytes else given
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:

@@ -11,11 +11,11 @@ import onnx
 import torch
 
 from rsedge_export.description.metadata import MOST_VALUE_CHARACTERS, metadata_facts
-from rsedge_export.description.model_config import Facts
+from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import OPSET
 from rsedge_export.graph.foreign import ForeignGraph
-from rsedge_export.sources.base import Network, Request, Source, stated_in
+from rsedge_export.sources.base import ModelRequest, Network, Source, stated_in
 from rsedge_export.sources.onnx_file import convert_graph, input_facts
 from rsedge_export.sources.pytorch.module import first_layer_bands, quiet
 from rsedge_export.sources.pytorch.programs import check_conversion, example_input, preset_of
@@ -30,10 +30,10 @@ class TorchScript(Source):
     noun = "TorchScript"
 
     @classmethod
-    def recognises(cls, request: Request) -> bool:
+    def recognises(cls, request: ModelRequest) -> bool:
         return "constants.pkl" in request.members
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "options")
         self.name, self._request = request.name, request
         preset, self.is_preset_named = preset_of(request)
@@ -56,7 +56,7 @@ class TorchScript(Source):
             self.said = metadata_facts(_entries(extra[_METADATA]), request.path)
         self.usual = replace(preset, channels=first_layer_bands(state))
 
-    def settle(self, given: Facts) -> Facts:
+    def settle(self, given: ModelConfig) -> ModelConfig:
         self._is_told = bool(given.mean or given.scale or self.said.mean)
         return given
 

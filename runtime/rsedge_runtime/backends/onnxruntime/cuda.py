@@ -14,7 +14,7 @@ from ...bundle.manifest import INPUT_NAME, RESULT_NAMES, StoredFile
 from ...device import remedies
 from ...device.cuda import Cuda
 from ...device.jetson import detect_jetson
-from ...device.memory import Stream
+from ...device.memory import CudaStream
 from ...errors import BackendError, UnavailableError, first_line
 from ...extras import install_line, installed_version
 from ...imagery.preprocessing import Pixels
@@ -133,7 +133,7 @@ class CudaBackend(Backend):
 
     def _keep_rows(self, features: Iterable[Any], rows: Rows) -> None:
         with ExitStack() as resources:
-            stream = Stream(self._cuda, resources)
+            stream = CudaStream(self._cuda, resources)
             resources.callback(stream.wait)
             for value in features:
                 row_bytes = math.prod(value.shape()[1:]) * np.dtype(_type(value)).itemsize

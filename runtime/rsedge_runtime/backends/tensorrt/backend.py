@@ -11,7 +11,7 @@ from threading import Lock
 from ...bundle import Bundle
 from ...device.cuda import Cuda
 from ...device.machine import Machine
-from ...errors import BackendError, UnavailableError, listing
+from ...errors import BackendError, UnavailableError, join_names
 from ...imagery.preprocessing import Pixels
 from ...progress import log
 from ..base import Backend, Engine, EngineRequest, RunOptions
@@ -55,7 +55,7 @@ class TensorRtBackend(Backend):
         self._free = weakref.finalize(self, self._executor.close)
         self.batch_size = self.max_batch = self.record.options.max_batch
         if moved := self.record.gpu_layers:
-            log.warning("%d layers run on the GPU, not the DLA: %s.", len(moved), listing(moved))
+            log.warning("%d layers run on the GPU, not the DLA: %s.", len(moved), join_names(moved))
 
     @classmethod
     def probe(cls) -> str:

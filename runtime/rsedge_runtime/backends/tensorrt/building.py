@@ -7,7 +7,7 @@ from typing import Any
 
 from ...bundle import Bundle
 from ...bundle.manifest import Graph
-from ...errors import BackendError, RsedgeError, listing
+from ...errors import BackendError, RsedgeError, join_names
 from ..base import DEFAULT_MAX_BATCH
 from ..probes import FLOAT, one_node
 from . import versions
@@ -74,7 +74,7 @@ def build_engines(
     is_pinned = graph.precision != "fp32" and not versions.is_strongly_typed(trt)
     if is_pinned and (lost := set(graph.fp32_layers) - nodes):
         raise BackendError(
-            f"TensorRT {trt.__version__} has no layer named {listing(sorted(lost))} to keep in "
+            f"TensorRT {trt.__version__} has no layer named {join_names(sorted(lost))} to keep in "
             'FP32, and FP16 may overflow there. Use `precision="fp32"`, or TensorRT 11.'
         )
     return Built(tuple(plans), timing_cache)

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-from ...device.memory import Stream
+from ...device.memory import CudaStream
 from ...errors import BackendError
 from ...progress import log
 from . import versions
@@ -44,7 +44,9 @@ class _Context:
 class LoadedEngine:
     """It is unloaded when `resources` closes."""
 
-    def __init__(self, trt: Any, stream: Stream, resources: ExitStack, cuda_graph: bool) -> None:
+    def __init__(
+        self, trt: Any, stream: CudaStream, resources: ExitStack, cuda_graph: bool
+    ) -> None:
         self._trt, self._stream, self._said = trt, stream, messages(trt)
         self._use_graphs = cuda_graph
         self._contexts: list[_Context] = []

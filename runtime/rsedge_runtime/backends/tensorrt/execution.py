@@ -8,7 +8,7 @@ import numpy as np
 
 from ...bundle.manifest import FRAME_NAME, INPUT_NAME, RESULT_NAMES, Manifest
 from ...device.cuda import Cuda
-from ...device.memory import Stream
+from ...device.memory import CudaStream
 from ...errors import BackendError
 from ...imagery.preprocessing import Pixels
 from ..base import DeviceTime
@@ -36,7 +36,7 @@ class Executor:
         cuda_graph = cuda_graph and options.dla_core is None  # a DLA can't be captured
         with ExitStack() as resources:
             cuda.select()
-            self._stream = stream = Stream(cuda, resources)
+            self._stream = stream = CudaStream(cuda, resources)
             self._events = [stream.event() for _ in range(4)]
             self._images = [stream.pinned_array((most, *x.shape), x.dtype) for x in manifest.inputs]
             shapes = ((len(manifest.classes),), ())[: 1 + manifest.tells_unknown]

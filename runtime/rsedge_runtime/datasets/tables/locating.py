@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from ...errors import RsedgeError, listing
+from ...errors import RsedgeError, join_names
 from ...imagery.finding import IMAGE_SUFFIXES, band_files
 from ...redaction import redact_path
 from ...storage.files import is_container, is_file, list_files
@@ -81,7 +81,8 @@ class Locator:
             path = self._around(parts)
         if path is None and self._closed and not namesakes.depth:
             raise RsedgeError(
-                f"{_shown(cell)} may be in {listing(self._closed, 3)}, which this user may not open"
+                f"{_shown(cell)} may be in {join_names(self._closed, 3)}, "
+                "which this user may not open"
             )
         path = path or namesakes.best(parts[-1], [*hints, self._table.stem])
         if (kept := _common(parts, path)) < len(parts):
@@ -139,7 +140,9 @@ class _Namesakes:
             matches = self._hinted(hints) or matches
             matches = [path for path in matches if name in (path.name, path.stem)] or matches
         if len(matches) != 1:
-            raise RsedgeError(f"{name!r} may be {listing(matches, 3, ' or ')}" if matches else "")
+            raise RsedgeError(
+                f"{name!r} may be {join_names(matches, 3, ' or ')}" if matches else ""
+            )
         return matches[0]
 
     def _hinted(self, hints: Sequence[str]) -> list[Path]:

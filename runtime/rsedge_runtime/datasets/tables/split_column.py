@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from ...errors import RsedgeError, listing
+from ...errors import RsedgeError, join_names
 from ..dataset import PARTS
 from . import headers
 
@@ -55,8 +55,8 @@ class SplitColumn:
 
 def check_agreement(table: object, columns: Mapping[int, SplitColumn]) -> None:
     if len({tuple(column.parts) for column in columns.values()}) > 1:
-        names = listing(column.name or index + 1 for index, column in columns.items())
-        flags = listing((f"`columns={column.flag}`" for column in columns.values()), 3, " or ")
+        names = join_names(column.name or index + 1 for index, column in columns.items())
+        flags = join_names((f"`columns={column.flag}`" for column in columns.values()), 3, " or ")
         raise RsedgeError(f"{table} has a split in each of {names}. Add {flags}.")
 
 

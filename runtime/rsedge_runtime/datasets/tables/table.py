@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-from ...errors import RsedgeError, listing
+from ...errors import RsedgeError, join_names
 from ...progress import log
 from ...redaction import redact_path
 from ...storage.tables import has_controls, read_text
@@ -144,8 +144,8 @@ class Table:
         flags = (",".join(self._callable(n) for n in (*first, x)) for x in columns)
         return RsedgeError(
             f"{self.path} reads in two ways: its {what} may be in the column "
-            f"{listing((self._callable(n) for n in columns), separator=' or ')}. "
-            f"Add {listing((f'`columns={x}`' for x in flags), 3, ' or ')}."
+            f"{join_names((self._callable(n) for n in columns), separator=' or ')}. "
+            f"Add {join_names((f'`columns={x}`' for x in flags), 3, ' or ')}."
         )
 
     def split(self, scenes: list[Scene]) -> Dataset:
@@ -185,7 +185,8 @@ class Table:
         if re.fullmatch(r"[0-9]{1,5}", name) and 1 <= int(name) <= len(self.names):
             return int(name) - 1
         raise RsedgeError(
-            f"{self.path} has no column {name}. Give `columns` some of {listing(self.names, 20)}."
+            f"{self.path} has no column {name}. "
+            f"Give `columns` some of {join_names(self.names, 20)}."
         )
 
     def _with_reading(self, asked: str) -> tuple[int, str | None]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...extras import load
 from ..cuda import Gpu
-from .reading import Reading, Sensor
+from .reading import Sensor, SensorReading
 
 # NVML's bits for why the clock is held down.
 _THROTTLES = {0x04: "power", 0x80: "power", 0x20: "heat", 0x40: "heat", 0x08: "hardware"}
@@ -39,7 +39,7 @@ class _Reader:
         self._nvml, self._device = nvml, device
         self._last: tuple[float, int] | None = None  # a moment, and the millijoules until then
 
-    def __call__(self) -> Reading:
+    def __call__(self) -> SensorReading:
         nvml, ask = self._nvml, self._ask
         watts, memory = self._power(), ask("nvmlDeviceGetMemoryInfo")
         reasons = (
@@ -47,7 +47,7 @@ class _Reader:
             or ask("nvmlDeviceGetCurrentClocksThrottleReasons")  # its name before release 535
             or 0
         )
-        return Reading(
+        return SensorReading(
             power_w=watts,
             power_source=None if watts is None else "the GPU alone",
             temperature_c=ask("nvmlDeviceGetTemperature", nvml.NVML_TEMPERATURE_GPU),

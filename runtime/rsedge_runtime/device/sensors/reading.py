@@ -16,7 +16,7 @@ _WHOLE = (
 
 
 @dataclass(frozen=True)
-class Reading:
+class SensorReading:
     """None is what the machine doesn't measure."""
 
     power_w: float | None = None
@@ -28,7 +28,7 @@ class Reading:
     throttled_by: tuple[str, ...] = ()
 
 
-Sensor = Callable[[], Reading]
+Sensor = Callable[[], SensorReading]
 
 
 def total_power(watts_by_rail: Mapping[str, float]) -> tuple[float | None, str | None]:

@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 
 from .. import system
-from .reading import Reading, chip_temperature, total_power
+from .reading import SensorReading, chip_temperature, total_power
 
 
-def read() -> Reading:
-    return Reading(
+def read() -> SensorReading:
+    return SensorReading(
         *total_power(_rails()),
         temperature_c=chip_temperature(_zones()),
         gpu_clock_mhz=_gpu_clock(),

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from threading import Event, Thread
 
-from .reading import Reading, Sensor, chip_temperature, total_power
+from .reading import Sensor, SensorReading, chip_temperature, total_power
 
 _FIRST_LINE_SECONDS = 2
 
@@ -16,14 +16,14 @@ def is_installed() -> bool:
     return shutil.which("tegrastats") is not None
 
 
-def parse(line: str) -> Reading:
+def parse(line: str) -> SensorReading:
     """Every field is optional, and of several values the first is the current one."""
     # A rail is "NAME now/average", with "mW" since JetPack 5. RAM and SWAP end in "MB" or "kB".
     rails = re.findall(r"(\w+) (\d+)(?:mW)?(?:/\d+(?:mW)?){1,2}(?=\s|$)", line, re.IGNORECASE)
     zones = re.findall(r"(\w+)@(-?[\d.]+)C", line, re.IGNORECASE)
     clock = re.search(r"GR3D_FREQ (?:\d+%)?@\[?(\d+)", line, re.IGNORECASE)
     memory = re.search(r"\bRAM (\d+)/\d+MB", line, re.IGNORECASE)
-    return Reading(
+    return SensorReading(
         *total_power({name.upper(): int(milliwatts) / 1000 for name, milliwatts in rails}),
         temperature_c=chip_temperature({name.lower(): float(value) for name, value in zones}),
         gpu_clock_mhz=(float(clock[1]) or None) if clock else None,
@@ -33,7 +33,7 @@ def parse(line: str) -> Reading:
 
 @contextmanager
 def sensor() -> Iterator[Sensor]:
-    latest, started = Reading(), Event()
+    latest, started = SensorReading(), Event()
     command = ["tegrastats", "--interval", "100"]
     process = subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, errors="replace"
@@ -44,7 +44,7 @@ def sensor() -> Iterator[Sensor]:
         for line in process.stdout or ():
             latest = parse(line)
             started.set()
-        latest = Reading()  # it has ended, and its last line must not pass for a measurement
+        latest = SensorReading()  # it has ended, and its last line must not pass for a measurement
         started.set()
 
     follower = Thread(target=follow, daemon=True)

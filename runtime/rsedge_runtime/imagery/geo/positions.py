@@ -15,7 +15,7 @@ from ...extras import require
 from ...storage.files import open_binary
 from ..failures import reading
 from ..readers import open_reader
-from ..readers.base import Need, Request
+from ..readers.base import Need, OpenRequest
 
 _MOST_XMP_BYTES = 2**20
 # As an attribute or an element, in any camera maker's namespace. Some drones write "Longtitude".
@@ -44,7 +44,7 @@ def read_position(path: Path) -> Position | None:
 def _of_raster(path: Path) -> Position | None:
     with suppress(RsedgeError), reading(path), ExitStack() as resources:
         require("A raster's position", "geo", also=("pyproj",))
-        reader = open_reader(Request(path, Need.WINDOWS, resources))
+        reader = open_reader(OpenRequest(path, Need.WINDOWS, resources))
         if (place := reader.georeference).on_earth:
             return _checked(*place.degrees(reader.width / 2, reader.height / 2).tolist())
     return None

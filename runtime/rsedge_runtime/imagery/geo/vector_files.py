@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...errors import RsedgeError, listing
+from ...errors import RsedgeError, join_names
 from ...storage.archives import ARCHIVE_SUFFIXES, split_at_archive
 from ...storage.files import list_files, open_binary
 
@@ -35,7 +35,7 @@ def datasets_in(path: Path) -> Iterator[dict[str, Path]]:
         folder = Path(scratch, "fields.gdb" if _is_geodatabase(archive.stem) else "fields")
         if _unpack(archive, folder, path, MOST_BYTES, _MOST_NESTING) == MOST_BYTES:
             raise RsedgeError(
-                f"{archive} holds no file that ends in {listing(_DATASETS, len(_DATASETS))} or "
+                f"{archive} holds no file that ends in {join_names(_DATASETS, len(_DATASETS))} or "
                 ".gdb. Unpack it, and give the vector file itself."
             )
         yield _datasets(folder / inner, path)

@@ -16,7 +16,7 @@ import pyproj
 import shapely
 from numpy.typing import NDArray
 
-from ...errors import RsedgeError, first_line, listing
+from ...errors import RsedgeError, first_line, join_names
 from ...progress import log
 from ...redaction import redact_causes
 from .vector_files import datasets_in
@@ -78,7 +78,7 @@ def read_layers(
 
 
 def several_layers(path: Path, layers: Sequence[Layer], content: str) -> RsedgeError:
-    names = listing((layer.name for layer in layers), 20)
+    names = join_names((layer.name for layer in layers), 20)
     return RsedgeError(f"{path} has {content} in the layers {names}. Choose with `layer`.")
 
 
@@ -142,7 +142,7 @@ def _chosen(path: Path, sources: Sequence[_Source], names: Sequence[str]) -> lis
         if len({source.dataset for source in own}) != 1:
             raise RsedgeError(
                 f"{path} has no layer {name!r}. "
-                f"Give `layer` one of {listing((source.name for source in sources), 20)}."
+                f"Give `layer` one of {join_names((source.name for source in sources), 20)}."
             )
         chosen += own
     return list(dict.fromkeys(chosen))

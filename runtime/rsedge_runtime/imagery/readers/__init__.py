@@ -2,7 +2,7 @@
 
 from ..sources import refuse_camera_raw, refuse_url
 from .arrays import ArrayReader
-from .base import Reader, Request
+from .base import OpenRequest, Reader
 from .gdal import GdalReader
 from .pillow import PillowReader
 from .stacks import StackReader
@@ -11,7 +11,7 @@ from .stacks import StackReader
 READERS: tuple[type[Reader], ...] = (ArrayReader, StackReader, PillowReader)
 
 
-def open_reader(request: Request) -> Reader:
+def open_reader(request: OpenRequest) -> Reader:
     refuse_url(request.source)
     refuse_camera_raw(request.source)
     for kind in READERS:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...errors import ImageError
 from ..sources import is_pixels
-from .base import Block, Need, Reader, Request, Window, nearest, shape_of
+from .base import Block, Need, OpenRequest, Reader, Window, nearest, shape_of
 
 
 class ArrayReader(Reader):
@@ -20,7 +20,7 @@ class ArrayReader(Reader):
         self.colours = (1, 2, 3) if is_colour and self.count > 2 else None
 
     @classmethod
-    def open(cls, request: Request) -> Reader | None:
+    def open(cls, request: OpenRequest) -> Reader | None:
         array, is_colour = request.source, request.need is Need.COLOURS
         if not isinstance(array, np.ndarray) or not is_pixels(array):
             return None

@@ -29,7 +29,7 @@ class Need(Enum):
 
 
 @dataclass
-class Request:
+class OpenRequest:
     source: Any
     need: Need
     resources: ExitStack  # which closes what a reader opens
@@ -60,7 +60,7 @@ class Reader(ABC):
 
     @classmethod
     @abstractmethod
-    def open(cls, request: Request) -> "Reader | None":
+    def open(cls, request: OpenRequest) -> "Reader | None":
         """None if the source is not of this kind."""
 
     @abstractmethod

@@ -13,7 +13,7 @@ from ...errors import ImageError
 from ...extras import require
 from ...storage.files import is_file
 from ..sources import TIFF_SIGNATURES, Address, path_of
-from .base import Block, Mask, Need, Reader, Request, Window
+from .base import Block, Mask, Need, OpenRequest, Reader, Window
 from .gdal_errors import PICTURE_SUFFIXES, explained, urls_of
 from .pillow import PillowReader
 from .pillow_limits import is_turned, side_file_matters
@@ -59,7 +59,7 @@ class GdalReader(Reader):
         self._masks = [{flag.name for flag in flags} for flags in dataset.mask_flag_enums]
 
     @classmethod
-    def open(cls, request: Request) -> Reader:
+    def open(cls, request: OpenRequest) -> Reader:
         source, path = request.source, path_of(request.source)
         if request.need is Need.WINDOWS:
             return _open_for_windows(request)
@@ -116,7 +116,7 @@ class GdalReader(Reader):
         return gaps.transpose(1, 2, 0)
 
 
-def _open_for_windows(request: Request) -> Reader:
+def _open_for_windows(request: OpenRequest) -> Reader:
     from .gdal_access import open_dataset
 
     source = request.source

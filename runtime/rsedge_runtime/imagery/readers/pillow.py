@@ -13,7 +13,7 @@ from ...errors import ImageError
 from ..failures import MOST_PIXELS
 from ..sources import path_of
 from .arrays import part_of
-from .base import Block, Need, Reader, Request, Window
+from .base import Block, Need, OpenRequest, Reader, Window
 from .pillow_limits import has_lost_bands, is_deep, is_turned, misreads, side_file_matters
 
 _BIG_ENDIAN_BIGTIFF = b"MM\0+"  # which Pillow takes for a damaged TIFF
@@ -42,7 +42,7 @@ class PillowReader(Reader):
             raise Image.DecompressionBombError
 
     @classmethod
-    def open(cls, request: Request) -> Reader | None:
+    def open(cls, request: OpenRequest) -> Reader | None:
         if isinstance(image := request.source, Image.Image):
             if is_deep(image) and len(image.getbands()) > 1:
                 raise ImageError(

@@ -14,7 +14,7 @@ from ...storage.files import is_container, is_file
 from ..failures import reading
 from ..finding import band_files
 from ..sources import Stack
-from .base import Block, Need, Reader, Request, Window, nearest
+from .base import Block, Need, OpenRequest, Reader, Window, nearest
 
 if TYPE_CHECKING:
     from ..geo.georeference import Georeference
@@ -39,7 +39,7 @@ class StackReader(Reader):
             self.scales = [part.scales[x - 1] if part.scales else (1, 0) for part, x in self._bands]
 
     @classmethod
-    def open(cls, request: Request) -> Reader | None:
+    def open(cls, request: OpenRequest) -> Reader | None:
         from . import open_reader
 
         source = request.source
@@ -57,7 +57,7 @@ class StackReader(Reader):
         parts = []
         for file in files:
             with reading(file):
-                parts.append(open_reader(Request(file, Need.WINDOWS, request.resources)))
+                parts.append(open_reader(OpenRequest(file, Need.WINDOWS, request.resources)))
             if not is_listed and len(parts[-1].data_bands) > 1:
                 raise _no_stack()
         stack = cls(parts, is_listed)

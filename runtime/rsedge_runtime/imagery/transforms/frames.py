@@ -11,7 +11,7 @@ def frame_size_for(model: Preprocessing, value: object) -> tuple[int, ...] | Non
     """The argument `frame_size`, checked."""
     if value is None:
         return None
-    size = arguments.several("frame_size", value, arguments.whole)
+    size = arguments.several("frame_size", value, arguments.integer)
     if len(size) != 2 or max(size) > _MOST_SIDE:
         raise arguments.wrong("frame_size", value, f"Give two sides of up to {_MOST_SIDE} px.")
     if model.bands or model.grey or model.scaled or model.nodata is not None:

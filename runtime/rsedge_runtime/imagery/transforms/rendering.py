@@ -34,7 +34,7 @@ class Rendering:
     @classmethod
     def of(cls, bands: Sequence[int] | None, value_range: Sequence[float] | None) -> "Rendering":
         return cls(
-            arguments.optional(arguments.several, "bands", bands, arguments.whole),
+            arguments.optional(arguments.several, "bands", bands, arguments.integer),
             arguments.optional(arguments.several, "value_range", value_range, arguments.number),
         )
 

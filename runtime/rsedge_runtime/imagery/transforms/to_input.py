@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ...errors import ImageError
-from ..view import Cutout
+from ..view import Tile
 from .cropping import CentreCrop
 from .resizing import Picture, resize
 
@@ -20,7 +20,7 @@ _Filling: TypeAlias = tuple[NDArray[Any], NDArray[np.uint8]]  # its share of eac
 _DRAFT_MARGIN = 2  # a JPEG is decoded at this many times the input size or more
 
 
-def fit(cutout: Cutout, model: "Preprocessing") -> Pixels:
+def fit(cutout: Tile, model: "Preprocessing") -> Pixels:
     if cutout.valid is not None and not cutout.valid.any():
         raise no_data()
     if model.bands:
@@ -58,7 +58,7 @@ def centre_crop(of: "Preprocessing") -> CentreCrop | None:
     )
 
 
-class Shrinker:
+class StripResizer:
     """Resizes what is too large to hold, a strip at a time: across, and at the end down.
 
     Pillow takes the same two steps, so `fit` gives nearly the same of the result as of the whole.
@@ -71,7 +71,7 @@ class Shrinker:
         self._model, self._strips = model, list[tuple[NDArray[Any], _Filling | None]]()
         self._sums, self.valid_pixels = np.zeros(3), 0
 
-    def add(self, strip: Cutout) -> None:
+    def add(self, strip: Tile) -> None:
         values, valid, filling = strip.values, strip.valid, None
         count = len(values) * values.shape[1] if valid is None else int(valid.sum())
         self.valid_pixels += count
@@ -88,7 +88,7 @@ class Shrinker:
             filling = self._resized((~valid).astype(np.float32), len(values))[:, :, None], fill
         self._strips.append((narrow, filling))
 
-    def result(self) -> Cutout:
+    def result(self) -> Tile:
         mean = np.floor(self._sums / max(self.valid_pixels, 1))
         strips = [
             np.rint(x + filling[0] * (mean - filling[1])).clip(0, 255).astype(np.uint8)
@@ -96,7 +96,7 @@ class Shrinker:
             else x
             for x, filling in self._strips
         ]
-        return Cutout(self._resized(np.concatenate(strips), self._height))
+        return Tile(self._resized(np.concatenate(strips), self._height))
 
     def _resized(self, values: NDArray[Any], height: int) -> NDArray[Any]:
         size = self._width, height, self._model.resize
@@ -113,7 +113,7 @@ def _means(model: "Preprocessing") -> NDArray[np.float32]:
     return model.unit * np.array(model.mean, np.float32)
 
 
-def _filled_bands(cutout: Cutout, model: "Preprocessing") -> NDArray[np.float32]:
+def _filled_bands(cutout: Tile, model: "Preprocessing") -> NDArray[np.float32]:
     """The mean becomes zero in the network, as the padding around an image is."""
     values = np.where(np.isfinite(cutout.values), cutout.values, _means(model))
     return (

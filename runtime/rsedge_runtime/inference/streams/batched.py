@@ -11,7 +11,7 @@ from typing import Any
 from ...backends.base import CLOSED, Backend
 from ...backends.exits import Answer
 from ...errors import BackendError, ImageError
-from ...imagery.inputs import Inputs
+from ...imagery.preprocessor import Preprocessor
 from ...imagery.sources import path_of
 from ..preparing import Prepared, batch_of, prepare
 from .feeds import Feed, Frame
@@ -34,10 +34,10 @@ def _workers(threads: int) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(not current_thread().name.startswith(f"{_WORKER}_"), cancel_futures=True)
 
 
-class Stream:
+class BatchedStream:
     """Batches are full while the source keeps up, and otherwise hold whatever has come."""
 
-    def __init__(self, backend: Backend, inputs: Inputs, feed: Feed, batch_size: int) -> None:
+    def __init__(self, backend: Backend, inputs: Preprocessor, feed: Feed, batch_size: int) -> None:
         self._backend, self._inputs, self._feed, self._size = backend, inputs, feed, batch_size
         self._threads = backend.options.threads
 

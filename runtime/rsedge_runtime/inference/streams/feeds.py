@@ -14,9 +14,9 @@ import numpy as np
 from PIL import Image
 
 from ...errors import BackendError, ImageError
-from ...imagery.inputs import Input
+from ...imagery.preprocessor import Input
 from ...imagery.sources import ImageSource
-from ...imagery.view import Cutout
+from ...imagery.view import Tile
 from ...progress import log
 
 Frame = Input | ImageError
@@ -243,7 +243,7 @@ class BackgroundFeed(Feed):
 
 
 def _bytes_of(frame: Frame) -> int:
-    content = frame.values if isinstance(frame, Cutout) else frame
+    content = frame.values if isinstance(frame, Tile) else frame
     if isinstance(content, Image.Image):
         size = 4 * content.width * content.height
     elif isinstance(content, np.ndarray):

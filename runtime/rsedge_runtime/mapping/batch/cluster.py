@@ -15,7 +15,7 @@ import distributed
 from ...bundle import Bundle
 from ...classifier import Classifier
 from ...errors import BundleError, ImageError, RsedgeError, first_line
-from ...imagery.input_checks import Doubts
+from ...imagery.input_checks import InputChecks
 from ...imagery.sources import Location
 from ...imagery.view import View
 from ...progress import log
@@ -81,7 +81,7 @@ class Cluster:
     def _plan(self, rasters: Sequence[Location]) -> Iterator[tuple[Location, Grid, range]]:
         for path in rasters:
             try:
-                with open_raster(path, self._preprocessing, self._options, Doubts(0)) as view:
+                with open_raster(path, self._preprocessing, self._options, InputChecks(0)) as view:
                     grid = lay_grid(view.reader, self._options, self._preprocessing)
             except RsedgeError:  # it is reported when its turn comes
                 continue
@@ -144,7 +144,7 @@ def _work(
     try:
         with _loading:
             classifier = _load(model)
-        with open_raster(path, classifier.preprocessing, options, Doubts()) as view:
+        with open_raster(path, classifier.preprocessing, options, InputChecks()) as view:
             return list(classify_rows(classifier, view, grid, rows, options))
     except RsedgeError as error:  # raised, it would lose its type: its cause can't be pickled
         return type(error)(*error.args)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...errors import ImageError, RsedgeError, listing
+from ...errors import ImageError, RsedgeError, join_names
 from ...imagery.finding import list_images, named_as_bands, scene_folders
 from ...imagery.sources import Address, Location, Stack
 from ...progress import log
@@ -98,7 +98,8 @@ def band_groups(files: Sequence[Path]) -> list[list[Path]]:
 def _bands_of_one_scene(files: Sequence[Path]) -> dict[Location, ImageError]:
     return {
         file: ImageError(
-            f"{listing((x.name for x in group), 4)} look like the bands of one scene. To map that, "
+            f"{join_names((x.name for x in group), 4)} look like the bands of one scene. "
+            "To map that, "
             "give its files in order with `stack=True`; to map each in grey, add `bands=1`.",
             str(file),
         )
@@ -137,7 +138,8 @@ def _mosaics(
             doubles.add(file)
         else:
             refusals[file] = ImageError(
-                f"some of its sources are mapped too, but not {listing(sorted(sources - real), 3)}"
+                "some of its sources are mapped too, "
+                f"but not {join_names(sorted(sources - real), 3)}"
                 ", so ground would be left out or count twice. Give it alone, or give those too.",
                 str(file),
             )

@@ -10,18 +10,18 @@ from numpy.typing import NDArray
 
 from ...classifier import Classifier
 from ...errors import BackendError
-from ...imagery.inputs import WINDOW_BYTES
 from ...imagery.preprocessing import Preprocessing
+from ...imagery.preprocessor import WINDOW_BYTES
 from ...imagery.readers.base import Mask, Window
-from ...imagery.transforms.to_input import Shrinker
-from ...imagery.view import Cutout, View
+from ...imagery.transforms.to_input import StripResizer
+from ...imagery.view import Tile, View
 from ..options import MapOptions
 from .grid import Grid, TileRow
 from .ground import earth_mask
 
 _LARGE_TILE_BYTES = 3 * 512**2  # dozens of tiles wait for the network, so these shrink first
 
-Tiles = Iterator[tuple[int, Cutout, float]]  # each with its column and its share of data
+Tiles = Iterator[tuple[int, Tile, float]]  # each with its column and its share of data
 
 
 def classify_rows(
@@ -31,7 +31,7 @@ def classify_rows(
     unfinished, places = deque[TileRow](), deque[tuple[TileRow, int, float]]()
     classes = len(options.classes(classifier._manifest))
 
-    def tiles() -> Iterator[Cutout]:
+    def tiles() -> Iterator[Tile]:
         for index in rows:
             reader = _RowReader(view, grid, index, classifier.preprocessing)
             votes = np.zeros((grid.columns.tiles, classes + 1), np.float32)
@@ -95,20 +95,20 @@ class _RowReader:
             part = np.s_[:, start : start + columns.tile]
             share = 1.0 if whole.valid is None else float(whole.valid[part].mean())
             valid = None if whole.valid is None or share == 1 else whole.valid[part]
-            yield column, Cutout(whole.values[part], valid), share
+            yield column, Tile(whole.values[part], valid), share
 
-    def _shrunk(self, span: range) -> tuple[int, Cutout, float]:
+    def _shrunk(self, span: range) -> tuple[int, Tile, float]:
         height, width = self._grid.rows.tile, self._grid.columns.tile
-        shrinker = Shrinker(self._model, height, width)
+        shrinker = StripResizer(self._model, height, width)
         for strip in self._view.strips(self._window(span), WINDOW_BYTES):
             shrinker.add(self._read(strip, span))
         return span[0], shrinker.result(), shrinker.valid_pixels / (height * width)
 
-    def _read(self, window: Window, span: range) -> Cutout:
+    def _read(self, window: Window, span: range) -> Tile:
         cutout = self._view.read(window)
         if self._grid.reaches_space:
             earth = earth_mask(self._view.reader.georeference, window)
-            cutout = Cutout(cutout.values, _both(cutout.valid, earth))
+            cutout = Tile(cutout.values, _both(cutout.valid, earth))
         region = self._grid.region
         self._count(
             _both(cutout.valid, region.mask(window)) if region else cutout.valid, window, span

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...errors import ImageError, RsedgeError, listing
+from ...errors import ImageError, RsedgeError, join_names
 from ...extras import require
 from ...imagery.geo.georeference import Georeference
 from ...imagery.view import View
@@ -50,7 +50,7 @@ _WORLD_FILES: dict[Writer, tuple[str, ...]] = {
 
 def writer_for(form: str) -> Writer:
     if (writer := WRITERS.get(form.lower().lstrip("."))) is None:
-        raise RsedgeError(f"A map can't be written as {form!r}. Use {listing(WRITERS)}.")
+        raise RsedgeError(f"A map can't be written as {form!r}. Use {join_names(WRITERS)}.")
     if writer is write_geopackage:
         require("A GeoPackage", "geo", also=("pyogrio",))
     return writer

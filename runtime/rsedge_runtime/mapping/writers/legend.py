@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from PIL import Image, ImageDraw
 
-from ...errors import listing
+from ...errors import join_names
 from ...imagery.fonts import Font, escaped, find_fonts, load_font, one_line
 from ...progress import log
 from ..scene_map import SceneMap, area_text
@@ -51,7 +51,7 @@ def _entries(result: SceneMap, colours: Sequence[tuple[int, ...]], size: int) ->
         log.warning(
             "No font here can draw some names, so the legend has their numbers and code points: "
             "%s. Install a font for that script, such as Noto Sans CJK for Chinese.",
-            listing((f"class {n} is {lacking[n]}" for n in sorted(lacking)), 50),
+            join_names((f"class {n} is {lacking[n]}" for n in sorted(lacking)), 50),
         )
     return [
         _Entry(

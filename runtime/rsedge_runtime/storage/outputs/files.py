@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TextIO
 
 from ...errors import RsedgeError
-from .staging import Inputs, already_exists, beside, flush, keep_permissions, refuse_inputs
+from .staging import Inputs, already_exists, flush, keep_permissions, refuse_inputs, temp_path
 
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/\d+(?:/task/\d+)?)/fd/(\d+)")
 _MOST_LINKS = 40
@@ -34,7 +34,7 @@ def new_file(target: Path, overwrite: bool, inputs: Inputs = ()) -> Iterator[Pat
     refuse_inputs([target], inputs)
     if target.exists() and not overwrite:
         raise already_exists(target)
-    staging = beside(target)
+    staging = temp_path(target)
     try:
         # Fails now, not after the work, where nothing can be written. What replaces a file is
         # private until it has that file's permissions.

@@ -12,7 +12,7 @@ from fnmatch import fnmatchcase
 from itertools import count
 from pathlib import Path
 
-from ...errors import RsedgeError, listing
+from ...errors import RsedgeError, join_names
 from ...progress import log
 from .inventories import (
     INVENTORY,
@@ -25,7 +25,7 @@ from .inventories import (
     write_inventory,
 )
 from .naming import require_folder_name
-from .staging import Inputs, already_exists, beside, flush, keep_permissions, refuse_inputs
+from .staging import Inputs, already_exists, flush, keep_permissions, refuse_inputs, temp_path
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
@@ -85,7 +85,7 @@ class FolderKind:
     def create(self, target: Path, overwrite: bool, inputs: Inputs = ()) -> Iterator[Path]:
         """Yield a folder to fill, which takes the place of `target` if the block succeeds."""
         self.check(target, overwrite, inputs)
-        staging = beside(target)
+        staging = temp_path(target)
         try:
             staging.mkdir(0o700 if target.exists() else 0o777)
             yield staging
@@ -180,7 +180,7 @@ def _tell_of(folder: Path, renamed: Mapping[str, str]) -> None:
     if renamed:
         log.warning(
             "%s held files that were not as rsedge wrote them. They are kept: %s.",
-            *(folder, listing(f"{old} as {new}" for old, new in renamed.items())),
+            *(folder, join_names(f"{old} as {new}" for old, new in renamed.items())),
         )
 
 
@@ -208,7 +208,7 @@ def _exchange(new: Path, target: Path) -> Path:
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     if rename and rename(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(target), _RENAME_EXCHANGE) == 0:
         return new
-    previous = target.rename(beside(target))
+    previous = target.rename(temp_path(target))
     try:
         new.rename(target)
     except BaseException:

@@ -12,7 +12,7 @@ from ..files import holder_of
 Inputs = Iterable[str | os.PathLike[str] | None]
 
 
-def beside(target: Path) -> Path:
+def temp_path(target: Path) -> Path:
     target = target.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     return target.with_name(f".{target.name}.{os.urandom(4).hex()}.tmp")

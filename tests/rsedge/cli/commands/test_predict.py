@@ -12,7 +12,7 @@ from PIL import Image
 
 from rsedge.cli.commands.predict_formats import FORMATS
 from rsedge.cli.signals import Terminated
-from rsedge_runtime.inference.postprocess import Judge
+from rsedge_runtime.inference.postprocess import Postprocessor
 from tests.videos import cues, write_video
 
 ROWS = 4 + 10 + 2  # photos, frames and photos
@@ -31,7 +31,7 @@ def card(tmp_path, monkeypatch, images):
 @pytest.fixture
 def predict(rsedge, bundle, monkeypatch):
     """Runs the command, which may be stopped after some rows. Gives how many it classified."""
-    original = Judge.prediction
+    original = Postprocessor.prediction
 
     def run(*flags, model=bundle, after=None, by=KeyboardInterrupt, status=0):
         made = []
@@ -42,7 +42,7 @@ def predict(rsedge, bundle, monkeypatch):
             made.append(original(*arguments))
             return made[-1]
 
-        monkeypatch.setattr(Judge, "prediction", counted)
+        monkeypatch.setattr(Postprocessor, "prediction", counted)
         rsedge("predict", model, "card", "--every", 0.2, "-o", "out", *flags, status=status)
         return len(made)
 

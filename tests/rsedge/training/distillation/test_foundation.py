@@ -7,7 +7,7 @@ import torch
 
 from rsedge import load_checkpoint, train
 from rsedge.runs import read_split
-from rsedge.training.distillation.features import Hints
+from rsedge.training.distillation.features import FeatureDistillation
 from rsedge.training.distillation.foundation import Foundation
 from rsedge.training.distillation.naming import stored_name
 from rsedge.training.loop.trainer import Trainer
@@ -63,8 +63,14 @@ def test_a_teacher_that_cannot_teach_is_refused_before_anything_is_written(
 def test_the_student_learns_its_hints_once_asked_and_stays_the_same_network(
     scenes, foundation, run, tmp_path, monkeypatch
 ):
-    losses, forward, options = [], Hints.forward, QUICK | {"epochs": 4, "teacher": foundation}
-    monkeypatch.setattr(Hints, "forward", lambda *x: losses.append(forward(*x)) or losses[-1])
+    losses, forward, options = (
+        [],
+        FeatureDistillation.forward,
+        QUICK | {"epochs": 4, "teacher": foundation},
+    )
+    monkeypatch.setattr(
+        FeatureDistillation, "forward", lambda *x: losses.append(forward(*x)) or losses[-1]
+    )
     with mock.patch.object(Foundation, "features", autospec=True) as asked:
         # A description that depends on the image, and that a small network can learn soon.
         asked.side_effect = lambda _, pixels, *__: np.float32(pixels).mean(axis=(1, 2))[:, None]

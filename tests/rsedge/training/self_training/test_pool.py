@@ -6,7 +6,7 @@ from affine import Affine
 from PIL import Image
 
 from rsedge.datasets.chipping.naming import chip_name
-from rsedge.training.data.image_cache import Material
+from rsedge.training.data.image_cache import ImageCache
 from rsedge.training.self_training import pool
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.datasets import Dataset, Scene
@@ -30,7 +30,7 @@ def test_a_raster_is_cut_as_the_chips_were_without_gaps_or_test_ground(tmp_path,
     pixels[3 * SIDE + 10 :] = 0
     write_raster(tmp_path / name, pixels, nodata=0, **place)
     dataset = Dataset((chip(tmp_path, 0, 96, place),), test=(chip(tmp_path, 40, 10, place),))
-    material = Material(dataset, Preprocessing(SIDE, SIDE, tile=SIDE), SIDE, tmp_path)
+    material = ImageCache(dataset, Preprocessing(SIDE, SIDE, tile=SIDE), SIDE, tmp_path)
     material.add_unlabelled([tmp_path / name], 0)
     corners = [(x.window[0][0], x.window[1][0]) for x in material.samples]
     assert corners == [(0, 0), (0, 32), (0, 64), (32, 64), (32, 96), (64, 64), (64, 96)]
@@ -43,7 +43,10 @@ def test_only_far_larger_images_are_cut_and_their_number_is_bounded(tmp_path, mo
     for file in files:
         Image.new("RGB", (int(file.stem),) * 2).save(file)
     samples = pool.choose_samples(files[1:], (Scene(files[0], "a"),), None, 0)
-    assert samples[:2] == [pool.Sample(files[2]), pool.Sample(files[1], ((0, 40), (0, 40)))]
+    assert samples[:2] == [
+        pool.UnlabelledScene(files[2]),
+        pool.UnlabelledScene(files[1], ((0, 40), (0, 40))),
+    ]
     assert len(set(samples)) == 10
     monkeypatch.setattr(pool, "MOST_SAMPLES", 4)
     assert len(set(pool.choose_samples(files[1:], (Scene(files[0], "a"),), None, 0))) == 4

@@ -8,7 +8,7 @@ import pytest
 
 from rsedge_runtime import BackendError, Classifier, benchmark, build
 from rsedge_runtime.device.sensors import nvml
-from rsedge_runtime.imagery.inputs import Inputs
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 
 every_version = pytest.mark.parametrize("device", ["8.6.1", "10.3.0", "11.4.0.106"], indirect=True)
 
@@ -64,14 +64,14 @@ def test_cuda_graphs_are_used_unless_they_fail_or_are_refused(
 def test_the_next_batch_is_decoded_while_the_gpu_has_this_one(
     device, own_bundle, images, monkeypatch
 ):
-    decoded, prepare = threading.Semaphore(0), Inputs.prepare
+    decoded, prepare = threading.Semaphore(0), Preprocessor.prepare
 
     def counting(self, source):
         decoded.release()
         return prepare(self, source)
 
     with Classifier(own_bundle, precision="fp32") as classifier:
-        monkeypatch.setattr(Inputs, "prepare", counting)
+        monkeypatch.setattr(Preprocessor, "prepare", counting)
         next(results := classifier.predict_many(images, batch_size=4))
         assert all(decoded.acquire(timeout=30) for _ in range(8))
         results.close()

@@ -6,7 +6,7 @@ import pytest
 from rsedge_runtime import benchmark
 from rsedge_runtime.device import jetson, system
 from rsedge_runtime.device.sensors import open_sensor, sysfs, tegrastats
-from rsedge_runtime.device.sensors.reading import Reading
+from rsedge_runtime.device.sensors.reading import SensorReading
 from rsedge_runtime.storage import records
 
 START = "RAM 2000/7620MB (lfb 4x4MB) SWAP 0/3810MB (cached 0MB) CPU [9%@729,off] EMC_FREQ 2%@2133"
@@ -114,7 +114,7 @@ def test_tegrastats_counts_no_rail_twice(board, date):
 
 
 def test_a_line_with_nothing_known_measures_nothing():
-    assert tegrastats.parse("Error: failed to open /sys/kernel/debug") == Reading()
+    assert tegrastats.parse("Error: failed to open /sys/kernel/debug") == SensorReading()
 
 
 @pytest.mark.parametrize("board", TREES)
@@ -132,7 +132,9 @@ def test_sysfs_gives_temperature_clock_and_memory(write, gpu):
     write("sys/class/devfreq/15340000.vic/cur_freq", 115_200_000)
     write(f"sys/class/devfreq/{gpu}/cur_freq", 612_000_000)
     write("proc/meminfo", "MemTotal:  8000000 kB\nMemFree: 1 kB\nMemAvailable:  7000000 kB")
-    assert sysfs.read() == Reading(temperature_c=48.5, gpu_clock_mhz=612, shared_memory_mb=1024)
+    assert sysfs.read() == SensorReading(
+        temperature_c=48.5, gpu_clock_mhz=612, shared_memory_mb=1024
+    )
 
 
 def test_tegrastats_steps_in_where_the_rails_cannot_be_read(write):

@@ -6,7 +6,7 @@ import pytest
 
 from rsedge_runtime.device.cuda import Gpu
 from rsedge_runtime.device.sensors import nvml
-from rsedge_runtime.device.sensors.reading import Reading
+from rsedge_runtime.device.sensors.reading import SensorReading
 
 GPU = Gpu("A GPU", "8.9", 24, 8000, "00000000:01:00.0", "13.0")
 ANSWERS = {
@@ -33,7 +33,9 @@ def driver(monkeypatch):
 
 def test_a_desktop_gpu_is_read_by_its_place_on_the_bus(driver):
     with nvml.sensor(GPU) as sensor:
-        assert sensor() == Reading(115, "the GPU alone", 83, 1800, 900, throttled_by=("heat",))
+        assert sensor() == SensorReading(
+            115, "the GPU alone", 83, 1800, 900, throttled_by=("heat",)
+        )
     pynvml.nvmlDeviceGetHandleByPciBusId.assert_called_once_with(b"00000000:01:00.0")
     pynvml.nvmlShutdown.assert_called_once()
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from rsedge_runtime import Bands, Classifier, ImageError, Preprocessing, map_raster
-from rsedge_runtime.imagery import inputs
+from rsedge_runtime.imagery import preprocessor
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import write_raster
 
@@ -263,5 +263,5 @@ def test_reading_by_strips_gives_the_pixels_of_reading_whole(
     model = Preprocessing(16, 16, ones, ones, filter_, bands, crop)
     path = write_raster(tmp_path / "a.tif", scene[:40], mask=VALID[:40])
     whole = model.prepare(path)
-    monkeypatch.setattr(inputs, "WINDOW_BYTES", 1000)
+    monkeypatch.setattr(preprocessor, "WINDOW_BYTES", 1000)
     assert model.prepare(path) == pytest.approx(whole.astype(int), abs=2)

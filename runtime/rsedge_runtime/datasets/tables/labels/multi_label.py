@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from ....errors import RsedgeError, listing
+from ....errors import RsedgeError, join_names
 from ....progress import log
 from ...dataset import Scene, canonical, check_class_count, classes_of
 from ...folders import is_level
@@ -28,7 +28,7 @@ def tagged_scenes(table: Table, classes: Sequence[str] = ()) -> list[Scene]:
     if table.reading not in (None, ONE_HOT, *SEPARATORS):
         raise RsedgeError(
             f"`columns` ends the labels' column with :{table.reading}. For several labels an "
-            f"image, it takes {listing((f':{x}' for x in SEPARATORS), separator=' or ')}."
+            f"image, it takes {join_names((f':{x}' for x in SEPARATORS), separator=' or ')}."
         )
     names = [canonical(name) for name in classes]
     rows = _known_tags(table, names) if names else _own_tags(table)
@@ -46,7 +46,7 @@ def _known_tags(table: Table, names: Sequence[str]) -> Iterator[set[str]]:
     if column is None and len(own) < len(names):
         error = RsedgeError if own else NoLabelsError
         raise error(
-            f"{table.path} has no column for {listing(n for n in names if n not in own)}. Give "
+            f"{table.path} has no column for {join_names(n for n in names if n not in own)}. Give "
             "each class a column of 0 and 1, or list an image's classes in a column named labels."
         )
     if column is None:
@@ -101,11 +101,12 @@ def _check_unmarked(table: Table, marked: Collection[int]) -> None:
         if filled and (len(values) == 2 or are_counts or are_shares or filled == {"x"}):
             raise RsedgeError(
                 f"{table.path}: the column {table.names[index]} holds "
-                f"{listing(map(repr, sorted(values)), 4)}. If it is a class, write 0 and 1 in it; "
+                f"{join_names(map(repr, sorted(values)), 4)}. If it is a class, "
+                "write 0 and 1 in it; "
                 f"if not, add `columns={table.flag(ONE_HOT)}`."
             )
     if others:
-        log.debug("%s: %s are no classes.", table.path, listing(table.names[n] for n in others))
+        log.debug("%s: %s are no classes.", table.path, join_names(table.names[n] for n in others))
 
 
 def _classes(table: Table, images: Collection[set[str]]) -> list[str]:
@@ -115,7 +116,7 @@ def _classes(table: Table, images: Collection[set[str]]) -> list[str]:
     check_class_count(len(names), table.path)
     if odd := [repr(name) for name in names if ";" in name or not name]:
         raise RsedgeError(
-            f"{table.path} has the class {listing(odd)}. Give it a name with no semicolon."
+            f"{table.path} has the class {join_names(odd)}. Give it a name with no semicolon."
         )
     return sorted(names)
 
@@ -147,7 +148,8 @@ def _listed(table: Table, column: int, names: Sequence[str]) -> Iterator[set[str
             raise table.error(
                 line,
                 "the model doesn't know the class "
-                f"{listing(map(repr, sorted(unknown)))}. Its classes are {listing(names, 50)}. "
+                f"{join_names(map(repr, sorted(unknown)))}. "
+                f"Its classes are {join_names(names, 50)}. "
                 "Correct the row, with semicolons between its classes.",
             )
         yield tags

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ....errors import RsedgeError, listing
+from ....errors import RsedgeError, join_names
 from ....progress import log
 from ....storage.files import is_file
 from ....storage.tables import read_names
@@ -59,7 +59,8 @@ def stated_names(table: Table, labels: list[str], known: Sequence[str]) -> list[
         cause = "may count from 0 or from 1" if firsts else "don't fit"
         raise RsedgeError(
             f"{table.path} has the numbers {min(numbers)} to {max(numbers)} as labels, which "
-            f"{cause} among the classes {listing(names, 50)}. Give `columns` a file with just the "
+            f"{cause} among the classes {join_names(names, 50)}. "
+            "Give `columns` a file with just the "
             "names from the first of those numbers to the last, or write the names in their place."
         )
     return [names[number - firsts[0]] for number in numbers]
@@ -91,4 +92,4 @@ def _firsts(numbers: Sequence[int], classes: int) -> list[int]:
 
 
 def _pairs(names: Sequence[str], first: int) -> str:
-    return listing((f"{number} is {name}" for number, name in enumerate(names, first)), 3)
+    return join_names((f"{number} is {name}" for number, name in enumerate(names, first)), 3)

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from ....errors import RsedgeError, listing
+from ....errors import RsedgeError, join_names
 from ....progress import log
 from ...dataset import Scene, canonical, go_together
 from ...folders import is_level, listed_classes
@@ -162,7 +162,7 @@ def _not_one(table: Table, line: int, names: Sequence[str], several: int) -> Sev
     """`several` is the number of rows that have more than one class."""
     error = table.error(
         line,
-        f"the image has the classes {listing(names) or 'none'}, and this takes one for each. "
+        f"the image has the classes {join_names(names) or 'none'}, and this takes one for each. "
         "Give it one, or name the labels' column with `columns`.",
     )
     return SeveralLabelsError(error, _is_no_slip(table, several))

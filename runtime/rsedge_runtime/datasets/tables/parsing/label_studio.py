@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ....errors import RsedgeError, listing
+from ....errors import RsedgeError, join_names
 from ....progress import log
 from .. import headers
 from .cells import Cells, Row, is_object, listed_names
@@ -101,7 +101,7 @@ def one_row_an_image(
             rows.append((line, [*first[:column], cell, *first[column + 1 :]]))
         else:
             disputed.append(line)
-    where = f"{cells.unit} {listing(disputed, 5)}"
+    where = f"{cells.unit} {join_names(disputed, 5)}"
     if disputed and (rule is None or not rows):
         raise RsedgeError(
             f"{path}, {where}: the annotators disagree. Add `columns={flag}:majority` to take "
@@ -147,6 +147,6 @@ def _no_annotations(path: Path) -> RsedgeError:
 
 def _not_choices(path: Path, names: Sequence[str]) -> RsedgeError:
     return RsedgeError(
-        f"{path} is an export of Label Studio in which {listing(names)} holds regions or other "
+        f"{path} is an export of Label Studio in which {join_names(names)} holds regions or other "
         "values, and not the classes of whole images. Label the images with Choices or Taxonomy."
     )

@@ -14,18 +14,18 @@ from PIL import Image
 from ..errors import ImageError, RsedgeError
 from ..extras import load
 from .failures import lightened, reading
-from .input_checks import Doubts, Scale
+from .input_checks import InputChecks, Scale
 from .open import open_image
 from .sources import ImageSource, Stack, read_bytes
 from .transforms.rendering import Rendering
 from .transforms.resizing import resize, size_of
-from .transforms.to_input import Pixels, Shrinker, fit, least_decoded, no_data
-from .view import Cutout, Reading, View
+from .transforms.to_input import Pixels, StripResizer, fit, least_decoded, no_data
+from .view import Reading, Tile, View
 
 if TYPE_CHECKING:
     from .preprocessing import Preprocessing
 
-Input: TypeAlias = ImageSource | Stack | Cutout
+Input: TypeAlias = ImageSource | Stack | Tile
 
 WINDOW_BYTES = 8 * 2**20
 _MOST_KEPT_PIXELS = 512**2
@@ -33,7 +33,7 @@ _AS_IT_IS = Rendering()
 _SPREAD = 4  # standard deviations, for a model that doesn't record its data's range
 
 
-class Inputs:
+class Preprocessor:
     """How images reach one model: its preprocessing, and what comes before that."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Inputs:
             preprocessing,
             stack,
             bgr,
-            Doubts(),
+            InputChecks(),
         )
         self._how = reading_for(preprocessing, rendering)
         if bgr and preprocessing.bands:
@@ -104,7 +104,7 @@ class Inputs:
         with reading(source):
             cutout = self._read(source, least_decoded(first))
             pixels, later = fit(cutout, first), partial(self.prepare, cutout.jpeg or cutout)
-            is_held = cutout.jpeg or isinstance(source, (np.ndarray, Cutout))
+            is_held = cutout.jpeg or isinstance(source, (np.ndarray, Tile))
             if is_held or math.prod(size_of(cutout.values)) <= _MOST_KEPT_PIXELS:
                 return pixels, later
             return pixels, later().view
@@ -127,7 +127,7 @@ class Inputs:
         """
         if isinstance(source, np.ndarray):
             return source.copy()
-        if isinstance(source, (str, bytes, os.PathLike, Stack, Cutout)):
+        if isinstance(source, (str, bytes, os.PathLike, Stack, Tile)):
             return source
         if self.stack and isinstance(source, (list, tuple)):
             return self.grouped(source)
@@ -138,28 +138,28 @@ class Inputs:
                 if whole:
                     return source.copy()
                 cutout = self._read(source, self._least)
-                return Cutout(cutout.values.copy(), cutout.valid)
+                return Tile(cutout.values.copy(), cutout.valid)
         except ImageError as error:
             return lightened(error)
 
-    def _read(self, source: Any, least: int | None) -> Cutout:
-        if isinstance(source, Cutout):
+    def _read(self, source: Any, least: int | None) -> Tile:
+        if isinstance(source, Tile):
             return source
         if isinstance(source, np.ndarray) and source.shape[2:] in ((3,), (4,)):
             source = source[:, :, 2::-1] if self.bgr else source
             if self.is_frame(source):
-                return Cutout(np.asarray(source[:, :, :3]))
+                return Tile(np.asarray(source[:, :, :3]))
         with open_image(source, self._how, self._doubts) as view:
             if (picture := view.picture(least)) is not None:
                 is_whole = picture.size == (view.reader.width, view.reader.height)
-                return Cutout(picture, jpeg=None if is_whole else view.reader.jpeg)
+                return Tile(picture, jpeg=None if is_whole else view.reader.jpeg)
             is_small = view.reader.height * view.reader.width * view.bytes_per_pixel <= WINDOW_BYTES
             return view.whole() if is_small else self._shrunk(view)
 
-    def _shrunk(self, view: View) -> Cutout:
+    def _shrunk(self, view: View) -> Tile:
         view.survey(view.window)
         height, width = view.reader.height, view.reader.width
-        shrinker = Shrinker(self.preprocessing, height, width)
+        shrinker = StripResizer(self.preprocessing, height, width)
         for strip in view.strips(view.window, WINDOW_BYTES):
             shrinker.add(view.read(strip))
         if not shrinker.valid_pixels:
