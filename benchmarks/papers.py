@@ -25,7 +25,7 @@ from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import Data, Dataset, read_dataset, write_csv
 from rsedge_runtime.datasets.sampling import balanced_order, stratified_split
 from rsedge_runtime.device.machine import describe_machine
-from rsedge_runtime.imagery.transforms.rendering import Rendering
+from rsedge_runtime.options import ReadOptions
 from rsedge_runtime.storage import records
 
 _MOST_CALIBRATED_AND_JUDGED = 428
@@ -102,7 +102,7 @@ def scored(row: Row, data: Path, run: Path) -> tuple[Path, float]:
     unseen = {scene.path.resolve() for scene in others}
     scenes = [scene for scene in read_split(run).test if scene.path.resolve() in unseen]
     write_csv(table := run / "untuned.csv", scenes)
-    result = evaluate_checkpoint(run / CHECKPOINT, Data(table), Rendering(), None, None)
+    result = evaluate_checkpoint(run / CHECKPOINT, Data(table), ReadOptions(), None, None)
     return table, result.accuracy
 
 

@@ -21,8 +21,8 @@ from rsedge_runtime.datasets import Data, Scene, evaluation_set
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.imagery.preprocessing import Pixels, with_reading
 from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.inference.evaluation import Evaluation, score
+from rsedge_runtime.options import ReadOptions
 from rsedge_runtime.parallel import batched
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import TASKS
@@ -72,7 +72,7 @@ def _without_tf32() -> Iterator[None]:
 
 
 def evaluate_checkpoint(
-    path: Path, data: Data, rendering: Rendering, nodata: float | None, scaled: bool | None
+    path: Path, data: Data, rendering: ReadOptions, nodata: float | None, scaled: bool | None
 ) -> Evaluation:
     checkpoint = load_checkpoint(path)
     scenes = evaluation_set(TASKS[checkpoint.task].read(data, checkpoint.classes))

@@ -109,18 +109,22 @@ def _body(value: Any, signature: str | None) -> Iterator[str]:
 
 
 def _attributes(kind: type, described: dict[str, str]) -> dict[str, str]:
-    declared = {
-        ast.unparse(node.target): ast.unparse(node.annotation)
-        + (f" = {ast.unparse(node.value)}" if node.value and "Raises" in sections(kind) else "")
-        for base in (kind.__mro__[-2::-1] if dataclasses.is_dataclass(kind) else ())
-        for node in _parsed(base).body
-        if isinstance(node, ast.AnnAssign)
-    }
+    declared = {}
+    for name, node in _declared(kind).items():
+        declared[name] = ast.unparse(node.annotation)
+        if node.value and "Raises" in sections(kind):
+            declared[name] += f" = {_default(node.value)}"
     rows = {f"{k}: {declared[k]}" if k in declared else k: text for k, text in described.items()}
     for name, member in documented_members(kind):
         if isinstance(member, property):
             rows[f"{name}: {ast.unparse(_parsed(member.fget).returns)}"] = sections(member)[""]
     return rows
+
+
+def _default(value: ast.expr) -> str:
+    if isinstance(value, ast.Call) and ast.unparse(value.func) == "option":
+        value = value.args[0]
+    return ast.unparse(value)
 
 
 def _table(title: str, rows: dict[str, str]) -> str:
@@ -133,6 +137,8 @@ def _signature(function: Any, name: str) -> str:
     """With its types as the source spells them, which no Python version changes, and its values."""
     node, parts = _parsed(function), list[str]()
     written = {x.arg: x.annotation for x in ast.walk(node.args) if isinstance(x, ast.arg)}
+    for option in getattr(function, "options", ()):
+        written[option.name] = _declared(option.group)[option.name].annotation
     for each in inspect.signature(function).parameters.values():
         if each.kind is each.KEYWORD_ONLY and "*" not in parts:
             parts.append("*")
@@ -146,6 +152,16 @@ def _signature(function: Any, name: str) -> str:
     if len(line := f"{head}{', '.join(parts)}){result}") <= _WIDTH:
         return line
     return head + "".join(f"\n    {part}," for part in parts) + f"\n){result}"
+
+
+def _declared(kind: type) -> dict[str, ast.AnnAssign]:
+    """A dataclass's fields, with those that it inherits."""
+    return {
+        ast.unparse(node.target): node
+        for base in (kind.__mro__[-2::-1] if dataclasses.is_dataclass(kind) else ())
+        for node in _parsed(base).body
+        if isinstance(node, ast.AnnAssign)
+    }
 
 
 def _parsed(value: Any) -> Any:

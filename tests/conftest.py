@@ -3,6 +3,8 @@ import logging
 import os
 import shutil
 import sys
+from importlib import import_module
+from pathlib import Path
 
 import pytest
 
@@ -14,30 +16,33 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # or the workers' threads would spin fo
 
 from click.testing import CliRunner
 
-from rsedge import train
 from rsedge.cli import main
-from rsedge.datasets import synthetic
-from rsedge_export import export
 from rsedge_runtime.datasets import Dataset, read_dataset
 from tests.device import cuda, machine, tensorrt
-from tests.standins import (
-    CLASSES,
-    FRAME,
-    PREPROCESSING,
-    SMALL,
-    TinyExits,
-    small_network,
-    trained_network,
-    write_foundation,
-)
+from tests.store import Store
 
 
 @pytest.fixture(scope="session")
-def scenes(tmp_path_factory):
+def store(tmp_path_factory):
+    """RSEDGE_TEST_STORE names a folder that keeps it between runs."""
+    base = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        base = base.parent
+    folder = Path(os.environ.get("RSEDGE_TEST_STORE", base / "store")).resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    return Store(folder)
+
+
+@pytest.fixture(scope="session")
+def copy_of(store, tmp_path_factory):
+    """This worker's own, as tests build engines into a bundle."""
+    return lambda name: shutil.copytree(store[name], tmp_path_factory.mktemp(name) / name)
+
+
+@pytest.fixture(scope="session")
+def scenes(store):
     """40 synthetic scenes of each of six classes."""
-    folder = tmp_path_factory.mktemp("scenes")
-    synthetic.generate(folder, per_class=40)
-    return folder
+    return store["scenes"]
 
 
 @pytest.fixture(scope="session")
@@ -46,49 +51,9 @@ def images(scenes):
 
 
 @pytest.fixture(scope="session")
-def network(scenes):
-    return trained_network(scenes)
-
-
-@pytest.fixture(scope="session")
-def bundle(tmp_path_factory, network, scenes):
-    folder = tmp_path_factory.mktemp("bundles") / "bundle"
-    export(
-        network,
-        folder,
-        classes=CLASSES,
-        preprocessing=PREPROCESSING,
-        calibration=scenes,
-        max_drop=5,
-    )
-    return folder
-
-
-@pytest.fixture(scope="session")
-def unseen(tmp_path_factory):
+def unseen(store):
     """Two sets of 300 scenes that trained nothing."""
-    folder = tmp_path_factory.mktemp("unseen")
-    synthetic.generate(folder / "all", per_class=140)
-    for image in folder.glob("all/*/*.jpg"):
-        if (number := int(image.stem[-3:])) >= 40:
-            place = folder / ("val" if number % 2 else "test") / image.parent.name
-            place.mkdir(parents=True, exist_ok=True)
-            image.rename(place / image.name)
-    return folder
-
-
-@pytest.fixture(scope="session")
-def exit_network(scenes):
-    return trained_network(scenes, TinyExits)
-
-
-@pytest.fixture(scope="session")
-def exit_bundle(tmp_path_factory, exit_network, scenes, unseen):
-    folder = tmp_path_factory.mktemp("bundles") / "exits"
-    data = Dataset(read_dataset(scenes).scenes, read_dataset(unseen / "val").scenes)
-    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "max_drop": 5}
-    export(exit_network, folder, calibration=data, **options)
-    return folder
+    return store["unseen"]
 
 
 @pytest.fixture(scope="session")
@@ -97,29 +62,50 @@ def validated(scenes, unseen):
 
 
 @pytest.fixture(scope="session")
-def trusted(tmp_path_factory, network, validated):
+def network(store):
+    return import_module("tests.building").load_network(store)
+
+
+@pytest.fixture(scope="session")
+def exit_network(store):
+    return import_module("tests.building").load_exit_network(store)
+
+
+@pytest.fixture(scope="session")
+def bundle(copy_of):
+    return copy_of("bundle")
+
+
+@pytest.fixture(scope="session")
+def exit_bundle(copy_of):
+    return copy_of("exits")
+
+
+@pytest.fixture(scope="session")
+def trusted(copy_of):
     """A bundle with a validation set that trained nothing."""
-    folder = tmp_path_factory.mktemp("bundles") / "trusted"
-    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "max_drop": 5}
-    export(network, folder, calibration=validated, **options)
-    return folder
+    return copy_of("trusted")
 
 
 @pytest.fixture(scope="session")
-def small_bundle(tmp_path_factory, scenes):
+def small_bundle(copy_of):
     """A weak network of 12 px, with its classes in the opposite order."""
-    folder, network = tmp_path_factory.mktemp("bundles") / "small", small_network(scenes)
-    options = {"classes": CLASSES[::-1], "preprocessing": SMALL, "max_drop": 100}
-    export(network, folder, calibration=scenes, diagnose=False, **options)
-    return folder
+    return copy_of("small")
 
 
 @pytest.fixture(scope="session")
-def cascade(tmp_path_factory, network, small_bundle, validated):
-    folder = tmp_path_factory.mktemp("bundles") / "cascade"
-    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "max_drop": 5}
-    export(network, folder, calibration=validated, first=small_bundle, frame_size=FRAME, **options)
-    return folder
+def cascade(copy_of):
+    return copy_of("cascade")
+
+
+@pytest.fixture(scope="session")
+def run(copy_of):
+    return copy_of("run")
+
+
+@pytest.fixture(scope="session")
+def foundation(copy_of):
+    return copy_of("foundation")
 
 
 @pytest.fixture(autouse=True)
@@ -155,18 +141,6 @@ def device(request, monkeypatch, no_real_gpu):
 def own_bundle(bundle, tmp_path):
     """A copy that a test may damage."""
     return shutil.copytree(bundle, tmp_path / "bundle")
-
-
-@pytest.fixture(scope="session")
-def run(tmp_path_factory, scenes):
-    folder = tmp_path_factory.mktemp("runs") / "run"
-    train(scenes, folder, model="test_resnet", weights="none", epochs=12, image_size=32)
-    return folder
-
-
-@pytest.fixture(scope="session")
-def foundation(tmp_path_factory):
-    return write_foundation(tmp_path_factory.mktemp("foundation"))
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ from rsedge_runtime.datasets import Data, Dataset, files_of
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import nodata_value
 from rsedge_runtime.imagery.transforms.frames import frame_size_for
-from rsedge_runtime.imagery.transforms.rendering import Rendering
+from rsedge_runtime.options import ReadOptions
 from rsedge_runtime.progress import log
 
 
@@ -184,7 +184,7 @@ def export(
         head = arguments.optional(arguments.text, "head", head)
         if scores not in (None, *SCORES):
             raise arguments.wrong("scores", scores, f"Use {join_names(SCORES)}.")
-        rendering = Rendering.of(bands, value_range)
+        rendering = ReadOptions(bands=bands, value_range=value_range)
         arguments.optional(arguments.instance, "preprocessing", preprocessing, Preprocessing)
         arguments.optional(arguments.instance, "options", options, Mapping)
         if not (model is None or callable(model)):

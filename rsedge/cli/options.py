@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import click
 
-from rsedge_runtime import arguments
+from rsedge.cli.flags import PATH as PATH
+from rsedge.cli.flags import CommaList
 from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.bundle.manifest import PRECISIONS
 from rsedge_runtime.inference.conformal import DEFAULT_MAX_MISS
@@ -16,37 +17,7 @@ from rsedge_runtime.storage.outputs.naming import file_name
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
-class _LocalPath(click.Path):
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return arguments.path("path", value)
-
-
-# Whether a path exists is not a question of usage: the library says what is wrong with it.
-PATH = _LocalPath(readable=False)
 POSITIVE = click.IntRange(min=1)
-
-
-class CommaList(click.ParamType):  # type: ignore[type-arg]  # generic only from click 8.4
-    """`a,b,c` as a tuple of some other type."""
-
-    name = "list"
-
-    def __init__(self, item: Any) -> None:
-        self.item = item
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        parts = value.split(",") if isinstance(value, str) else value
-        return tuple(dict.fromkeys(self.item.convert(str(p).strip(), param, ctx) for p in parts))
-
-
-class Numbers(click.ParamType):  # type: ignore[type-arg]
-    name = "a,b,c"
-
-    def __init__(self, item: Any = click.FLOAT) -> None:
-        self.item = item
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return tuple(self.item.convert(part, param, ctx) for part in value.split(","))
 
 
 class _Budget(click.FloatRange):
@@ -85,7 +56,10 @@ precision = click.option(
     "--precision", type=PRECISION, help="Which graph to run.  [default: the fastest]"
 )
 precisions = click.option(
-    "--precision", "precisions", type=CommaList(PRECISION), help="[default: all in the bundle]"
+    "--precision",
+    "precisions",
+    type=CommaList(PRECISION, distinct=True),
+    help="[default: all in the bundle]",
 )
 dla_core = click.option(
     "--dla-core", type=click.IntRange(min=0), metavar="N", help="Use a Jetson's DLA, in FP16."
@@ -159,11 +133,11 @@ def keeping(command: Command) -> Command:
 def rendering(command: Command) -> Command:
     """The options that feed other imagery to a model of colour pictures."""
     bands = click.option(
-        "--bands", type=Numbers(POSITIVE), metavar="4,3,2", help="Red, green and blue, from 1."
+        "--bands", type=CommaList(POSITIVE), metavar="4,3,2", help="Red, green and blue, from 1."
     )
     ends = "The values that are black and white, for more than 8 bits."
     value_range = click.option(
-        "--range", "value_range", type=Numbers(), metavar="LOW,HIGH", help=ends
+        "--range", "value_range", type=CommaList(click.FLOAT), metavar="LOW,HIGH", help=ends
     )
     return bands(value_range(command))
 

@@ -23,7 +23,6 @@ from .errors import ImageError, RsedgeError
 from .imagery.preprocessing import Preprocessing, with_reading
 from .imagery.preprocessor import Input, Preprocessor
 from .imagery.sources import ImageSource, is_one_image, path_of
-from .imagery.transforms.rendering import Rendering
 from .inference.evaluation import Evaluation, ExitUse, score
 from .inference.postprocess import DecisionOptions, Postprocessor
 from .inference.prediction import Prediction
@@ -32,6 +31,7 @@ from .inference.streams.affinity import stays_in_this_thread
 from .inference.streams.batched import BatchedStream, Outcome
 from .inference.streams.feeds import BackgroundFeed, Feed
 from .inference.streams.live import LiveStream
+from .options import ReadOptions
 from .progress import log, track
 from .redaction import redact_path
 from .tasks import TASKS
@@ -109,7 +109,7 @@ class Classifier:
         top: int | None = None,
     ) -> None:
         options = RunOptions.of(threads, budget, deadline_ms, dla_core, cuda_graph, device)
-        opened, rendering = Bundle.open(bundle), Rendering.of(bands, value_range)
+        opened, rendering = Bundle.open(bundle), ReadOptions(bands=bands, value_range=value_range)
         self._manifest = opened.manifest
         criteria = DecisionOptions.of(opened, min_confidence, unknown_rate, keep, max_miss, top)
         self._inputs = Preprocessor(

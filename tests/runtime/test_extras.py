@@ -5,7 +5,7 @@ import pytest
 from rsedge_runtime import Preprocessing, extras
 from rsedge_runtime.extras import installed_version, load
 from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.imagery.transforms.rendering import Rendering
+from rsedge_runtime.options import ReadOptions
 
 
 @pytest.mark.parametrize("name", ["numpy", "pillow", "onnxruntime", "nvidia-ml-py"])
@@ -38,4 +38,4 @@ def test_ctrl_c_while_gdal_is_warmed_up_is_not_swallowed(monkeypatch):
 
     monkeypatch.setattr(extras, "import_module", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        Preprocessor(Preprocessing(), Rendering(bands=(4, 3, 2))).warm_up()
+        Preprocessor(Preprocessing(), ReadOptions(bands=(4, 3, 2))).warm_up()

@@ -11,7 +11,7 @@ from rsedge_runtime.datasets import Dataset, Scene
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.imagery.transforms.rendering import Rendering
+from rsedge_runtime.options import ReadOptions
 
 
 class RunSplit(Dataset):
@@ -20,20 +20,20 @@ class RunSplit(Dataset):
 
 @dataclass(frozen=True)
 class SceneReader:
-    rendering: Rendering = field(default_factory=Rendering)
+    rendering: ReadOptions = field(default_factory=ReadOptions)
     unrendered: frozenset[Path] = frozenset()
 
     @classmethod
-    def of(cls, rendering: Rendering, sets: Iterable[object]) -> "SceneReader":
+    def of(cls, rendering: ReadOptions, sets: Iterable[object]) -> "SceneReader":
         """`sets` are the arguments of `export` that name scenes."""
-        splits = [each for each in sets if isinstance(each, RunSplit) and rendering.is_given]
+        splits = [each for each in sets if isinstance(each, RunSplit) and rendering.renders]
         return cls(rendering, frozenset(scene.path for each in splits for scene in each.scenes))
 
     def read(self, scenes: Sequence[Scene], preprocessing: Preprocessing) -> Pixels:
         pixels = np.empty((len(scenes), *preprocessing.shape), preprocessing.dtype)
-        rows: dict[Rendering, list[int]] = {}
+        rows: dict[ReadOptions, list[int]] = {}
         for row, scene in enumerate(scenes):
-            rendering = Rendering() if scene.path in self.unrendered else self.rendering
+            rendering = ReadOptions() if scene.path in self.unrendered else self.rendering
             rows.setdefault(rendering, []).append(row)
         for rendering, chosen in rows.items():
             inputs = Preprocessor(preprocessing, rendering)

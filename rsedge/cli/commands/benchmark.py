@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import CommaList, TitledCommand
 from rsedge.cli.printing import benchmark_text, comparison_text
 from rsedge.cli.results import deliver
 from rsedge_runtime import RsedgeError, benchmark
@@ -19,7 +20,7 @@ from rsedge_runtime.bundle import BUNDLE, Bundle
 from rsedge_runtime.datasets import Data, files_of
 
 
-@click.command("benchmark")
+@click.command("benchmark", cls=TitledCommand)
 @click.argument("bundle", type=options.PATH)
 @click.argument("others", metavar="[BUNDLE]...", type=options.PATH, nargs=-1)
 @click.option(
@@ -34,7 +35,7 @@ from rsedge_runtime.datasets import Data, files_of
 @click.option(
     "--batch-size",
     "batch_sizes",
-    type=options.CommaList(options.POSITIVE),
+    type=CommaList(options.POSITIVE, distinct=True),
     default=",".join(map(str, DEFAULT_BATCH_SIZES)),
     show_default=True,
 )

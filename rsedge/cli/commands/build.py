@@ -6,12 +6,13 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.cli.printing import engine_table
 from rsedge_runtime import build
 from rsedge_runtime.backends.base import DEFAULT_MAX_BATCH
 
 
-@click.command("build")
+@click.command("build", cls=TitledCommand)
 @click.argument("bundle", type=options.PATH)
 @options.precisions
 @click.option(

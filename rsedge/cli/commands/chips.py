@@ -6,13 +6,14 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.cli.printing import table
 from rsedge.datasets.chipping.folders import DEFAULT_MIN_COVER, chips, reasons
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 
 
-@click.command("chips")
+@click.command("chips", cls=TitledCommand)
 @click.argument(
     "rasters", metavar="RASTER...", type=click.Path(readable=False), nargs=-1, required=True
 )

@@ -8,6 +8,7 @@ import click
 
 from rsedge.cli import options
 from rsedge.cli.commands import benchmark, export, map, predict, report, train
+from rsedge.cli.flags import TitledCommand
 from rsedge.datasets import synthetic
 from rsedge.datasets.patchwork import patchwork
 from rsedge.runs import read_split
@@ -27,7 +28,7 @@ _IMAGES_SEEN = 15_000  # about a minute of training on two cores
 _EXAMPLES = 6
 
 
-@click.command("demo")
+@click.command("demo", cls=TitledCommand)
 @click.option(
     "-o", "--output", type=options.PATH, default="rsedge-demo", show_default=True, metavar="DIR"
 )

@@ -8,6 +8,7 @@ from typing import TypeVar
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.cli.messages import in_flags
 from rsedge.cli.results import as_document
 from rsedge_runtime import RsedgeError
@@ -19,7 +20,7 @@ Row = TypeVar("Row", Finding, Trial)
 _COLOURS = {"ok": "green", "absent": "yellow", "broken": "red"}
 
 
-@click.command("doctor")
+@click.command("doctor", cls=TitledCommand)
 @click.argument("bundle", type=options.PATH, required=False)
 @options.device
 @options.as_json

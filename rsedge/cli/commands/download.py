@@ -5,9 +5,10 @@ from pathlib import Path
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 
 
-@click.command("download")
+@click.command("download", cls=TitledCommand)
 @click.argument("name", type=click.Choice(["ucmerced", "resisc45", "eurosat"]))
 @click.option("-o", "--output", type=options.PATH, default=".", show_default=True, metavar="DIR")
 @click.option("--mirror", metavar="URL", help="A folder on another server that has the same zip.")

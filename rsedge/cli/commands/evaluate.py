@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.cli.printing import exit_use, table
 from rsedge.cli.results import deliver
 from rsedge.report.tables import SUBSET_ACCURACY, class_rows, percent, trust_notes
@@ -16,11 +17,11 @@ from rsedge_runtime import Classifier
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.datasets import Data, files_of
 from rsedge_runtime.extras import require
-from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.inference.evaluation import Evaluation
+from rsedge_runtime.options import ReadOptions
 
 
-@click.command("evaluate")
+@click.command("evaluate", cls=TitledCommand)
 @click.argument("model", metavar="MODEL_OR_BUNDLE", type=options.PATH)
 @click.argument("data", type=options.PATH)
 @options.data
@@ -55,7 +56,7 @@ def _bundle(path: Path, data: Data, **runtime: Any) -> Evaluation:
 def _checkpoint(
     path: Path, data: Data, backend: str, precision: str | None, cuda_graph: bool, **others: Any
 ) -> Evaluation:
-    rendering = Rendering.of(others.pop("bands"), others.pop("value_range"))
+    rendering = ReadOptions(bands=others.pop("bands"), value_range=others.pop("value_range"))
     reading = others.pop("nodata"), others.pop("scaled")
     if backend != "auto" or precision not in (None, "fp32") or set(others.values()) != {None}:
         raise click.UsageError(

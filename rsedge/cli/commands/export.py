@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import CommaList, TitledCommand
 from rsedge.cli.printing import engine_table, graph_table
 from rsedge.runs import CHECKPOINT, RUN, checkpoint_path, model_labelled, read_split
 from rsedge_runtime import BackendError, RsedgeError, build
@@ -48,7 +49,7 @@ class _Size(click.IntRange):
         return tuple(map(side, value.split(",")))
 
 
-@click.command("export")
+@click.command("export", cls=TitledCommand)
 @click.argument("path", metavar="MODEL", type=options.PATH)
 @click.option(
     "-o", "--output", type=options.PATH, required=True, metavar="BUNDLE", help="New folder."
@@ -56,7 +57,7 @@ class _Size(click.IntRange):
 @click.option(
     "--precision",
     "precisions",
-    type=options.CommaList(options.PRECISION),
+    type=CommaList(options.PRECISION, distinct=True),
     default=",".join(PRECISIONS),
     show_default=True,
     help="The graphs to write.",
@@ -142,8 +143,8 @@ class _Size(click.IntRange):
 @click.option("--crop-mode", type=click.Choice(MODES), help="What is resized before the crop.")
 @click.option("--interpolation", type=click.Choice(FILTERS), help="Its resize filter.")
 @click.option("--bgr/--rgb", default=None, help="Its channel order.")
-@click.option("--mean", type=options.Numbers(), help="Its mean per band, in its own order.")
-@click.option("--std", type=options.Numbers(), help="Its standard deviation per band.")
+@click.option("--mean", type=CommaList(click.FLOAT), help="Its mean per band, in its own order.")
+@click.option("--std", type=CommaList(click.FLOAT), help="Its standard deviation per band.")
 @click.option(
     "--scale",
     type=click.FloatRange(0, min_open=True),

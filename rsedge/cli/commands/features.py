@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.runs import checkpoint_path
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, evaluation_set, files_of, read_dataset
@@ -15,13 +16,13 @@ from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.extras import require
 from rsedge_runtime.imagery.preprocessing import with_reading
 from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.imagery.transforms.rendering import Rendering
+from rsedge_runtime.options import ReadOptions
 from rsedge_runtime.storage.outputs.files import new_file
 
 _LEAST_IMAGES, _MOST_IMAGES = 5, 1500
 
 
-@click.command("features")
+@click.command("features", cls=TitledCommand)
 @click.argument("model", type=options.PATH)
 @click.argument("data", type=options.PATH)
 @click.option("-o", "--output", type=options.FILE, required=True, metavar="PICTURE")
@@ -66,7 +67,8 @@ def command(
 
     form, checkpoint = picture_format(output), load_checkpoint(checkpoint_path(model))
     inputs = Preprocessor(
-        with_reading(checkpoint.preprocessing, **reading), Rendering.of(bands, value_range)
+        with_reading(checkpoint.preprocessing, **reading),
+        ReadOptions(bands=bands, value_range=value_range),
     )
     source = Data.of(data, images, columns, stack)
     listed = read_dataset(source, classes=checkpoint.classes)

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.cli.printing import graph_table
 from rsedge.runs import checkpoint_path, is_checkpoint
 from rsedge_runtime import Preprocessing
@@ -16,7 +17,7 @@ from rsedge_runtime.imagery.fonts import one_line
 from rsedge_runtime.storage import records
 
 
-@click.command("inspect")
+@click.command("inspect", cls=TitledCommand)
 @click.argument("model", metavar="MODEL_OR_BUNDLE", type=options.PATH)
 @options.as_json
 def command(model: Path, as_json: bool) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.cli.messages import complain, in_flags
 from rsedge.cli.printing import table
 from rsedge.cli.results import as_document
@@ -42,7 +43,7 @@ class _Maps:
     maps: tuple[dict[str, object], ...]
 
 
-@click.command("map")
+@click.command("map", cls=TitledCommand)
 @click.argument("bundle", type=options.PATH)
 @click.argument(
     "rasters", metavar="RASTER...", type=click.Path(readable=False), nargs=-1, required=True

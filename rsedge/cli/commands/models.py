@@ -5,11 +5,12 @@ import json
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.cli.printing import table
 from rsedge_runtime.extras import require
 
 
-@click.command("models")
+@click.command("models", cls=TitledCommand)
 @click.option(
     "--classes",
     type=click.IntRange(2, 100_000),

@@ -6,10 +6,11 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge_runtime.extras import require
 
 
-@click.command("package")
+@click.command("package", cls=TitledCommand)
 @click.argument("bundle", type=options.PATH)
 @click.option(
     "--for", "for_", type=click.Choice(["triton", "deepstream"]), required=True, help="The host."

@@ -12,6 +12,7 @@ from rsedge.cli import options
 from rsedge.cli.commands.predict_formats import FORMATS, Record, choose_format, with_position
 from rsedge.cli.commands.predict_rows import Rows
 from rsedge.cli.commands.predict_sources import Input, find_sources
+from rsedge.cli.flags import TitledCommand
 from rsedge_runtime import Classifier, RsedgeError, __version__
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.extras import require
@@ -24,7 +25,7 @@ from rsedge_runtime.tasks import TASKS
 _SOURCE = click.Path(path_type=Path, readable=False)
 
 
-@click.command("predict")
+@click.command("predict", cls=TitledCommand)
 @click.argument("bundle", type=options.PATH)
 @click.argument("paths", metavar="PATH...", type=_SOURCE, nargs=-1, required=True)
 @click.option(

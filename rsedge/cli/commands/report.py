@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.runs import RUN
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.extras import require
@@ -12,7 +13,7 @@ from rsedge_runtime.storage.outputs.files import is_stream, new_file
 from rsedge_runtime.storage.outputs.naming import require_format
 
 
-@click.command("report")
+@click.command("report", cls=TitledCommand)
 @click.argument("results", metavar="RESULT...", type=options.PATH, nargs=-1, required=True)
 @click.option(
     "-o", "--output", type=options.FILE, default="report.html", show_default=True, metavar="FILE"

@@ -7,13 +7,14 @@ from typing import Any
 import click
 
 from rsedge.cli import options
+from rsedge.cli.flags import TitledCommand
 from rsedge.report.tables import percent
 from rsedge.runs import CHECKPOINT, MODEL_LABELLED
 from rsedge.training.config import DEFAULT_MODEL, DEFAULT_TRAIN_RATIO, RECIPES, TRAINED_TASKS
 from rsedge_runtime.extras import require
 
 
-@click.command("train")
+@click.command("train", cls=TitledCommand)
 @click.argument("data", type=options.PATH)
 @click.option("-o", "--output", type=options.PATH, required=True, metavar="RUN", help="New folder.")
 @click.option("--model", metavar="NAME", help=f"Built in or from timm.  [default: {DEFAULT_MODEL}]")

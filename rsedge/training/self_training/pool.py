@@ -18,9 +18,9 @@ from rsedge_runtime.imagery.input_checks import InputChecks
 from rsedge_runtime.imagery.open import open_raster
 from rsedge_runtime.imagery.preprocessor import reading_for
 from rsedge_runtime.imagery.readers.base import Window
-from rsedge_runtime.imagery.transforms.rendering import Rendering
 from rsedge_runtime.imagery.transforms.to_input import Pixels, fit
 from rsedge_runtime.imagery.view import View
+from rsedge_runtime.options import ReadOptions
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.storage.files import is_container, is_file
 
@@ -87,7 +87,7 @@ def read_samples(
     """As `choose_samples` orders them. A tile that is mostly without data gives None."""
     whole = [Scene(sample.path, None) for sample in samples if sample.window is None]
     yield from prepare_scenes(whole, model)
-    how, doubts = reading_for(model, Rendering()), InputChecks()
+    how, doubts = reading_for(model, ReadOptions()), InputChecks()
     tiles = track(samples[len(whole) :], "Cutting", len(samples) - len(whole), "tile")
     for path, own in groupby(tiles, lambda sample: sample.path):
         with open_raster(path) as reader:

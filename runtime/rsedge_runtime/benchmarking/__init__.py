@@ -17,7 +17,7 @@ from ..datasets.sampling import balanced_order
 from ..errors import BackendError, RsedgeError
 from ..imagery.preprocessing import with_reading
 from ..imagery.transforms.frames import frame_size_for
-from ..imagery.transforms.rendering import Rendering
+from ..options import ReadOptions
 from ..progress import track
 from .budgets import measure_budgets
 from .isolation import in_fresh_process
@@ -107,8 +107,8 @@ def benchmark(
     source = None if data is None else Data.of(data, images, columns, stack)
     scenes = () if source is None else balanced_order(evaluation_set(task.read(source, classes)))
     model = with_reading(manifest.preprocessing, nodata, scaled)
-    rendering = Rendering.of(bands, value_range)
-    if rendering.is_given and data is None:
+    rendering = ReadOptions(bands=bands, value_range=value_range)
+    if rendering.renders and data is None:
         raise RsedgeError("`bands` and `value_range` say how to read the scenes. Add `data=DATA`.")
     frame = frame_size_for(model, manifest.frame_size if frame_size is None else frame_size)
     task.truth(scenes, classes)  # an unknown class is refused before any timing

@@ -21,10 +21,10 @@ from ..device.machine import peak_memory_mb
 from ..device.sensors import open_sensor
 from ..imagery.preprocessing import Preprocessing
 from ..imagery.preprocessor import Preprocessor
-from ..imagery.transforms.rendering import Rendering
 from ..imagery.transforms.resizing import resize
 from ..inference.evaluation import ExitUse
 from ..inference.postprocess import calibrated
+from ..options import ReadOptions
 from ..parallel import batched
 from .conditions import summarise, timeline, watching
 from .results import BenchmarkResult, GpuTime, Latency
@@ -47,7 +47,7 @@ class Case:
     duration: float
     scenes: Scenes
     preprocessing: Preprocessing  # the bundle's, with any `nodata` and `scaled` that were given
-    rendering: Rendering  # of the scenes' files
+    rendering: ReadOptions  # of the scenes' files
     from_files: bool = False
     batch_size: int = 1
     frame_size: tuple[int, ...] | None = None
@@ -63,7 +63,7 @@ def measure(case: Case) -> BenchmarkResult:
     choices = {"backend": case.backend, "precision": case.precision, **asdict(case.options)}
     choices |= {"nodata": case.preprocessing.nodata, "scaled": case.preprocessing.scaled}
     if not case.frame_size:  # a camera's frames are colour pictures already
-        choices |= asdict(case.rendering)
+        choices |= {"bands": case.rendering.bands, "value_range": case.rendering.value_range}
     with Classifier(case.bundle, **choices) as classifier:
         load_ms = 1000 * (time.perf_counter() - start)
         backend, aside = classifier._backend, min(case.duration, _LONGEST_ASIDE)

@@ -11,11 +11,11 @@ from ..datasets import Scene
 from ..datasets.loading import prepare_scenes
 from ..imagery.preprocessing import Preprocessing, with_reading
 from ..imagery.preprocessor import Preprocessor
-from ..imagery.transforms.rendering import Rendering
+from ..options import ReadOptions
 
 
 def prepared(
-    scenes: Sequence[Scene], manifest: Manifest, reading: Preprocessing, rendering: Rendering
+    scenes: Sequence[Scene], manifest: Manifest, reading: Preprocessing, rendering: ReadOptions
 ) -> Batch:
     """With the `nodata` and `scaled` of `reading`."""
     models = (with_reading(each, reading.nodata, reading.scaled) for each in manifest.inputs)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .. import arguments
 from ..errors import RsedgeError
+from ..options import DataOptions
 from ..storage.files import is_file
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".lst", ".jsonl", ".ndjson", ".json")
@@ -30,10 +31,20 @@ class Data(os.PathLike[str]):
     def of(
         cls, data: object, images: object = None, columns: object = None, stack: bool = False
     ) -> "Data":
-        if isinstance(data, Data) and images is None and columns is None and not stack:
+        return cls.at(
+            data, DataOptions.among({"images": images, "columns": columns, "stack": stack})
+        )
+
+    @classmethod
+    def at(cls, data: object, options: DataOptions) -> "Data":
+        if isinstance(data, Data) and options == DataOptions():
             return data
-        folder = arguments.optional(arguments.path, "images", images)
-        found = cls(arguments.path("data", data), folder, _column_names(columns), bool(stack))
+        found = cls(
+            path=arguments.path("data", data),
+            images=None if options.images is None else Path(options.images),
+            columns=None if options.columns is None else tuple(options.columns),
+            stack=options.stack,
+        )
         if found.images and found.path.exists() and not found.is_table:
             raise RsedgeError(f"{found} is no table. Leave out `images`.")
         return found
@@ -41,15 +52,3 @@ class Data(os.PathLike[str]):
     @property
     def is_table(self) -> bool:
         return self.path.suffix.lower() in _TABLE_SUFFIXES and is_file(self.path)
-
-
-def _column_names(columns: object) -> tuple[str, ...] | None:
-    if columns is None:
-        return None
-    items = columns.split(",") if isinstance(columns, str) else columns
-    names = arguments.several("columns", items, lambda _, item: str(item).strip())
-    if not 1 <= len(set(names)) == len(names) <= 3 or not all(names):
-        raise arguments.wrong(
-            "columns", columns, "Name the column of the paths, then the labels', then any split's."
-        )
-    return names

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .. import arguments
 from ..errors import ImageError, join_names
+from ..options import ValueOptions
 from .bands import Bands
 from .preprocessor import Preprocessor
 from .sources import ImageSource
@@ -157,6 +158,9 @@ class Preprocessing:
         if isinstance(result, ImageError):
             raise result
         return result
+
+    def with_values(self, options: ValueOptions) -> "Preprocessing":
+        return with_reading(self, options.nodata, options.scaled)
 
     def describe(self) -> str:
         kind = self.bands or ("grey" if self.grey else "BGR" if self.bgr else "RGB")

@@ -13,6 +13,7 @@ from PIL import Image
 
 from ..errors import ImageError, RsedgeError
 from ..extras import load
+from ..options import ReadOptions
 from .failures import lightened, reading
 from .input_checks import InputChecks, Scale
 from .open import open_image
@@ -29,7 +30,7 @@ Input: TypeAlias = ImageSource | Stack | Tile
 
 WINDOW_BYTES = 8 * 2**20
 _MOST_KEPT_PIXELS = 512**2
-_AS_IT_IS = Rendering()
+_AS_IT_IS = ReadOptions()
 _SPREAD = 4  # standard deviations, for a model that doesn't record its data's range
 
 
@@ -39,20 +40,21 @@ class Preprocessor:
     def __init__(
         self,
         preprocessing: "Preprocessing",
-        rendering: Rendering = _AS_IT_IS,
+        options: ReadOptions = _AS_IT_IS,
         bgr: bool = False,
         stack: bool = False,
     ) -> None:
+        preprocessing = preprocessing.with_values(options)
         self.preprocessing, self.stack, self.bgr, self._doubts = (
             preprocessing,
             stack,
             bgr,
             InputChecks(),
         )
-        self._how = reading_for(preprocessing, rendering)
+        self._how = reading_for(preprocessing, options)
         if bgr and preprocessing.bands:
             raise RsedgeError(f"This model takes {preprocessing.bands} as it is. Leave out `bgr`.")
-        if bgr and rendering.bands:
+        if bgr and options.bands:
             raise RsedgeError("`bgr` and `bands` both order the bands. Give one.")
         self._least = least_decoded(preprocessing)
         self._takes_frames = self._how.takes_colours and preprocessing.nodata is None
@@ -167,7 +169,8 @@ class Preprocessor:
         return shrinker.result()
 
 
-def reading_for(model: "Preprocessing", rendering: Rendering) -> Reading:
+def reading_for(model: "Preprocessing", options: ReadOptions) -> Reading:
+    model, rendering = model.with_values(options), Rendering(options.bands, options.value_range)
     return Reading(model.bands, rendering, model.nodata, model.scaled, _scale(model))
 
 

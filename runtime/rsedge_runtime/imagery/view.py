@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ..errors import ImageError, RsedgeError
+from ..options import comma_separated
 from . import input_checks
 from .failures import reading
 from .input_checks import PATCHES, InputChecks, Scale
 from .readers import open_reader
 from .readers.base import Block, Mask, Need, OpenRequest, Reader, Window, shape_of
 from .sources import path_of
-from .transforms.rendering import Rendering, for_display, typed
+from .transforms.rendering import Rendering, for_display
 
 if TYPE_CHECKING:
     from .bands import Bands
@@ -247,7 +248,7 @@ class View:
         if self._how.bands is None and not self._has_palette:
             levels = rendering.scale(known.reshape(-1, 1, 1))  # or an error, with a range to try
             if rendering.value_range and known.any() and input_checks.is_out_of_range(levels):
-                return f"`value_range=({typed(rendering.value_range)})`"
+                return f"`value_range=({comma_separated(rendering.value_range)})`"
         if scale and known.any() and scale.excludes(known):
             return f"the training data's {scale.low:.5g} to {scale.high:.5g}"
         return None

@@ -12,7 +12,7 @@ from ..classifier import Classifier
 from ..errors import RsedgeError
 from ..extras import require
 from ..imagery.sources import Location, location, stacked
-from ..imagery.transforms.rendering import Rendering
+from ..options import ReadOptions
 from ..storage.files import is_container
 from ..storage.outputs.naming import file_name, require_folder_name
 from .options import MapOptions
@@ -211,7 +211,7 @@ def map_options(
         tile=tile,
         tile_meters=tile_meters,
         stride=stride,
-        rendering=Rendering.of(bands, value_range),
+        rendering=ReadOptions(bands=bands, value_range=value_range),
         min_valid=min_valid,
         nodata=nodata,
         scaled=scaled,

@@ -7,8 +7,8 @@ from .. import arguments
 from ..bundle.manifest import Manifest
 from ..errors import RsedgeError
 from ..imagery.preprocessing import nodata_value
-from ..imagery.transforms.rendering import Rendering
 from ..inference.postprocess import require_unknown
+from ..options import ReadOptions
 
 if TYPE_CHECKING:  # which needs the geo extra
     from .tiles.area import Area
@@ -19,7 +19,7 @@ class MapOptions:
     tile: int | None = None
     tile_meters: float | None = None
     stride: int | None = None
-    rendering: Rendering = field(default_factory=Rendering)
+    rendering: ReadOptions = field(default_factory=ReadOptions)
     min_valid: float = 0.0
     nodata: float | None = None
     scaled: bool | None = None

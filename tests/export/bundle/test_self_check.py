@@ -11,7 +11,8 @@ from rsedge_runtime import BackendError, Bands, Classifier, Preprocessing
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import Dataset, read_dataset
 from tests.device.miscomputing import OF_ONE_TENSOR
-from tests.standins import PREPROCESSING, ROOT, TinyNet, load
+from tests.networks import TinyNet
+from tests.standins import PREPROCESSING, ROOT, load
 
 OLDER = ROOT / "tests/stored/0aa6107"
 

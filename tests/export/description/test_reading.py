@@ -8,7 +8,7 @@ from rsedge_export.description.reading import RunSplit, SceneReader
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import Scene
-from rsedge_runtime.imagery.transforms.rendering import Rendering
+from rsedge_runtime.options import ReadOptions
 from tests.export.imported import COLOURS, NAMES, PLAIN, brightest, write_onnx
 from tests.standins import write_raster
 
@@ -34,7 +34,9 @@ def test_scenes_are_read_with_the_bands_and_the_range(exporting, deep):
 def test_a_runs_own_pictures_are_read_as_they_are(deep, tmp_path):
     Image.new("RGB", (8, 8), (10, 20, 30)).save(tmp_path / "own.png")
     own, other = Scene(tmp_path / "own.png", None), Scene(deep / "red/1.tif", None)
-    reader = SceneReader.of(Rendering((3, 2, 1), (0, 3000)), [RunSplit((own,)), deep])
+    reader = SceneReader.of(
+        ReadOptions(bands=(3, 2, 1), value_range=(0, 3000)), [RunSplit((own,)), deep]
+    )
     pixels = reader.read([other, own], Preprocessing(8, 8))
     assert pixels[:, 0, 0].tolist() == [[204, 51, 51], [10, 20, 30]]
 

@@ -10,7 +10,8 @@ from rsedge_export.graph.running import run
 from rsedge_export.precisions.int8 import cpu
 from rsedge_export.sources.pytorch.module import PixelNetwork
 from tests.export.precisions.int8.test_layouts import operators_that_run, quantised
-from tests.standins import PREPROCESSING, block, graph_of, load
+from tests.networks import block, graph_of
+from tests.standins import PREPROCESSING, load
 
 
 @pytest.fixture(scope="module")

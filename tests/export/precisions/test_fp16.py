@@ -9,7 +9,7 @@ from rsedge_export import ExportError
 from rsedge_export.checks.verification import check_fp16
 from rsedge_export.graph.running import observe, run
 from rsedge_export.precisions.fp16 import fp32_nodes, to_fp16
-from tests.standins import graph_of
+from tests.networks import graph_of
 
 WHITE_AND_BLACK = np.stack([np.full((32, 32, 3), value, np.uint8) for value in (255, 0)])
 

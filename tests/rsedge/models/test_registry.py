@@ -8,8 +8,9 @@ from rsedge.models.bimobilenet import BilinearPooling
 from rsedge.models.cost import count_macs, count_parameters
 from rsedge_export import export
 from rsedge_runtime import Classifier, Preprocessing, RsedgeError
+from tests.networks import trained_network
 from tests.rtx import build_with_rtx
-from tests.standins import CLASSES, PREPROCESSING, trained_network
+from tests.standins import CLASSES, PREPROCESSING
 
 
 def assert_trains(network, images):

@@ -11,7 +11,7 @@ from rsedge_runtime import Bands, Classifier, ImageError, Preprocessing, RsedgeE
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.imagery.open import is_picture, open_whole
 from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.imagery.transforms.rendering import Rendering
+from rsedge_runtime.options import ReadOptions
 from tests.rtx import build_with_rtx
 from tests.standins import write_raster
 
@@ -249,5 +249,5 @@ def test_scenes_with_a_file_for_each_band_go_from_training_to_labels(rsedge, tmp
 
 def test_a_tiff_of_many_bands_is_read_without_a_word_from_pillow(tmp_path, caplog):
     path = write_raster(tmp_path / "a.tif", np.full((8, 8, 13), 9, np.uint8))
-    assert Preprocessor(Preprocessing(8, 8), Rendering.of((4, 3, 2), None)).prepare(path).max() == 9
+    assert Preprocessor(Preprocessing(8, 8), ReadOptions(bands=(4, 3, 2))).prepare(path).max() == 9
     assert not caplog.records

@@ -27,7 +27,7 @@ class Georeference:
     """An affine transform or control points. With neither, coordinates are pixels."""
 
     crs: Any = None
-    transform: Any = rasterio.Affine.identity()  # noqa: RUF009  # which is immutable
+    transform: Any = rasterio.Affine.identity()  # which is immutable
     control_points: tuple[Any, ...] = ()
     has_rpcs: bool = False
 

@@ -7,36 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import arguments
-from ...errors import ImageError, RsedgeError
+from ...errors import ImageError
+from ...options import comma_separated
 
 
 @dataclass(frozen=True)
 class Rendering:
     """`bands` are red, green and blue, counted from 1. `value_range` becomes 0 to 255."""
 
-    bands: tuple[int, ...] | None = None
-    value_range: tuple[float, ...] | None = None
-
-    def __post_init__(self) -> None:
-        if self.bands is not None and len(self.bands) not in (1, 3):
-            raise RsedgeError(
-                f"`bands` is {typed(self.bands)}. Give the numbers of red, green and blue, "
-                "counted from 1, or of one grey band."
-            )
-        ends = self.value_range
-        if ends is not None and not (len(ends) == 2 and ends[0] < ends[1]):
-            raise RsedgeError(
-                f"`value_range` is {typed(ends)}. Give the low and the high end, "
-                "as in `value_range=(0, 3000)`."
-            )
-
-    @classmethod
-    def of(cls, bands: Sequence[int] | None, value_range: Sequence[float] | None) -> "Rendering":
-        return cls(
-            arguments.optional(arguments.several, "bands", bands, arguments.integer),
-            arguments.optional(arguments.several, "value_range", value_range, arguments.number),
-        )
+    bands: Sequence[int] | None = None
+    value_range: Sequence[float] | None = None
 
     @property
     def is_given(self) -> bool:
@@ -44,9 +24,13 @@ class Rendering:
 
     def describe(self, found: Sequence[int] = (), why: str = "") -> str:
         """For the log. `found` are the bands that one file gave, and `why`."""
-        own = f"bands {typed(found)}, {why}" if found else "each image's own colour bands"
-        bands = f"bands {typed(self.bands)}, as asked" if self.bands else own
-        ends = f"{typed(self.value_range)}, as asked" if self.value_range else "0,255, as 8-bit"
+        own = f"bands {comma_separated(found)}, {why}" if found else "each image's own colour bands"
+        bands = f"bands {comma_separated(self.bands)}, as asked" if self.bands else own
+        ends = (
+            f"{comma_separated(self.value_range)}, as asked"
+            if self.value_range
+            else "0,255, as 8-bit"
+        )
         return f"{bands}; range {ends}"
 
     def choose(self, total: int, colours: tuple[int, ...] | None = None) -> tuple[int, ...]:
@@ -61,7 +45,7 @@ class Rendering:
             raise ImageError(
                 f"it has {total} bands, so there is no band {max(chosen)}. Check `bands`."
             )
-        return chosen
+        return tuple(chosen)
 
     def scale(self, values: NDArray[Any]) -> NDArray[np.uint8]:
         """Height x width x the chosen bands, to RGB. NaN comes out black."""
@@ -96,8 +80,4 @@ def _usual_range(values: NDArray[Any]) -> tuple[float, float] | None:
 
 def _suggestion(values: NDArray[Any]) -> str:
     ends = _usual_range(values)
-    return f"; most of this one lies in `value_range=({typed(ends)})`" if ends else ""
-
-
-def typed(numbers: Sequence[float]) -> str:
-    return ",".join(f"{number:.5g}" for number in numbers)
+    return f"; most of this one lies in `value_range=({comma_separated(ends)})`" if ends else ""

@@ -19,7 +19,8 @@ from rsedge_export.precisions.int8.ranges import calibrate
 from rsedge_export.precisions.int8.search import quantise
 from rsedge_export.precisions.int8.stem import fold_normalisation
 from rsedge_export.precisions.int8.subpixel import split_transposed
-from tests.standins import graph_of, load
+from tests.networks import graph_of
+from tests.standins import load
 
 
 @pytest.fixture(scope="module")

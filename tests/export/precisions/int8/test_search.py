@@ -9,7 +9,8 @@ from rsedge_export.checks.samples import Sample
 from rsedge_export.graph.running import observe, run
 from rsedge_export.precisions.int8.search import _changed, _Validator, quantise
 from rsedge_runtime.tasks import SINGLE_LABEL
-from tests.standins import graph_of, load
+from tests.networks import graph_of
+from tests.standins import load
 
 
 def fragile(network, *pairs):

@@ -6,7 +6,8 @@ from rsedge_export.checks.samples import Sample
 from rsedge_export.graph.running import observe, run
 from rsedge_export.precisions.int8 import search
 from tests.export.imported import Function
-from tests.standins import graph_of, load
+from tests.networks import graph_of
+from tests.standins import load
 
 
 def test_a_transformers_outliers_survive_int8(scenes, quick_tracing, monkeypatch):

@@ -12,7 +12,7 @@ from rsedge.training.distillation.foundation import Foundation
 from rsedge.training.distillation.naming import stored_name
 from rsedge.training.loop.trainer import Trainer
 from rsedge_runtime import Preprocessing, RsedgeError
-from tests.standins import write_foundation
+from tests.networks import write_foundation
 
 QUICK = {"model": "test_resnet", "weights": "none", "epochs": 2, "image_size": 32}
 
