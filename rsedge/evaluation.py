@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from rsedge.openmp import short_spins
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Data, Scene, evaluation_set
 from rsedge_runtime.datasets.loading import prepare_scenes
-from rsedge_runtime.imagery.preprocessing import Pixels, with_reading
+from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.inference.evaluation import Evaluation, score
 from rsedge_runtime.options import ReadOptions
@@ -71,12 +72,12 @@ def _without_tf32() -> Iterator[None]:
             each.fp32_precision = value
 
 
-def evaluate_checkpoint(
-    path: Path, data: Data, rendering: ReadOptions, nodata: float | None, scaled: bool | None
-) -> Evaluation:
+def evaluate_checkpoint(path: Path, data: Data, reading: ReadOptions, *old: Any) -> Evaluation:
+    if old:
+        reading = replace(reading, nodata=old[0], scaled=old[1])
     checkpoint = load_checkpoint(path)
     scenes = evaluation_set(TASKS[checkpoint.task].read(data, checkpoint.classes))
-    inputs = Preprocessor(with_reading(checkpoint.preprocessing, nodata, scaled), rendering)
+    inputs = Preprocessor(checkpoint.preprocessing, reading)
     log.debug("Backend: PyTorch on %s. Precision: fp32, as for every checkpoint.", best_device())
     log.debug("Input: %s.", inputs)
     pixels = prepare_scenes(scenes, inputs, "Evaluating")

@@ -20,6 +20,7 @@ from rsedge.training.data.sampler import Examples
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.hardware import detect_hardware
 from rsedge.training.loop.trainer import Trainer
+from rsedge.training.losses import LOSSES
 from rsedge.training.metrics import Metrics
 from rsedge.training.planning import TrainingPlan, with_unlabelled
 from rsedge.training.recipes.base import Recipe
@@ -89,7 +90,7 @@ class Experiment:
     def _trainer(self, kept_features: Path) -> Trainer:
         plan, teaching, material = self._plan, self._teaching, self._material
         task, scenes = TASKS[self._description.task], self._dataset.train
-        targets = task.targets(task.truth(scenes, self._description.classes))
+        targets = LOSSES[task.name].targets(task.truth(scenes, self._description.classes))
         pixels = [*material.train, *material.unlabelled]
         examples = Examples(pixels, targets, plan.imbalance.epoch(scenes))
         course = teaching.course(self._network, examples, plan)

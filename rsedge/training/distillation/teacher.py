@@ -13,9 +13,6 @@ from rsedge.models.spec import ModelSpec
 from rsedge.runs import RUN, checkpoint_path
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import join_names
-from rsedge_runtime.tasks import SINGLE_LABEL, Task
-
-_TEMPERATURE = 2.0
 
 
 class Teacher:
@@ -65,9 +62,3 @@ class Teacher:
             x = functional.interpolate(x, size, mode="bilinear", antialias=self._zoom < 1)
         logits: Tensor = self.checkpoint.network(x)
         return logits[:, self.classes].float()
-
-
-def distillation_loss(student: Tensor, teacher: Tensor, task: Task = SINGLE_LABEL) -> Tensor:
-    """Hinton et al., 2015."""
-    loss: Tensor = task.distillation(functional, student / _TEMPERATURE, teacher / _TEMPERATURE)
-    return _TEMPERATURE**2 * loss

@@ -18,13 +18,14 @@ from rsedge.evaluation import classifier_inputs, normalise
 from rsedge.models.spec import ModelSpec
 from rsedge.training.data.sampler import Augmented, Sampler
 from rsedge.training.distillation.features import FeatureDistillation
-from rsedge.training.distillation.teacher import Teacher, distillation_loss
+from rsedge.training.distillation.teacher import Teacher
 from rsedge.training.loop.deep_supervision import AuxiliaryClassifiers
 from rsedge.training.loop.depthwise import fast_depthwise
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.forecast import Forecast
 from rsedge.training.loop.freezing import frozen
 from rsedge.training.loop.hardware import Hardware
+from rsedge.training.losses import LOSSES
 from rsedge.training.metrics import Epoch
 from rsedge.training.planning import TrainingPlan
 from rsedge_runtime import RsedgeError
@@ -78,6 +79,7 @@ class Trainer:
         self.task, self.course, recipe = TASKS[plan.description.task], course, plan.recipe
         self.network = network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.recipe, self.hardware, self.group, self.teacher = recipe, hardware, group, teacher
+        self.loss = LOSSES[plan.description.task]
         if teacher is not None:
             teacher.to(hardware.device)
         self._frozen = [network.get_submodule(x).requires_grad_(False) for x in recipe.frozen]
@@ -230,18 +232,18 @@ class Trainer:
         torch.autograd.backward(self.scaler.scale(loss))
         self.scaler.step(self.optimizer)
         self.scaler.update()
-        return torch.stack((loss.detach(), self.task.hits(exits[-1], targets).float().mean()))
+        return torch.stack((loss.detach(), self.loss.hits(exits[-1], targets).float().mean()))
 
     def _input(self, images: Tensor) -> Tensor:
         return normalise(self.recipe.for_network(images), self.recipe.preprocessing)
 
     def _loss(self, logits: Tensor, targets: Tensor, teacher_logits: Tensor | None) -> Tensor:
         smoothing = self.recipe.label_smoothing
-        loss: Tensor = self.task.loss(nn.functional, logits, targets, smoothing)
+        loss = self.loss.against_labels(logits, targets, smoothing)
         if teacher_logits is None:
             return loss
         share = self.recipe.teacher_share
-        return (1 - share) * loss + share * distillation_loss(logits, teacher_logits, self.task)
+        return (1 - share) * loss + share * self.loss.against_teacher(logits, teacher_logits)
 
     def _refresh_batch_norm(self, seed: int) -> None:
         """Measure the statistics on what inference sees: whole images, the final weights, FP32."""

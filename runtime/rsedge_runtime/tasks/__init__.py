@@ -5,7 +5,9 @@ from .binary import Binary
 from .multi_label import MultiLabel
 from .single_label import SingleLabel
 
-SINGLE_LABEL, BINARY, MULTI_LABEL = SingleLabel(), Binary(), MultiLabel()
+SINGLE_LABEL = SingleLabel()
+BINARY = Binary()
+MULTI_LABEL = MultiLabel()
 TASKS: dict[str, Task] = {task.name: task for task in (SINGLE_LABEL, BINARY, MULTI_LABEL)}
 
 __all__ = ["BINARY", "MULTI_LABEL", "SINGLE_LABEL", "TASKS", "Task"]

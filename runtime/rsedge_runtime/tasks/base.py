@@ -1,4 +1,4 @@
-"""The contract of a task: from logits to a prediction, a loss and metrics.
+"""The contract of a task: from logits to a prediction and metrics.
 
 Every array has the classes along its last axis, and may have exits and images before it.
 """
@@ -21,12 +21,36 @@ class Task(ABC):
     name: ClassVar[str]
     exclusive: ClassVar[bool]  # whether an image has exactly one class
     operator: ClassVar[str]  # ONNX's name for `probabilities`
+    rule: ClassVar[str]  # which classes an image is given, in words
     metric: ClassVar[str] = "accuracy"  # what `score` gives
+    accuracy_notes: ClassVar[tuple[str, ...]] = ()  # sentences to show beside an accuracy
+    columns: ClassVar[tuple[str, ...]] = ()  # those that it adds to a table of predictions
+    no_labels: ClassVar[tuple[str, ...] | None] = None  # `Prediction.labels` with no answer
+    # Whether a low top probability is a sign of an out-of-distribution image.
+    low_confidence_is_ood: ClassVar[bool] = False
+
+    thresholds: tuple[float, ...] | None = None  # that `decide` applies: one, or one for each class
 
     def check_classes(self, classes: Sequence[str]) -> None:
         """Raise ValueError unless it can have these."""
         if len(classes) < 2:
             raise ValueError("it needs two classes at least")
+
+    def fits_network(self, logits: int, activation: str | None) -> bool:
+        """Whether a network can have this task. `activation` is the ONNX operator that ends it."""
+        return True
+
+    @abstractmethod
+    def decision_groups(self, classes: Sequence[str]) -> list[list[str]]:
+        """The classes, in groups of which an image is given one at most."""
+
+    def class_indices(self, marks: Marks) -> Array | None:
+        """Each image's class, for a task whose images have exactly one."""
+        return None
+
+    def confusion(self, truth: Marks, given: Marks) -> tuple[tuple[int, ...], ...]:
+        """The confusion matrix, with a row for each true class. A task may have no rows."""
+        return ()
 
     @abstractmethod
     def read(
@@ -53,22 +77,6 @@ class Task(ABC):
     @abstractmethod
     def divergence(self, logits: Array, reference: Array) -> float:
         """The mean KL divergence from the reference's probabilities: far smoother than accuracy."""
-
-    @abstractmethod
-    def loss(self, functional: Any, logits: Any, targets: Any, smoothing: float = 0.0) -> Any:
-        """For training, on tensors. `functional` is PyTorch's, which the runtime never imports."""
-
-    @abstractmethod
-    def targets(self, truth: Marks) -> Array:
-        """As `loss` takes them."""
-
-    @abstractmethod
-    def distillation(self, functional: Any, logits: Any, teacher: Any) -> Any:
-        """The loss against a teacher's logits, on tensors."""
-
-    @abstractmethod
-    def hits(self, logits: Any, targets: Any) -> Any:
-        """Which images get exactly their classes, on tensors."""
 
     @abstractmethod
     def log_odds(self, wanted: Marks, logits: Array) -> Array:

@@ -14,8 +14,9 @@ def average_precision(scores: Array, wanted: Marks) -> float | None:
     """The mean precision at each wanted image's score, as scikit-learn has it. None with none."""
     if not wanted.any():
         return None
-    everything, hits = np.sort(scores), np.sort(scores[wanted])
-    found, taken = (len(each) - np.searchsorted(each, hits) for each in (hits, everything))
+    hits = np.sort(scores[wanted])
+    found = len(hits) - np.searchsorted(hits, hits)
+    taken = len(scores) - np.searchsorted(np.sort(scores), hits)
     return float(np.mean(found / taken))
 
 

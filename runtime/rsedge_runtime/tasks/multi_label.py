@@ -1,9 +1,8 @@
-"""Any number of classes for each image: a sigmoid for each, and binary cross-entropy."""
+"""Any number of classes for each image: a sigmoid for each, and a threshold."""
 
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,13 +14,27 @@ from .metrics import average_precision, threshold_for_f1
 
 
 class MultiLabel(Task):
-    name, exclusive, operator, metric = "multi-label", False, "Sigmoid", "mAP"
+    name = "multi-label"
+    exclusive = False
+    operator = "Sigmoid"
+    rule = "each class above its threshold"
+    metric = "mAP"
+    accuracy_notes = ("The accuracy counts the images that get exactly their classes.",)
+    columns = ("labels",)
+    no_labels = ()
 
-    def __init__(self, thresholds: Sequence[float] | float = 0.5) -> None:
+    def __init__(self, thresholds: Sequence[float] = (0.5,)) -> None:
+        self.thresholds = tuple(thresholds)
         self._cuts = np.log(thresholds) - np.log1p(np.negative(thresholds))
 
     def with_thresholds(self, thresholds: Sequence[float] | None) -> Task:
-        return MultiLabel(thresholds or 0.5)
+        return MultiLabel(thresholds) if thresholds else MultiLabel()
+
+    def fits_network(self, logits: int, activation: str | None) -> bool:
+        return logits > 1 and activation in (None, self.operator)
+
+    def decision_groups(self, classes: Sequence[str]) -> list[list[str]]:
+        return [[name] for name in classes]
 
     def best_thresholds(self, logits: Array, truth: Marks) -> tuple[float, ...]:
         return tuple(map(threshold_for_f1, self.probabilities(logits).T, truth.T))
@@ -64,21 +77,9 @@ class MultiLabel(Task):
         return confidence.ravel(), ((logits > 0) == truth).ravel()
 
     def divergence(self, logits: Array, reference: Array) -> float:
-        ours, theirs = (_log_sigmoid(np.stack([x, -x], dtype=float)) for x in (logits, reference))
+        ours = _log_sigmoid(np.stack([logits, -logits], dtype=float))
+        theirs = _log_sigmoid(np.stack([reference, -reference], dtype=float))
         return float(np.mean(np.sum(np.exp(theirs) * (theirs - ours), axis=(0, -1))))
-
-    def loss(self, functional: Any, logits: Any, targets: Any, smoothing: float = 0.0) -> Any:
-        smoothed = targets * (1.0 - smoothing) + smoothing / 2
-        return functional.binary_cross_entropy_with_logits(logits, smoothed)
-
-    def targets(self, truth: Marks) -> Array:
-        return truth.astype(np.float32)
-
-    def distillation(self, functional: Any, logits: Any, teacher: Any) -> Any:
-        return functional.binary_cross_entropy_with_logits(logits, teacher.sigmoid())
-
-    def hits(self, logits: Any, targets: Any) -> Any:
-        return ((logits > 0) == (targets > 0)).all(1)
 
     def mean_average_precision(self, logits: Array, truth: Marks) -> float | None:
         """Of the classes that some image has."""

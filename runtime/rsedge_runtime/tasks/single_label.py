@@ -1,9 +1,8 @@
-"""One class for each image: softmax, and cross-entropy."""
+"""One class for each image: the most likely one of a softmax."""
 
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,23 @@ from .base import Array, Marks, Task
 
 
 class SingleLabel(Task):
-    name, exclusive, operator = "single-label", True, "Softmax"
+    name = "single-label"
+    exclusive = True
+    operator = "Softmax"
+    rule = "the most likely class"
+    low_confidence_is_ood = True
+
+    def decision_groups(self, classes: Sequence[str]) -> list[list[str]]:
+        return [list(classes)]
+
+    def class_indices(self, marks: Marks) -> Array:
+        return np.asarray(marks.argmax(axis=-1))
+
+    def confusion(self, truth: Marks, given: Marks) -> tuple[tuple[int, ...], ...]:
+        classes = truth.shape[-1]
+        counts = np.zeros((classes, classes), np.int64)
+        np.add.at(counts, (self.class_indices(truth), self.class_indices(given)), 1)
+        return tuple(map(tuple, counts.tolist()))
 
     def read(
         self, data: str | os.PathLike[str], classes: Sequence[str], allow_unlabelled: bool = False
@@ -42,26 +57,19 @@ class SingleLabel(Task):
 
     def log_odds(self, wanted: Marks, logits: Array) -> Array:
         precise = logits.astype(np.float64)
-        ours, others = (np.logaddexp.reduce(precise[..., x], axis=-1) for x in (wanted, ~wanted))
+        ours = np.logaddexp.reduce(precise[..., wanted], axis=-1)
+        others = np.logaddexp.reduce(precise[..., ~wanted], axis=-1)
         return np.asarray(ours - others)
 
     def divergence(self, logits: Array, reference: Array) -> float:
-        precise = (x.astype(np.float64) for x in (logits, reference))
-        ours, theirs = (x - np.logaddexp.reduce(x, axis=-1, keepdims=True) for x in precise)
+        ours = _log_softmax(logits)
+        theirs = _log_softmax(reference)
         return float(np.mean(np.sum(np.exp(theirs) * (theirs - ours), axis=-1)))
 
-    def loss(self, functional: Any, logits: Any, targets: Any, smoothing: float = 0.0) -> Any:
-        return functional.cross_entropy(logits, targets, label_smoothing=smoothing)
 
-    def targets(self, truth: Marks) -> Array:
-        return np.asarray(truth.argmax(axis=1))
-
-    def distillation(self, functional: Any, logits: Any, teacher: Any) -> Any:
-        ours, theirs = (each.log_softmax(1) for each in (logits, teacher))
-        return functional.kl_div(ours, theirs, reduction="batchmean", log_target=True)
-
-    def hits(self, logits: Any, targets: Any) -> Any:
-        return logits.argmax(1) == targets
+def _log_softmax(logits: Array) -> Array:
+    precise = logits.astype(np.float64)
+    return np.asarray(precise - np.logaddexp.reduce(precise, axis=-1, keepdims=True))
 
 
 def _one_hot(indices: Array, classes: int) -> Marks:
