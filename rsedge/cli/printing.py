@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from rsedge.cli.messages import in_flags
 from rsedge.report.tables import (
+    benchmark_heading,
     benchmark_tables,
     comparison_rows,
     graph_note,
@@ -31,30 +32,33 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
 
 
 def graph_table(manifest: Manifest) -> str:
-    return f"{table(*graph_rows(manifest))}\n{in_flags(graph_note(manifest))}"
+    header, rows = graph_rows(manifest)
+    return f"{table(header, rows)}\n{in_flags(graph_note(manifest))}"
 
 
 def benchmark_text(result: Benchmark) -> str:
-    height, width, _ = result.input_shape
-    parts = [f"{result.model} at {height} x {width} on {result.machine}"]
+    parts = [benchmark_heading(result)]
     for title, (header, rows) in benchmark_tables(result).items():
-        parts.append(f"{title}\n{table(header, rows, len({'backend', 'precision'} & set(header)))}")
-    hint = "Add --data DATA for the accuracy, and for the speed from files to labels."
-    notes = power_note(result), None if result.files_to_labels else hint
-    return "\n\n".join([*parts, *filter(None, notes)])
+        text_columns = len({"backend", "precision"} & set(header))
+        parts.append(f"{title}\n{table(header, rows, text_columns)}")
+    if power := power_note(result):
+        parts.append(power)
+    if not result.files_to_labels:
+        parts.append("Add --data DATA for the accuracy, and for the speed from files to labels.")
+    return "\n\n".join(parts)
 
 
 def comparison_text(result: Comparison) -> str:
     machines = dict.fromkeys(str(each.machine) for each in result.benchmarks.values())
-    rows = table(*comparison_rows(result.benchmarks), text_columns=3)
-    is_whole = any(each.files_to_labels for each in result.benchmarks.values())
-    note = (
-        "From files to labels: the latency of one file, and the throughput of a stream."
-        if is_whole
-        else "The network alone: the latency of the least batch, and the best throughput. "
-        "Add --data DATA for the accuracy."
-    )
-    return f"On {'; '.join(machines)}\n\n{rows}\n\n{note}"
+    header, rows = comparison_rows(result.benchmarks)
+    if any(each.files_to_labels for each in result.benchmarks.values()):
+        note = "From files to labels: the latency of one file, and the throughput of a stream."
+    else:
+        note = (
+            "The network alone: the latency of the least batch, and the best throughput. "
+            "Add --data DATA for the accuracy."
+        )
+    return f"On {'; '.join(machines)}\n\n{table(header, rows, text_columns=3)}\n\n{note}"
 
 
 def engine_table(engines: Sequence[Engine]) -> str:

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
-from rsedge.report.markup import Html, tag
 from rsedge_runtime import ConfidenceBin
 from rsedge_runtime.tasks.metrics import wilson_interval
 
@@ -26,15 +25,25 @@ _STYLE = {
     "grid.color": "#e8ebee",
     "axes.axisbelow": True,
 }
-Series = Mapping[str, tuple[Sequence[float], Sequence[float]]]
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+
+Point = tuple[float, float]
+Series = dict[str, list[Point]]  # the points of each line, by its name
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class Chart:
+    svg: str
+    legend: dict[str, str]  # each name's colour
+
+
+@dataclass(frozen=True, kw_only=True)
 class TradeOff:
     """One way to run one model on one device."""
 
     group: str
     precision: str
+    batch_size: int
     latency_ms: float
     accuracy: float
     images: int
@@ -46,60 +55,61 @@ class TradeOff:
         return self.images == other.images and len(digests) < 2
 
     def beaten_by(self, other: "TradeOff") -> bool:
-        ours, theirs = (-self.latency_ms, self.accuracy), (-other.latency_ms, other.accuracy)
-        return ours != theirs and all(a <= b for a, b in zip(ours, theirs, strict=True))
+        is_no_worse = other.latency_ms <= self.latency_ms and other.accuracy >= self.accuracy
+        is_better = other.latency_ms < self.latency_ms or other.accuracy > self.accuracy
+        return is_no_worse and is_better
 
 
-def trade_offs(
-    choices: Sequence[TradeOff], best: Sequence[TradeOff], x: str = "p50 latency (ms)"
-) -> Html:
+def trade_offs(choices: Sequence[TradeOff], best: Sequence[TradeOff], x_label: str) -> Chart:
     groups = list(dict.fromkeys(choice.group for choice in choices))
-    with _chart(x, "accuracy", groups, width=5.6) as (axes, result):
+    with _new_axes(x_label, "accuracy", width=5.6) as axes:
         for choice in choices:
-            place, colour = (
-                (choice.latency_ms, choice.accuracy),
-                _colour(groups.index(choice.group)),
-            )
-            axes.plot(*place, "x" if choice.disturbed else "o", color=colour)
+            colour = _colour(groups.index(choice.group))
+            marker = "x" if choice.disturbed else "o"
+            axes.plot(choice.latency_ms, choice.accuracy, marker, color=colour)
             lift = -17 if choice.precision == "fp16" else 10  # it often lies on top of fp32
             axes.annotate(
                 choice.precision,
-                place,
-                (0, lift),
+                xy=(choice.latency_ms, choice.accuracy),
+                xytext=(0, lift),
                 textcoords="offset points",
                 ha="center",
                 color=colour,
             )
         if front := sorted((choice.latency_ms, choice.accuracy) for choice in best):
-            rings = zip(*front, strict=True)
-            axes.plot(*rings, "o:", color="#222", markersize=14, fillstyle="none")
+            latencies, accuracies = zip(*front, strict=True)
+            axes.plot(latencies, accuracies, "o:", color="#222", markersize=14, fillstyle="none")
         axes.set_xscale("log")
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.margins(0.15, 0.25)
-    return result[0]
+        return _finish(axes, legend=groups)
 
 
-def lines(series: Series, x: str, y: str) -> Html:
-    with _chart(x, y, list(series) if len(series) > 1 else [], width=4.4) as (axes, result):
-        for index, (xs, ys) in enumerate(series.values()):
-            axes.plot(xs, ys, ".-" if len(xs) < 25 else "-", color=_colour(index))
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=x == "epoch"))
-    return result[0]
+def lines(series: Series, x_label: str, y_label: str) -> Chart:
+    with _new_axes(x_label, y_label, width=4.4) as axes:
+        for index, points in enumerate(series.values()):
+            xs = [x for x, _ in points]
+            ys = [y for _, y in points]
+            axes.plot(xs, ys, ".-" if len(points) < 25 else "-", color=_colour(index))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=x_label == "epoch"))
+        return _finish(axes, legend=list(series) if len(series) > 1 else [])
 
 
-def reliability(bins: Sequence[ConfidenceBin]) -> Html:
-    with _chart("confidence", "accuracy", [], width=4.4) as (axes, result):
-        least = min(min(each.confidence for each in bins), 0.5) - 0.05
+def reliability(bins: Sequence[ConfidenceBin]) -> Chart:
+    colour = _colour(0)
+    answers = sum(each.answers for each in bins)
+    least = min(min(each.confidence for each in bins), 0.5) - 0.05
+    with _new_axes("confidence", "accuracy", width=4.4) as axes:
         axes.plot((least, 1), (least, 1), ":", color="#222")
         for each in bins:
-            ends = wilson_interval(round(each.accuracy * each.answers), each.answers)
-            axes.plot([each.confidence] * 2, ends, color=_colour(0), alpha=0.4)
-            size = 3 + 9 * (each.answers / sum(x.answers for x in bins)) ** 0.5
-            axes.plot(each.confidence, each.accuracy, "o", color=_colour(0), ms=size, clip_on=False)
+            interval = wilson_interval(round(each.accuracy * each.answers), each.answers)
+            axes.plot([each.confidence] * 2, interval, color=colour, alpha=0.4)
+            size = 3 + 9 * (each.answers / answers) ** 0.5
+            axes.plot(each.confidence, each.accuracy, "o", color=colour, ms=size, clip_on=False)
         axes.xaxis.set_major_formatter(PercentFormatter(1))
-    return result[0]
+        return _finish(axes, legend=[])
 
 
 def _colour(index: int) -> str:
@@ -107,25 +117,23 @@ def _colour(index: int) -> str:
 
 
 @contextmanager
-def _chart(
-    x: str, y: str, legend: Sequence[str], width: float
-) -> Iterator[tuple[Axes, list[Html]]]:
-    """Yield axes to draw on, and a list that holds the chart afterwards."""
-    result, svg = list[Html](), io.StringIO()
+def _new_axes(x_label: str, y_label: str, width: float) -> Iterator[Axes]:
+    """The report's style holds until the block ends, so `_finish` belongs inside it."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph")
         figure = Figure((width, 3.2), layout="constrained")
-        axes = figure.add_subplot(xlabel=x, ylabel=y)
-        yield axes, result
-        if y.endswith(("accuracy", "mAP")):
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
-            axes.set_ylim(top=min(axes.get_ylim()[1], 1.005))
-        figure.savefig(
-            svg, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        )
-    # The legend is HTML, so that long names wrap.
-    keys = [
-        tag("li", tag("i", style=f"background:{_colour(i)}"), name) for i, name in enumerate(legend)
-    ]
-    drawing = Html(svg.getvalue()[svg.getvalue().index("<svg") :])
-    result.append(tag("figure", drawing, tag("ul", keys, class_="legend") if keys else None))
+        yield figure.add_subplot(xlabel=x_label, ylabel=y_label)
+
+
+def _finish(axes: Axes, legend: Sequence[str]) -> Chart:
+    if axes.get_ylabel().endswith(("accuracy", "mAP")):
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.005))
+    file = io.StringIO()
+    assert isinstance(axes.figure, Figure)
+    axes.figure.savefig(file, format="svg", metadata=_NO_METADATA)
+    document = file.getvalue()
+    return Chart(
+        svg=document[document.index("<svg") :],
+        legend={name: _colour(index) for index, name in enumerate(legend)},
+    )

@@ -31,14 +31,23 @@ class Named:
 
 
 def read_results(paths: Sequence[Path]) -> list[Named]:
+    results = []
+    for path, name in zip(paths, _short_names(paths), strict=True):
+        results += _read(path, name)
+    return results
+
+
+def _short_names(paths: Sequence[Path]) -> list[str]:
     """Each is named by as little of its path as tells them all apart."""
-    places = [
-        path.resolve().parts[: -1 if path.name in (METRICS, MANIFEST) else None] for path in paths
-    ]
-    depths = range(1, max(map(len, places)) + 1)
-    depth = next(n for n in depths if len({place[-n:] for place in places}) == len(set(places)))
-    names = (str(Path(*place[-depth:])) for place in places)
-    return [named for each in zip(paths, names, strict=True) for named in _read(*each)]
+    places = []
+    for path in paths:
+        parts = path.resolve().parts
+        is_named_by_folder = path.name in (METRICS, MANIFEST)
+        places.append(parts[:-1] if is_named_by_folder else parts)
+    depth = 1
+    while len({place[-depth:] for place in places}) < len(set(places)):
+        depth += 1
+    return [str(Path(*place[-depth:])) for place in places]
 
 
 def _read(path: Path, name: str) -> list[Named]:
@@ -48,13 +57,8 @@ def _read(path: Path, name: str) -> list[Named]:
     if not file.is_file():
         raise RsedgeError(f"There is no {file}. {_REMEDY}")
     try:
-        document = json.loads(content := file.read_bytes())
-        kind = next(
-            (k for key, k in _KINDS.items() if isinstance(document, dict) and key in document), None
-        )
-        if kind is None:
-            raise ValueError("it has no figures of rsedge's")
-        result: object = records.loads(kind, content, RESULT_FORMAT_VERSION)
+        content = file.read_bytes()
+        result: object = records.loads(_kind_of(content), content, RESULT_FORMAT_VERSION)
     except records.NewerFormatError as error:
         raise RsedgeError(f"{file} {error}") from error
     except (RecursionError, ValueError) as error:
@@ -63,3 +67,11 @@ def _read(path: Path, name: str) -> list[Named]:
         return [Named(f"{name}, {bundle}", each) for bundle, each in result.benchmarks.items()]
     assert isinstance(result, (Evaluation, Benchmark))
     return [Named(name, result)]
+
+
+def _kind_of(content: bytes) -> type[object]:
+    document = json.loads(content)
+    for key, kind in _KINDS.items():
+        if isinstance(document, dict) and key in document:
+            return kind
+    raise ValueError("it has no figures of rsedge's")

@@ -1,6 +1,7 @@
 """A bundle and a benchmark as tables, for the terminal and for the report."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from rsedge_runtime.benchmarking.results import (
     LEAST_PROCESSOR_SHARE,
@@ -13,7 +14,6 @@ from rsedge_runtime.bundle.manifest import Manifest
 from rsedge_runtime.inference.evaluation import Evaluation
 
 Row = Mapping[str, object]
-Table = tuple[list[str], list[list[object]]]  # the header, and the rows
 
 SUBSET_ACCURACY = "The accuracy counts the images that get exactly their classes."
 _PARTS = {
@@ -23,28 +23,40 @@ _PARTS = {
 }
 
 
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[object]]
+
+
 def percent(share: float | None) -> str:
     return "-" if share is None else f"{100 * share:.2f}%"
 
 
 def class_rows(result: Evaluation) -> Table:
     if result.per_class is None:  # of the first release
-        return ["class", "recall"], [[k, percent(x)] for k, x in result.per_class_accuracy.items()]
-    return ["class", "precision", "recall", "F1", "images"], [
-        [name, *map(percent, (x.precision, x.recall, x.f1)), x.images]
-        for name, x in result.per_class.items()
-    ]
+        return Table(
+            header=["class", "recall"],
+            rows=[[name, percent(recall)] for name, recall in result.per_class_accuracy.items()],
+        )
+    return Table(
+        header=["class", "precision", "recall", "F1", "images"],
+        rows=[
+            [name, percent(each.precision), percent(each.recall), percent(each.f1), each.images]
+            for name, each in result.per_class.items()
+        ],
+    )
 
 
-def trust_notes(result: Evaluation) -> list[str]:
+def reliability_notes(result: Evaluation) -> list[str]:
     """How far its figures and its answers can be relied on."""
     notes = []
-    if interval := result.accuracy_interval:
+    if result.accuracy_interval:
+        low, high = result.accuracy_interval
+        caveat = " before export calibrates it" if result.backend == "pytorch" else ""
         notes.append(
-            f"The accuracy's 95% interval is {' to '.join(map(percent, interval))}. "
+            f"The accuracy's 95% interval is {percent(low)} to {percent(high)}. "
             f"Macro F1 {percent(result.macro_f1)}, "
-            f"calibration error {percent(result.calibration_error)}"
-            + (" before export calibrates it." if result.backend == "pytorch" else ".")
+            f"calibration error {percent(result.calibration_error)}{caveat}."
         )
     if result.unknown is not None:
         notes.append(f"{percent(result.unknown)} of the images are marked unknown.")
@@ -57,19 +69,26 @@ def trust_notes(result: Evaluation) -> list[str]:
     return notes
 
 
+def benchmark_heading(result: Benchmark) -> str:
+    height, width, _ = result.input_shape
+    return f"{result.model} at {height} x {width} on {result.machine}"
+
+
 def benchmark_tables(result: Benchmark) -> dict[str, Table]:
     """By title. A column or table in which nothing was measured is left out."""
-    rows, frame = result.rows, " x ".join(map(str, reversed(result.frame_size or ())))
+    frame = " x ".join(map(str, reversed(result.frame_size or ())))
     stream = f"latency of one file; throughput of a stream of {result.images}"
+    on_gpu = [row for row in result.rows if row.gpu]
     sections = {
         "The network alone (latency of a batch)": [_row(row) for row in result.results],
-        "On the GPU (by CUDA events, with transfers on)": [_gpu(r) for r in rows if r.gpu],
+        "On the GPU (by CUDA events, with transfers on)": [_gpu(row) for row in on_gpu],
         f"Files to labels ({stream})": [_row(row) for row in result.files_to_labels],
         f"A frame of {frame} to its label": [_row(row) for row in result.frame_to_label or ()],
         "Early exits (the network alone)": [_budget(point) for point in result.budgets or ()],
-        **{f"Under load: {row.title}": _timeline(row) for row in rows},
     }
-    return {title: _measured(lines) for title, lines in sections.items() if lines}
+    for row in result.rows:
+        sections[f"Under load: {row.title}"] = _timeline(row)
+    return {title: _measured_columns(rows) for title, rows in sections.items() if rows}
 
 
 def comparison_rows(benchmarks: Mapping[str, Benchmark]) -> Table:
@@ -79,39 +98,39 @@ def comparison_rows(benchmarks: Mapping[str, Benchmark]) -> Table:
         shown = result.files_to_labels or result.results
         for precision in dict.fromkeys(row.precision for row in shown):
             own = [row for row in shown if row.precision == precision]
-            least, size = min(own, key=lambda x: x.batch_size), (result.graph_bytes or {})
-            frames = [x for x in result.frame_to_label or () if x.precision == precision]
+            frames = [row for row in result.frame_to_label or () if row.precision == precision]
+            least = min(own, key=lambda row: row.batch_size)
+            size = (result.graph_bytes or {}).get(precision)
             rows.append(
                 {
                     "bundle": name,
                     "backend": least.backend,
                     "precision": precision,
                     "budget": _figure(least.budget, 2),
-                    "MB": _figure(size[precision] / 1e6, 1) if precision in size else None,
+                    "MB": None if size is None else _figure(size / 1e6, 1),
                     "accuracy": None if least.accuracy is None else percent(least.accuracy),
                     "p50 ms": _figure(least.latency_ms.p50, 2),
                     "p99 ms": _figure(least.latency_ms.p99, 2),
                     "images/s": _figure(max(row.images_per_second for row in own)),
                     "frame p50 ms": _figure(frames[0].latency_ms.p50, 2) if frames else None,
-                    **_disturbance(*(row.processor_share for row in own + frames)),
+                    "disturbed": _disturbance([row.processor_share for row in own + frames]),
                 }
             )
-    return _measured(rows)
+    return _measured_columns(rows)
 
 
 def power_note(result: Benchmark) -> str | None:
-    rows = result.rows
-    sources = {row.conditions.power_source for row in rows if row.conditions} - {None}
-    return (
-        f"Power is that of {' or '.join(map(str, sources))}, idle draw included."
-        if sources
-        else None
-    )
+    conditions = [row.conditions for row in result.rows if row.conditions]
+    sources = sorted({each.power_source for each in conditions if each.power_source})
+    if not sources:
+        return None
+    return f"Power is that of {' or '.join(sources)}, idle draw included."
 
 
-def _measured(rows: Sequence[Row]) -> Table:
+def _measured_columns(rows: Sequence[Row]) -> Table:
     columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
-    return columns, [["-" if row[name] is None else row[name] for name in columns] for row in rows]
+    cells = [["-" if row[name] is None else row[name] for name in columns] for row in rows]
+    return Table(header=columns, rows=cells)
 
 
 def _figure(value: float | None, digits: int = 0) -> str | None:
@@ -132,14 +151,13 @@ def _row(row: BenchmarkResult) -> Row:
         "load ms": _figure(row.load_ms),
         "peak MB": _figure(row.peak_memory_mb),
         **_conditions(row.conditions),
-        **_disturbance(row.processor_share),
+        "disturbed": _disturbance([row.processor_share]),
     }
 
 
-def _disturbance(*shares: float | None) -> Row:
-    least = min((share for share in shares if share is not None), default=1)
-    is_disturbed = least < LEAST_PROCESSOR_SHARE
-    return {"disturbed": f"got {least:.0%} of the processor" if is_disturbed else None}
+def _disturbance(processor_shares: Sequence[float | None]) -> str | None:
+    least = min((share for share in processor_shares if share is not None), default=1)
+    return f"got {least:.0%} of the processor" if least < LEAST_PROCESSOR_SHARE else None
 
 
 def _conditions(measured: Conditions | None) -> Row:
@@ -177,7 +195,7 @@ def _budget(point: BudgetResult) -> Row:
         "accuracy": percent(point.accuracy),
         "ms/image": _figure(point.ms_per_image, 3),
         "speed-up": _figure(point.speed_up, 2),
-        **_disturbance(point.processor_share),
+        "disturbed": _disturbance([point.processor_share]),
     }
 
 
@@ -196,43 +214,59 @@ def _timeline(row: BenchmarkResult) -> list[Row]:
 
 def graph_rows(manifest: Manifest) -> Table:
     source = manifest.verification
-    measured = [(source.source_accuracy, source.source_mean_average_precision)]
-    rows: list[list[object]] = [["source", "-", "all", "-"]]
+    has_map = source.source_mean_average_precision is not None
+    rows: list[Row] = [
+        {
+            "graph": "source",
+            "MB": "-",
+            "kept in float": "all",
+            "agreement": "-",
+            "accuracy": percent(source.source_accuracy),
+            "mAP": percent(source.source_mean_average_precision) if has_map else None,
+        }
+    ]
     for graph in manifest.graphs:
-        in_float = len(graph.float_layers) if graph.precision != "fp32" else "all"
-        rows.append([graph.name, f"{graph.size / 1e6:.2f}", in_float, percent(graph.agreement)])
-        measured.append((graph.accuracy, graph.mean_average_precision))
-    figures = ["accuracy"] if source.source_mean_average_precision is None else ["accuracy", "mAP"]
-    for row, shares in zip(rows, measured, strict=True):
-        row += map(percent, shares[: len(figures)])
-    return ["graph", "MB", "kept in float", "agreement", *figures], rows
+        rows.append(
+            {
+                "graph": graph.name,
+                "MB": f"{graph.size / 1e6:.2f}",
+                "kept in float": "all" if graph.precision == "fp32" else len(graph.float_layers),
+                "agreement": percent(graph.agreement),
+                "accuracy": percent(graph.accuracy),
+                "mAP": percent(graph.mean_average_precision) if has_map else None,
+            }
+        )
+    return _measured_columns(rows)
 
 
 def graph_note(manifest: Manifest) -> str:
     measured = manifest.verification
-    budgets = [f"{x.auto_budget:.2f} in {x.name}" for x in manifest.graphs if x.auto_budget]
-    auto = f"\nThese are at full depth. The budget auto is {', '.join(budgets)}." * bool(budgets)
-    passed_over = [
-        f"\n{graph.why_not_default}, so it runs only when its precision is named."
-        for graph in manifest.graphs
-        if graph.why_not_default
+    lines = [
+        f"Measured on the CPU, on {measured.images} {_PARTS[measured.part]}.",
+        "fp32 is compared with the source, and the others with fp32.",
     ]
-    return (
-        f"Measured on the CPU, on {measured.images} {_PARTS[measured.part]}.\n"
-        f"fp32 is compared with the source, and the others with fp32.{auto}"
-        + "".join(passed_over)
-        + _validation_note(manifest)
-    )
+    budgets = [f"{x.auto_budget:.2f} in {x.name}" for x in manifest.graphs if x.auto_budget]
+    if budgets:
+        lines.append(f"These are at full depth. The budget auto is {', '.join(budgets)}.")
+    for graph in manifest.graphs:
+        if graph.why_not_default:
+            lines.append(f"{graph.why_not_default}, so it runs only when its precision is named.")
+    if manifest.validation and (uses := _validation_uses(manifest)):
+        lines.append(f"{manifest.validation.images} validation images {uses}.")
+    if manifest.no_unknown:
+        lines.append(f"It can't tell unknown scenes: {manifest.no_unknown}")
+    return "\n".join(lines)
 
 
-def _validation_note(manifest: Manifest) -> str:
-    uses = {
-        "calibrated the confidence": any(graph.temperatures for graph in manifest.graphs),
-        "set each label's threshold": manifest.label_thresholds,
-        "set the threshold for unknown scenes": manifest.tells_unknown,
-    }
-    note = f"\nIt can't tell unknown scenes: {manifest.no_unknown}" * bool(manifest.no_unknown)
-    if manifest.validation and (done := list(filter(uses.get, uses))):
-        said = " and ".join(filter(None, (", ".join(done[:-1]), done[-1])))
-        note = f"\n{manifest.validation.images} validation images {said}.{note}"
-    return note
+def _validation_uses(manifest: Manifest) -> str:
+    """What the validation images did, if anything, as the rest of a sentence."""
+    uses = []
+    if any(graph.temperatures for graph in manifest.graphs):
+        uses.append("calibrated the confidence")
+    if manifest.label_thresholds:
+        uses.append("set each label's threshold")
+    if manifest.tells_unknown:
+        uses.append("set the threshold for unknown scenes")
+    if len(uses) < 2:
+        return "".join(uses)
+    return f"{', '.join(uses[:-1])} and {uses[-1]}"

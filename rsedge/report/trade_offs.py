@@ -1,67 +1,80 @@
 """Accuracy against time, over all the benchmarks of a report."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
 
 from rsedge.report import charts
-from rsedge.report.charts import TradeOff
-from rsedge.report.markup import Html, note, table
-from rsedge.report.tables import comparison_rows, percent
+from rsedge.report.charts import Chart, TradeOff
+from rsedge.report.tables import Table, comparison_rows, percent
 from rsedge_runtime.benchmarking.results import Benchmark, BenchmarkResult
 
 
-def against_latency(benchmarks: Mapping[str, Benchmark]) -> Iterator[Html]:
+@dataclass(frozen=True, kw_only=True)
+class TradeOffView:
+    template: ClassVar[str] = "trade_offs.html"
+
+    is_from_files: bool
+    choices: list[TradeOff]
+    best: list[TradeOff]
+    chart: Chart
+    table: Table
+
+    @property
+    def has_one_dataset(self) -> bool:
+        return _have_one_dataset(self.choices)
+
+    @property
+    def has_disturbed(self) -> bool:
+        return any(choice.disturbed for choice in self.choices)
+
+
+def against_latency(benchmarks: Mapping[str, Benchmark]) -> TradeOffView | None:
     """Of the network alone, at each benchmark's smallest batch."""
-    found: list[tuple[TradeOff, int]] = []
+    choices = []
     for name, result in benchmarks.items():
         least = min((row.batch_size for row in result.results), default=1)
         for row in result.results:
             if row.batch_size == least and row.accuracy is not None:
                 group = f"{name}: {result.model}, {row.backend} on {_device(result)}"
-                found.append((_choice(group, result, row, row.latency_ms.p50), least))
-    if not found:
-        return
-    choices = [choice for choice, _ in found]
-    best = _best(choices)
-    yield from _notes(choices, best)
-    yield charts.trade_offs(choices, best)
-    rows = [
-        [
-            choice.group,
-            choice.precision,
-            batch_size,
-            f"{choice.latency_ms:.2f}",
-            percent(choice.accuracy),
-            choice.images,
-            "disturbed" if choice.disturbed else "★" if choice in best else "",
-        ]
-        for choice, batch_size in sorted(found, key=lambda pair: pair[0].latency_ms)
-    ]
-    yield table(
-        ("", "precision", "batch", "p50 ms", "accuracy", "images", "best"), rows, "wrapping"
+                choices.append(_choice(group, result, row, row.latency_ms.p50))
+    if not choices:
+        return None
+    best = _pareto_front(choices)
+    return TradeOffView(
+        is_from_files=False,
+        choices=choices,
+        best=best,
+        chart=charts.trade_offs(choices, best, "p50 latency (ms)"),
+        table=_latency_table(choices, best),
     )
 
 
-def against_throughput(benchmarks: Mapping[str, Benchmark]) -> Iterator[Html]:
+def against_throughput(benchmarks: Mapping[str, Benchmark]) -> TradeOffView | None:
     """The mean time of a stream, unlike a median latency, counts a cascade's hard images."""
     streams = {name: result for name, result in benchmarks.items() if result.files_to_labels}
     if len(streams) < 2:
-        return
+        return None
     choices = [
         _choice(name, result, row, 1000 / row.images_per_second)
         for name, result in streams.items()
         for row in result.files_to_labels
     ]
-    best = _best(choices)
-    yield note("From files to labels.")
-    yield from _notes(choices, best)
-    yield charts.trade_offs(choices, best, "ms an image, in a stream")
-    yield table(*comparison_rows(streams), "wrapping")
+    best = _pareto_front(choices)
+    return TradeOffView(
+        is_from_files=True,
+        choices=choices,
+        best=best,
+        chart=charts.trade_offs(choices, best, "ms an image, in a stream"),
+        table=comparison_rows(streams),
+    )
 
 
 def _choice(group: str, result: Benchmark, row: BenchmarkResult, ms: float) -> TradeOff:
     return TradeOff(
         group=group,
         precision=row.precision,
+        batch_size=row.batch_size,
         latency_ms=ms,
         accuracy=row.accuracy or 0,
         images=result.images,
@@ -70,8 +83,31 @@ def _choice(group: str, result: Benchmark, row: BenchmarkResult, ms: float) -> T
     )
 
 
-def _best(choices: Sequence[TradeOff]) -> list[TradeOff]:
-    """The Pareto front. A disturbed row may be faster than it seems, so it is never on it."""
+def _latency_table(choices: Sequence[TradeOff], best: Sequence[TradeOff]) -> Table:
+    def mark(choice: TradeOff) -> str:
+        if choice.disturbed:
+            return "disturbed"
+        return "★" if choice in best else ""
+
+    return Table(
+        header=["", "precision", "batch", "p50 ms", "accuracy", "images", "best"],
+        rows=[
+            [
+                choice.group,
+                choice.precision,
+                choice.batch_size,
+                f"{choice.latency_ms:.2f}",
+                percent(choice.accuracy),
+                choice.images,
+                mark(choice),
+            ]
+            for choice in sorted(choices, key=lambda choice: choice.latency_ms)
+        ],
+    )
+
+
+def _pareto_front(choices: Sequence[TradeOff]) -> list[TradeOff]:
+    """A disturbed row may be faster than it seems, so it is never on it."""
     if not _have_one_dataset(choices):
         return []
     unbeaten = (choice for choice in choices if not any(map(choice.beaten_by, choices)))
@@ -82,18 +118,10 @@ def _have_one_dataset(choices: Sequence[TradeOff]) -> bool:
     return all(one.has_data_of(other) for one in choices for other in choices)
 
 
-def _notes(choices: Sequence[TradeOff], best: Sequence[TradeOff]) -> Iterator[Html]:
-    if best:
-        yield note("Ringed and starred: nothing else here measured both as fast and as accurate.")
-    if not _have_one_dataset(choices):
-        yield note("These were measured on different scenes, so none is marked as the best.")
-    if any(choice.disturbed for choice in choices):
-        yield note(
-            "A cross marks a time that other work on the machine disturbed. Measure it again."
-        )
-
-
 def _device(result: Benchmark) -> str:
     machine = result.machine
-    board, gpu = machine.jetson and machine.jetson.board, machine.gpu and machine.gpu.name
-    return str(board or gpu or machine.cpu)
+    if machine.jetson and machine.jetson.board:
+        return machine.jetson.board
+    if machine.gpu and machine.gpu.name:
+        return machine.gpu.name
+    return machine.cpu

@@ -11,7 +11,7 @@ from rsedge.cli import options
 from rsedge.cli.flags import TitledCommand
 from rsedge.cli.printing import exit_use, table
 from rsedge.cli.results import deliver
-from rsedge.report.tables import SUBSET_ACCURACY, class_rows, percent, trust_notes
+from rsedge.report.tables import SUBSET_ACCURACY, class_rows, percent, reliability_notes
 from rsedge.runs import RUN, checkpoint_path, is_checkpoint
 from rsedge_runtime import Classifier
 from rsedge_runtime.bundle import BUNDLE
@@ -77,7 +77,7 @@ def _text(result: Evaluation) -> str:
     figures.append(f"on {result.images} images ({result.backend}, {result.precision}).")
     lines = [_confusion(result), ""] if result.confusion else []
     lines += [table(*class_rows(result)), *([] if result.confusion else [SUBSET_ACCURACY])]
-    lines += [*trust_notes(result), ", ".join(figures)]
+    lines += [*reliability_notes(result), ", ".join(figures)]
     return "\n".join(lines + ([exit_use(result.exits)] if result.exits else []))
 
 
