@@ -1,17 +1,22 @@
 """Options that several commands share."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import click
 
 from rsedge.cli.flags import PATH as PATH
-from rsedge.cli.flags import CommaList
+from rsedge.cli.flags import CommaList, flags
 from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.bundle.manifest import PRECISIONS
-from rsedge_runtime.inference.conformal import DEFAULT_MAX_MISS
-from rsedge_runtime.inference.postprocess import DEFAULT_UNKNOWN_RATE
+from rsedge_runtime.options import (
+    DEFAULT_MAX_MISS,
+    DEFAULT_UNKNOWN_RATE,
+    DecisionOptions,
+    EngineOptions,
+    RunOptions,
+)
 from rsedge_runtime.storage.outputs.naming import file_name
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -46,6 +51,31 @@ class _FileName(click.Path):
 FILE = _FileName(readable=False)  # to write
 FRAME_SIZE = _FrameSize()
 PRECISION = click.Choice(PRECISIONS, case_sensitive=False)
+
+
+def run_flags(
+    only: Sequence[str] | None = None, without: Sequence[str] = ()
+) -> Callable[[Command], Command]:
+    """The flags of whatever runs a bundle. The command gets them as `running: RunOptions`."""
+    settings = {
+        "backend": {"type": click.Choice(["auto", *BACKENDS])},
+        "precision": {"type": PRECISION},
+        "budget": {"type": _Budget(0, 1, min_open=True)},
+    }
+    return flags(RunOptions, "running", only=only, without=without, settings=settings)
+
+
+def decision_flags(
+    only: Sequence[str] | None = None, without: Sequence[str] = ()
+) -> Callable[[Command], Command]:
+    """The command gets them as `decisions: DecisionOptions`."""
+    return flags(DecisionOptions, "decisions", only=only, without=without)
+
+
+def engine_flags() -> Callable[[Command], Command]:
+    """The command gets them as `building: EngineOptions`."""
+    return flags(EngineOptions, "building")
+
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 json_output = click.option(

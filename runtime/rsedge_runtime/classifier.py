@@ -13,25 +13,26 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 
 from . import arguments
-from .backends import open_backend
-from .backends.base import Backend, RunOptions
+from .backends.base import Backend
 from .bundle import Bundle, Logits
 from .datasets import Data, Scenes, evaluation_set
 from .datasets.loading import raise_unreadable
-from .device.cores import usable_cores
 from .errors import ImageError, RsedgeError
-from .imagery.preprocessing import Preprocessing, with_reading
+from .imagery.preprocessing import Preprocessing
 from .imagery.preprocessor import Input, Preprocessor
 from .imagery.sources import ImageSource, is_one_image, path_of
 from .inference.evaluation import Evaluation, ExitUse, score
-from .inference.postprocess import DecisionOptions, Postprocessor
+from .inference.postprocess import DecisionOptions as Criteria
+from .inference.postprocess import Postprocessor
 from .inference.prediction import Prediction
 from .inference.preparing import batch_of, prepare
+from .inference.session import open_session
 from .inference.streams.affinity import stays_in_this_thread
 from .inference.streams.batched import BatchedStream, Outcome
 from .inference.streams.feeds import BackgroundFeed, Feed
 from .inference.streams.live import LiveStream
-from .options import ReadOptions
+from .option_groups import documenting_init, takes
+from .options import DecisionOptions, ReadOptions, RunOptions
 from .progress import log, track
 from .redaction import redact_path
 from .tasks import TASKS
@@ -40,6 +41,11 @@ if TYPE_CHECKING:
     from .video import Video
 
 
+_AS_IT_IS = ReadOptions()
+_LABEL_ONLY = DecisionOptions()
+
+
+@documenting_init
 class Classifier:
     """A bundle, loaded and checked on this machine.
 
@@ -49,29 +55,8 @@ class Classifier:
 
     Args:
         bundle: The folder that export wrote.
-        backend: "tensorrt", "cuda", "openvino" or "cpu". "auto" is the first of those that works.
-        precision: "fp32", "fp16" or "int8". By default, the fastest in the bundle that gives the
-            right answers here, and that lost no more than `max_drop` at export.
-        threads: How many cores to use. By default, all that the process may.
-        min_confidence: A result below this is marked `uncertain`.
         bgr: Arrays of pixels are in OpenCV's order. Files and PIL images are not affected.
-        bands: The numbers of red, green and blue in other imagery, counted from 1.
-        value_range: The values that are black and white, in imagery of more than 8 bits.
-        budget: With early exits or a cascade, the mean cost to spend, as a share of full depth.
-            "auto" is the cheapest that is expected to stay within a point of FP32's accuracy.
-        deadline_ms: With early exits or a cascade, the time that an image may take.
-        dla_core: The Jetson DLA core to run on, in FP16.
-        cuda_graph: Whether TensorRT launches CUDA graphs.
-        device: The GPU to run on, counted from 0. With it, no CPU backend steps in. By default, the
-            calling thread's current one.
-        nodata: A value that stands for no data, beside any that a file declares. By default, as
-            the model was trained.
-        scaled: Apply each file's scale and offset. By default, as the model was trained.
         stack: Each image is a list of files, which are the bands of one scene in that order.
-        unknown_rate: The share of known scenes that may be marked `unknown`. By default 0.05.
-        keep: The classes that are wanted. Each prediction's `keep` then says whether to store it.
-        max_miss: The share of the wanted scenes that may be discarded. By default 0.05.
-        top: How many classes each prediction's `top` lists.
 
     Raises:
         BundleError: The bundle is missing, damaged or too new, or lacks the precision.
@@ -84,46 +69,46 @@ class Classifier:
         'forest'
     """
 
+    @takes(RunOptions, DecisionOptions, ReadOptions)
     def __init__(
         self,
         bundle: str | os.PathLike[str],
         *,
-        backend: str = "auto",
-        precision: str | None = None,
-        threads: int | None = None,
-        min_confidence: float = 0.0,
         bgr: bool = False,
-        bands: Sequence[int] | None = None,
-        value_range: Sequence[float] | None = None,
-        budget: float | Literal["auto"] | None = None,
-        deadline_ms: float | None = None,
-        dla_core: int | None = None,
-        cuda_graph: bool = True,
-        device: int | None = None,
-        nodata: float | None = None,
-        scaled: bool | None = None,
         stack: bool = False,
-        unknown_rate: float | None = None,
-        keep: Sequence[str] | None = None,
-        max_miss: float | None = None,
-        top: int | None = None,
+        **options: Any,
     ) -> None:
-        options = RunOptions.of(threads, budget, deadline_ms, dla_core, cuda_graph, device)
-        opened, rendering = Bundle.open(bundle), ReadOptions(bands=bands, value_range=value_range)
-        self._manifest = opened.manifest
-        criteria = DecisionOptions.of(opened, min_confidence, unknown_rate, keep, max_miss, top)
-        self._inputs = Preprocessor(
-            with_reading(self.preprocessing, nodata, scaled), rendering, bgr, stack
-        )
-        self._opened, self._passed_over = open_backend(opened, backend, precision, options)
-        self._asked, self._judge = (
-            (backend, precision, threads),
-            Postprocessor(self._opened, criteria),
-        )
+        running = RunOptions.among(options)
+        decisions = DecisionOptions.among(options)
+        reading = ReadOptions.among(options)
+        self._open(Bundle.open(bundle), running, decisions, reading, bgr=bgr, stack=stack)
+
+    def _open(
+        self,
+        bundle: Bundle,
+        running: RunOptions,
+        decisions: DecisionOptions,
+        reading: ReadOptions,
+        *,
+        bgr: bool,
+        stack: bool,
+    ) -> None:
+        self._manifest = bundle.manifest
+        criteria = Criteria.of(bundle, **decisions.keywords())
+        self.preprocessor = self._inputs = Preprocessor(self.preprocessing, reading, bgr, stack)
+        self._opened = open_session(bundle, running)
+        self._passed_over = self._opened.passed_over
+        self._asked = running
+        self.postprocessor = self._judge = Postprocessor(self._opened, criteria)
         self._feeds = weakref.WeakSet[Feed]()
         log.debug("Input: %s.", self._inputs)
-        if deadline_ms is not None:
+        if running.deadline_ms is not None:
             self._inputs.warm_up()
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "session":
+            return self._backend
+        raise AttributeError(name)
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -382,15 +367,15 @@ class Classifier:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {k: v for k, v in vars(self).items() if k not in ("_opened", "_feeds")}
-        return own | {"_opened": (self._opened.bundle, self._opened.options)}
+        left_out = ("_opened", "_feeds")
+        own = {k: v for k, v in vars(self).items() if k not in left_out}
+        return own | {"_opened": self._opened.bundle}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _feeds=weakref.WeakSet())
-        (bundle, options), (backend, precision, threads) = state["_opened"], self._asked
-        options = options if threads else replace(options, threads=usable_cores())
-        self._opened, self._passed_over = open_backend(bundle, backend, precision, options)
-        self._judge = Postprocessor(self._opened, self._judge.criteria)
+        self._opened = open_session(state["_opened"], self._asked)
+        self._passed_over = self._opened.passed_over
+        self.postprocessor = self._judge = Postprocessor(self._opened, self._judge.criteria)
 
     @property
     def _backend(self) -> Backend:
@@ -444,6 +429,21 @@ class Classifier:
                     yield outcome if return_errors else _raised(outcome)
                 else:
                     yield self._judge.prediction(outcome, path)
+
+
+def open_classifier(
+    bundle: str | os.PathLike[str],
+    running: RunOptions,
+    decisions: DecisionOptions = _LABEL_ONLY,
+    reading: ReadOptions = _AS_IT_IS,
+    *,
+    bgr: bool = False,
+    stack: bool = False,
+) -> Classifier:
+    """As `Classifier(...)`, for a caller that has the option groups."""
+    classifier = Classifier.__new__(Classifier)
+    classifier._open(Bundle.open(bundle), running, decisions, reading, bgr=bgr, stack=stack)
+    return classifier
 
 
 def _raised(result: Prediction | ImageError) -> Prediction:

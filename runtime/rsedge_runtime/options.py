@@ -4,12 +4,32 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from . import arguments
 from .errors import RsedgeError
-from .option_groups import NUMBER, PATH, SWITCH, Kind, OptionGroup, integer, list_of, option
+from .option_groups import (
+    NUMBER,
+    PATH,
+    POSITIVE,
+    RATE,
+    SHARE,
+    SWITCH,
+    TEXT,
+    Kind,
+    OptionGroup,
+    integer,
+    list_of,
+    option,
+)
+
+DEFAULT_UNKNOWN_RATE = 0.05
+DEFAULT_MAX_MISS = 0.05
+DEFAULT_MAX_BATCH = 32  # of an engine
+
+Budget = float | Literal["auto"] | None
 
 
 def _nodata(name: str, value: object) -> float:
@@ -102,6 +122,122 @@ class DataOptions(OptionGroup):
         metavar="PATH,LABEL",
     )
     stack: bool = option(False, SWITCH, "Each scene is a folder with a file for each band.")
+
+
+def _budget(name: str, value: object) -> Budget:
+    if isinstance(value, str) and value == "auto":
+        return "auto"
+    kind = 'a share of the full cost, up to 1, or "auto"'
+    return arguments.number(name, value, lambda share: 0 < share <= 1, kind)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(OptionGroup):
+    """What runs a bundle, and how much work an image may take."""
+
+    title = "Running"
+
+    backend: str = option(
+        "auto",
+        TEXT,
+        'What runs the network: "tensorrt", "cuda", "openvino" or "cpu". "auto" is the first of '
+        "those that works.",
+    )
+    precision: str | None = option(
+        None,
+        TEXT,
+        '"fp32", "fp16" or "int8". By default, the fastest in the bundle that gives the right '
+        "answers here, and that lost no more than `max_drop` at export.",
+    )
+    threads: int | None = option(
+        None, integer(), "How many cores to use. By default, all that the process may.", metavar="N"
+    )
+    budget: float | Literal["auto"] | None = option(
+        None,
+        Kind(float, _budget, low=0, high=1, is_open_below=True),
+        'With early exits or a cascade, the mean cost to spend, as a share of full depth. "auto" '
+        "is the cheapest that is expected to stay within a point of FP32's accuracy.",
+        metavar="SHARE|auto",
+    )
+    deadline_ms: float | None = option(
+        None,
+        POSITIVE,
+        "With early exits or a cascade, the time that an image may take.",
+        metavar="MS",
+    )
+    device: int | None = option(
+        None,
+        integer(least=0),
+        "The GPU to use, counted from 0. With it, no CPU backend steps in. By default, the calling "
+        "thread's current one.",
+        metavar="N",
+    )
+    dla_core: int | None = option(
+        None, integer(least=0), "The Jetson DLA core to use, in FP16.", metavar="N"
+    )
+    cuda_graph: bool = option(True, SWITCH, "Whether TensorRT launches CUDA graphs.")
+
+
+def _class_names(name: str, value: object) -> tuple[str, ...]:
+    """A name may hold commas, so only a model's classes can tell where one ends."""
+    return arguments.several(name, value, arguments.text)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecisionOptions(OptionGroup):
+    """What each prediction says beside its label."""
+
+    title = "Decisions"
+
+    min_confidence: float = option(
+        0.0, SHARE, "A result below this confidence is marked as uncertain.", metavar="P"
+    )
+    unknown_rate: float | None = option(
+        None,
+        RATE,
+        "The share of known scenes that may be marked as unknown. "
+        f"By default {DEFAULT_UNKNOWN_RATE}.",
+        metavar="R",
+    )
+    keep: Sequence[str] | None = option(
+        None,
+        Kind(str, _class_names),
+        "The classes that are wanted. Each result then says whether to keep its scene.",
+        metavar="A,B",
+    )
+    max_miss: float | None = option(
+        None,
+        RATE,
+        f"The share of the wanted scenes that may be discarded. By default {DEFAULT_MAX_MISS}.",
+        metavar="R",
+    )
+    top: int | None = option(
+        None, integer(), "How many of the likeliest classes each result lists.", metavar="K"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EngineOptions(OptionGroup):
+    """How engines are built. None leaves a choice to the backend."""
+
+    title = "Engines"
+
+    max_batch: int | None = option(
+        None,
+        integer(),
+        "The largest batch; larger ones run in parts. "
+        f"By default {DEFAULT_MAX_BATCH}, or 1 on a DLA.",
+        metavar="N",
+    )
+    workspace_mb: int | None = option(
+        None,
+        integer(),
+        "The scratch memory that a layer may use. By default, all of the GPU's.",
+        metavar="MB",
+    )
+    overwrite: bool = option(
+        False, SWITCH, "Also build again what is up to date, or was built with other options."
+    )
 
 
 def comma_separated(numbers: Sequence[float]) -> str:

@@ -177,6 +177,10 @@ class Backend(ABC):
         return {}
 
     @property
+    def backend(self) -> "Backend":
+        return self
+
+    @property
     def stream_batch_size(self) -> int:
         """An image with a deadline can't wait for a batch to fill."""
         return self.batch_size if self.options.deadline_ms is None else 1

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from .. import arguments
 from ..bundle import Bundle
@@ -178,3 +179,29 @@ def _open_checked(
     except OSError as error:  # it runs all the same
         log.warning("The engine can't be stored (%s), so it will be built again next time.", error)
     return backend
+
+
+def choose_backend(bundle: Bundle, options: Any) -> type[Backend]:
+    """The first that `options` allow and this machine has, without loading anything."""
+    failures: dict[str, BackendError] = {}
+    if (kind := next(usable_backends(options.backend, bundle, options, failures), None)) is None:
+        raise summarise(failures)
+    if options.backend == "auto":
+        announce(kind.name, failures)
+    return kind
+
+
+def graph_for(backend: Any, bundle: Bundle, precision: str) -> Graph:
+    return bundle.graph(precision, backend.int8_target())
+
+
+def gpu_of(backend: Any, device: int | None) -> Any:
+    return backend.gpu(device)
+
+
+def machine_of(backend: Any, device: int | None) -> Any:
+    return backend.machine(device)
+
+
+def engine_backend() -> type[Backend]:
+    return next(kind for kind in BACKENDS.values() if kind.builds_engines)

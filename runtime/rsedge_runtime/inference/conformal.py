@@ -17,9 +17,9 @@ from ..bundle import Bundle
 from ..bundle.validation import NEEDS_UNSEEN, read_truth
 from ..datasets.dataset import canonical
 from ..errors import RsedgeError, join_names
+from ..options import DEFAULT_MAX_MISS
 from ..tasks.base import Array, Marks
 
-DEFAULT_MAX_MISS = 0.05
 EXPORT_AGAIN = f"They must be labelled, and must not have trained the model. {NEEDS_UNSEEN}"
 
 

@@ -12,11 +12,10 @@ from ..bundle import Bundle, Logits
 from ..bundle.manifest import Graph, Manifest
 from ..bundle.validation import NEEDS_UNSEEN, ValidationAnswers, read_validation_answers
 from ..errors import RsedgeError
+from ..options import DEFAULT_UNKNOWN_RATE
 from ..tasks.base import Array
 from .conformal import ConformalFilter, least_images
 from .prediction import Prediction
-
-DEFAULT_UNKNOWN_RATE = 0.05
 
 
 @dataclass(frozen=True)
