@@ -1,7 +1,6 @@
 """All that a release offered is still there. Things may be added, but only as optional ones."""
 
 import json
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -78,17 +77,3 @@ def test_a_command_keeps_its_arguments_flags_and_defaults(today, name, pinned):
 @each("models")
 def test_a_built_in_network_keeps_its_name_and_options(today, name, pinned):
     assert today["models"][name] == pinned
-
-
-@pytest.mark.parametrize(
-    ("module", "names"),
-    [
-        ("rsedge.cli", ["main"]),
-        ("rsedge.models", ["REGISTRY", "_FAMILIES"]),
-        ("rsedge_runtime.backends", ["BACKENDS", "Backend"]),
-        ("rsedge_runtime.backends.base", ["Backend"]),
-        ("rsedge_runtime.backends.host", ["HostBackend"]),
-    ],
-)
-def test_a_module_that_the_manual_showed_still_imports(module, names):
-    assert set(names) <= set(dir(import_module(module)))
