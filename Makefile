@@ -50,6 +50,7 @@ lint: setup
 
 docs: setup
 	$(BIN)/python -m scripts.reference
+	$(BIN)/python -m scripts.commands
 
 wheels: setup
 	$(BIN)/python -m scripts.wheels --python $(PYTHON_VERSION) --extras $(EXTRAS) -o $(WHEELS)

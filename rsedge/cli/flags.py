@@ -98,10 +98,11 @@ def _flag(option: Option, title: str, own: Mapping[str, Any]) -> Callable[..., A
         settings |= {"type": _type(option.kind), "metavar": option.metavar, "show_default": True}
         if option.kind.is_list and option.default is not None:
             settings["default"] = ",".join(map(str, option.default))
-    elif option.default is False:
+    elif option.default is False and "/" not in flag:
         settings["is_flag"] = True
     else:
-        flag = f"{flag}/--no-{flag.removeprefix('--')}"
+        if "/" not in flag:
+            flag = f"{flag}/--no-{flag.removeprefix('--')}"
         settings["show_default"] = option.default is not None
     return click.option(flag, option.name, cls=TitledOption, title=title, **(settings | dict(own)))
 

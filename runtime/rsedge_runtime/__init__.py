@@ -16,7 +16,6 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 if TYPE_CHECKING:
     from .backends.base import Engine
-    from .backends.engines import build
     from .benchmarking import benchmark
     from .benchmarking.results import (
         Benchmark,
@@ -47,6 +46,7 @@ if TYPE_CHECKING:
     from .imagery.preprocessing import Preprocessing
     from .imagery.sources import ImageSource
     from .inference.conformal import Keeping
+    from .inference.engines import build
     from .inference.evaluation import (
         ClassFigures,
         ConfidenceBin,
@@ -108,7 +108,7 @@ __all__ = [
 
 _HOMES = {
     "backends.base": "Engine",
-    "backends.engines": "build",
+    "inference.engines": "build",
     "benchmarking": "benchmark",
     "benchmarking.results": (
         "Benchmark BenchmarkResult BudgetResult Conditions GpuTime Latency TimeWindow"

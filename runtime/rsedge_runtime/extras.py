@@ -14,7 +14,7 @@ _MODULES = {
     "cluster": ("distributed",),
     "cpu": ("onnxruntime",),
     "geo": ("rasterio",),
-    "plots": ("matplotlib", "sklearn"),
+    "plots": ("matplotlib", "sklearn", "jinja2"),
     "transformers": ("transformers",),
     "video": ("av",),
     "train": ("torch", "torchvision", "timm", "safetensors", "onnx", "onnxsim", "onnxscript"),

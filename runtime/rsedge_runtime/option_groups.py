@@ -83,7 +83,7 @@ def option(
     """Declare a field. `help` names other options as messages do, in backticks.
 
     `flag` is for one that is not the field's name with hyphens. A switch whose default is not
-    False also gets its --no- form.
+    False also gets its --no- form, unless `flag` has both, as in "--bgr/--rgb".
     """
     metadata = {"kind": kind, "help": help, "flag": flag, "metavar": metavar}
     return dataclasses.field(default=default, metadata=metadata)

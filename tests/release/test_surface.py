@@ -12,6 +12,12 @@ RELEASES = {x.stem: json.loads(x.read_text()) for x in Path(__file__).parent.glo
 RENAMED = {"Result": "BenchmarkResult", "Window": "TimeWindow"}
 # The flags whose meaning has changed. CHANGELOG.md has the upgrade step for each.
 CHANGED_FLAGS = {("features", "--images"), ("features", "--limit")}
+# Defaults that a release applied, but stated only in its help.
+IMPLIED_DEFAULTS = {
+    ("export", "--max-drop"): "1.0",
+    ("export", "--calibration-method"): "minmax",
+    ("export", "--calibration-images"): "128",
+}
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +76,8 @@ def test_a_command_keeps_its_arguments_flags_and_defaults(today, name, pinned):
             continue
         assert now["required"] <= before["required"]
         assert not now["choices"] or set(before["choices"]) <= set(now["choices"])
+        if before["default"] is None:
+            before = before | {"default": IMPLIED_DEFAULTS.get((name, flag))}
         for key in ("nargs", "multiple", "default", "range"):
             assert (flag, now[key]) == (flag, before[key])
 
