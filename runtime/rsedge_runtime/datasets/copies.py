@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..device.cores import usable_cores
 from ..errors import RsedgeError
-from ..imagery.failures import reading
+from ..imagery.failures import image_errors
 from ..imagery.sources import read_bytes
 from ..parallel import ordered_map
 from ..progress import track
@@ -16,7 +16,7 @@ from .dataset import Scene, Scenes
 
 def file_digest(path: Path) -> bytes:
     """Empty for one that can't be read, which is reported when the images are loaded."""
-    with suppress(RsedgeError), reading(path):
+    with suppress(RsedgeError), image_errors(path):
         return hashlib.sha256(read_bytes(path)).digest()
     return b""
 

@@ -1,17 +1,14 @@
 """Imagery that is not an 8-bit colour picture: any bands, as integers or floats."""
 
 from dataclasses import dataclass, field
+from importlib import import_module
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import arguments
 from ..errors import join_names
-from .input_checks import InputChecks
-from .open import open_image
 from .sources import ImageSource
-from .transforms.to_input import no_data
-from .view import Reading
 
 DTYPES = ("uint8", "uint16", "int16", "float32")
 
@@ -69,8 +66,7 @@ class Bands:
         Raises:
             ImageError: It can't be read, is of another kind, or holds no data.
         """
-        with open_image(source, Reading(self), InputChecks()) as view:
-            values = np.array(view.whole().values)
-            if np.isnan(values).all():
-                raise no_data()
-            return values
+        # By name, as in `Preprocessing.prepare`.
+        read_bands = import_module(".open", __package__).read_bands
+        values: NDArray[np.float32] = read_bands(source, self)
+        return values

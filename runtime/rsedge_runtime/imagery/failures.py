@@ -15,12 +15,21 @@ MOST_PIXELS = 175_000_000  # just below Pillow's own limit, which a program may 
 
 
 @contextmanager
-def reading(source: object) -> Iterator[None]:
+def image_errors(source: object) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # decoders raise nearly every built-in type on damaged data
-        path = getattr(error, "path", None) if isinstance(error, ImageError) else None
-        raise ImageError(_explain(error), path or path_of(source)) from error
+    except Exception as error:
+        raise as_image_error(error, source) from error
+
+
+def as_image_error(error: Exception, source: object) -> ImageError:
+    """Of any error, as decoders raise nearly every built-in type on damaged data."""
+    path = error.path if isinstance(error, ImageError) else None
+    return ImageError(_explain(error), path or path_of(source))
+
+
+def no_data() -> ImageError:
+    return ImageError("the image holds no data at all, so it has no class. Leave it out.")
 
 
 def lightened(error: ImageError) -> ImageError:

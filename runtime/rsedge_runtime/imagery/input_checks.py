@@ -1,5 +1,6 @@
 """What may make an answer wrong without making it fail, and is therefore said aloud."""
 
+import logging
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..progress import log
+from .preprocessing import Preprocessing
 from .readers.base import Mask
 
 PATCHES = 7  # along each side of a survey
 HUGE = 1e19  # whose square no float32 holds
-_LEAST_SURVEYED, _MOST_PATCH = 32, 8  # pixels
+_LEAST_SURVEYED = 32  # pixels
+_MOST_PATCH = 8  # pixels
 _COLLARS = (0, 255, 32767, 65535)
 _FILLS = (-999, -9999, -32767, -32768, -99999, -999999, -(2**31), 1 - 2**31)
-_MOST_CLIPPED, _DARKEST = 0.98, 3
+_MOST_CLIPPED = 0.98
+_DARKEST = 3
+_SPREAD = 4  # standard deviations, for a model that doesn't record its data's range
 _MOST_DIMMING = 10
 
 
@@ -23,13 +28,15 @@ class InputChecks:
     """Warnings, of which only the first few of a kind are shown without `-v`."""
 
     def __init__(self, most: int = 3) -> None:
-        self._most, self._counts = most, Counter[str]()
+        self._most = most
+        self._counts = Counter[str]()
 
-    def say(self, kind: str, path: str | None, message: str) -> None:
+    def warn(self, kind: str, path: str | None, message: str) -> None:
         self._counts[kind] += 1
         left = self._most - self._counts[kind]
-        last = " Further such images are not named." * (left == 0)
-        (log.warning if left >= 0 else log.debug)("%s: %s%s", path or "An image", message, last)
+        last = " Further such images are not named." if left == 0 else ""
+        level = logging.WARNING if left >= 0 else logging.DEBUG
+        log.log(level, "%s: %s%s", path or "An image", message, last)
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,16 @@ class Scale:
     low: float
     high: float
     typical: float  # the size of its brightest band's mean
+
+    @classmethod
+    def of(cls, model: Preprocessing) -> "Scale | None":
+        if model.bands is None or (model.data_range is None and set(model.std) == {1}):
+            return None
+        mean = model.unit * np.array(model.mean)
+        reach = _SPREAD * model.unit * np.array(model.std)
+        low, high = model.data_range or ((mean - reach).min(), (mean + reach).max())
+        typical = np.abs(mean).max()
+        return cls(low=low, high=high, typical=min(typical, high) if high > 0 else typical)
 
     def excludes(self, values: NDArray[Any]) -> bool:
         """Whether they are far beyond it, or far smaller, as reflectances are than their counts."""

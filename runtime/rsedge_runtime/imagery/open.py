@@ -1,52 +1,69 @@
-"""Opening one image: whole and within the size limits, by windows, or for a person to look at."""
+"""The one way to open an image, whole or by windows."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
 from ..errors import ImageError
-from .failures import MOST_PIXELS, reading
+from ..options import ReadOptions
+from .bands import Bands
+from .failures import MOST_PIXELS, image_errors, no_data
 from .input_checks import InputChecks
+from .preprocessing import Preprocessing
 from .readers import open_reader
-from .readers.base import Need, OpenRequest, Reader
+from .readers.base import Need, Reader
 from .transforms.rendering import for_display
-from .view import Reading, View
+from .view import ResolvedOptions, View, resolve
 
 _MOST_VALUES = 500_000_000
+_AS_STORED = ReadOptions()
 
 
 @contextmanager
-def open_whole(source: object, need: Need = Need.BANDS) -> Iterator[Reader]:
-    """Whatever goes wrong in the block becomes an ImageError with the source's path."""
-    with reading(source), ExitStack() as resources:
-        reader = open_reader(OpenRequest(source, need, resources))
-        if (pixels := reader.height * reader.width) > MOST_PIXELS:
-            raise Image.DecompressionBombError
-        if pixels * reader.count > _MOST_VALUES and reader.count > 4:
-            raise ImageError(
-                f"too large: it has over {_MOST_VALUES:,} values. Classify it with `rsedge map`."
-            )
-        yield reader
+def open_image(
+    source: object,
+    options: ReadOptions = _AS_STORED,
+    checks: InputChecks | None = None,
+    need: Need | None = None,
+) -> Iterator[View]:
+    """A view of the source: as a model takes it if `options` are resolved, or else of all bands.
+
+    Without `checks`, it warns of nothing. With `Need.WINDOWS` it may have any size, and an
+    ImageError in the block gets its name. Otherwise it must fit in memory, and whatever goes wrong
+    in the block becomes such an error.
+    """
+    if need is None:
+        takes_colours = isinstance(options, ResolvedOptions) and options.takes_colours
+        need = Need.COLOURS if takes_colours else Need.BANDS
+    naming = _named(source) if need is Need.WINDOWS else image_errors(source)
+    with naming, ExitStack() as resources:
+        with image_errors(source):
+            reader = open_reader(source, need, resources)
+            if need is not Need.WINDOWS:
+                _require_small(reader)
+            view = View(reader, options, checks, source)
+        yield view
 
 
 @contextmanager
-def open_raster(source: object) -> Iterator[Reader]:
-    """To be read by windows, whatever its size. An ImageError in the block gets its name."""
+def _named(source: object) -> Iterator[None]:
     try:
-        with ExitStack() as resources:
-            with reading(source):
-                reader = open_reader(OpenRequest(source, Need.WINDOWS, resources))
-            yield reader
+        yield
     except ImageError as error:
-        raise ImageError(error.reason, error.path or str(source)) from error
+        raise type(error)(error.reason, error.path or str(source)) from error
 
 
-@contextmanager
-def open_image(source: object, how: Reading, doubts: InputChecks) -> Iterator[View]:
-    with open_whole(source, Need.COLOURS if how.takes_colours else Need.BANDS) as reader:
-        yield View(reader, how, doubts, source)
+def _require_small(reader: Reader) -> None:
+    pixels = reader.height * reader.width
+    if pixels > MOST_PIXELS:
+        raise Image.DecompressionBombError
+    if pixels * reader.count > _MOST_VALUES and reader.count > 4:
+        raise ImageError(
+            f"too large: it has over {_MOST_VALUES:,} values. Classify it with `rsedge map`."
+        )
 
 
 def is_picture(reader: Reader) -> bool:
@@ -56,17 +73,40 @@ def is_picture(reader: Reader) -> bool:
 
 def thumbnail(source: object, longest: int) -> Image.Image:
     """A small colour picture of any imagery."""
-    with open_whole(source) as reader:
-        window = (0, reader.height), (0, reader.width)
+    with open_image(source) as view:
+        reader = view.reader
         if (image := reader.picture(longest)) is not None:
             image = image.copy()
         elif is_picture(reader):
-            view = View(reader, Reading(), InputChecks(), source)
-            image = Image.fromarray(view.preview(window, 2 * longest)[0])
+            colours = View(reader, resolve(_AS_STORED, Preprocessing()), InputChecks(), source)
+            image = Image.fromarray(colours.preview(view.window, 2 * longest)[0])
         else:
             shape = min(reader.height, 2 * longest), min(reader.width, 2 * longest)
-            values, gaps = reader.read(reader.colours or reader.data_bands, window, shape)
+            values, gaps = reader.read(reader.colours or reader.data_bands, view.window, shape)
             known = np.where(False if gaps is None else gaps, np.nan, values)
             image = Image.fromarray(for_display(known))
     image.thumbnail((longest, longest))
     return image
+
+
+def read_bands(source: object, bands: Bands) -> NDArray[np.float32]:
+    """What `Bands.read` gives."""
+    count = len(bands.numbers)
+    model = Preprocessing(mean=(0.0,) * count, std=(1.0,) * count, bands=bands)
+    with open_image(source, resolve(_AS_STORED, model), InputChecks()) as view:
+        values = np.array(view.whole().values)
+        if np.isnan(values).all():
+            raise no_data()
+        return values
+
+
+@contextmanager
+def open_whole(source: object, need: Need = Need.BANDS) -> Iterator[Reader]:  # OLD
+    with open_image(source, need=need) as view:
+        yield view.reader
+
+
+@contextmanager
+def open_raster(source: object) -> Iterator[Reader]:  # OLD
+    with open_image(source, need=Need.WINDOWS) as view:
+        yield view.reader

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from importlib import import_module
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +12,14 @@ from .. import arguments
 from ..errors import ImageError, join_names
 from ..options import ValueOptions
 from .bands import Bands
-from .preprocessor import Preprocessor
 from .sources import ImageSource
-from .transforms.cropping import MODES, ROUNDINGS
-from .transforms.resizing import FILTERS
-from .transforms.to_input import Pixels as Pixels
+
+Pixels: TypeAlias = NDArray[Any]  # of `Preprocessing.dtype`
+
+ALIASED = "bilinear-aliased"  # the default of OpenCV and TensorFlow, which doesn't antialias
+FILTERS = ("bilinear", "bicubic", "nearest", "lanczos", "box", "hamming", ALIASED)
+CROP_MODES = ("center", "squash", "border")
+CROP_ROUNDINGS = ("even", "down")
 
 _CROP_RATIOS = 0.25, 2
 
@@ -94,21 +98,24 @@ class Preprocessing:
                 data_range=arguments.optional(
                     arguments.several, "data_range", self.data_range, arguments.number
                 ),
-                **{x: bool(getattr(self, x)) for x in ("bgr", "grey", "draft", "scaled")},
+                bgr=bool(self.bgr),
+                grey=bool(self.grey),
+                draft=bool(self.draft),
+                scaled=bool(self.scaled),
                 across_first=bool(self.across_first),
                 tile=arguments.optional(arguments.integer, "tile", self.tile),
             )
         if self.data_range is not None and len(self.data_range) != 2:
             raise ValueError("data_range needs a low and a high end")
-        if self.bgr + self.grey + bool(self.bands) > 1:
+        if [self.bgr, self.grey, self.bands is not None].count(True) > 1:
             raise ValueError("bgr and grey are for 8-bit pictures, and exclude each other")
         count = len(self.bands.numbers) if self.bands else 1 if self.grey else 3
         if len(self.mean) != count or len(self.std) != count:
             raise ValueError(f"mean and std need one value for each of the {count} bands")
         for name, known in (
             ("resize", FILTERS),
-            ("crop_mode", MODES),
-            ("crop_rounding", ROUNDINGS),
+            ("crop_mode", CROP_MODES),
+            ("crop_rounding", CROP_ROUNDINGS),
         ):
             if (value := getattr(self, name)) not in known:
                 raise ValueError(f"{name} is {value!r}, not one of {join_names(known)}")
@@ -131,13 +138,15 @@ class Preprocessing:
     @property
     def normalisation(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """The gain and offset per band that turn a prepared pixel into the network's input."""
-        mean, std = np.array(self.mean), np.array(self.std)
+        mean = np.array(self.mean)
+        std = np.array(self.std)
         return (1 / (self.unit * std)).astype(np.float32), (-mean / std).astype(np.float32)
 
     @property
     def extremes(self) -> Pixels:
         """A white and a black tile. Deep data has neither, so they lie 8 `std` from the mean."""
-        mean, reach = np.array(self.mean), 8 * np.array(self.std)
+        mean = np.array(self.mean)
+        reach = 8 * np.array(self.std)
         colours = (255, 0) if self.dtype == np.uint8 else (mean + reach, mean - reach)
         return np.stack([np.full(self.shape, colour, self.dtype) for colour in colours])
 
@@ -153,14 +162,19 @@ class Preprocessing:
         Raises:
             ImageError: It can't be read, or is not the kind of imagery that the model takes.
         """
-        result = Preprocessor(self).prepare_or_error(source)
+        # By name: what reads images imports this record, which imports none of that.
+        preprocessor = import_module(".preprocessor", __package__).Preprocessor(self)
+        result: Pixels | ImageError = preprocessor.prepare_or_error(source)
         del source  # the error's traceback holds this frame
         if isinstance(result, ImageError):
             raise result
         return result
 
     def with_values(self, options: ValueOptions) -> "Preprocessing":
-        return with_reading(self, options.nodata, options.scaled)
+        """With those of the options that a model keeps in place of its own, where given."""
+        values = {each.name: getattr(options, each.name) for each in ValueOptions.options()}
+        given = {name: value for name, value in values.items() if value is not None}
+        return replace(self, **given) if given else self
 
     def describe(self) -> str:
         kind = self.bands or ("grey" if self.grey else "BGR" if self.bgr else "RGB")
@@ -169,10 +183,8 @@ class Preprocessing:
         return f"{self.height} x {self.width} {kind}, {self.resize} resize, {crop}{mode}"
 
 
-def with_reading(model: Preprocessing, nodata: object, scaled: bool | None) -> Preprocessing:
-    """With the arguments `nodata` and `scaled` in place of its own, where they are given."""
-    value, applied = nodata_value(nodata), model.scaled if scaled is None else scaled
-    return replace(model, nodata=model.nodata if nodata is None else value, scaled=applied)
+def with_reading(model: Preprocessing, nodata: Any, scaled: bool | None) -> Preprocessing:  # OLD
+    return model.with_values(ValueOptions(nodata=nodata, scaled=scaled))
 
 
 def nodata_value(value: object) -> float | None:

@@ -3,10 +3,11 @@
 import math
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from PIL import Image
@@ -14,77 +15,94 @@ from PIL import Image
 from ..errors import ImageError, RsedgeError
 from ..extras import load
 from ..options import ReadOptions
-from .failures import lightened, reading
-from .input_checks import InputChecks, Scale
+from .failures import as_image_error, image_errors, lightened, no_data
+from .input_checks import InputChecks
 from .open import open_image
-from .sources import ImageSource, Stack, read_bytes
-from .transforms.rendering import Rendering
+from .preprocessing import Pixels, Preprocessing
+from .readers.base import Need
+from .readers.jpeg import read_plain_jpeg
+from .sources import ImageSource, Stack, Tile, read_bytes
+from .transforms.rendering import describe_rendering
 from .transforms.resizing import resize, size_of
-from .transforms.to_input import Pixels, StripResizer, fit, least_decoded, no_data
-from .view import Reading, Tile, View
-
-if TYPE_CHECKING:
-    from .preprocessing import Preprocessing
+from .transforms.strips import StripResizer
+from .transforms.to_input import fit, least_decoded
+from .view import ResolvedOptions, View, resolve
 
 Input: TypeAlias = ImageSource | Stack | Tile
 
 WINDOW_BYTES = 8 * 2**20
 _MOST_KEPT_PIXELS = 512**2
-_AS_IT_IS = ReadOptions()
-_SPREAD = 4  # standard deviations, for a model that doesn't record its data's range
+_MODELS_OWN = ReadOptions()
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """One image, ready for a network."""
+
+    pixels: Pixels
+    later: Callable[[], Pixels] | None = None  # gives those of a cascade's second network
+    path: str | None = None  # it has been read, so it is no URL that might hold a secret
 
 
 class Preprocessor:
-    """How images reach one model: its preprocessing, and what comes before that."""
+    """Makes one model's input of any image.
+
+    With `bgr`, arrays are in OpenCV's order. With `stack`, a list of files is one scene.
+    """
 
     def __init__(
         self,
-        preprocessing: "Preprocessing",
-        options: ReadOptions = _AS_IT_IS,
+        preprocessing: Preprocessing,
+        options: ReadOptions = _MODELS_OWN,
         bgr: bool = False,
         stack: bool = False,
     ) -> None:
-        preprocessing = preprocessing.with_values(options)
-        self.preprocessing, self.stack, self.bgr, self._doubts = (
-            preprocessing,
-            stack,
-            bgr,
-            InputChecks(),
-        )
-        self._how = reading_for(preprocessing, options)
+        self.options = resolve(options, preprocessing)
+        self.preprocessing = self.options.model
+        self.bgr = bgr
+        self.stack = stack
         if bgr and preprocessing.bands:
             raise RsedgeError(f"This model takes {preprocessing.bands} as it is. Leave out `bgr`.")
         if bgr and options.bands:
             raise RsedgeError("`bgr` and `bands` both order the bands. Give one.")
+        self._checks = InputChecks()
         self._least = least_decoded(preprocessing)
-        self._takes_frames = self._how.takes_colours and preprocessing.nodata is None
+        self._is_plain = self.options.is_plain
 
     @property
     def changes_arrays(self) -> bool:
-        return self.bgr or self._how.rendering.is_given
+        return self.bgr or self.options.renders
 
     def __str__(self) -> str:
-        bands, nodata = self._how.bands, self._how.nodata
-        kind = f"{bands}, as the model was trained" if bands else self._how.rendering.describe()
-        extras = "; arrays are BGR" * self.bgr + "; scaled" * self._how.scaled
-        extras += "" if nodata is None else f"; nodata {nodata:g}"
-        return f"{kind}{extras}; to {self.preprocessing.describe()}"
+        if bands := self.preprocessing.bands:
+            parts = [f"{bands}, as the model was trained"]
+        else:
+            parts = [describe_rendering(self.options)]
+        if self.bgr:
+            parts.append("arrays are BGR")
+        if self.options.scaled:
+            parts.append("scaled")
+        if self.options.nodata is not None:
+            parts.append(f"nodata {self.options.nodata:g}")
+        return "; ".join([*parts, f"to {self.preprocessing.describe()}"])
 
     def warm_up(self) -> None:
         """Import now what the first image would, while no deadline runs."""
         Image.init()
         resize(Image.new("RGB", (2, 2)), 1, 1, draft=True)
-        if not self._how.takes_colours:
+        if not self.options.takes_colours:
             with suppress(ImportError):
                 load(f"{__package__}.readers.gdal_access")
 
-    def grouped(self, source: Input) -> Input | ImageError:
-        """With `stack`, a list of files is one scene."""
-        if not (self.stack and isinstance(source, (list, tuple))):
-            return source
-        if not source or not all(isinstance(each, (str, os.PathLike)) for each in source):
-            return ImageError("With `stack`, an image is a list of paths. Give one for each band.")
-        return Stack(tuple(map(Path, source))) if len(source) > 1 else source[0]
+    def open(self, source: object, need: Need | None = None) -> AbstractContextManager[View]:
+        """The source as this model takes it. `prepare` takes the tiles that the view reads."""
+        return open_image(source, self.options, self._checks, need)
+
+    def prepare(self, source: Input) -> Pixels:
+        try:
+            return fit(self._read(source, self._least), self.preprocessing)
+        except Exception as error:
+            raise as_image_error(error, source) from error
 
     def prepare_or_error(self, source: Input | ImageError) -> Pixels | ImageError:
         try:
@@ -92,24 +110,49 @@ class Preprocessor:
         except ImageError as error:
             return lightened(error)
 
-    def prepare(self, source: Input) -> Pixels:
-        with reading(source):
-            return fit(self._read(source, self._least), self.preprocessing)
+    def prepare_input(
+        self, given: Input | ImageError, first: Preprocessing | None = None
+    ) -> Prepared | ImageError:
+        """All that classifying needs of what a program gave. `first` is as in `prepare_first`."""
+        source = self.grouped(given)
+        if isinstance(source, ImageError):
+            return source
+        path = None
+        if isinstance(source, (str, os.PathLike)):
+            path = os.fspath(source)
+        elif isinstance(source, Stack):
+            path = str(source)
+        try:
+            if first is None:
+                return Prepared(self.prepare(source), path=path)
+            pixels, later = self.prepare_first(source, first)
+        except ImageError as error:
+            return lightened(error)
+        return Prepared(pixels, later=later, path=path)
 
     def prepare_first(
-        self, source: Input, first: "Preprocessing"
+        self, source: Input, first: Preprocessing
     ) -> tuple[Pixels, Callable[[], Pixels]]:
         """For a cascade: its first network's pixels, and the way to the second's.
 
         The source is read once. What is decoded already is kept, unless it is large.
         """
-        with reading(source):
-            cutout = self._read(source, least_decoded(first))
-            pixels, later = fit(cutout, first), partial(self.prepare, cutout.jpeg or cutout)
-            is_held = cutout.jpeg or isinstance(source, (np.ndarray, Tile))
-            if is_held or math.prod(size_of(cutout.values)) <= _MOST_KEPT_PIXELS:
+        with image_errors(source):
+            tile = self._read(source, least_decoded(first))
+            pixels = fit(tile, first)
+            later = partial(self.prepare, tile.jpeg or tile)
+            is_held = tile.jpeg or isinstance(source, (np.ndarray, Tile))
+            if is_held or math.prod(size_of(tile.values)) <= _MOST_KEPT_PIXELS:
                 return pixels, later
             return pixels, later().view
+
+    def grouped(self, source: Input | ImageError) -> Input | ImageError:
+        """With `stack`, a list of files is one scene."""
+        if not (self.stack and isinstance(source, (list, tuple))):
+            return source
+        if not source or not all(isinstance(each, (str, os.PathLike)) for each in source):
+            return ImageError("With `stack`, an image is a list of paths. Give one for each band.")
+        return Stack(tuple(map(Path, source))) if len(source) > 1 else source[0]
 
     def is_frame(self, source: object) -> TypeGuard[Pixels]:
         """Whether it is an array that needs nothing but a resize."""
@@ -117,7 +160,7 @@ class Preprocessor:
             isinstance(source, np.ndarray)
             and source.shape[2:] in ((3,), (4,))
             and source.dtype == np.uint8
-            and self._takes_frames
+            and self._is_plain
             and source.size > 0
             and not np.ma.is_masked(source)
         )
@@ -134,50 +177,47 @@ class Preprocessor:
         if self.stack and isinstance(source, (list, tuple)):
             return self.grouped(source)
         try:
-            with reading(source):
+            with image_errors(source):
                 if not isinstance(source, Image.Image):
                     return read_bytes(source)
                 if whole:
                     return source.copy()
-                cutout = self._read(source, self._least)
-                return Tile(cutout.values.copy(), cutout.valid)
+                tile = self._read(source, self._least)
+                return Tile(tile.values.copy(), tile.valid)
         except ImageError as error:
             return lightened(error)
 
     def _read(self, source: Any, least: int | None) -> Tile:
+        """Plain frames and JPEG files are the common case, and need nothing of a view."""
         if isinstance(source, Tile):
             return source
         if isinstance(source, np.ndarray) and source.shape[2:] in ((3,), (4,)):
-            source = source[:, :, 2::-1] if self.bgr else source
+            if self.bgr:
+                source = source[:, :, 2::-1]
             if self.is_frame(source):
                 return Tile(np.asarray(source[:, :, :3]))
-        with open_image(source, self._how, self._doubts) as view:
-            if (picture := view.picture(least)) is not None:
-                is_whole = picture.size == (view.reader.width, view.reader.height)
-                return Tile(picture, jpeg=None if is_whole else view.reader.jpeg)
-            is_small = view.reader.height * view.reader.width * view.bytes_per_pixel <= WINDOW_BYTES
-            return view.whole() if is_small else self._shrunk(view)
+        elif self._is_plain and isinstance(source, (str, os.PathLike)):
+            tile = read_plain_jpeg(os.fsdecode(source), least)
+            if tile is not None:
+                return tile
+        with self.open(source) as view:
+            return self._whole(view, least)
 
-    def _shrunk(self, view: View) -> Tile:
+    def _whole(self, view: View, least: int | None) -> Tile:
+        reader = view.reader
+        if (picture := view.picture(least)) is not None:
+            is_full_size = picture.size == (reader.width, reader.height)
+            return Tile(picture, jpeg=None if is_full_size else reader.jpeg)
+        if reader.height * reader.width * view.bytes_per_pixel <= WINDOW_BYTES:
+            return view.whole()
         view.survey(view.window)
-        height, width = view.reader.height, view.reader.width
-        shrinker = StripResizer(self.preprocessing, height, width)
+        resizer = StripResizer(self.preprocessing, reader.height, reader.width)
         for strip in view.strips(view.window, WINDOW_BYTES):
-            shrinker.add(view.read(strip))
-        if not shrinker.valid_pixels:
+            resizer.add(view.read(strip))
+        if not resizer.valid_pixels:
             raise no_data()
-        return shrinker.result()
+        return resizer.result()
 
 
-def reading_for(model: "Preprocessing", options: ReadOptions) -> Reading:
-    model, rendering = model.with_values(options), Rendering(options.bands, options.value_range)
-    return Reading(model.bands, rendering, model.nodata, model.scaled, _scale(model))
-
-
-def _scale(model: "Preprocessing") -> Scale | None:
-    if model.bands is None or (model.data_range is None and set(model.std) == {1}):
-        return None
-    mean, std = (model.unit * np.array(each) for each in (model.mean, model.std))
-    low, high = model.data_range or ((mean - _SPREAD * std).min(), (mean + _SPREAD * std).max())
-    typical = np.abs(mean).max()
-    return Scale(low, high, min(typical, high) if high > 0 else typical)
+def reading_for(model: Preprocessing, options: ReadOptions) -> ResolvedOptions:  # OLD
+    return resolve(options, model)

@@ -55,6 +55,15 @@ class Stack:
         return redact_path(str(self.files[0]))
 
 
+@dataclass(frozen=True)
+class Tile:
+    """A scene or a tile that has been read, and is yet to be resized."""
+
+    values: Any  # 8-bit RGB, as an array or a PIL image; or a model's bands, as floats with NaN
+    valid: NDArray[np.bool_] | None = None  # None if there is data everywhere
+    jpeg: bytes | None = None  # its file's content, if that was decoded smaller than it is
+
+
 Location: TypeAlias = Path | Address | Stack
 
 

@@ -1,88 +1,84 @@
 """A source as one model takes it. Every command reads through this, whole or by windows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
 from ..errors import ImageError, RsedgeError
-from ..options import comma_separated
+from ..options import ReadOptions, ValueOptions, comma_separated
 from . import input_checks
-from .failures import reading
+from .bands import Bands
+from .failures import image_errors
 from .input_checks import PATCHES, InputChecks, Scale
-from .readers import open_reader
-from .readers.base import Block, Mask, Need, OpenRequest, Reader, Window, shape_of
+from .preprocessing import Preprocessing
+from .readers.base import Block, Mask, Reader, Window, shape_of
+from .readers.jpeg import JPEG_FORMATS
+from .sources import Tile as Tile  # OLD
 from .sources import path_of
-from .transforms.rendering import Rendering, for_display
-
-if TYPE_CHECKING:
-    from .bands import Bands
+from .transforms.rendering import colour_bands, describe_rendering, for_display, to_rgb
 
 _FLOAT_SLACK = 1e-6  # files and people round a nodata value
 _LARGEST_FLOAT = 3.39e38
 
 
-@dataclass(frozen=True)
-class Reading:
-    """How sources are read for a model."""
+@dataclass(frozen=True, kw_only=True)
+class ResolvedOptions(ReadOptions):
+    """Reading options in which a model has made the choices that were left to it."""
 
-    bands: "Bands | None" = None  # None for a model of colour pictures
-    rendering: Rendering = field(default_factory=Rendering)
-    nodata: float | None = None
-    scaled: bool = False
-    scale: Scale | None = None
-
-    def __post_init__(self) -> None:
-        if self.bands and self.rendering.is_given:
-            raise RsedgeError(
-                f"This model takes {self.bands} as it is. Leave out `bands` and `value_range`."
-            )
+    model: Preprocessing
+    scale: Scale | None  # of its training data
+    is_plain: bool  # it takes pictures and no option is in force, so their pixels stay as they are
 
     @property
     def takes_colours(self) -> bool:
         """Whether a picture's colours are all that is asked of it."""
-        return not (self.bands or self.rendering.is_given or self.scaled)
+        return not (self.model.bands or self.renders or self.scaled)
 
 
-@dataclass(frozen=True)
-class Tile:
-    """A scene or a tile that has been read, and is yet to be resized."""
+def resolve(options: ReadOptions, model: Preprocessing) -> ResolvedOptions:
+    """The options that were given, over those that the model keeps."""
+    if model.bands and options.renders:
+        raise RsedgeError(
+            f"This model takes {model.bands} as it is. Leave out `bands` and `value_range`."
+        )
+    model = model.with_values(options)
+    kept = {each.name: getattr(model, each.name) for each in ValueOptions.options()}
+    values = options.keywords() | kept
+    is_plain = model.bands is None and all(x is None or x is False for x in values.values())
+    return ResolvedOptions(**values, model=model, scale=Scale.of(model), is_plain=is_plain)
 
-    values: Any  # 8-bit RGB, as an array or a PIL image; or a model's bands, as floats with NaN
-    valid: Mask | None = None  # None if there is data everywhere
-    jpeg: bytes | None = None  # its file's content, if that was decoded smaller than it is
 
-
-@contextmanager
-def open_view(source: object, how: Reading, said: InputChecks, need: Need) -> Iterator["View"]:
-    with ExitStack() as resources:
-        with reading(source):
-            view = View(open_reader(OpenRequest(source, need, resources)), how, said, source)
-        yield view
+def Reading(bands: Bands | None = None, **values: Any) -> ResolvedOptions:  # OLD
+    count = len(bands.numbers) if bands else 3
+    model = Preprocessing(mean=(0.0,) * count, std=(1.0,) * count, bands=bands)
+    return resolve(ReadOptions(**values), model)
 
 
 class View:
-    def __init__(self, reader: Reader, how: Reading, said: InputChecks, source: object) -> None:
-        self.reader, self._how, self._doubts, self._source = reader, how, said, source
-        self._said: set[str] = set()
-        self._has_palette = reader.palette is not None and how.bands is None
-        self._has_palette &= not how.rendering.is_given
-        self._bands = self._own_bands(how.bands) if how.bands else self._colour_bands()
-        scales = [reader.scales[band - 1] for band in self._bands] if reader.scales else []
-        stated = next((each for each in scales if each != (1, 0)), None)
-        self._scales = np.array(scales, np.float32).T if stated and how.scaled else None
-        if stated and not how.scaled:
-            self._doubt(
-                "scale",
-                f"it has the scale {stated[0]:g} and the offset {stated[1]:g}, but its values are "
-                "taken as they are stored. To apply those, add `scaled=True`.",
-            )
-        if how.scaled and not stated and how.bands is None:
-            self._doubt("no scale", "it has no scale or offset, so `scaled` changes nothing.")
+    """With resolved options it has the bands that their model takes, and otherwise all."""
+
+    def __init__(
+        self, reader: Reader, options: ReadOptions, checks: InputChecks | None, source: object
+    ) -> None:
+        self.reader = reader
+        self.options = options
+        self._checks = checks
+        self._source = source
+        self._warned_of: set[str] = set()
+        self._resolved = options if isinstance(options, ResolvedOptions) else None
+        self._is_rgb = self._resolved is not None and self._resolved.model.bands is None
+        self._has_palette = self._is_rgb and reader.palette is not None and not options.renders
+        if self._resolved is None:
+            self._bands = tuple(range(1, reader.count + 1))
+        elif bands := self._resolved.model.bands:
+            self._bands = self._model_bands(bands)
+        else:
+            self._bands = self._colour_bands()
+        self._scales = self._applied_scales()
 
     @property
     def window(self) -> Window:
@@ -90,24 +86,26 @@ class View:
 
     @property
     def bytes_per_pixel(self) -> int:
-        is_plain = self.reader.dtype == np.uint8 and self._how.takes_colours
-        return 3 if is_plain else 12 * len(self._bands)
+        takes_colours = self._resolved is not None and self._resolved.takes_colours
+        return 3 if takes_colours and self.reader.dtype == np.uint8 else 12 * len(self._bands)
 
     def describe(self) -> str:
         """The bands and range, and why, for the log."""
-        if self._how.bands:
-            return f"{self._how.bands}, as the model was trained"
+        if self._resolved is None:
+            return "all its bands"
+        if bands := self._resolved.model.bands:
+            return f"{bands}, as the model was trained"
         if self._has_palette:
             return "band 1, through its colour table"
         why = "by its colour tags" if self.reader.colours else "in the order in which it has them"
-        return self._how.rendering.describe(self._bands, why)
+        return describe_rendering(self.options, self._bands, why)
 
     def picture(self, least: int | None) -> Image.Image | None:
         """As `Reader.picture`, if nothing is to be done to it."""
-        if not self._how.takes_colours or self._how.nodata is not None:
+        if self._resolved is None or not self._resolved.is_plain:
             return None
         picture = self.reader.picture(least)
-        if picture is not None and picture.format not in ("JPEG", "MPO"):
+        if picture is not None and picture.format not in JPEG_FORMATS:
             corners = ((x, y) for x in (0, -1) for y in (0, -1))
             if any(input_checks.may_be_collar(picture.getpixel(corner)) for corner in corners):
                 self._examine((input_checks.survey_of(np.asarray(picture)), None))
@@ -136,7 +134,8 @@ class View:
         values = np.zeros((PATCHES, height, PATCHES, width, len(self._bands)), self.reader.dtype)
         gaps = np.ones(values.shape, bool)
         for row, column in np.ndindex(PATCHES, PATCHES):
-            top, left = int(rows[row]), int(columns[column])
+            top = int(rows[row])
+            left = int(columns[column])
             if is_wanted(patch := ((top, top + height), (left, left + width))):
                 values[row, :, column], missing = self.stored(patch)
                 gaps[row, :, column] = False if missing is None else missing
@@ -147,26 +146,44 @@ class View:
         """As a small colour picture, and where there is data."""
         zoom = min(longest / max(shape_of(window)), 1)
         height, width = (max(round(zoom * side), 1) for side in shape_of(window))
-        cutout = self._converted(self.stored(window, (height, width)))
-        valid = np.ones((height, width), bool) if cutout.valid is None else cutout.valid
-        return for_display(cutout.values) if self._how.bands else cutout.values, valid
+        tile = self._converted(self.stored(window, (height, width)))
+        valid = np.ones((height, width), bool) if tile.valid is None else tile.valid
+        picture = tile.values if self._is_rgb else for_display(tile.values)
+        return picture, valid
+
+    def _applied_scales(self) -> NDArray[np.float32] | None:
+        """The bands' scales, and their offsets."""
+        known = self.reader.scales
+        scales = [known[band - 1] for band in self._bands] if known else []
+        stated = next((each for each in scales if each != (1, 0)), None)
+        if stated and self.options.scaled:
+            return np.array(scales, np.float32).T
+        if stated:
+            self._warn(
+                "scale",
+                f"it has the scale {stated[0]:g} and the offset {stated[1]:g}, but its values are "
+                "taken as they are stored. To apply those, add `scaled=True`.",
+            )
+        elif self.options.scaled and self._is_rgb:
+            self._warn("no scale", "it has no scale or offset, so `scaled` changes nothing.")
+        return None
 
     def _colour_bands(self) -> tuple[int, ...]:
-        reader, rendering = self.reader, self._how.rendering
+        reader = self.reader
         if self._has_palette:
             return (1,)
-        if not reader.is_ordered and rendering.bands is None:
+        if not reader.is_ordered and self.options.bands is None:
             raise ImageError(
                 f"nothing says which of its {reader.count} files are red, green and blue. Add "
                 "`bands` with their numbers in the order of their names, or list the files."
             )
         plain = reader.data_bands if len(reader.data_bands) in (1, 3) else None
-        return rendering.choose(reader.count, reader.colours or plain)
+        return colour_bands(self.options, reader.count, reader.colours or plain)
 
-    def _own_bands(self, model: "Bands") -> tuple[int, ...]:
+    def _model_bands(self, model: Bands) -> tuple[int, ...]:
         reader = self.reader
         own = list(range(1, reader.count + 1) if reader.count == model.total else reader.data_bands)
-        dtype = dtype_name(reader, self._how.scaled)
+        dtype = dtype_name(reader, bool(self.options.scaled))
         if (len(own), dtype) != (model.total, model.dtype):
             could_scale = len(own) == model.total and dtype_name(reader, True) == model.dtype
             raise ImageError(
@@ -186,17 +203,18 @@ class View:
 
     def stored(self, window: Window, shape: tuple[int, int] | None = None) -> Block:
         """The chosen bands as the source has them, with every kind of gap."""
-        reader, shape = self.reader, shape or shape_of(window)
-        with reading(self._source):
+        reader = self.reader
+        shape = shape or shape_of(window)
+        with image_errors(self._source):
             values, own = reader.read(self._bands, window, shape)
             masks = [] if own is None else [own]
             if reader.alpha and reader.alpha not in self._bands:
                 masks.append(reader.read([reader.alpha], window, shape)[0] == 0)
-        if self._how.nodata is not None:
-            masks.append(_equals(values, self._how.nodata))
+        if self.options.nodata is not None:
+            masks.append(_equals(values, self.options.nodata))
         if values.dtype.kind == "f":
-            broken = ~np.isfinite(values)
-            masks.append(broken if self._how.bands else _any_band(broken)[:, :, None])
+            not_finite = ~np.isfinite(values)
+            masks.append(_any_band(not_finite)[:, :, None] if self._is_rgb else not_finite)
         if self._has_palette and reader.palette is not None:
             masks.append(reader.palette[:, 3].take(values, mode="clip") == 0)
         gaps = None
@@ -212,7 +230,7 @@ class View:
         valid = None if gaps is None else _any_band(~gaps)
         valid = None if valid is None or valid.all() else valid
         values = self.physical(values)
-        if self._how.bands:
+        if not self._is_rgb:
             with np.errstate(over="ignore"):
                 floats = values.astype(np.float32, copy=False)
             return Tile(
@@ -220,7 +238,7 @@ class View:
             )
         if self._has_palette and self.reader.palette is not None:
             return Tile(self.reader.palette[:, :3].take(values[:, :, 0], 0, mode="clip"), valid)
-        return Tile(self._how.rendering.scale(values), valid)
+        return Tile(to_rgb(values, self.options.value_range), valid)
 
     def physical(self, values: NDArray[Any]) -> NDArray[Any]:
         """Stored values with their scale and offset, if those are to be applied."""
@@ -236,7 +254,7 @@ class View:
         values = self.physical(stored)
         known = values.ravel() if gaps is None else values[~np.broadcast_to(gaps, values.shape)]
         if outside := self._misfit(known):
-            self._doubt(
+            self._warn(
                 "range",
                 f"its values, {known.min():.5g} to {known.max():.5g}, are on another scale than "
                 f"{outside}, so its class means little. Check its units.",
@@ -244,26 +262,27 @@ class View:
 
     def _misfit(self, known: NDArray[Any]) -> str | None:
         """The scale that these values are not on."""
-        scale, rendering = self._how.scale, self._how.rendering
-        if self._how.bands is None and not self._has_palette:
-            levels = rendering.scale(known.reshape(-1, 1, 1))  # or an error, with a range to try
-            if rendering.value_range and known.any() and input_checks.is_out_of_range(levels):
-                return f"`value_range=({comma_separated(rendering.value_range)})`"
+        if self._is_rgb and not self._has_palette:
+            ends = self.options.value_range
+            levels = to_rgb(known.reshape(-1, 1, 1), ends)  # or an error, with a range to try
+            if ends and known.any() and input_checks.is_out_of_range(levels):
+                return f"`value_range=({comma_separated(ends)})`"
+        scale = self._resolved.scale if self._resolved else None
         if scale and known.any() and scale.excludes(known):
             return f"the training data's {scale.low:.5g} to {scale.high:.5g}"
         return None
 
     def _suggest_nodata(self, finding: str, value: float) -> None:
-        self._doubt(
+        self._warn(
             "nodata",
             f"{finding}, which it doesn't declare as nodata, so that counts as part of the scene. "
             f"To leave it out, add `nodata={value:.8g}`.",
         )
 
-    def _doubt(self, kind: str, message: str) -> None:
-        if kind not in self._said:
-            self._said.add(kind)
-            self._doubts.say(kind, path_of(self._source), message)
+    def _warn(self, kind: str, message: str) -> None:
+        if self._checks is not None and kind not in self._warned_of:
+            self._warned_of.add(kind)
+            self._checks.warn(kind, path_of(self._source), message)
 
 
 def dtype_name(reader: Reader, scaled: bool) -> str:

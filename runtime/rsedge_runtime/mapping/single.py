@@ -7,11 +7,12 @@ from pathlib import Path, PurePath
 from ..classifier import Classifier
 from ..errors import ImageError, RsedgeError
 from ..imagery.input_checks import InputChecks
+from ..imagery.open import open_image
 from ..imagery.preprocessing import Preprocessing, with_reading
 from ..imagery.preprocessor import reading_for
 from ..imagery.readers.base import Need
 from ..imagery.sources import Location
-from ..imagery.view import View, open_view
+from ..imagery.view import View
 from ..progress import log, track
 from .options import MapOptions
 from .scene_map import SceneMap, assemble
@@ -41,7 +42,7 @@ def open_raster(
     """An ImageError in the block gets the raster's name."""
     how = reading_for(with_reading(model, options.nodata, options.scaled), options.rendering)
     try:
-        with open_view(raster, how, doubts, Need.WINDOWS) as view:
+        with open_image(raster, how, doubts, Need.WINDOWS) as view:
             yield view
     except ImageError as error:
         raise type(error)(error.reason, error.path or str(raster)) from error

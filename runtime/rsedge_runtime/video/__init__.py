@@ -7,7 +7,7 @@ from contextlib import closing
 
 from .. import arguments
 from ..extras import require
-from ..imagery.failures import reading
+from ..imagery.failures import image_errors
 from ..imagery.geo.positions import Position
 from ..imagery.preprocessing import Pixels
 from ..imagery.sources import refuse_url
@@ -33,7 +33,7 @@ class Video:
         from .decoding import decode
         from .telemetry import Track
 
-        with reading(self._file):
+        with image_errors(self._file):
             track = Track(self._file)
         with closing(track):
             for time, pixels in decode(self._file, self._every, bgr, self._skip):

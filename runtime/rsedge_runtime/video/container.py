@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import av
 
 from ..errors import ImageError
-from ..imagery.failures import reading
+from ..imagery.failures import image_errors
 from ..storage.files import open_binary
 
 MOST_FRAME_PIXELS = 8192 * 8192
@@ -29,7 +29,7 @@ _TS_PACKETS = (188, 192, 204)  # bytes
 def open_video(path: Path) -> Iterator[Any]:
     """A container with a video stream."""
     with ExitStack() as resources:
-        with reading(path):
+        with image_errors(path):
             file = resources.enter_context(open_binary(path))
             try:
                 container = av.open(

@@ -12,7 +12,7 @@ from av.video.reformatter import VideoReformatter
 from numpy.typing import NDArray
 
 from ..errors import ImageError, join_names
-from ..imagery.failures import reading
+from ..imagery.failures import image_errors
 from ..imagery.preprocessing import Pixels
 from ..progress import log
 from . import hdr
@@ -33,7 +33,7 @@ def decode(
 
     The first `skip` of those are not given.
     """
-    with open_video(path) as container, reading(path):
+    with open_video(path) as container, image_errors(path):
         renderer = _Renderer(container, bgr)
         frames = renderer.following(_timed_frames(path, container))
         for time, decoded in islice(_one_in_each(every, frames), skip, None):

@@ -3,11 +3,10 @@
 import numpy as np
 from PIL import Image
 
-from rsedge_runtime.imagery.input_checks import InputChecks
-from rsedge_runtime.imagery.open import open_image
-from rsedge_runtime.imagery.view import Reading
+from rsedge_runtime import Preprocessing
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 
 
 def decode(source, least=None):
-    with open_image(source, Reading(), InputChecks()) as view:
+    with Preprocessor(Preprocessing()).open(source) as view:
         return view.picture(least) or Image.fromarray(np.ascontiguousarray(view.whole().values))

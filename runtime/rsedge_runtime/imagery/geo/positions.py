@@ -13,7 +13,7 @@ from PIL.ExifTags import GPS, IFD
 from ...errors import RsedgeError
 from ...extras import require
 from ...storage.files import open_binary
-from ..failures import reading
+from ..failures import image_errors
 from ..readers import open_reader
 from ..readers.base import Need, OpenRequest
 
@@ -42,7 +42,7 @@ def read_position(path: Path) -> Position | None:
 
 
 def _of_raster(path: Path) -> Position | None:
-    with suppress(RsedgeError), reading(path), ExitStack() as resources:
+    with suppress(RsedgeError), image_errors(path), ExitStack() as resources:
         require("A raster's position", "geo", also=("pyproj",))
         reader = open_reader(OpenRequest(path, Need.WINDOWS, resources))
         if (place := reader.georeference).on_earth:

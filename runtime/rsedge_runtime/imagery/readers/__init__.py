@@ -1,8 +1,10 @@
 """A reader for each kind of source."""
 
+from contextlib import ExitStack
+
 from ..sources import refuse_camera_raw, refuse_url
 from .arrays import ArrayReader
-from .base import OpenRequest, Reader
+from .base import Need, OpenRequest, Reader
 from .gdal import GdalReader
 from .pillow import PillowReader
 from .stacks import StackReader
@@ -11,9 +13,10 @@ from .stacks import StackReader
 READERS: tuple[type[Reader], ...] = (ArrayReader, StackReader, PillowReader)
 
 
-def open_reader(request: OpenRequest) -> Reader:
-    refuse_url(request.source)
-    refuse_camera_raw(request.source)
+def open_reader(source: object, need: Need, resources: ExitStack) -> Reader:
+    refuse_url(source)
+    refuse_camera_raw(source)
+    request = OpenRequest(source=source, need=need, resources=resources, open_part=open_reader)
     for kind in READERS:
         if (reader := kind.open(request)) is not None:
             return reader

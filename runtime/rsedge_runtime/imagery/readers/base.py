@@ -1,7 +1,7 @@
 """The contract of a reader: the pixels, band roles, mask, scale and position of a source."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from enum import Enum
@@ -33,6 +33,7 @@ class OpenRequest:
     source: Any
     need: Need
     resources: ExitStack  # which closes what a reader opens
+    open_part: Callable[[object, Need, ExitStack], "Reader"]  # for a source of several files
     _content: bytes | None = None
 
     @property

@@ -14,6 +14,7 @@ from ..failures import MOST_PIXELS
 from ..sources import path_of
 from .arrays import part_of
 from .base import Block, Need, OpenRequest, Reader, Window
+from .jpeg import JPEG_FORMATS
 from .pillow_limits import has_lost_bands, is_deep, is_turned, misreads, side_file_matters
 
 _BIG_ENDIAN_BIGTIFF = b"MM\0+"  # which Pillow takes for a damaged TIFF
@@ -63,7 +64,7 @@ class PillowReader(Reader):
             return None
         if (path := path_of(request.source)) and side_file_matters(path):
             return None
-        reader.jpeg = request.content if image.format in ("JPEG", "MPO") else None
+        reader.jpeg = request.content if image.format in JPEG_FORMATS else None
         return reader._upright()
 
     @classmethod
@@ -85,11 +86,11 @@ class PillowReader(Reader):
         return part_of(self._array, bands, window, shape)
 
     def _draft(self, least: int | None) -> None:
-        if least is not None and self._is_own and self._image.format in ("JPEG", "MPO"):
+        if least is not None and self._is_own and self._image.format in JPEG_FORMATS:
             self._image.draft(None, (least, least))
 
     def _upright(self) -> "PillowReader":
-        if self._image.format not in ("JPEG", "MPO"):
+        if self._image.format not in JPEG_FORMATS:
             self._image.load()  # which may find EXIF tags, and turns a TIFF
         self._is_turned = is_turned(self._image)
         sideways = self._is_turned and self._image.getexif()[ExifTags.Base.Orientation] in range(

@@ -12,6 +12,7 @@ from ...extras import is_installed
 from ...storage.archives import ARCHIVE_SUFFIXES
 from ...storage.files import is_file, open_binary
 from .base import Need
+from .jpeg import JPEG_FORMATS, has_appended_mask
 
 _SUBFILE_TYPE, _BITS_PER_SAMPLE, _ORIENTATION, _SAMPLES_PER_PIXEL = 254, 258, 274, 277
 _STRIP_OFFSETS, _TILE_OFFSETS, _EXTRA_SAMPLES, _SAMPLE_FORMAT = 273, 324, 338, 339
@@ -28,8 +29,8 @@ _MOST_XML_BYTES, _MOST_PAGES = 10**7, 64
 
 
 def misreads(image: Image.Image, content: bytes, need: Need) -> bool:
-    if image.format in ("JPEG", "MPO"):
-        return _has_appended_mask(content)
+    if image.format in JPEG_FORMATS:
+        return has_appended_mask(content)
     has_gdal = image.format in ("JPEG2000", "TIFF") and is_installed("rasterio")  # slow to ask
     if image.format == "JPEG2000" and has_gdal:  # Pillow can't decode all that GDAL writes
         return True
@@ -121,9 +122,3 @@ def _has_mask(image: Any) -> bool:
 
 def _holds(image: Image.Image, nodata: float) -> bool:
     return bool((np.atleast_3d(np.asarray(image))[:, :, :3] == nodata).all(axis=2).any())
-
-
-def _has_appended_mask(content: bytes) -> bool:
-    """GDAL puts one after a JPEG's end, and then the JPEG's length."""
-    length = int.from_bytes(content[-4:], "little")
-    return 4 < length < len(content) - 4 and content[length - 2 : length + 1] == b"\xff\xd9\x78"

@@ -11,7 +11,7 @@ from ...errors import ImageError
 from ...extras import require
 from ...storage.archives import ARCHIVE_SUFFIXES
 from ...storage.files import is_container, is_file
-from ..failures import reading
+from ..failures import image_errors
 from ..finding import band_files
 from ..sources import Stack
 from .base import Block, Need, OpenRequest, Reader, Window, nearest
@@ -40,8 +40,6 @@ class StackReader(Reader):
 
     @classmethod
     def open(cls, request: OpenRequest) -> Reader | None:
-        from . import open_reader
-
         source = request.source
         if not (is_listed := isinstance(source, Stack)) and not _is_folder(source):
             return None
@@ -56,8 +54,8 @@ class StackReader(Reader):
         require(what, "geo", also=("pyproj",))
         parts = []
         for file in files:
-            with reading(file):
-                parts.append(open_reader(OpenRequest(file, Need.WINDOWS, request.resources)))
+            with image_errors(file):
+                parts.append(request.open_part(file, Need.WINDOWS, request.resources))
             if not is_listed and len(parts[-1].data_bands) > 1:
                 raise _no_stack()
         stack = cls(parts, is_listed)

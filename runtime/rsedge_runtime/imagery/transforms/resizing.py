@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ...extras import load
+from ..preprocessing import ALIASED
+from ..preprocessing import FILTERS as FILTERS  # OLD
 
 Picture = Image.Image | NDArray[Any]  # RGB or one band
 Box = tuple[float, float, float, float]
 
-_ALIASED = "bilinear-aliased"  # the default of OpenCV and TensorFlow, which doesn't antialias
-FILTERS = ("bilinear", "bicubic", "nearest", "lanczos", "box", "hamming", _ALIASED)
 # Only this one is sure to stay within a level: the others overshoot, or tie, between two passes.
 _SIMD_FILTER = "bilinear"
 
@@ -40,7 +40,7 @@ def resize(
     size = size_of(image)
     if box is None and size == (width, height):
         return np.array(image)
-    if across_first and box is None and filter_ != _ALIASED:
+    if across_first and box is None and filter_ != ALIASED:
         return resize(resize(image, width, size[1], filter_), width, height, filter_)
     is_rgb = image.mode == "RGB" if isinstance(image, Image.Image) else image.ndim == 3
     if box or not (draft and is_rgb and filter_ == _SIMD_FILTER) or (simd := _simd()) is None:
@@ -56,7 +56,8 @@ def resize(
 
 def _simd_picture(simd: Any, image: Image.Image, width: int, height: int) -> NDArray[Any]:
     """From Pillow's own memory. A copy of that takes longer than the resize."""
-    simd.Resizer().resize_pil(image, target := Image.new("RGB", (width, height)), _options(simd))
+    target = Image.new("RGB", (width, height))
+    simd.Resizer().resize_pil(image, target, _options(simd))
     return np.frombuffer(target.tobytes(), np.uint8).reshape(height, width, 3)
 
 
@@ -76,7 +77,7 @@ def _reads_pictures() -> bool:
 
 
 def _by_pillow(image: Image.Image, size: tuple[int, int], filter_: str, box: Box) -> Image.Image:
-    if filter_ == _ALIASED:
+    if filter_ == ALIASED:
         return image.transform(size, Image.Transform.EXTENT, box, Image.Resampling.BILINEAR)
     return image.resize(size, Image.Resampling[filter_.upper()], box)
 

@@ -13,7 +13,7 @@ from ...errors import BackendError
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.preprocessor import WINDOW_BYTES
 from ...imagery.readers.base import Mask, Window
-from ...imagery.transforms.to_input import StripResizer
+from ...imagery.transforms.strips import StripResizer
 from ...imagery.view import Tile, View
 from ..options import MapOptions
 from .grid import Grid, TileRow

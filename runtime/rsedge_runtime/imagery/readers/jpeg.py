@@ -1,0 +1,69 @@
+"""JPEG files, and the short way to a plain one, which is what most programs classify.
+
+`read_plain_jpeg` gives the very picture that `open_image` would, without asking each reader in
+turn. Whatever is unusual about a file leaves it to them.
+"""
+
+import io
+import os
+import stat
+
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+
+from ...storage.archives import MOST_FILE_BYTES
+from ..failures import MOST_PIXELS
+from ..sources import Tile
+
+JPEG_FORMATS = ("JPEG", "MPO")  # as Pillow names them
+SIDE_FILES = (".aux.xml", ".msk")  # in which GDAL keeps a nodata value, a scale or a mask
+
+_SUFFIXES = (".jpg", ".jpeg")
+_TURNED = range(2, 9)  # the EXIF orientations that are not upright
+
+
+def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
+    """As upright RGB, or None unless it is a JPEG file on disk with no mask or side file.
+
+    It may come at a half, quarter or eighth of its size, if no side is then below `least`.
+    """
+    content = _plain_content(path)
+    if content is None or has_appended_mask(content):
+        return None
+    try:
+        picture: Image.Image = Image.open(io.BytesIO(content), formats=("JPEG",))
+    except (UnidentifiedImageError, ValueError):
+        return None
+    if picture.width * picture.height > MOST_PIXELS:
+        return None
+    is_turned = picture.getexif().get(ExifTags.Base.Orientation, 1) in _TURNED
+    full_size = picture.size
+    if least is not None:
+        picture.draft(None, (least, least))
+    picture.load()
+    is_whole = picture.size == full_size
+    if is_turned:
+        picture = ImageOps.exif_transpose(picture)
+    if picture.mode != "RGB":
+        picture = picture.convert("RGB")
+    return Tile(picture, jpeg=None if is_whole else content)
+
+
+def has_appended_mask(content: bytes) -> bool:
+    """GDAL puts one after a JPEG's end, and then the JPEG's length."""
+    length = int.from_bytes(content[-4:], "little")
+    return 4 < length < len(content) - 4 and content[length - 2 : length + 1] == b"\xff\xd9\x78"
+
+
+def _plain_content(path: str) -> bytes | None:
+    if not path.lower().endswith(_SUFFIXES):
+        return None
+    try:
+        status = os.stat(path)  # noqa: PTH116  # a Path for every image costs a tenth of a decode
+    except (OSError, ValueError):  # it may be in an archive, or a URL
+        return None
+    if not stat.S_ISREG(status.st_mode) or status.st_size > MOST_FILE_BYTES:
+        return None  # a pipe can be read only once
+    if any(os.access(path + ending, os.F_OK) for ending in SIDE_FILES):
+        return None
+    with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+        return file.read()
