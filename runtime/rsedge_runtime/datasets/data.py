@@ -10,6 +10,7 @@ from ..options import DataOptions
 from ..storage.files import is_file
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".lst", ".jsonl", ".ndjson", ".json")
+_PLAIN = DataOptions()
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ class Data(os.PathLike[str]):
         )
 
     @classmethod
-    def at(cls, data: object, options: DataOptions) -> "Data":
-        if isinstance(data, Data) and options == DataOptions():
+    def at(cls, data: object, options: DataOptions = _PLAIN) -> "Data":
+        if isinstance(data, Data) and options == _PLAIN:
             return data
         found = cls(
             path=arguments.path("data", data),

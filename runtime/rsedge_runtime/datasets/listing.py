@@ -44,7 +44,7 @@ def read_dataset(
 
     A model's `classes` show which level of folders the classes are.
     """
-    source = Data.of(data)
+    source = Data.at(data)
     if source.is_table:
         dataset = read_table(source, labelling)
     elif is_container(source.path):
@@ -69,7 +69,7 @@ def files_of(data: str | os.PathLike[str] | Dataset | None) -> Iterator[Path]:
         for scene in data.scenes:
             yield from band_files(scene.path) if scene.path.is_dir() else [scene.path]
     elif data is not None:
-        source = Data.of(data)
+        source = Data.at(data)
         yield source.path
         if source.is_table:
             yield from files_of(Dataset(listed_scenes(source)))
