@@ -21,7 +21,7 @@ from tests.standins import ROOT, write_labels, write_raster
 from tests.videos import cues, write_video
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-EXPORT = ROOT / "docs/export.md"
+IMPORTING = ROOT / "docs/importing.md"
 
 
 def blocks(page, language):
@@ -61,7 +61,8 @@ def test_the_on_board_filter_runs(rsedge, reader, scenes, tmp_path):
     frames = [np.asarray(Image.open(file)) for file in files]
     write_video(tmp_path / "flight.mp4", frames[:20])
     (tmp_path / "flight.SRT").write_text(cues("GPS(11.25,-48.5,17)", "GPS(11.5,-48.5,17)"))
-    for words in commands("".join(blocks(page := ROOT / "docs/on-board.md", "sh"))):
+    page = ROOT / "docs/on-board.md"
+    for words in commands("".join(blocks(page, "sh") + blocks(ROOT / "docs/video.md", "sh"))):
         rsedge(*words)
     camera = (time.sleep(0.01) or frame for frame in [*frames, 0 * frames[0]])
     exec(*blocks(page, "python"), {"camera": camera})
@@ -103,7 +104,8 @@ def test_a_raster_and_polygons_become_a_map(rsedge, reader, scenes, tmp_path):
 def test_every_command_in_the_manual_and_the_help_has_real_flags(rsedge):  # which resets the log
     texts = [block for page in PAGES for block in blocks(page, "sh")]
     texts += [command.help.partition("Example:")[2] for command in main.commands.values()]
-    texts += [f"{x} -o bundle" for x in re.findall(r"\| `(rsedge export .*?)`", EXPORT.read_text())]
+    exports = re.findall(r"\| `(rsedge export .*?)`", IMPORTING.read_text())
+    texts += [f"{line} -o bundle" for line in exports]
     found = commands("\n".join(texts))
     for name, *arguments in found:
         main.commands[name].make_context(
