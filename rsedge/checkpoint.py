@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from rsedge.models import create_model
+from rsedge_export.model_files.budgets import Budget, check_safetensors
 from rsedge_runtime import Preprocessing, RsedgeError, arguments
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.storage import records
-from rsedge_runtime.storage.budgets import Budget, check_safetensors
 from rsedge_runtime.tasks import SINGLE_LABEL, TASKS
 
 FORMAT_VERSION = 2
@@ -121,7 +121,7 @@ def _undescribed(path: Path) -> RsedgeError:
 
 
 def _rebuild(path: Path, description: Description, tensors: dict[str, Tensor]) -> nn.Module:
-    with Budget.of(path).building(torch, description.model):
+    with Budget.of(path).building(description.model):
         network = create_model(description.model, len(description.classes), **description.options)
     try:
         network.load_state_dict(tensors)

@@ -9,16 +9,15 @@ from typing import Any
 import huggingface_hub as hub
 import safetensors.torch
 import timm
-import torch
 from torch import Tensor, nn
 
 from rsedge.models.spec import ModelSpec
+from rsedge_export.model_files.budgets import check_safetensors, is_safetensors
+from rsedge_export.model_files.pickles import fields_of, read_pickled
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.progress import hub_progress
 from rsedge_runtime.redaction import redact_causes
-from rsedge_runtime.storage.budgets import check_safetensors, is_safetensors
-from rsedge_runtime.storage.pickles import fields_of, read_pickled
 
 _HUB_PATIENCE_SECONDS = 10.0
 _HUB_FILE = "model.safetensors"
@@ -41,7 +40,7 @@ def read_file(path: Path) -> dict[str, Tensor]:
             check_safetensors(path)
             state = safetensors.torch.load_file(path)
         else:
-            state = read_pickled(torch, path)
+            state = read_pickled(path)
     except safetensors.SafetensorError as error:
         raise RsedgeError(f"{path} is damaged ({first_line(error)}). {remedy}") from error
     for _ in _NESTING:

@@ -1,5 +1,7 @@
 """Images that are drawn from random numbers, so that a bundle can check itself without a scene."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -49,19 +51,27 @@ def _pattern(random: np.random.Generator, shape: tuple[int, int, int]) -> Plane:
 def _patches(random: np.random.Generator, shape: tuple[int, int, int]) -> Plane:
     """Rectangles that cover each other, as fields and roofs do."""
     size = 2 ** random.uniform(-4.5, -1)  # as a share of the side
-    sides = np.array(shape[:2])
-    plane = np.zeros(shape)
-    for _ in range(min(round(2 / size**2), _MOST_PATCHES)):
-        centre = random.random(2) * sides
-        reach = random.exponential(size / 2, 2) * sides
-        top, left = np.maximum(centre - reach, 0).astype(int)
-        bottom, right = np.ceil(centre + reach).astype(int)
-        plane[top:bottom, left:right] = random.normal() + random.normal(0, 0.25, shape[2])
-    return plane
+    count = min(round(2 / size**2), _MOST_PATCHES)
+    height, width, bands = shape
+    # An export draws thousands. So the corners are plain numbers, and each patch is painted with
+    # its index, which is looked up once at the end.
+    uppermost = np.zeros((height, width), np.int16)
+    noise = np.zeros((1 + count, 1 + bands))  # of the brightness, and of each band
+    for index in range(1, 1 + count):
+        row = random.random() * height
+        column = random.random() * width
+        down = random.standard_exponential() * (size / 2) * height
+        across = random.standard_exponential() * (size / 2) * width
+        top = max(int(row - down), 0)
+        left = max(int(column - across), 0)
+        uppermost[top : math.ceil(row + down), left : math.ceil(column + across)] = index
+        random.standard_normal(out=noise[index])
+    colours = noise[:, :1] + 0.25 * noise[:, 1:]
+    return colours.take(uppermost, axis=0)
 
 
 def _stripes(random: np.random.Generator, height: int, width: int) -> Plane:
     angle = random.uniform(0, np.pi)
     period = 2 ** random.uniform(2, 6)  # in pixels
-    rows, columns = np.indices((height, width, 1))[:2]
+    rows, columns, _ = np.indices((height, width, 1), sparse=True)
     return np.asarray(np.sin(2 * np.pi * (rows * np.sin(angle) + columns * np.cos(angle)) / period))

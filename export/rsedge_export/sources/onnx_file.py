@@ -15,12 +15,12 @@ from rsedge_export.graph.editing import GraphView
 from rsedge_export.graph.foreign import ForeignGraph
 from rsedge_export.graph.loading import ORT_FORMAT, load_graph
 from rsedge_export.isolation import isolated
+from rsedge_export.model_files.budgets import is_safetensors
 from rsedge_export.sources.base import ModelRequest, Network, Source, stated_in
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
-from rsedge_runtime.storage.budgets import is_safetensors
 
 _AS_THEY_ARE = ModelConfig(mean=(0.0,), std=(1 / 255,))
 _ARITHMETIC = ("Add", "Sub", "Mul", "Div")

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from rsedge_export.description.classes import listed_names
 from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
+from rsedge_export.model_files.budgets import OverLimitError
 from rsedge_export.sources import hub
 from rsedge_export.sources.base import ModelRequest, Network, Source, stated_in
 from rsedge_export.sources.checkpoints.weights import check_weights_in
@@ -19,7 +19,6 @@ from rsedge_runtime import Preprocessing
 from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.extras import require
 from rsedge_runtime.progress import log, quiet_transformers
-from rsedge_runtime.storage.budgets import OverLimitError
 from rsedge_runtime.tasks import MULTI_LABEL
 
 
@@ -56,7 +55,7 @@ class TransformersFolder(Source):
         where = self._request.network
         budget = check_weights_in(self._request.folder)
         try:
-            with quiet_transformers() as library, budget.building(torch, "in its config.json"):
+            with quiet_transformers() as library, budget.building("in its config.json"):
                 module, report = library.AutoModelForImageClassification.from_pretrained(
                     self._request.folder,
                     output_loading_info=True,

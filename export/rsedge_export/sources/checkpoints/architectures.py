@@ -8,15 +8,14 @@ from difflib import get_close_matches
 from typing import Any
 
 import timm
-import torch
 import torchvision
 from torch import nn
 
 from rsedge_export.description.model_config import ModelConfig, crop_of
 from rsedge_export.errors import ExportError
+from rsedge_export.model_files.budgets import Budget
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.errors import first_line, join_names
-from rsedge_runtime.storage.budgets import Budget
 
 # They would fetch or open another file.
 _LOADING = ("pretrained", "checkpoint_path", "cache_dir", "weights", "progress")
@@ -42,7 +41,7 @@ class Architecture:
         """`budget` is that of the file whose weights it is for."""
         kept = {name: value for name, value in options.items() if not name.startswith(_LOADING)}
         try:
-            with warnings.catch_warnings(), budget.building(torch, self.name):
+            with warnings.catch_warnings(), budget.building(self.name):
                 warnings.simplefilter("ignore")
                 return self.make(shape, kept).eval()
         except (

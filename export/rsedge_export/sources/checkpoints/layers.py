@@ -7,8 +7,8 @@ from torch import nn
 
 from rsedge_export.description.guesses import Guess
 from rsedge_export.errors import ExportError
+from rsedge_export.model_files.pickles import Inert, fields_of
 from rsedge_export.sources.checkpoints.weights import State, is_bookkeeping
-from rsedge_runtime.storage.pickles import Inert, fields_of
 
 _PLACES = re.compile(r"(\.\d+)+(?=\.\w+$)")
 _IDLE = re.compile(r"Identity|Drop.*|StochasticDepth")  # once it is trained

@@ -4,10 +4,10 @@ from typing import Any
 
 from rsedge_export.description.classes import listed_names
 from rsedge_export.description.model_config import ModelConfig
+from rsedge_export.model_files.pickles import fields_of
 from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.architectures import is_known
 from rsedge_export.sources.checkpoints.state_dict import StateDict, first_of
-from rsedge_runtime.storage.pickles import fields_of
 from rsedge_runtime.tasks import BINARY, MULTI_LABEL, SINGLE_LABEL
 
 _NETWORK = ("model", "model_name", "arch", "architecture", "backbone", "timm_model", "encoder")

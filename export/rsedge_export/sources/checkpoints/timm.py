@@ -8,12 +8,12 @@ from typing import Any
 from rsedge_export.description.classes import listed_names
 from rsedge_export.description.model_config import ModelConfig, crop_of
 from rsedge_export.errors import ExportError
+from rsedge_export.model_files.pickles import fields_of
 from rsedge_export.sources import hub
 from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.architectures import timm_preset
 from rsedge_export.sources.checkpoints.state_dict import StateDict, first_of
 from rsedge_export.sources.checkpoints.weights import read_checkpoint
-from rsedge_runtime.storage.pickles import fields_of
 
 
 class TimmCheckpoint(StateDict):

@@ -3,11 +3,11 @@
 from typing import Any
 
 from rsedge_export.description.model_config import ModelConfig
+from rsedge_export.model_files.pickles import fields_of
 from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.architectures import Architecture
 from rsedge_export.sources.checkpoints.state_dict import StateDict
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.storage.pickles import fields_of
 
 
 class TorchvisionCheckpoint(StateDict):

@@ -12,10 +12,15 @@ from torch import Tensor
 
 from rsedge_export.description.guesses import Guess
 from rsedge_export.errors import ExportError
+from rsedge_export.model_files.budgets import (
+    MOST_TENSORS,
+    Budget,
+    check_safetensors,
+    is_safetensors,
+)
+from rsedge_export.model_files.pickles import Inert, fields_of, read_pickled
 from rsedge_runtime.errors import first_line, join_names
 from rsedge_runtime.progress import log
-from rsedge_runtime.storage.budgets import MOST_TENSORS, Budget, check_safetensors, is_safetensors
-from rsedge_runtime.storage.pickles import Inert, fields_of, read_pickled
 
 State = Mapping[str, Tensor]
 
@@ -48,7 +53,7 @@ _LEARNT = re.compile(
 
 def read_checkpoint(path: Path) -> object:
     if not is_safetensors(path):
-        return read_pickled(torch, path)
+        return read_pickled(path)
     check_safetensors(path)
     try:
         with safetensors.safe_open(path, "pt") as stored:
@@ -72,7 +77,7 @@ def check_weights_in(folder: Path) -> Budget:
         check_safetensors(file)
     if not any(file.name.startswith("model") for file in tensors):
         for file in pickled:
-            read_pickled(torch, file)
+            read_pickled(file)
     return Budget(folder, sum(file.stat().st_size for file in tensors + pickled))
 
 

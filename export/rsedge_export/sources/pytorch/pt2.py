@@ -15,14 +15,14 @@ from rsedge_export.description.inputs import check_input_size
 from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.foreign import ForeignGraph
+from rsedge_export.model_files.budgets import Budget
+from rsedge_export.model_files.pickles import load_pickled
 from rsedge_export.sources.base import ModelRequest, Network, Source
 from rsedge_export.sources.onnx_file import convert_graph, for_bytes, input_facts
 from rsedge_export.sources.pytorch.module import quiet, written_as_onnx
 from rsedge_export.sources.pytorch.programs import check_conversion, example_input, preset_of
 from rsedge_runtime import Preprocessing, RsedgeError
 from rsedge_runtime.errors import first_line
-from rsedge_runtime.storage.budgets import Budget
-from rsedge_runtime.storage.pickles import load_pickled
 
 _MARKS = {"archive_format", "serialized_exported_program.json"}
 _MOST_JSON_BYTES = 32 * 10**6
@@ -95,7 +95,7 @@ def _without_code(path: Path) -> io.BytesIO:
                 found = json.loads(content, object_hook=checked)
                 content = json.dumps(found).encode()
             elif lower.endswith(".pt") and content:
-                load_pickled(torch, io.BytesIO(content), budget)  # for its limits
+                load_pickled(io.BytesIO(content), budget)  # for its limits
                 try:
                     torch.load(io.BytesIO(content), "cpu", weights_only=True)
                 except Exception as error:

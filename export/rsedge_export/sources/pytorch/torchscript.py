@@ -15,13 +15,13 @@ from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import OPSET
 from rsedge_export.graph.foreign import ForeignGraph
+from rsedge_export.model_files.budgets import Budget, OverLimitError
 from rsedge_export.sources.base import ModelRequest, Network, Source, stated_in
 from rsedge_export.sources.onnx_file import convert_graph, input_facts
 from rsedge_export.sources.pytorch.module import first_layer_bands, quiet
 from rsedge_export.sources.pytorch.programs import check_conversion, example_input, preset_of
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.errors import first_line
-from rsedge_runtime.storage.budgets import Budget, OverLimitError
 
 _METADATA = "config.txt"  # where Ultralytics puts it
 

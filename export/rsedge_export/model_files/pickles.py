@@ -1,7 +1,9 @@
 """Reading what `torch.save` wrote, without running any of it.
 
-Training and export both read such files, and neither may import the other. No name in the pickle is
-ever imported: tensors and plain containers are rebuilt, and every other object stays `Inert`.
+No name in the pickle is ever imported: tensors and plain containers are rebuilt, and every other
+object stays `Inert`. `torch.load(weights_only=True)` can't take its place, even with stand-ins for
+the unknown classes: it refuses pickle protocols 4 and 5, and any subclass of dict beside the
+weights, such as a defaultdict of losses. It also has no limit on memory.
 """
 
 import math
@@ -13,8 +15,10 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import IO, Any
 
-from ..errors import RsedgeError, first_line
-from .budgets import MOST_PICKLE_STEPS, MOST_TENSORS, Budget
+import torch
+
+from rsedge_export.model_files.budgets import MOST_PICKLE_STEPS, MOST_TENSORS, Budget
+from rsedge_runtime.errors import RsedgeError, first_line
 
 _ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
 _TUPLES = (pickle.TUPLE, pickle.TUPLE1, pickle.TUPLE2, pickle.TUPLE3)
@@ -62,16 +66,15 @@ def fields_of(value: object) -> dict[Any, Any]:
     return value if isinstance(value, dict) else {}
 
 
-def read_pickled(torch: Any, path: Path) -> Any:
-    """`torch` is that module, which the runtime never imports."""
+def read_pickled(path: Path) -> Any:
     with path.open("rb") as file:
-        return load_pickled(torch, file, Budget.of(path))
+        return load_pickled(file, Budget.of(path))
 
 
-def load_pickled(torch: Any, file: IO[bytes], budget: Budget) -> Any:
+def load_pickled(file: IO[bytes], budget: Budget) -> Any:
     class Unpickler(_Unpickler):
         def __init__(self, file: IO[bytes], **options: Any) -> None:
-            super().__init__(file, torch, budget, **options)
+            super().__init__(file, budget, **options)
 
     inert = SimpleNamespace(
         __name__="inert", Unpickler=Unpickler, load=lambda *x, **k: Unpickler(*x, **k).load()
@@ -93,12 +96,12 @@ class _Unpickler(pickle._Unpickler):
 
     stack: list[Any]
 
-    def __init__(self, file: IO[bytes], torch: Any, budget: Budget, **options: Any) -> None:
+    def __init__(self, file: IO[bytes], budget: Budget, **options: Any) -> None:
         start = file.tell()
         budget.check_pickle(file)
         file.seek(start)
         super().__init__(file, **options)
-        self._torch, self._budget = torch, budget
+        self._budget = budget
         self._storages: set[object] = set()
         self._stored_bytes = self._names = self._copied = 0
         self._tuples: dict[int, tuple[object, int]] = {}  # by id; kept, so that no id is reused
@@ -137,14 +140,14 @@ class _Unpickler(pickle._Unpickler):
         if all(sizes) and (needed := item * (last + 1)) > storage._untyped_storage.nbytes():
             self._budget.check(needed, "a tensor")
             raise ValueError("a tensor is larger than its data")
-        return self._torch._utils._rebuild_tensor(storage, offset, sizes, strides)
+        return torch._utils._rebuild_tensor(storage, offset, sizes, strides)  # type: ignore[no-untyped-call]
 
     def _load_storage(self, load: Callable[[Any], None]) -> None:
         """In the format before PyTorch 1.6, a storage is allocated before its data is read."""
         if (named := self.stack[-1])[0] == "storage" and named[2] not in self._storages:
             _, kind, key, _, count, *_ = named
             self._storages.add(key)
-            self._stored_bytes += getattr(kind, "dtype", self._torch.uint8).itemsize * abs(count)
+            self._stored_bytes += getattr(kind, "dtype", torch.uint8).itemsize * abs(count)
             self._budget.check(self._stored_bytes, "its tensors")
         load(self)
 

@@ -10,10 +10,10 @@ import pytest
 import torch
 
 from rsedge.models.weights import read_file
+from rsedge_export.model_files import budgets
+from rsedge_export.model_files.budgets import OverLimitError
 from rsedge_export.sources.checkpoints.weights import Weights, read_checkpoint
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.storage import budgets
-from rsedge_runtime.storage.budgets import OverLimitError
 from tests.fuzzing import accepted
 
 HUGE = 1_500_000_000

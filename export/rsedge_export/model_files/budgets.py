@@ -7,7 +7,10 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import IO, Any, cast
 
-from ..errors import RsedgeError
+import torch
+from torch.overrides import TorchFunctionMode
+
+from rsedge_runtime.errors import RsedgeError
 
 MOST_FILE_BYTES = 16 * 10**9
 MOST_PICKLE_STEPS = 2 * 10**6  # a tensor takes about 25
@@ -16,7 +19,10 @@ MOST_HEADER_BYTES = 16 * 10**6
 
 # FP16 weights are built in FP32, and libraries build layers that they then replace.
 _GROWTH, _SPARE_BYTES = 4, 128 * 10**6
-_FACTORIES = ("arange", "empty", "eye", "full", "linspace", "ones", "rand", "randn", "zeros")
+_FACTORIES = [
+    getattr(torch, name)
+    for name in ("arange", "empty", "eye", "full", "linspace", "ones", "rand", "randn", "zeros")
+]
 
 
 class OverLimitError(RsedgeError):
@@ -70,25 +76,29 @@ class Budget:
                 steps = max(steps, argument or 0)
             self.check_count(steps, MOST_PICKLE_STEPS, "pickle opcodes")
 
-    def building(self, torch: Any, network: str) -> AbstractContextManager[object]:
+    def building(self, network: str) -> AbstractContextManager[object]:
         """Within it, a network that is far larger than its weights is refused unbuilt."""
-        budget, factories = self, [getattr(torch, name) for name in _FACTORIES]
+        return _CountingTensors(self, network)
 
-        class Counting(torch.overrides.TorchFunctionMode):  # type: ignore[misc]
-            tensors = spent = 0
 
-            def __torch_function__(
-                self, function: Any, _types: Any, arguments: Any = (), named: Any = None
-            ) -> Any:
-                named = named or {}
-                if function in factories:
-                    self.tensors += 1
-                    self.spent += function(*arguments, **named | {"device": "meta"}).nbytes
-                    budget.check_count(self.tensors, MOST_TENSORS, "tensors")
-                    budget.check(self.spent, f"the network {network}")
-                return function(*arguments, **named)
+class _CountingTensors(TorchFunctionMode):
+    def __init__(self, budget: Budget, network: str) -> None:
+        super().__init__()
+        self._budget = budget
+        self._network = network
+        self._tensors = 0
+        self._bytes = 0
 
-        return Counting()
+    def __torch_function__(
+        self, function: Any, _types: Any, arguments: Any = (), named: Any = None
+    ) -> Any:
+        named = named or {}
+        if function in _FACTORIES:
+            self._tensors += 1
+            self._bytes += function(*arguments, **named | {"device": "meta"}).nbytes
+            self._budget.check_count(self._tensors, MOST_TENSORS, "tensors")
+            self._budget.check(self._bytes, f"the network {self._network}")
+        return function(*arguments, **named)
 
 
 def is_safetensors(path: Path) -> bool:

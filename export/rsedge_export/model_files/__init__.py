@@ -1,0 +1,1 @@
+"""Reading files of weights safely, for export and for training alike."""
