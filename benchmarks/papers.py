@@ -102,7 +102,7 @@ def scored(row: Row, data: Path, run: Path) -> tuple[Path, float]:
     unseen = {scene.path.resolve() for scene in others}
     scenes = [scene for scene in read_split(run).test if scene.path.resolve() in unseen]
     write_csv(table := run / "untuned.csv", scenes)
-    result = evaluate_checkpoint(run / CHECKPOINT, Data(table), ReadOptions(), None, None)
+    result = evaluate_checkpoint(run / CHECKPOINT, Data(table), ReadOptions())
     return table, result.accuracy
 
 

@@ -13,6 +13,7 @@ from rsedge_runtime.bundle import MANIFEST, Bundle
 from rsedge_runtime.bundle.manifest import Manifest
 from rsedge_runtime.inference.evaluation import RESULT_FORMAT_VERSION, Evaluation
 from rsedge_runtime.storage import records
+from rsedge_runtime.tasks import TASKS
 
 # By a key that only it has, the more particular first.
 _KINDS = {
@@ -59,6 +60,8 @@ def _read(path: Path, name: str) -> list[Named]:
     try:
         content = file.read_bytes()
         result: object = records.loads(_kind_of(content), content, RESULT_FORMAT_VERSION)
+        if isinstance(result, Evaluation) and result.task not in TASKS:
+            raise ValueError(f"there is no task {result.task!r}")
     except records.NewerFormatError as error:
         raise RsedgeError(f"{file} {error}") from error
     except (RecursionError, ValueError) as error:

@@ -15,7 +15,6 @@ from rsedge_runtime.inference.evaluation import Evaluation
 
 Row = Mapping[str, object]
 
-SUBSET_ACCURACY = "The accuracy counts the images that get exactly their classes."
 _PARTS = {
     "test": "test images",
     "held-out": "images that did not calibrate INT8 (too kind if the network trained on them)",

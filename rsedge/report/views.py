@@ -93,16 +93,13 @@ class EvaluationView:
     @classmethod
     def of(cls, result: Evaluation, thumbnails: bool, has_bundle: bool) -> "EvaluationView":
         is_checkpoint = result.backend == "pytorch"
-        notes = tables.reliability_notes(result)
-        if not result.confusion:
-            notes.append(tables.SUBSET_ACCURACY)
         return cls(
             result=result,
             is_checkpoint=is_checkpoint,
             has_bundle=has_bundle,
             figures=_evaluation_figures(result, is_checkpoint),
             training=TrainingView.of(result) if isinstance(result, Metrics) else None,
-            notes=notes,
+            notes=[*tables.reliability_notes(result), *TASKS[result.task].accuracy_notes],
             classes=tables.class_rows(result),
             reliability=charts.reliability(result.reliability) if result.reliability else None,
             mistakes=[MistakeCard.of(mistake, thumbnails) for mistake in result.mistakes],

@@ -1,40 +1,36 @@
 """`rsedge build`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from rsedge.cli import options
-from rsedge.cli.flags import TitledCommand
-from rsedge.cli.printing import engine_table
-from rsedge_runtime import build
-from rsedge_runtime.backends.base import DEFAULT_MAX_BATCH
+from rsedge.cli.flags import CommaList, TitledCommand
+from rsedge.cli.output import engine_table
+from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.inference.engines import build_bundle
+from rsedge_runtime.options import EngineOptions, RunOptions
 
 
 @click.command("build", cls=TitledCommand)
 @click.argument("bundle", type=options.PATH)
-@options.precisions
 @click.option(
-    "--max-batch",
-    type=options.POSITIVE,
-    metavar="N",
-    help=f"Larger batches run in parts.  [default: {DEFAULT_MAX_BATCH}, or 1 on a DLA]",
+    "--precision",
+    "precisions",
+    type=CommaList(options.PRECISION, distinct=True),
+    help="Which of fp32, fp16 and int8 to build. By default, all that the bundle has, but for one "
+    "that lost more than --max-drop at export.",
 )
-@click.option(
-    "--workspace-mb",
-    type=options.POSITIVE,
-    metavar="MB",
-    help="The scratch memory that a layer may use.  [default: all of the GPU's]",
-)
-@options.device
-@options.dla_core
-@click.option("--overwrite", is_flag=True, help="Build again what is up to date, too.")
-def command(bundle: Path, **settings: Any) -> None:
+@options.engine_flags()
+@options.run_flags(only=["device", "dla_core"])
+def command(
+    bundle: Path, precisions: tuple[str, ...] | None, building: EngineOptions, running: RunOptions
+) -> None:
     """Build and check a bundle's TensorRT engines, on the device that will run them.
 
     \b
     Example:
       rsedge build bundle --precision fp16,int8 --max-batch 8
     """
-    click.echo(engine_table(build(bundle, **settings)))
+    engines = build_bundle(Bundle.open(bundle), precisions, running, building)
+    click.echo(engine_table(engines))

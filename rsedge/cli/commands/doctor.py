@@ -10,10 +10,11 @@ import click
 from rsedge.cli import options
 from rsedge.cli.flags import TitledCommand
 from rsedge.cli.messages import in_flags
-from rsedge.cli.results import as_document
+from rsedge.cli.output import as_document
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.doctor import Finding, Trial, diagnose
+from rsedge_runtime.options import RunOptions
 
 Row = TypeVar("Row", Finding, Trial)
 
@@ -22,9 +23,9 @@ _COLOURS = {"ok": "green", "absent": "yellow", "broken": "red"}
 
 @click.command("doctor", cls=TitledCommand)
 @click.argument("bundle", type=options.PATH, required=False)
-@options.device
 @options.as_json
-def command(bundle: Path | None, device: int | None, as_json: bool) -> None:
+@options.run_flags(only=["device"])
+def command(bundle: Path | None, as_json: bool, running: RunOptions) -> None:
     """Say what is installed, what works, and how to mend the rest.
 
     With a BUNDLE, it tries each precision on each backend that works here, and builds any engines
@@ -35,9 +36,12 @@ def command(bundle: Path | None, device: int | None, as_json: bool) -> None:
       rsedge doctor
       rsedge doctor bundle
     """
-    found = diagnose(Bundle.open(bundle) if bundle else None, device)
-    trials = found.trials and tuple(map(_in_flags, found.trials))
-    found = replace(found, findings=tuple(map(_in_flags, found.findings)), trials=trials)
+    found = diagnose(Bundle.open(bundle) if bundle else None, running.device)
+    found = replace(
+        found,
+        findings=tuple(map(_in_flags, found.findings)),
+        trials=None if found.trials is None else tuple(map(_in_flags, found.trials)),
+    )
     if as_json:
         click.echo(as_document(found))
     else:
@@ -55,10 +59,14 @@ def _in_flags(row: Row) -> Row:
 
 
 def _print(rows: Mapping[str, Finding | Trial]) -> None:
-    width, given = max(map(len, rows), default=0), set()
-    for index, (name, row) in enumerate(rows.items()):
+    if not rows:
+        return
+    width = max(map(len, rows))
+    printed_fixes = set()
+    click.echo()
+    for name, row in rows.items():
         status = click.style(f"{row.status:6}", _COLOURS[row.status])
-        click.echo("\n" * (index == 0) + f"{name:{width}}  {status}  {row.detail}")
-        if row.fix and (isinstance(row, Trial) or row.fix not in given):
-            given.add(row.fix)
+        click.echo(f"{name:{width}}  {status}  {row.detail}")
+        if row.fix and (isinstance(row, Trial) or row.fix not in printed_fixes):
+            printed_fixes.add(row.fix)
             click.echo(f"{'':{width + 10}}{row.fix}")

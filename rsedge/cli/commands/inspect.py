@@ -8,7 +8,7 @@ import click
 
 from rsedge.cli import options
 from rsedge.cli.flags import TitledCommand
-from rsedge.cli.printing import graph_table
+from rsedge.cli.output import graph_table
 from rsedge.runs import checkpoint_path, is_checkpoint
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Bundle
@@ -27,9 +27,10 @@ def command(model: Path, as_json: bool) -> None:
     Example:
       rsedge inspect bundle
     """
-    document, lines = (
-        _checkpoint(checkpoint_path(model)) if is_checkpoint(model) else _bundle(model)
-    )
+    if is_checkpoint(model):
+        document, lines = _checkpoint(checkpoint_path(model))
+    else:
+        document, lines = _bundle(model)
     click.echo(json.dumps(document, indent=2) if as_json else "\n".join(lines))
 
 
@@ -51,11 +52,12 @@ def _checkpoint(path: Path) -> tuple[dict[str, Any], list[str]]:
         "parameters": parameters,
         "macs": macs,
     }
-    return document, [
+    lines = [
         f"Checkpoint of {checkpoint.model}: {parameters / 1e6:.2f} M parameters, "
         f"{macs / 1e9:.3f} GMAC",
         *_expectations(checkpoint.classes, checkpoint.preprocessing, checkpoint.task),
     ]
+    return document, lines
 
 
 def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
@@ -79,7 +81,9 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
             f"{manifest.checks.file} holds four of the scenes that it was exported with. "
             "Export it again before you hand it on."
         )
-    return {"kind": "bundle"} | json.loads(bundle.identity), [*lines, "", graph_table(manifest)]
+    lines += ["", graph_table(manifest)]
+    document = {"kind": "bundle"} | json.loads(bundle.identity)
+    return document, lines
 
 
 def _expectations(classes: tuple[str, ...], preprocessing: Preprocessing, task: str) -> list[str]:

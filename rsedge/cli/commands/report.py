@@ -16,12 +16,19 @@ from rsedge_runtime.storage.outputs.naming import require_format
 @click.command("report", cls=TitledCommand)
 @click.argument("results", metavar="RESULT...", type=options.PATH, nargs=-1, required=True)
 @click.option(
-    "-o", "--output", type=options.FILE, default="report.html", show_default=True, metavar="FILE"
+    "-o",
+    "--output",
+    type=options.FILE,
+    default="report.html",
+    show_default=True,
+    metavar="FILE",
+    help="The page to write.",
 )
 @click.option(
     "--thumbnails/--no-thumbnails",
     default=True,
-    help="Show the images that it got wrong.  [default: thumbnails]",
+    show_default=True,
+    help="Show the images that the model got wrong.",
 )
 @options.overwrite
 def command(results: tuple[Path, ...], output: Path, thumbnails: bool, overwrite: bool) -> None:

@@ -1,84 +1,51 @@
 """Speed, accuracy and memory of a bundle on this machine."""
 
+import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any
 
 from .. import arguments
-from ..backends.base import Backend, EngineRequest, RunOptions
-from ..backends.engines import build_engines
-from ..backends.exits import check_limits
-from ..backends.selection import announce, runnable_precisions, summarise, usable_backends
+from ..backends.selection import choose_backend, graph_for, machine_of, runnable_precisions
 from ..bundle import Bundle
 from ..bundle.manifest import PRECISIONS
-from ..datasets import Data, evaluation_set
+from ..datasets import Data, Scenes, evaluation_set
 from ..datasets.sampling import balanced_order
-from ..errors import BackendError, RsedgeError
-from ..imagery.preprocessing import with_reading
+from ..errors import RsedgeError
 from ..imagery.transforms.frames import frame_size_for
-from ..options import ReadOptions
+from ..inference.early_exit import check_limits
+from ..inference.engines import provide_engines
+from ..option_groups import takes
+from ..options import DataOptions, EngineOptions, ReadOptions, RunOptions
 from ..progress import track
 from .budgets import measure_budgets
+from .case import Case
 from .isolation import in_fresh_process
-from .measure import Case, measure
-from .results import Benchmark
-from .scenes import data_digest
-
-DEFAULT_BATCH_SIZES = (1, 8, 32)
-DEFAULT_DURATION = 2.0
+from .measure import measure
+from .options import BenchmarkOptions
+from .results import Benchmark, BudgetResult, Comparison
 
 
+@takes(BenchmarkOptions, RunOptions, DataOptions, ReadOptions, without=["precision"])
 def benchmark(
     bundle: str | os.PathLike[str],
     data: str | os.PathLike[str] | None = None,
     *,
-    backend: str = "auto",
-    precisions: Sequence[str] | None = None,
-    batch_sizes: Sequence[int] = DEFAULT_BATCH_SIZES,
     threads: int | None = None,
-    duration: float = DEFAULT_DURATION,
-    budget: float | Literal["auto"] | None = None,
-    deadline_ms: float | None = None,
-    dla_core: int | None = None,
-    cuda_graph: bool = True,
-    device: int | None = None,
-    images: str | os.PathLike[str] | None = None,
-    columns: Sequence[str] | None = None,
-    nodata: float | None = None,
-    scaled: bool | None = None,
-    stack: bool = False,
-    frame_size: Sequence[int] | None = None,
-    bands: Sequence[int] | None = None,
-    value_range: Sequence[float] | None = None,
+    **options: Any,
 ) -> Benchmark:
     """Time each precision at each batch size, as `rsedge benchmark` does.
 
-    Each row is measured in a fresh process, its accuracy too.
+    Each row is measured in a fresh process, its accuracy too. The sensors are those of the GPU that
+    it runs on.
 
     Args:
         bundle: The folder that export wrote.
         data: Labelled scenes. They add the accuracy, the speed from files to labels and, for a
-            model with early exits, what each budget gives.
-        backend: As in `Classifier`.
-        precisions: Some of "fp32", "fp16" and "int8". By default, all that the backend can run.
-        batch_sizes: A row for each.
+            model with early exits, what each budget gives. `budget`, `bands` and `value_range`
+            need them.
         threads: How many cores to use. None or 0 is all.
-        duration: The seconds for which each row's load is held.
-        budget: As in `Classifier`. It needs `data`.
-        deadline_ms: As in `Classifier`.
-        dla_core: As in `Classifier`.
-        cuda_graph: As in `Classifier`.
-        device: As in `Classifier`. The sensors are that GPU's too.
-        images: As in `Classifier.evaluate`.
-        columns: As in `Classifier.evaluate`.
-        nodata: As in `Classifier`.
-        scaled: As in `Classifier`.
-        stack: Each scene of `data` is a folder of its bands.
-        frame_size: The height and width of a camera frame, from which the whole way to its label
-            is timed too. By default, the one that the bundle was exported for, if any.
-        bands: As in `Classifier`, for the images of `data`.
-        value_range: As in `Classifier`, for the images of `data`.
 
     Returns:
         The rows, and the machine that they were measured on.
@@ -93,65 +60,121 @@ def benchmark(
         >>> [(row.precision, row.batch_size) for row in result.results]
         [('int8', 1)]
     """
-    if not (sizes := arguments.several("batch_sizes", batch_sizes, arguments.integer)):
-        raise RsedgeError("`batch_sizes` is empty. Give sizes of 1 or more.")
-    duration = arguments.positive("duration", duration)
     cores = arguments.optional(arguments.integer, "threads", threads, 0) or None
-    options = RunOptions.of(cores, budget, deadline_ms, dla_core, cuda_graph, device)
-    opened = Bundle.open(bundle)
-    manifest = opened.manifest
-    check_limits(manifest, budget, deadline_ms)
-    if budget not in (None, 1) and data is None:
-        raise RsedgeError("The time at a budget depends on the scenes. Add `data=DATA`.")
-    task, classes = opened.task, manifest.classes
-    source = None if data is None else Data.of(data, images, columns, stack)
-    scenes = () if source is None else balanced_order(evaluation_set(task.read(source, classes)))
-    model = with_reading(manifest.preprocessing, nodata, scaled)
-    rendering = ReadOptions(bands=bands, value_range=value_range)
-    if rendering.renders and data is None:
-        raise RsedgeError("`bands` and `value_range` say how to read the scenes. Add `data=DATA`.")
-    frame = frame_size_for(model, manifest.frame_size if frame_size is None else frame_size)
-    task.truth(scenes, classes)  # an unknown class is refused before any timing
-    kind = _choose_backend(backend, opened, options)
-    chosen = runnable_precisions(kind, opened, options, precisions)
-    # Now, or the first row's load time would be a build's.
-    build_engines(kind, opened, chosen, options, EngineRequest())
+    return benchmark_bundle(
+        bundle,
+        None if data is None else Data.at(data, DataOptions.among(options)),
+        timing=BenchmarkOptions.among(options),
+        running=replace(RunOptions.among(options), threads=cores),
+        reading=ReadOptions.among(options),
+    )
 
-    ordered = sorted(chosen, key=PRECISIONS.index) if precisions is None else chosen
-    plain = [
-        Case(opened, kind.name, each, options, duration, scenes, model, rendering)
-        for each in ordered
+
+def benchmark_bundle(
+    path: str | os.PathLike[str],
+    data: Data | None,
+    *,
+    timing: BenchmarkOptions,
+    running: RunOptions,
+    reading: ReadOptions,
+) -> Benchmark:
+    """As `benchmark`, for a caller that has the option groups."""
+    bundle = Bundle.open(path)
+    manifest = bundle.manifest
+    check_limits(manifest, running.budget, running.deadline_ms)
+    if data is None and running.budget not in (None, 1):
+        raise RsedgeError("The time at a budget depends on the scenes. Add `data=DATA`.")
+    if data is None and reading.renders:
+        raise RsedgeError("`bands` and `value_range` say how to read the scenes. Add `data=DATA`.")
+    scenes = () if data is None else _read_scenes(bundle, data)
+    asked_size = manifest.frame_size if timing.frame_size is None else timing.frame_size
+    frame_size = frame_size_for(manifest.preprocessing.with_values(reading), asked_size)
+
+    backend = choose_backend(bundle, running)
+    precisions = runnable_precisions(backend, bundle, running, timing.precisions)
+    # Now, or the first row's load time would be a build's.
+    provide_engines(backend, bundle, precisions, running, EngineOptions())
+    if timing.precisions is None:
+        precisions = sorted(precisions, key=PRECISIONS.index)
+
+    by_precision = [
+        Case(
+            bundle=bundle,
+            scenes=scenes,
+            running=replace(running, backend=backend.name, precision=precision),
+            reading=reading,
+            timing=replace(timing, frame_size=frame_size),
+        )
+        for precision in precisions
     ]
-    cases = []
-    for case in plain:
-        cases += [replace(case, from_files=True)] if scenes else []
-        cases += [replace(case, batch_size=size) for size in sizes]
-        cases += [replace(case, frame_size=frame)] if frame else []
+    cases = [case for each in by_precision for case in _in_each_scope(each)]
     rows = [in_fresh_process(measure, case) for case in track(cases, "Timing", len(cases), "case")]
-    swept = plain if scenes and manifest.graphs[0].operating_points else []
-    curves = [
-        in_fresh_process(measure_budgets, c) for c in track(swept, "Budgets", len(swept), "case")
-    ]
+    has_budgets = scenes and manifest.graphs[0].operating_points
+    budgets = _sweep_budgets(by_precision) if has_budgets else None
 
     return Benchmark(
         model=manifest.model,
         input_shape=manifest.preprocessing.shape,
         images=len(scenes),
-        machine=kind.machine(options.device),
+        machine=machine_of(backend, running.device),
         results=tuple(row for row in rows if row.scope == "network"),
         files_to_labels=tuple(row for row in rows if row.scope == "files_to_labels"),
-        budgets=tuple(point for curve in curves for point in curve) or None,
-        frame_size=frame,
+        budgets=budgets,
+        frame_size=frame_size,
         frame_to_label=tuple(row for row in rows if row.scope == "frame_to_label") or None,
-        graph_bytes={each: opened.graph(each, kind.int8_target()).size for each in ordered},
-        data_digest=data_digest(scenes) if scenes else None,
+        graph_bytes={each: graph_for(backend, bundle, each).size for each in precisions},
+        data_digest=_data_digest(scenes) if scenes else None,
     )
 
 
-def _choose_backend(name: str, bundle: Bundle, options: RunOptions) -> type[Backend]:
-    failures: dict[str, BackendError] = {}
-    if (kind := next(usable_backends(name, bundle, options, failures), None)) is None:
-        raise summarise(failures)
-    if name == "auto":
-        announce(kind.name, failures)
-    return kind
+def compare_bundles(
+    paths: Sequence[str | os.PathLike[str]],
+    data: Data | None,
+    *,
+    timing: BenchmarkOptions,
+    running: RunOptions,
+    reading: ReadOptions,
+) -> Comparison:
+    """All are checked first, so that the last can't spoil the minutes spent on the others."""
+    for path in paths:
+        bundle = Bundle.open(path)
+        check_limits(bundle.manifest, running.budget, running.deadline_ms)
+        for precision in timing.precisions or ():
+            bundle.graph(precision, "cpu")
+    benchmarks = {
+        str(path): benchmark_bundle(path, data, timing=timing, running=running, reading=reading)
+        for path in paths
+    }
+    return Comparison(benchmarks=benchmarks)
+
+
+def _read_scenes(bundle: Bundle, data: Data) -> Scenes:
+    classes = bundle.manifest.classes
+    scenes = balanced_order(evaluation_set(bundle.task.read(data, classes)))
+    bundle.task.truth(scenes, classes)  # an unknown class is refused before any timing
+    return scenes
+
+
+def _in_each_scope(case: Case) -> list[Case]:
+    """The rows of one precision."""
+    cases = []
+    if case.scenes:
+        cases.append(replace(case, scope="files_to_labels"))
+    for batch_size in case.timing.batch_sizes:
+        cases.append(replace(case, scope="network", batch_size=batch_size))
+    if case.timing.frame_size:
+        cases.append(replace(case, scope="frame_to_label"))
+    return cases
+
+
+def _sweep_budgets(cases: Sequence[Case]) -> tuple[BudgetResult, ...] | None:
+    points: list[BudgetResult] = []
+    for case in track(cases, "Budgets", len(cases), "case"):
+        points += in_fresh_process(measure_budgets, case)
+    return tuple(points) or None
+
+
+def _data_digest(scenes: Scenes) -> str:
+    """The same on every machine that has these scenes, wherever they lie."""
+    names = sorted((scene.path.stem, scene.label or "") for scene in scenes)
+    return hashlib.sha256(ascii(names).encode()).hexdigest()[:16]

@@ -11,16 +11,18 @@ from threading import Event, Thread
 from ..device.sensors.reading import Sensor, SensorReading
 from .results import Conditions, TimeWindow
 
-Timed = tuple[float, SensorReading]
+TimedReading = tuple[float, SensorReading]
 
 _INTERVAL_SECONDS = 0.1
-_MOST_WINDOWS, _LEAST_WINDOWS = 10, 5  # each of a second or more
+# A timeline's windows are each of a second or more.
+_LEAST_WINDOWS = 5
+_MOST_WINDOWS = 10
 
 
 @contextmanager
-def watching(sensor: Sensor | None) -> Iterator[list[Timed]]:
+def watching(sensor: Sensor | None) -> Iterator[list[TimedReading]]:
     """Yield a list that fills with readings until the block ends."""
-    readings: list[Timed] = []
+    readings: list[TimedReading] = []
     if sensor is None:
         yield readings
         return
@@ -47,24 +49,27 @@ def summarise(readings: Sequence[SensorReading], images_per_second: float) -> Co
 
     # A rail that drops out for a moment would change what the total is a total of.
     source = next((reading.power_source for reading in readings if reading.power_source), None)
-    watts = [r.power_w for r in readings if r.power_w is not None and r.power_source == source]
+    watts = [x.power_w for x in readings if x.power_w is not None and x.power_source == source]
+    power_w = fmean(watts) if watts else None
+    energy_mj = None
+    if power_w is not None and images_per_second:
+        energy_mj = 1000 * power_w / images_per_second
+    throttled_by = {reason for reading in readings for reason in reading.throttled_by}
     conditions = Conditions(
-        power_w=fmean(watts) if watts else None,
+        power_w=power_w,
         power_source=source,
-        energy_mj_per_image=1000 * fmean(watts) / images_per_second
-        if watts and images_per_second
-        else None,
+        energy_mj_per_image=energy_mj,
         temperature_c=over("temperature_c", max),
         gpu_clock_mhz=over("gpu_clock_mhz", fmean),
         gpu_memory_mb=over("gpu_memory_mb", max),
         shared_memory_mb=over("shared_memory_mb", max),
-        throttled_by=tuple(sorted({why for r in readings for why in r.throttled_by})) or None,
+        throttled_by=tuple(sorted(throttled_by)) or None,
     )
     return None if conditions == Conditions() else conditions
 
 
 def timeline(
-    start: float, ends: Sequence[float], images_each: int, readings: Sequence[Timed]
+    start: float, ends: Sequence[float], images_each: int, readings: Sequence[TimedReading]
 ) -> tuple[TimeWindow, ...] | None:
     """A long run in equal parts. `ends` are the times at which its calls returned."""
     elapsed = ends[-1] - start
@@ -74,8 +79,12 @@ def timeline(
     cuts = {bisect_right(ends, start + elapsed * part / count) for part in range(1, count)}
     windows = []
     for first, last in pairwise(sorted({0, *cuts, len(ends)})):
-        since, until = ends[first - 1] if first else start, ends[last - 1]
+        since = ends[first - 1] if first else start
+        until = ends[last - 1]
         rate = (last - first) * images_each / (until - since)
         inside = [reading for moment, reading in readings if since < moment <= until]
-        windows.append(TimeWindow(until - start, rate, summarise(inside, rate)))
+        conditions = summarise(inside, rate)
+        windows.append(
+            TimeWindow(until_s=until - start, images_per_second=rate, conditions=conditions)
+        )
     return tuple(windows)

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..errors import RsedgeError
 from ..progress import log
-from .measure import Case
+from .case import Case
 
 Figures = TypeVar("Figures")
 
@@ -40,17 +40,18 @@ import_module(module).serve()
 
 
 def in_fresh_process(measure: Callable[[Case], Figures], case: Case) -> Figures:
+    request = pickle.dumps((measure, case, log.getEffectiveLevel()))
     with tempfile.TemporaryFile() as printed:
-        status, answer = _run(pickle.dumps((measure, case, log.getEffectiveLevel())), printed)
+        status, answer = _run(request, printed)
         printed.seek(0)
         lines = printed.read().decode(errors="replace").strip().splitlines()
     for line in lines:
         log.log(logging.DEBUG if status else logging.WARNING, "%s", line)
     if status:
+        cause = lines[-1] if lines else f"exit status {status}"
         raise RsedgeError(
-            f"Measuring {case.precision} at batch size {case.batch_size} failed "
-            f"({lines[-1] if lines else f'exit status {status}'}). "
-            "If memory ran out, try smaller `batch_sizes`."
+            f"Measuring {case.running.precision} at batch size {case.batch_size} failed "
+            f"({cause}). If memory ran out, try smaller `batch_sizes`."
         )
     outcome, messages = pickle.loads(answer)
     for level, message in messages:
@@ -83,9 +84,10 @@ def serve() -> None:
 
 
 def _run(request: bytes, printed: IO[bytes]) -> tuple[int, bytes]:
-    place = Path(__file__).parents[2], __name__.rsplit(".", 2)[0], __name__
+    parent_folder = Path(__file__).parents[2]
+    package = __name__.rsplit(".", 2)[0]
     with subprocess.Popen(
-        [sys.executable, "-c", _START, *map(str, place)],
+        [sys.executable, "-c", _START, str(parent_folder), package, __name__],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=printed,
@@ -109,9 +111,12 @@ def _run(request: bytes, printed: IO[bytes]) -> tuple[int, bytes]:
 
 def _import_path() -> list[str]:
     """This process's, without the current folder, unless the libraries are installed in it."""
-    here, libraries = Path.cwd().resolve(), Path(np.__file__).resolve().parents[1]
+    here = Path.cwd().resolve()
+    libraries = Path(np.__file__).resolve().parents[1]
     kept = [entry for entry in map(str, sys.path) if Path(entry).resolve() != here]
-    return [*kept, *([str(here)] if here == libraries else [])]
+    if here == libraries:
+        kept.append(str(here))
+    return kept
 
 
 def _end_with_parent() -> None:

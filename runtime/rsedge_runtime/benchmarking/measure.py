@@ -4,180 +4,181 @@ import math
 import time
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 
-from ..backends.base import Backend, DeviceTime, RunOptions
-from ..backends.batch import Batch
-from ..bundle import Bundle
-from ..classifier import Classifier, evaluate_scenes
-from ..datasets import Scenes
+from ..backends.base import DeviceTime
+from ..backends.selection import gpu_of
+from ..classifier import Classifier, evaluate_scenes, open_classifier
 from ..datasets.loading import prepare_scenes
 from ..device.contention import ProcessorClock
 from ..device.machine import peak_memory_mb
 from ..device.sensors import open_sensor
-from ..imagery.preprocessing import Preprocessing
 from ..imagery.preprocessor import Preprocessor
 from ..imagery.transforms.resizing import resize
 from ..inference.evaluation import ExitUse
 from ..inference.postprocess import calibrated
-from ..options import ReadOptions
+from ..inference.session import Batch, Session
+from ..options import ReadOptions, ValueOptions
 from ..parallel import batched
-from .conditions import summarise, timeline, watching
+from .case import Case
+from .conditions import TimedReading, summarise, timeline, watching
 from .results import BenchmarkResult, GpuTime, Latency
-from .scenes import prepared
 
-_LEAST_WARMUP_RUNS, _LEAST_TIMED_RUNS = 3, 10
+Call = Callable[[], object]  # what a row times
+Marks = Sequence[float]  # the time at the start, and after each call
+
+_LEAST_WARMUP_RUNS = 3
+_LEAST_TIMED_RUNS = 10
 _WARMUP_SHARE = 0.2
 _LONGEST_ASIDE = 2.0  # seconds of warm-up or of a side measurement, however long the load is held
-_PREPARED_SCENES, _FRAMES = 128, 24
+_PREPARED_SCENES = 128
+_FRAMES = 24
 
 
-@dataclass(frozen=True)
-class Case:
-    """From files to labels, from a frame to its label, or the network alone at `batch_size`."""
+@dataclass(frozen=True, kw_only=True)
+class _Times:
+    warmup: Marks
+    load: Marks  # which gives the throughput
+    calls: Marks  # which give the latency
+    readings: list[TimedReading]  # of the sensors, under the load
+    processor_share: float | None
 
-    bundle: Bundle
-    backend: str
-    precision: str
-    options: RunOptions
-    duration: float
-    scenes: Scenes
-    preprocessing: Preprocessing  # the bundle's, with any `nodata` and `scaled` that were given
-    rendering: ReadOptions  # of the scenes' files
-    from_files: bool = False
-    batch_size: int = 1
-    frame_size: tuple[int, ...] | None = None
 
-    @property
-    def scope(self) -> str:
-        whole = "frame_to_label" if self.frame_size else "network"
-        return "files_to_labels" if self.from_files else whole
+@dataclass(frozen=True, kw_only=True)
+class _Score:
+    accuracy: float | None = None
+    exits: ExitUse | None = None
 
 
 def measure(case: Case) -> BenchmarkResult:
-    start, from_files = time.perf_counter(), case.from_files
-    choices = {"backend": case.backend, "precision": case.precision, **asdict(case.options)}
-    choices |= {"nodata": case.preprocessing.nodata, "scaled": case.preprocessing.scaled}
-    if not case.frame_size:  # a camera's frames are colour pictures already
-        choices |= {"bands": case.rendering.bands, "value_range": case.rendering.value_range}
-    with Classifier(case.bundle, **choices) as classifier:
+    from_files = case.scope == "files_to_labels"
+    start = time.perf_counter()
+    with open_classifier(case.bundle, case.running, reading=_reading_of(case)) as classifier:
         load_ms = 1000 * (time.perf_counter() - start)
-        backend, aside = classifier._backend, min(case.duration, _LONGEST_ASIDE)
+        session = classifier.session
         call = _CALLS[case.scope](classifier, case)
-        evaluation = evaluate_scenes(classifier, case.scenes) if from_files else None
-
-        with open_sensor(backend.gpu(case.options.device)) as sensor:
-            warmup = _repeat(call, min(case.duration * _WARMUP_SHARE, aside), _LEAST_WARMUP_RUNS)
-            started = ProcessorClock.now()
-            with watching(sensor) as readings:
-                marks = _stream(classifier, case) if from_files else _repeat(call, case.duration)
-        calls = _repeat(call, aside) if from_files else marks
-        threads = 1 if backend.on_gpu and not from_files else case.options.threads
-        processor_share = ProcessorClock.now().share_since(started, threads)
-        rate = case.batch_size * (len(marks) - 1) / (marks[-1] - marks[0])
-        gpu = _gpu_time(backend, call, aside) if case.scope == "network" else None
-        peak_mb, accuracy, exits = peak_memory_mb(), None, None
-        if evaluation is not None:
-            accuracy, exits = evaluation.accuracy, evaluation.exits
-        elif case.scenes and not case.frame_size:
+        score = _score_files(classifier, case) if from_files else _Score()
+        times = _time(classifier, case, call)
+        gpu = _gpu_time(session, case, call) if case.scope == "network" else None
+        peak_mb = peak_memory_mb()
+        if case.scope == "network" and case.scenes:
             # After the peak is read, since decoding is no part of this row.
-            accuracy, exits = _accuracy_in_batches(backend, case)
+            score = _score_batches(session, case)
+
+        images = case.batch_size * (len(times.load) - 1)
+        rate = images / (times.load[-1] - times.load[0])
         return BenchmarkResult(
             scope=case.scope,
             backend=classifier.backend,
             precision=classifier.precision,
-            batch_size=backend.stream_batch_size if from_files else case.batch_size,
-            threads=case.options.threads,
-            latency_ms=Latency.of(np.diff(calls).tolist()),
+            batch_size=session.stream_batch_size if from_files else case.batch_size,
+            threads=session.threads,
+            latency_ms=Latency.of(np.diff(times.calls).tolist()),
             images_per_second=rate,
-            accuracy=accuracy,
-            timed_runs=len(calls) - 1,
-            warmup_runs=len(warmup) - 1,
+            accuracy=score.accuracy,
+            timed_runs=len(times.calls) - 1,
+            warmup_runs=len(times.warmup) - 1,
             load_ms=load_ms,
             peak_memory_mb=peak_mb,
-            budget=backend.budget,
-            deadline_ms=case.options.deadline_ms,
-            exits=exits,
+            budget=session.budget,
+            deadline_ms=case.running.deadline_ms,
+            exits=score.exits,
             gpu=gpu,
-            conditions=summarise([reading for _, reading in readings], rate),
-            timeline=timeline(marks[0], marks[1:], case.batch_size, readings),
-            processor_share=processor_share,
+            conditions=summarise([reading for _, reading in times.readings], rate),
+            timeline=timeline(times.load[0], times.load[1:], case.batch_size, times.readings),
+            processor_share=times.processor_share,
         )
 
 
-def _one_batch(classifier: Classifier, case: Case) -> Callable[[], object]:
-    backend = classifier._backend
-    if case.options.budget is not None and case.scenes:  # the time depends on the scene
-        scenes, manifest = case.scenes[:_PREPARED_SCENES], backend.bundle.manifest
-        pixels = prepared(scenes, manifest, case.preprocessing, case.rendering)
+def _reading_of(case: Case) -> ReadOptions:
+    if case.scope != "frame_to_label":
+        return case.reading
+    # A camera's frames are colour pictures already, so nothing renders them.
+    values = ValueOptions.among(case.reading.keywords())
+    return ReadOptions.among(values.keywords())
+
+
+def _one_batch(classifier: Classifier, case: Case) -> Call:
+    session = classifier.session
+    if case.running.budget is not None and case.scenes:  # the time depends on the scene
+        pixels = case.prepare(case.scenes[:_PREPARED_SCENES])
     else:
-        pixels = Batch.of(backend.bundle.check_samples(backend.graph)[0])
-    rows = (np.arange(i, i + case.batch_size) for i in range(0, len(pixels), case.batch_size))
-    batches = cycle([pixels[each % len(pixels)] for each in rows])
-    return lambda: backend.run(next(batches))
+        pixels = Batch.of(session.bundle.check_samples(session.graph)[0])
+    starts = range(0, len(pixels), case.batch_size)
+    batches = cycle([_filled_batch(pixels, first, case.batch_size) for first in starts])
+    return lambda: session.run(next(batches))
 
 
-def _accuracy_in_batches(backend: Backend, case: Case) -> tuple[float | None, ExitUse | None]:
-    """A deadline, and on a GPU the kernels, make the answers depend on the batch size."""
-    manifest, task, size = backend.bundle.manifest, backend.bundle.task, case.batch_size
-    logits, exits = [], list[int]()
-    # Nothing is decoded while the network runs, as nothing was while it was timed.
-    for scenes in batched(case.scenes, size * math.ceil(_PREPARED_SCENES / size)):
-        pixels = prepared(scenes, manifest, case.preprocessing, case.rendering)
-        for first in range(0, len(pixels), size):
-            answers = backend.run(pixels[np.arange(first, first + size) % len(pixels)])
-            real = len(pixels) - first  # the last batch is filled up
-            logits.append(calibrated(backend.graph, answers.logits, answers.exits)[:real])
-            exits += answers.exits[:real]
-    accuracy = task.accuracy(np.concatenate(logits), task.truth(case.scenes, manifest.classes))
-    macs = manifest.exit_macs
-    leaving = [exits.count(number + 1) for number in range(len(macs))]
-    return accuracy, ExitUse.of(leaving, macs) if len(macs) > 1 else None
-
-
-def _one_file(classifier: Classifier, case: Case) -> Callable[[], object]:
+def _one_file(classifier: Classifier, case: Case) -> Call:
     scenes = cycle(case.scenes)
     return lambda: classifier.predict(next(scenes).path)
 
 
-def _one_frame(classifier: Classifier, case: Case) -> Callable[[], object]:
+def _one_frame(classifier: Classifier, case: Case) -> Call:
     """Scenes, blown up to the frame's size, since at a budget the time depends on them."""
-    assert case.frame_size is not None
-    backend, (height, width) = classifier._backend, case.frame_size
-    samples = backend.bundle.check_samples(backend.graph)[0][-1]
-    if case.options.budget is not None and case.scenes:
-        inputs = Preprocessor(case.preprocessing, case.rendering)
-        samples = np.stack(list(prepare_scenes(case.scenes[:_FRAMES], inputs)))
-    step = -1 if case.preprocessing.bgr else 1
-    frames = cycle([resize(x[:, :, ::step], width, height) for x in samples])
+    assert case.timing.frame_size is not None
+    height, width = case.timing.frame_size
+    session = classifier.session
+    if case.running.budget is not None and case.scenes:
+        preprocessor = Preprocessor(classifier.preprocessing, case.reading)
+        samples = np.stack(list(prepare_scenes(case.scenes[:_FRAMES], preprocessor)))
+    else:
+        samples = session.bundle.check_samples(session.graph)[0][-1]
+    if classifier.preprocessing.bgr:
+        samples = samples[..., ::-1]
+    frames = cycle([resize(sample, width, height) for sample in samples])
     return lambda: classifier.predict(next(frames))
 
 
 _CALLS = {"network": _one_batch, "files_to_labels": _one_file, "frame_to_label": _one_frame}
 
 
-def _repeat(
-    call: Callable[[], object], seconds: float, least: int = _LEAST_TIMED_RUNS
-) -> Sequence[float]:
-    """The time at the start, and after each call."""
+def _filled_batch(pixels: Batch, first: int, size: int) -> Batch:
+    """If the images end before it is full, it goes on with the first ones."""
+    return pixels[np.arange(first, first + size) % len(pixels)]
+
+
+def _time(classifier: Classifier, case: Case, call: Call) -> _Times:
+    session = classifier.session
+    duration = case.timing.duration
+    from_files = case.scope == "files_to_labels"
+    with open_sensor(gpu_of(session.backend, case.running.device)) as sensor:
+        warmup = _repeat(call, min(duration * _WARMUP_SHARE, _LONGEST_ASIDE), _LEAST_WARMUP_RUNS)
+        started = ProcessorClock.now()
+        with watching(sensor) as readings:
+            load = _stream(classifier, case) if from_files else _repeat(call, duration)
+    # A stream shows no single file's latency, so that is timed apart.
+    calls = _repeat(call, min(duration, _LONGEST_ASIDE)) if from_files else load
+    busy_threads = 1 if session.backend.on_gpu and not from_files else session.threads
+    return _Times(
+        warmup=warmup,
+        load=load,
+        calls=calls,
+        readings=readings,
+        processor_share=ProcessorClock.now().share_since(started, busy_threads),
+    )
+
+
+def _repeat(call: Call, seconds: float, least_runs: int = _LEAST_TIMED_RUNS) -> Marks:
     marks = array("d", [time.perf_counter()])
-    while marks[-1] - marks[0] < seconds or len(marks) <= least:
+    while marks[-1] - marks[0] < seconds or len(marks) <= least_runs:
         call()
         marks.append(time.perf_counter())
     return marks
 
 
-def _stream(classifier: Classifier, case: Case) -> Sequence[float]:
+def _stream(classifier: Classifier, case: Case) -> Marks:
     """The time at a standing start, and after each label."""
-    marks, scenes = array("d", [time.perf_counter()]), cycle(case.scenes)
+    marks = array("d", [time.perf_counter()])
+    scenes = cycle(case.scenes)
 
     def paths() -> Iterator[Path]:
         yield next(scenes).path
-        while time.perf_counter() - marks[0] < case.duration:
+        while time.perf_counter() - marks[0] < case.timing.duration:
             yield next(scenes).path
 
     for _ in classifier.predict_many(paths(), background=False):
@@ -185,23 +186,54 @@ def _stream(classifier: Classifier, case: Case) -> Sequence[float]:
     return marks
 
 
-def _gpu_time(backend: Backend, call: Callable[[], object], seconds: float) -> GpuTime | None:
+def _gpu_time(session: Session, case: Case, call: Call) -> GpuTime | None:
     """Taken apart from the end-to-end time, which recording the events would lengthen."""
-    if not backend.times_device:
+    if not session.backend.times_device:
         return None
     calls: list[list[DeviceTime]] = []  # one has several passes if it has stages, or a large batch
 
     def timed_call() -> None:
         calls.append([])
-        backend.device_times = calls[-1]
+        session.device_times = calls[-1]
         call()
 
-    _repeat(timed_call, seconds)
+    _repeat(timed_call, min(case.timing.duration, _LONGEST_ASIDE))
+    compute = [sum(each.compute for each in passes) for passes in calls]
+    with_transfers = [sum(each.with_transfers for each in passes) for passes in calls]
     return GpuTime(
-        compute_ms=Latency.of([sum(each.compute for each in passes) for passes in calls]),
-        with_transfers_ms=Latency.of([sum(x.with_transfers for x in passes) for passes in calls]),
+        compute_ms=Latency.of(compute),
+        with_transfers_ms=Latency.of(with_transfers),
         cuda_graph=all(each.cuda_graph for passes in calls for each in passes),
         transfers=True,
-        max_batch=backend.batch_size,
-        dla_core=backend.options.dla_core,
+        max_batch=session.batch_size,
+        dla_core=case.running.dla_core,
+    )
+
+
+def _score_files(classifier: Classifier, case: Case) -> _Score:
+    evaluation = evaluate_scenes(classifier, case.scenes)
+    return _Score(accuracy=evaluation.accuracy, exits=evaluation.exits)
+
+
+def _score_batches(session: Session, case: Case) -> _Score:
+    """A deadline, and on a GPU the kernels, make the answers depend on the batch size."""
+    size = case.batch_size
+    logits = []
+    exits: list[int] = []
+    # Nothing is decoded while the network runs, as nothing was while it was timed.
+    for scenes in batched(case.scenes, size * math.ceil(_PREPARED_SCENES / size)):
+        pixels = case.prepare(scenes)
+        for first in range(0, len(pixels), size):
+            answers = session.run(_filled_batch(pixels, first, size))
+            real = len(pixels) - first  # the rest of the last batch only fills it
+            logits.append(calibrated(session.graph, answers.logits, answers.exits)[:real])
+            exits += answers.exits[:real]
+
+    task = session.bundle.task
+    manifest = session.bundle.manifest
+    macs = manifest.exit_macs
+    leaving = [exits.count(number + 1) for number in range(len(macs))]
+    return _Score(
+        accuracy=task.accuracy(np.concatenate(logits), task.truth(case.scenes, manifest.classes)),
+        exits=ExitUse.of(leaving, macs) if len(macs) > 1 else None,
     )

@@ -27,7 +27,8 @@ class Latency:
 
     @classmethod
     def of(cls, seconds: Sequence[float]) -> "Latency":
-        return cls(*(1000 * np.percentile(seconds, (50, 90, 99))).tolist())
+        p50, p90, p99 = (1000 * np.percentile(seconds, (50, 90, 99))).tolist()
+        return cls(p50=p50, p90=p90, p99=p99)
 
 
 @dataclass(frozen=True)
@@ -146,10 +147,9 @@ class BenchmarkResult:
     @property
     def title(self) -> str:
         """Such as "int8, batch 8"."""
-        scope = (
-            f"batch {self.batch_size}" if self.scope == "network" else self.scope.replace("_", " ")
-        )
-        return f"{self.precision}, {scope}"
+        if self.scope == "network":
+            return f"{self.precision}, batch {self.batch_size}"
+        return f"{self.precision}, {self.scope.replace('_', ' ')}"
 
 
 @dataclass(frozen=True)

@@ -159,7 +159,9 @@ def test_a_disturbed_row_passes_no_limit_that_depends_on_time(
 ):
     row = replace(measured.results[0], processor_share=0.2, deadline_ms=deadline_ms)
     disturbed = replace(measured, results=(row,))
-    monkeypatch.setattr("rsedge.cli.commands.benchmark.benchmark", lambda *_, **__: disturbed)
+    monkeypatch.setattr(
+        "rsedge.cli.commands.benchmark.benchmark_bundle", lambda *_, **__: disturbed
+    )
     said = rsedge("benchmark", "b", "--data", "d", *limit.split(), status=status)
     assert ("left it 20% of the processor" in said.stderr) == bool(status)
 
@@ -198,7 +200,7 @@ def test_the_benchmark_gates_on_its_limits_and_still_writes(
     network = replace(measured.results[0], latency_ms=Latency(1, 1, 2), accuracy=0.92)
     files = replace(measured.files_to_labels[0], latency_ms=Latency(1, 1, 5), accuracy=0.9)
     fixed = replace(measured, results=(network,), files_to_labels=(files,))
-    monkeypatch.setattr("rsedge.cli.commands.benchmark.benchmark", lambda *_, **__: fixed)
+    monkeypatch.setattr("rsedge.cli.commands.benchmark.benchmark_bundle", lambda *_, **__: fixed)
     flags = ("--data", "d", "-o", tmp_path / "b.json", *limits.split())
     assert (miss or "") in rsedge("benchmark", "b", *flags, status=int(bool(miss))).stderr
     assert (tmp_path / "b.json").exists()

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from rsedge_runtime import BundleError, Classifier, RsedgeError, benchmark
-from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.benchmarking.conditions import timeline
 from rsedge_runtime.benchmarking.results import Latency
 from rsedge_runtime.device.machine import peak_memory_mb
@@ -13,6 +12,7 @@ from tests.standins import flip_a_byte, write_deep_copies, write_images
 
 
 def test_each_precision_and_batch_size_has_its_row(bundle, scenes):
+    np.ones(400_000_000, np.uint8)  # raises this process's peak
     result = benchmark(
         bundle, scenes, precisions=["fp32", "int8"], batch_sizes=[1, 3], duration=0.01
     )
@@ -23,7 +23,7 @@ def test_each_precision_and_batch_size_has_its_row(bundle, scenes):
     for row in result.results + result.files_to_labels:
         assert row.accuracy == Classifier(bundle, precision=row.precision).evaluate(scenes).accuracy
         assert 0 < row.latency_ms.p50 <= row.latency_ms.p90 <= row.latency_ms.p99
-        # Its own peak, not that of this process, which holds PyTorch.
+        # Its own peak, not that of this process.
         assert 10 < row.peak_memory_mb < peak_memory_mb() / 2
 
 
@@ -68,7 +68,9 @@ def test_a_long_run_shows_throttling_and_a_short_one_has_no_timeline():
 
 def test_each_row_has_the_accuracy_of_its_own_batch_size(exit_bundle, unseen, monkeypatch):
     """On a clock by which an image takes 1 ms a stage, a batch of 7 has time for the first only."""
-    now, kind = [1.0], BACKENDS["cpu"]
+    now = [1.0]
+    with Classifier(exit_bundle, precision="fp32") as classifier:
+        kind = type(classifier.session)
 
     def slow(self, images, concurrent, real=kind._stages):
         for logits in real(self, images, concurrent):

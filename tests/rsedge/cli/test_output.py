@@ -1,4 +1,4 @@
-from rsedge.cli.printing import table
+from rsedge.cli.output import table
 
 
 def test_a_name_stays_in_its_row():

@@ -1,0 +1,37 @@
+"""What one row of a benchmark measures, and its scenes, prepared before the clock starts."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..bundle import Bundle
+from ..datasets import Scenes
+from ..datasets.loading import prepare_scenes
+from ..imagery.preprocessor import Preprocessor
+from ..inference.session import Batch
+from ..options import ReadOptions, RunOptions
+from .options import BenchmarkOptions
+
+Scope = Literal["network", "files_to_labels", "frame_to_label"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    """All that a fresh process needs to measure one row."""
+
+    bundle: Bundle
+    scenes: Scenes
+    running: RunOptions  # which names the backend and the precision
+    reading: ReadOptions  # of the scenes' files
+    timing: BenchmarkOptions  # with the bundle's frame size, if no other was given
+    scope: Scope = "network"
+    batch_size: int = 1
+
+    def prepare(self, scenes: Scenes) -> Batch:
+        """The pixels of these scenes, for each of the bundle's networks."""
+        pixels = []
+        for preprocessing in self.bundle.manifest.inputs:
+            preprocessor = Preprocessor(preprocessing, self.reading)
+            pixels.append(np.stack(list(prepare_scenes(scenes, preprocessor))))
+        return Batch.of(pixels)
