@@ -1,19 +1,22 @@
-"""Frames as a failing camera or a cloud gives them."""
+"""Corrupted frames, as a failing camera or a cloud gives them."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
-from benchmarks.peers import Array
+Array = NDArray[Any]
 
 
 def broken_frames(scenes: Sequence[Array], seed: int = 0) -> Iterator[tuple[str, Array]]:
     """One of each kind for each of these RGB scenes, and of its size."""
     random = np.random.default_rng(seed)
     for scene in scenes:
-        grain, plane = random.normal(size=scene.shape), (*scene.shape[:2], 1)
-        clouds = _clouds(random, *scene.shape[:2])
+        height, width = scene.shape[:2]
+        grain = random.normal(size=scene.shape)
+        clouds = _clouds(random, height, width)
         kinds = {
             "dark": scene * random.uniform(0, 0.06) + grain * random.uniform(0, 3),
             "blank": random.uniform(-20, 275) + grain * random.uniform(0, 2),
@@ -21,10 +24,11 @@ def broken_frames(scenes: Sequence[Array], seed: int = 0) -> Iterator[tuple[str,
             "cloud": random.uniform(170, 235) + random.uniform(5, 30) * clouds + (-4, 0, 6),
             "noise": random.uniform(0, 256, scene.shape),
             "grey noise": random.uniform(60, 190)
-            + random.normal(0, random.uniform(15, 60), plane).repeat(3, axis=2),
+            + random.normal(0, random.uniform(15, 60), (height, width, 1)).repeat(3, axis=2),
             "noisy scene": scene + grain * random.uniform(60, 100),
         }
-        yield from ((kind, x.clip(0, 255).astype(np.uint8)) for kind, x in kinds.items())
+        for kind, frame in kinds.items():
+            yield kind, frame.clip(0, 255).astype(np.uint8)
 
 
 def _clouds(random: np.random.Generator, height: int, width: int) -> Array:

@@ -37,28 +37,36 @@ from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.device.machine import describe_machine
 from rsedge_runtime.imagery.finding import list_images
+from rsedge_runtime.inference.session import Batch
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.storage import records
 from rsedge_runtime.storage.files import open_binary
 
-USUAL, BEST_PEER, FLOOR = "usual script", "OpenVINO and NNCF", "floor"
-_CALIBRATION_IMAGES, _FRAMES = 128, 15
-_SIDE, _QUALITY = 400, 100
+USUAL = "usual script"
+BEST_PEER = "OpenVINO and NNCF"
+FLOOR = "floor"
+
+_CALIBRATION_IMAGES = 128
+_FRAMES = 15
+_SIDE = 400
+_QUALITY = 100
 _MOST_LOSS = 0.01  # of accuracy, by a network that counts for the floor
 
 
 def ours(classifier: Classifier) -> Contender:
-    index, run = classifier.classes.index, partial(classifier._backend.run, concurrent=True)
-    size, is_plain = classifier._backend.batch_size, classifier._backend.budget is None
+    session = classifier.session
+    index = classifier.classes.index
+    run = partial(session.run, concurrent=True)
 
     def network(images: Array) -> object:
-        batches = np.split(images, range(size, len(images), size))
+        size = session.batch_size
+        batches = [Batch.of([images[at : at + size]]) for at in range(0, len(images), size)]
         return list(ordered_map(run, batches, usable_cores()))
 
     return Contender(
-        lambda paths: [index(result.label) for result in classifier.predict_many(paths)],
-        lambda frame: index(classifier.predict(frame).label),
-        network if is_plain else None,
+        files=lambda paths: [index(result.label) for result in classifier.predict_many(paths)],
+        frame=lambda frame: index(classifier.predict(frame).label),
+        network=network if session.budget is None else None,
     )
 
 
@@ -78,8 +86,8 @@ def race(
     contenders: Mapping[str, Contender], paths: list[Path], resized: Array, rounds: int
 ) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
     """For each round, each contender's images a second, and its median ms for one frame."""
-    rates, latencies = ({name: list[float]() for name in contenders} for _ in range(2))
-    rates[FLOOR] = []
+    rates: dict[str, list[float]] = {name: [] for name in (*contenders, FLOOR)}
+    latencies: dict[str, list[float]] = {name: [] for name in contenders}
     frames = [np.asarray(Image.open(path).convert("RGB")) for path in paths[:_FRAMES]]
     for turn in range(rounds):
         alone = []
@@ -93,7 +101,8 @@ def race(
             latencies[name].append(1000 * float(np.median(np.diff(marks))))
             if contender.network:
                 alone.append(seconds(partial(contender.network, resized)))
-        rates[FLOOR].append(len(paths) / (seconds(partial(decode_alone, paths)) + min(alone)))
+        decoding = seconds(partial(decode_alone, paths))
+        rates[FLOOR].append(len(paths) / (decoding + min(alone)))
     return rates, latencies
 
 
@@ -152,20 +161,24 @@ def compare(
     rounds: int,
     tested: int,
 ) -> dict[str, Any]:
-    checkpoint, split = load_checkpoint(run / CHECKPOINT), read_split(run)
-    calibration, test = balanced_order(split.train), balanced_order(split.test)[:tested]
-    chosen = (scene.path for scene in calibration[:_CALIBRATION_IMAGES])
-    contenders = entrants(Peers(checkpoint, copy_out(chosen, folder / "calibration"), folder))
+    checkpoint = load_checkpoint(run / CHECKPOINT)
+    split = read_split(run)
+    calibration = balanced_order(split.train)[:_CALIBRATION_IMAGES]
+    calibration_files = copy_out((scene.path for scene in calibration), folder / "calibration")
+    contenders = entrants(Peers(checkpoint, calibration_files, folder))
+    test = balanced_order(split.test)[:tested]
     test_files = copy_out((scene.path for scene in test), folder / "test")
-    test_files = test_files if images else list(map(enlarge, test_files))
+    if images is None:
+        test_files = [enlarge(path) for path in test_files]
     targets = np.array(class_indices(test, checkpoint.classes))
     # This also warms each one up.
     accuracy = {
         name: np.mean(each.files(test_files) == targets) for name, each in contenders.items()
     }
 
-    for name in (x for x in contenders if accuracy[x] < accuracy[USUAL] - _MOST_LOSS):
-        contenders[name] = replace(contenders[name], network=None)
+    for name in contenders:
+        if accuracy[name] < accuracy[USUAL] - _MOST_LOSS:
+            contenders[name] = replace(contenders[name], network=None)
 
     timed = copy_out(list_images(images) if images else test_files, folder / "timed")
     paths = list(islice(cycle(timed), count))

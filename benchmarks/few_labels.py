@@ -32,19 +32,21 @@ def measure(
     with (work / "labelled.csv").open("w", encoding="utf-8", newline="") as file:
         write_row(file, ("path", "label", "split"))
         for part, scenes in (("train", labelled), ("test", test)):
-            for scene in (scene for scene in scenes if scene.label in known):
-                write_row(file, (str(scene.path.absolute()), scene.label, part))
+            for scene in scenes:
+                if scene.label in known:
+                    write_row(file, (str(scene.path.absolute()), scene.label, part))
     options |= {"unlabelled": work / "unlabelled.csv", "seed": seed, "resume": True}
     metrics = rsedge.train(work / "labelled.csv", work / "run", **options)
     truth = {str(scene.path.absolute()): scene.label for scene in rest}
     with (work / "run" / MODEL_LABELLED).open(encoding="utf-8", newline="") as file:
         rows = [row for row in csv.DictReader(file) if truth[row["path"]] in known]
+    right = sum(row["model_label"] == truth[row["path"]] for row in rows)
     return {
         "labelled": metrics.training_images,
         "unlabelled": metrics.unlabelled_images,
         "test_images": metrics.images,
         "accuracy": round(metrics.accuracy, 4),
-        "right_pseudo_labels": sum(x["model_label"] == truth[x["path"]] for x in rows) / len(rows),
+        "right_pseudo_labels": right / len(rows),
     }
 
 

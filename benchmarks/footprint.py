@@ -37,11 +37,13 @@ print(json.dumps(peaks))
 """
 _AT_REST = """
 from rsedge_runtime import Classifier
-classifier, shares = Classifier(model, backend=backend), {}
+classifier = Classifier(model, backend=backend)
+shares = {}
 list(classifier.predict_many(files[:8]))
 time.sleep(0.2)
 for name, images in (("idle", [None] * 2), ("twice_a_second", files[:n])):
-    used, start = time.process_time(), time.perf_counter()
+    used = time.process_time()
+    start = time.perf_counter()
     for tick, image in enumerate(images, 1):
         if image:
             classifier.predict(image)
@@ -58,7 +60,8 @@ def _run(code: str, **given: object) -> str:
 
 
 def footprint(bundle: Path, plain: Path, images: Path, soak: int, rounds: int) -> dict[str, object]:
-    files, model = sorted(map(str, images.iterdir())), str(bundle)
+    files = sorted(map(str, images.iterdir()))
+    model = str(bundle)
     height, width, _ = Bundle.open(bundle).manifest.preprocessing.shape
 
     def start_up(code: str, model: str) -> float:
@@ -66,11 +69,18 @@ def footprint(bundle: Path, plain: Path, images: Path, soak: int, rounds: int) -
         _run(code, model=model, files=files[:1], size=(width, height))
         return 1000 * (time.perf_counter() - start)
 
-    pairs = [(start_up(_USUAL, str(plain)), start_up(_OURS, model)) for _ in range(2 * rounds + 1)]
-    usual, ours = (round(statistics.median(times)) for times in zip(*pairs, strict=True))
+    usual = []
+    ours = []
+    for _ in range(2 * rounds + 1):  # in turns, so that noise slows them alike
+        usual.append(start_up(_USUAL, str(plain)))
+        ours.append(start_up(_OURS, model))
+    ratios = [our_ms / usual_ms for our_ms, usual_ms in zip(ours, usual, strict=True)]
     return {
-        "first_label_ms": {"usual script": usual, "rsedge, cpu": ours},
-        "first_label_ratio": round(statistics.median(b / a for a, b in pairs), 2),
+        "first_label_ms": {
+            "usual script": round(statistics.median(usual)),
+            "rsedge, cpu": round(statistics.median(ours)),
+        },
+        "first_label_ratio": round(statistics.median(ratios), 2),
         "peak_mb_by_images": json.loads(_run(_MEMORY, model=model, files=files, n=soak)),
         "share_of_a_core": {
             backend: json.loads(_run(_AT_REST, model=model, files=files, n=rounds, backend=backend))

@@ -46,11 +46,14 @@ def main(bundle: Path, sources: tuple[Path, ...], windows: int, precision: str) 
     if model.crop:
         raise click.UsageError("This model would crop the resized frame again. Give another.")
     session = cache(lambda size: open_session(resizer(model, *size), 1))
-    levels, same = [], []
+    levels = []
+    same = []
     with Classifier(bundle, backend="cpu", precision=precision) as classifier:
         for frame in (frame for source in sources for frame in frames_of(source, windows)):
             small = session(frame.shape[:2]).run(None, {FRAME_NAME: frame[None]})[0][0]
-            usual = model.prepare(frame)[:, :, :: -1 if model.bgr else 1]
+            usual = model.prepare(frame)
+            if model.bgr:
+                usual = usual[:, :, ::-1]
             levels.append(int(np.abs(small.astype(int) - usual).max()))
             same.append(classifier.predict(small).label == classifier.predict(frame).label)
     click.echo(json.dumps({"frames": len(same), "levels": max(levels), "same_labels": sum(same)}))

@@ -30,7 +30,15 @@ def write_raster(path: Path, side: int, tiled: bool) -> None:
     profile = {"tiled": True, "blockxsize": 512, "blockysize": 512} if tiled else {}
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(0.3, 0, 5e5, 0, -0.3, 4e6)}
     with rasterio.open(
-        path, "w", "GTiff", side, side, 3, dtype="uint8", **place, **profile
+        path,
+        "w",
+        driver="GTiff",
+        width=side,
+        height=side,
+        count=3,
+        dtype="uint8",
+        **place,
+        **profile,
     ) as file:
         for top in range(0, side, 512):
             bottom = min(top + 512, side)
@@ -51,15 +59,16 @@ def measure(bundle: Path, raster: Path, backend: str) -> dict[str, float | None]
             return time.perf_counter() - start
 
         list(classifier.predict_many(tiles))
-        before, start = decoded(), time.perf_counter()
+        before = decoded()
+        start = time.perf_counter()
         count = map_raster(classifier, raster, raster.with_stem("map"), overwrite=True).labels.size
         seconds = time.perf_counter() - start
+        after = decoded()
+        decoded_rate = 2 * _DECODED_TILES / (before + after)
         return {
             "tiles": count,
             "seconds": round(seconds, 1),
-            "share_of_decoded": round(
-                count / seconds * (before + decoded()) / 2 / _DECODED_TILES, 2
-            ),
+            "share_of_decoded": round(count / seconds / decoded_rate, 2),
             "peak_mb": round(peak_memory_mb() or 0) or None,
         }
 

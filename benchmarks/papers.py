@@ -28,7 +28,7 @@ from rsedge_runtime.device.machine import describe_machine
 from rsedge_runtime.options import ReadOptions
 from rsedge_runtime.storage import records
 
-_MOST_CALIBRATED_AND_JUDGED = 428
+_MOST_INT8_IMAGES = 428  # that calibrate it, and that validate it
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,10 @@ ROWS = {
     "bimobilenet-ucmerced-20-taught": Row(DEFAULT_MODEL, 0.2, teacher=_TEACHER, tuned_on=0.5),
     "bimobilenet-ucmerced-50": Row(DEFAULT_MODEL, 0.5),
     "bimobilenet-ucmerced-50-taught": Row(DEFAULT_MODEL, 0.5, teacher=_TEACHER),
-    "bimobilenet-k3-ucmerced-20": Row(_PAPERS_BIMOBILENET, 0.2, 2, val_ratio=0, tuned_on=0.5),
-    "bimobilenet-k3-ucmerced-50": Row(_PAPERS_BIMOBILENET, 0.5, 2, val_ratio=0),
+    "bimobilenet-k3-ucmerced-20": Row(
+        _PAPERS_BIMOBILENET, 0.2, repeats=2, val_ratio=0, tuned_on=0.5
+    ),
+    "bimobilenet-k3-ucmerced-50": Row(_PAPERS_BIMOBILENET, 0.5, repeats=2, val_ratio=0),
     "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3, epochs=30, val_ratio=0),
     "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20, val_ratio=0),
     "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160, val_ratio=0),
@@ -81,8 +83,9 @@ def train(row: Row, data: Path, weights: Path | None, run: Path) -> None:
 
 def export_int8(run: Path, bundle: Path) -> None:
     """The test part takes no share in it."""
-    checkpoint, split = rsedge.load_checkpoint(run / CHECKPOINT), read_split(run)
-    scenes = Dataset(balanced_order(split.train)[:_MOST_CALIBRATED_AND_JUDGED], split.val)
+    checkpoint = rsedge.load_checkpoint(run / CHECKPOINT)
+    split = read_split(run)
+    scenes = Dataset(balanced_order(split.train)[:_MOST_INT8_IMAGES], split.val)
     export(
         checkpoint.network,
         bundle,
@@ -101,13 +104,15 @@ def scored(row: Row, data: Path, run: Path) -> tuple[Path, float]:
     _, others = stratified_split(read_dataset(data).train, row.tuned_on, 0)
     unseen = {scene.path.resolve() for scene in others}
     scenes = [scene for scene in read_split(run).test if scene.path.resolve() in unseen]
-    write_csv(table := run / "untuned.csv", scenes)
-    result = evaluate_checkpoint(run / CHECKPOINT, Data(table), ReadOptions())
+    table = run / "untuned.csv"
+    write_csv(table, scenes)
+    result = evaluate_checkpoint(run / CHECKPOINT, Data.at(table), ReadOptions())
     return table, result.accuracy
 
 
 def figures(row: Row, data: Path, run: Path, bundle: Path) -> dict[str, object]:
-    folders, settings = (run, *sorted(run.glob(f"{REPEATS}/*"))), Metrics.read(run).settings
+    folders = [run, *sorted(run.glob(f"{REPEATS}/*"))]
+    settings = Metrics.read(run).settings
     tables, accuracies = zip(*(scored(row, data, folder) for folder in folders), strict=True)
     with Classifier(bundle, backend="cpu", precision="int8") as classifier:
         int8 = classifier.evaluate(tables[0])
@@ -134,7 +139,8 @@ def figures(row: Row, data: Path, run: Path, bundle: Path) -> dict[str, object]:
     "--results", type=click.Path(path_type=Path), default=Path(__file__).parent / "results/papers"
 )
 def main(name: str, data: Path, weights: Path | None, work: Path, results: Path) -> None:
-    run, bundle = work / name, work / f"{name}-bundle"
+    run = work / name
+    bundle = work / f"{name}-bundle"
     train(ROWS[name], data, weights, run)
     if not bundle.exists():
         export_int8(run, bundle)

@@ -30,7 +30,8 @@ def pipeline(model: str, weights: Path | None, classes: int) -> Pipeline:
         network.load_state_dict(torch.load(weights, weights_only=True))
         steps = torchvision.models.get_model_weights(name).DEFAULT.transforms()
     elif name.startswith("timm/"):
-        network, data = timm.create_model(f"hf-hub:{name}", True).eval(), import_module("timm.data")
+        network = timm.create_model(f"hf-hub:{name}", pretrained=True).eval()
+        data = import_module("timm.data")
         steps = data.create_transform(**data.resolve_model_data_config(network))
     else:
         transformers = import_module("transformers")
@@ -51,7 +52,8 @@ def main(model: str, bundle: Path, images: Path, weights: Path | None) -> None:
         ours = np.stack([result.probabilities for result in classifier.predict_many(paths)])
     own = pipeline(model, weights, ours.shape[1])
     with torch.no_grad():
-        theirs = torch.cat([own(Image.open(x).convert("RGB")) for x in paths]).softmax(1).numpy()
+        logits = torch.cat([own(Image.open(path).convert("RGB")) for path in paths])
+    theirs = logits.softmax(1).numpy()
     figures = {
         "images": len(paths),
         "equal_labels": float(np.mean(ours.argmax(1) == theirs.argmax(1))),

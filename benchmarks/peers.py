@@ -34,7 +34,8 @@ class Contender:
 
 class Peers:
     def __init__(self, checkpoint: Checkpoint, calibration: Sequence[Path], folder: Path) -> None:
-        self._network, self._preprocessing = checkpoint.network, checkpoint.preprocessing
+        self._network = checkpoint.network
+        self._preprocessing = checkpoint.preprocessing
         self._mean = np.array(checkpoint.preprocessing.mean, np.float32)
         self._std = np.array(checkpoint.preprocessing.std, np.float32)
         self._samples = [self._normalised(Image.open(path)) for path in calibration]
@@ -67,7 +68,9 @@ class Peers:
             loader: Any = DataLoader(paths, 4, num_workers=workers, collate_fn=collate)  # type: ignore[arg-type]
             return [index for batch in loader for index in classify(batch)]
 
-        return Contender(files, lambda frame: classify(transform(Image.fromarray(frame))[None])[0])
+        return Contender(
+            files=files, frame=lambda frame: classify(transform(Image.fromarray(frame))[None])[0]
+        )
 
     def script(self, onnx_file: Path) -> Contender:
         """Pillow, numpy, and ONNX Runtime's defaults, one image at a time."""
@@ -79,20 +82,24 @@ class Peers:
             return int(session.run(None, {"x": self._normalised(image)})[0].argmax())
 
         return Contender(
-            lambda paths: [classify(Image.open(path)) for path in paths],
-            lambda frame: classify(Image.fromarray(frame)),
+            files=lambda paths: [classify(Image.open(path)) for path in paths],
+            frame=lambda frame: classify(Image.fromarray(frame)),
         )
 
     def quantised_by_onnx_runtime(self, per_channel: bool) -> Contender:
         from onnxruntime import quantization
 
-        prepared, target = (self.onnx_file.with_stem(stem) for stem in ("prepared", "quantised"))
-        quantization.quant_pre_process(self.onnx_file, prepared, skip_symbolic_shape=True)
-        reader: Any = type("Reader", (quantization.CalibrationDataReader,), {"get_next": None})()
         feeds = iter({"x": sample} for sample in self._samples)
-        reader.get_next = lambda: next(feeds, None)
+
+        class Reader(quantization.CalibrationDataReader):  # type: ignore[misc]
+            def get_next(self) -> dict[str, Array] | None:
+                return next(feeds, None)
+
+        prepared = self.onnx_file.with_stem("prepared")
+        target = self.onnx_file.with_stem("quantised")
+        quantization.quant_pre_process(self.onnx_file, prepared, skip_symbolic_shape=True)
         tuned = {"per_channel": True, "activation_type": quantization.QuantType.QUInt8}
-        quantization.quantize_static(prepared, target, reader, **(tuned if per_channel else {}))
+        quantization.quantize_static(prepared, target, Reader(), **(tuned if per_channel else {}))
         return self.script(target)
 
     def openvino(self) -> Contender:
@@ -106,7 +113,8 @@ class Peers:
         steps = ov.preprocess.PrePostProcessor(model)
         steps.input().tensor().set_element_type(ov.Type.u8).set_layout(ov.Layout("NHWC"))
         steps.input().model().set_layout(ov.Layout("NCHW"))
-        mean, scale = ((255 * values).tolist() for values in (self._mean, self._std))
+        mean = (255 * self._mean).tolist()
+        scale = (255 * self._std).tolist()
         steps.input().preprocess().convert_element_type(ov.Type.f32).mean(mean).scale(scale)
         model = steps.build()
         streams = {"PERFORMANCE_HINT": "THROUGHPUT", "NUM_STREAMS": usable_cores()}
@@ -116,20 +124,24 @@ class Peers:
 
         def stream(images: Any) -> list[int]:
             found: dict[int, int] = {}
-            queue.set_callback(
-                lambda done, i: found.update({i: done.output_tensors[0].data.argmax()})
-            )
+
+            def record(done: Any, index: int) -> None:
+                found[index] = done.output_tensors[0].data.argmax()
+
+            queue.set_callback(record)
             for index, image in enumerate(images):
                 queue.start_async(image[None], index)
             queue.wait_all()
             return [int(found[index]) for index in range(len(found))]
 
+        def one_frame(frame: Array) -> int:
+            pixels = self._resized(Image.fromarray(frame))
+            return int(request.infer(pixels[None])[0].argmax())
+
         return Contender(
-            lambda paths: stream(self._resized(Image.open(path)) for path in paths),
-            lambda frame: int(
-                request.infer(self._resized(Image.fromarray(frame))[None])[0].argmax()
-            ),
-            stream,
+            files=lambda paths: stream(self._resized(Image.open(path)) for path in paths),
+            frame=one_frame,
+            network=stream,
         )
 
     def _resized(self, image: Image.Image) -> Array:

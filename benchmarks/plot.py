@@ -16,9 +16,8 @@ def plot(output: Path, results: list[Path]) -> None:
     for axes, path in zip(panels, results, strict=True):
         result = json.loads(path.read_text())
         for name, rate in result["images_per_second"].items():
-            colour = "#1b7f5c" if "rsedge" in name else "#e3e6ea" if name == "floor" else "#98a2ad"
             reach = [[rate["median"] - rate["min"]], [rate["max"] - rate["median"]]]
-            axes.barh(name, rate["median"], xerr=reach, color=colour, ecolor="#444")
+            axes.barh(name, rate["median"], xerr=reach, color=_colour(name), ecolor="#444")
             if (accuracy := result["accuracy"].get(name)) is not None:
                 axes.text(rate["max"], name, f"  {accuracy:.1%} right", va="center", fontsize=9)
         axes.set(title=result["model"], xlabel="files to labels, images a second")
@@ -26,6 +25,12 @@ def plot(output: Path, results: list[Path]) -> None:
         axes.spines[["top", "right"]].set_visible(False)
     panels[0].invert_yaxis()
     figure.savefig(output, dpi=100)
+
+
+def _colour(contender: str) -> str:
+    if "rsedge" in contender:
+        return "#1b7f5c"
+    return "#e3e6ea" if contender == "floor" else "#98a2ad"
 
 
 if __name__ == "__main__":

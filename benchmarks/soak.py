@@ -47,14 +47,11 @@ def main(
             classifier.predict(path)
 
     with Classifier(bundle, backend=backend) as classifier:
-        streaming = holdings(
-            classifier.predict_many(islice(cycle(paths), predictions)), predictions
-        )
+        results = classifier.predict_many(islice(cycle(paths), predictions))
+        streaming = holdings(results, predictions)
     reopening = holdings(map(open_and_close, islice(cycle(paths), opens)), opens)
-    click.echo(
-        json.dumps({"backend": backend, "predictions": streaming, "opens": reopening}, indent=2),
-        output,
-    )
+    figures = {"backend": backend, "predictions": streaming, "opens": reopening}
+    click.echo(json.dumps(figures, indent=2), output)
 
 
 if __name__ == "__main__":

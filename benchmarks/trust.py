@@ -1,10 +1,10 @@
-"""How far a bundle's answers can be trusted: calibration, unknown scenes, and the promise of keep.
+"""A bundle's calibration, its out-of-distribution detection, and the miss rate of `keep`.
 
     python -m benchmarks.trust BUNDLE TEST [OTHER...] --keep A,B -o benchmarks/results/NAME.json
 
 TEST are labelled scenes of the bundle's classes, and each OTHER a folder or archive of scenes that
-it should not know. The promise is tried on random halves of TEST: one sets the threshold, as a
-validation set would, and the other is kept or discarded.
+it should not know. The conformal filter is tried on random halves of TEST: one sets the threshold,
+as a validation set would, and the other is kept or discarded.
 """
 
 import json
@@ -17,7 +17,7 @@ import click
 import numpy as np
 from PIL import Image
 
-from benchmarks.broken import broken_frames
+from benchmarks.broken import Array, broken_frames
 from rsedge_runtime import Classifier, Prediction
 from rsedge_runtime.datasets import Scenes, class_indices, read_dataset
 from rsedge_runtime.datasets.sampling import balanced_order
@@ -26,7 +26,8 @@ from rsedge_runtime.inference.evaluation import score
 from rsedge_runtime.storage.files import open_binary
 from rsedge_runtime.tasks import SINGLE_LABEL
 
-_SPLITS, _BROKEN = 200, 20
+_SPLITS = 200
+_CORRUPTED_SCENES = 20
 
 
 def unknown_shares(names: Iterable[object], results: Iterable[Prediction]) -> dict[str, float]:
@@ -37,11 +38,15 @@ def unknown_shares(names: Iterable[object], results: Iterable[Prediction]) -> di
     return {name: round(float(np.mean(flags)), 4) for name, flags in groups.items()}
 
 
-def promise(
+def conformal_outcome(
     results: Sequence[Prediction], logits: Any, truth: Any, wanted: Any, max_miss: float
 ) -> dict[str, float]:
-    odds, is_wanted = SINGLE_LABEL.log_odds(wanted, logits), wanted[truth]
-    unknown, random, outcomes = np.array([x.unknown for x in results]), np.random.default_rng(0), []
+    """The mean shares of wanted scenes that are missed, and of all scenes that are discarded."""
+    odds = SINGLE_LABEL.log_odds(wanted, logits)
+    is_wanted = wanted[truth]
+    unknown = np.array([result.unknown for result in results])
+    random = np.random.default_rng(0)
+    outcomes = []
     for _ in range(_SPLITS):
         setting, tried = np.array_split(random.permutation(len(odds)), 2)
         least = conformal_threshold(odds[setting][is_wanted[setting]], max_miss)
@@ -57,22 +62,31 @@ def measure(
     def classify(scenes: Scenes) -> list[Prediction]:
         return list(classifier.predict_many([scene.path for scene in scenes]))
 
-    results, classes = classify(test), classifier.classes
+    classes = classifier.classes
+    results = classify(test)
     logits = np.log([np.maximum(x.probabilities, 1e-38) for x in results])
     figures = score(SINGLE_LABEL, logits, test, classes, classifier.backend, classifier.precision)
-    pictures = [np.asarray(Image.open(open_binary(x.path)).convert("RGB")) for x in test[:_BROKEN]]
+    pictures = [read_picture(scene.path) for scene in test[:_CORRUPTED_SCENES]]
     kinds, frames = zip(*broken_frames(pictures), strict=True)
-    truth, wanted = np.array(class_indices(test, classes)), np.isin(classes, keep.split(","))
+    unknown = {
+        "test": unknown_shares(["test"] * len(test), results)["all"],
+        "broken": unknown_shares(kinds, classifier.predict_many(frames)),
+    }
+    for name, scenes in others.items():
+        unknown[name] = unknown_shares([scene.label for scene in scenes], classify(scenes))
+    truth = np.array(class_indices(test, classes))
+    wanted = np.isin(classes, keep.split(","))
     return {
         "accuracy": round(figures.accuracy, 4),
         "calibration_error": round(figures.calibration_error or 0, 4),
-        "unknown": {
-            "test": unknown_shares(["test"] * len(test), results)["all"],
-            "broken": unknown_shares(kinds, classifier.predict_many(frames)),
-            **{k: unknown_shares([x.label for x in v], classify(v)) for k, v in others.items()},
-        },
-        "keep": promise(results, logits, truth, wanted, max_miss) if keep else None,
+        "unknown": unknown,
+        "keep": conformal_outcome(results, logits, truth, wanted, max_miss) if keep else None,
     }
+
+
+def read_picture(path: Path) -> Array:
+    with open_binary(path) as file:
+        return np.asarray(Image.open(file).convert("RGB"))
 
 
 @click.command(help=__doc__)
@@ -93,8 +107,11 @@ def main(
     output: Path,
 ) -> None:
     scenes = balanced_order(read_dataset(test).for_evaluation)
-    listed = {x.stem: read_dataset(x, allow_unlabelled=True).scenes for x in others}
-    chosen, result = {name: balanced_order(x)[:count] for name, x in listed.items()}, {}
+    chosen = {}
+    for other in others:
+        listed = read_dataset(other, allow_unlabelled=True).scenes
+        chosen[other.stem] = balanced_order(listed)[:count]
+    result = {}
     for precision in ("fp32", "int8"):
         with Classifier(bundle, precision=precision) as classifier:
             result[precision] = measure(classifier, scenes, chosen, keep, max_miss)

@@ -20,7 +20,8 @@ bundle, *paths = sys.argv[1:]
 
 session = onnxruntime.InferenceSession(f"{bundle}/fp32.onnx")
 metadata = session.get_modelmeta().custom_metadata_map
-classes, expects = json.loads(metadata["classes"]), json.loads(metadata["preprocessing"])
+classes = json.loads(metadata["classes"])
+expects = json.loads(metadata["preprocessing"])
 
 if (
     expects.get("crop")
@@ -32,9 +33,9 @@ if (
 
 for path in paths:
     image = ImageOps.exif_transpose(Image.open(path)).convert("RGB")
-    pixels = np.asarray(
-        image.resize((expects["width"], expects["height"]), Image.Resampling.BILINEAR)
-    )
-    pixels = pixels[:, :, ::-1] if expects.get("bgr") else pixels
+    image = image.resize((expects["width"], expects["height"]), Image.Resampling.BILINEAR)
+    pixels = np.asarray(image)
+    if expects.get("bgr"):
+        pixels = pixels[:, :, ::-1]
     (logits,) = session.run(["logits"], {"image": pixels[None]})
     print(classes[logits.argmax()], path)

@@ -1,6 +1,8 @@
 import json
 import re
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -15,9 +17,11 @@ from rsedge_runtime.device.jetson import Jetson
 from rsedge_runtime.inference.evaluation import score
 from rsedge_runtime.storage import records
 from rsedge_runtime.tasks import SINGLE_LABEL
-from tests.standins import CLASSES, PREPROCESSING, ROOT
+from tests.standins import ROOT
 
 HOSTILE = '<script>alert("$x^$")</script>'
+
+EVALUATION = json.loads((ROOT / "tests/stored/0aa6107/evaluation.json").read_text())
 
 
 class Page(HTMLParser):
@@ -40,9 +44,10 @@ class Page(HTMLParser):
 @pytest.fixture(scope="module")
 def measured(exit_bundle, scenes):
     """As on a machine with nothing else to do."""
-    result = benchmark(
-        exit_bundle, scenes, backend="cpu", precisions=["int8"], batch_sizes=[1], duration=0.01
-    )
+    options = {"backend": "cpu", "precisions": ["int8"], "batch_sizes": [1], "duration": 0.01}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rsedge_runtime.benchmarking.in_fresh_process", lambda f, case: f(case))
+        result = benchmark(exit_bundle, scenes, **options)
     rows = {name: getattr(result, name) for name in ("results", "files_to_labels", "budgets")}
     calm = {
         name: tuple(replace(x, processor_share=1.0) for x in each) for name, each in rows.items()
@@ -115,9 +120,19 @@ def test_mistakes_show_the_worst_first_and_names_stay_text(rsedge, images, tmp_p
     assert "img" not in Page(tmp_path / "bare.html").tags
 
 
-def test_the_headline_figures_are_those_of_the_bundle(rsedge, tmp_path, network, validated, unseen):
-    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
-    export(network, tmp_path / "b", calibration=validated, test=unseen / "test", **options)
+def test_the_terminal_tables_need_neither_jinja2_nor_matplotlib():
+    code = (
+        "import sys; sys.modules.update(jinja2=None, markupsafe=None, matplotlib=None);"
+        "from rsedge.cli import main; main()"
+    )
+    command = [sys.executable, "-c", code, "inspect", ROOT / "tests/stored/0aa6107/bundle"]
+    process = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert "kept in float" in process.stdout, process.stderr
+
+
+def test_the_headline_figures_are_those_of_the_bundle(rsedge, tmp_path, bundle, validated, unseen):
+    options = {"calibration": validated, "test": unseen / "test", "precisions": ["fp32"]}
+    export(bundle / "fp32.onnx", tmp_path / "b", **options)
     shipped = Classifier(tmp_path / "b").evaluate(unseen / "test")
     rsedge("report", ROOT / "tests/stored/0aa6107/run", tmp_path / "b", "-o", tmp_path / "r.html")
     cards = re.findall(r"<div><b>([\d.]+)%</b>(.*?)</div>", (tmp_path / "r.html").read_text())
@@ -172,6 +187,7 @@ def test_a_disturbed_row_passes_no_limit_that_depends_on_time(
         (None, "There is no"),
         ("[1, 2", "damaged or not a result"),
         ('{"results": 1, "format_version": 1}', "model is missing"),
+        pytest.param(json.dumps(EVALUATION | {"task": "x"}), "there is no task 'x'", id="task"),
         (json.dumps({"results": [], "format_version": 2}), "Upgrade rsedge"),
     ],
 )
