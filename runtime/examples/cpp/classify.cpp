@@ -20,9 +20,11 @@ std::vector<std::string> parse_names(const std::string& json) {
     bool inside = false;
     for (size_t i = 0; i < json.size(); ++i) {
         if (json[i] == '"') {
-            if ((inside = !inside)) names.emplace_back();
+            inside = !inside;
+            if (inside) names.emplace_back();
         } else if (inside) {
-            names.back() += json[json[i] == '\\' ? ++i : i];
+            if (json[i] == '\\') ++i;
+            names.back() += json[i];
         }
     }
     return names;
@@ -47,10 +49,13 @@ int main(int argc, char** argv) try {
     const auto classes = parse_names(model->get_rt_info<std::string>("framework", "classes"));
 
     // An imported model may crop, take other channels, or have a sigmoid for each class.
-    const auto said = model->get_rt_info<ov::AnyMap>("framework");
-    const auto text = said.at("preprocessing").as<std::string>() + (said.count("task") ? said.at("task").as<std::string>() : "");
+    const auto metadata = model->get_rt_info<ov::AnyMap>("framework");
+    auto text = metadata.at("preprocessing").as<std::string>();
+    if (metadata.count("task")) text += metadata.at("task").as<std::string>();
     const auto has = [&](const char* part) { return text.find(part) != std::string::npos; };
-    if (has("\"crop\":") || has("\"bands\":") || has("\"bgr\": true") || has("\"grey\": true") || has("multi-label") || !has("\"bilinear\""))
+    const bool stretches = !has("\"crop\":") && has("\"bilinear\"");
+    const bool takes_rgb = !has("\"bands\":") && !has("\"bgr\": true") && !has("\"grey\": true");
+    if (!stretches || !takes_rgb || has("multi-label"))
         throw std::runtime_error("This example only stretches RGB pictures for one label, and the model expects " + text);
 
     // The graph normalises by itself. All that is left to do is rsedge's resize.
