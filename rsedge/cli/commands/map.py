@@ -1,41 +1,36 @@
 """`rsedge map`."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import click
 
 from rsedge.cli import options
-from rsedge.cli.flags import TitledCommand
+from rsedge.cli.flags import TitledCommand, flags
 from rsedge.cli.messages import complain, in_flags
-from rsedge.cli.printing import table
-from rsedge.cli.results import as_document
+from rsedge.cli.output import as_document, table
 from rsedge.report.tables import percent
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.imagery.fonts import one_line
-from rsedge_runtime.mapping import map_options, scenes_of
+from rsedge_runtime.imagery.sources import Location
+from rsedge_runtime.mapping import scenes_of
+from rsedge_runtime.mapping.config import MapConfig
+from rsedge_runtime.mapping.options import MapOptions
 from rsedge_runtime.mapping.scene_map import Mapped, area_text
+from rsedge_runtime.options import DecisionOptions, ReadOptions, RunOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.files import is_container
 from rsedge_runtime.storage.outputs.naming import named_format, names_a_folder
 
 _FORMATS = ("tif", "gpkg", "geojson", "csv", "png")
-_CHOICES = (
-    "tile",
-    "tile_meters",
-    "stride",
-    "min_valid",
-    "bands",
-    "value_range",
-    "nodata",
-    "scaled",
-    "area",
-    "layer",
-    "unknown",
-)
+_LAYER = {
+    "multiple": True,
+    "type": click.STRING,
+    "help": "The layer of --area to take, if more than one has polygons. May be repeated.",
+}
 
 
 @dataclass(frozen=True)
@@ -56,29 +51,20 @@ class _Maps:
     metavar="OUT",
     help="A .tif, .gpkg, .geojson, .csv or .png file; or a folder, for any number of rasters.",
 )
-@click.option("--format", "form", type=click.Choice(_FORMATS), help="In a folder.  [default: tif]")
-@click.option("--tile", type=options.POSITIVE, metavar="PX", help="[default: the model's own]")
-@options.tile_meters
-@click.option("--stride", type=options.POSITIVE, metavar="PX", help="[default: the tile]")
-@click.option("--area", type=options.PATH, metavar="FILE", help="Map only inside its polygons.")
-@click.option("--layer", multiple=True, metavar="NAME", help="Of --area. May be repeated.")
-@click.option("--unknown", is_flag=True, help="Make unknown scenes a class of their own.")
-@options.unknown_rate
-@options.rendering
-@options.reading
-@options.stack
 @click.option(
-    "--min-valid",
-    type=click.FloatRange(0, 1),
-    default=0.0,
-    metavar="SHARE",
-    help="Skip tiles that have less data than this.  [default: skip only empty ones]",
+    "--format",
+    "form",
+    type=click.Choice(_FORMATS),
+    help="The format of the maps in a folder.  [default: tif]",
 )
+@options.stack
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@options.precision
-@options.running
 @options.as_json
 @options.overwrite
+@flags(MapOptions, "tiling", settings={"layer": _LAYER})
+@options.decision_flags(only=["unknown_rate"])
+@flags(ReadOptions, "reading")
+@options.run_flags()
 def command(
     bundle: Path,
     rasters: tuple[str, ...],
@@ -88,7 +74,10 @@ def command(
     scheduler: str | None,
     overwrite: bool,
     stack: bool,
-    **settings: Any,
+    tiling: MapOptions,
+    decisions: DecisionOptions,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Classify rasters of any size, tile by tile, and print the area of each class.
 
@@ -101,23 +90,31 @@ def command(
       rsedge map bundle archive/ -o maps --bands 4,3,2 --range 0,3000
       rsedge map bundle B04.jp2 B03.jp2 B02.jp2 --stack --range 0,3000 -o map.gpkg
     """
-    if settings["unknown_rate"] is not None and not settings["unknown"]:
+    if decisions.unknown_rate is not None and not tiling.unknown:
         raise click.UsageError("--unknown-rate is for --unknown. Add that.")
-    choices = map_options(**{name: settings.pop(name) for name in _CHOICES}, scheduler=scheduler)
+    config = MapConfig.load(tiling, reading, on_cluster=bool(scheduler))
     from rsedge_runtime.mapping.batch.mapper import Mapper
 
-    target, sources = arguments.path("output", output), scenes_of(rasters, stack)
-    several = len(sources) > 1 or (isinstance(sources[0], Path) and is_container(sources[0]))
-    several &= not (stack and len(sources) == 1 and named_format(target))  # one folder of bands
-    one_file = not names_a_folder(output) and _is_file_name(target, several or bool(form))
-    mapper = Mapper(Bundle.open(bundle), choices, settings, scheduler, overwrite)
+    target = arguments.path("output", output)
+    sources = scenes_of(rasters, stack)
+    needs_folder = _are_several(sources, stack, target) or bool(form)
+    is_one_file = not names_a_folder(output) and _is_file_name(target, needs_folder)
+    mapper = Mapper(
+        bundle=Bundle.open(bundle),
+        config=config,
+        running=running,
+        decisions=decisions,
+        scheduler=scheduler,
+        overwrite=overwrite,
+    )
+    maps: Iterable[Mapped]
+    if is_one_file:
+        maps = [mapper.to_file(sources[0], target)]
+    else:
+        maps = mapper.to_folder(sources, target, form or "tif", stack)
 
     outcomes = []
-    for each in (
-        [mapper.to_file(sources[0], target)]
-        if one_file
-        else mapper.to_folder(sources, target, form or "tif", stack)
-    ):
+    for each in maps:
         if each.error:
             complain(each.error)
         else:
@@ -129,6 +126,14 @@ def command(
         _print_areas(outcomes)
     if failures := sum(each.error is not None for each in outcomes):
         raise RsedgeError(f"{failures} of {len(outcomes)} rasters could not be mapped; see above.")
+
+
+def _are_several(sources: Sequence[Location], stack: bool, target: Path) -> bool:
+    if len(sources) > 1:
+        return True
+    if stack and named_format(target):  # one folder of bands
+        return False
+    return isinstance(sources[0], Path) and is_container(sources[0])
 
 
 def _is_file_name(output: Path, needs_folder: bool) -> bool:

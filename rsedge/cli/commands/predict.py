@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import click
 
@@ -12,10 +13,12 @@ from rsedge.cli import options
 from rsedge.cli.commands.predict_formats import FORMATS, Record, choose_format, with_position
 from rsedge.cli.commands.predict_rows import Rows
 from rsedge.cli.commands.predict_sources import Input, find_sources
-from rsedge.cli.flags import TitledCommand
+from rsedge.cli.flags import TitledCommand, flags
 from rsedge_runtime import Classifier, RsedgeError, __version__
 from rsedge_runtime.bundle import BUNDLE
+from rsedge_runtime.classifier import open_classifier
 from rsedge_runtime.extras import require
+from rsedge_runtime.options import DecisionOptions, ReadOptions, RunOptions
 from rsedge_runtime.progress import track
 from rsedge_runtime.storage.outputs.files import is_stream, new_text
 from rsedge_runtime.storage.outputs.journal import journal_for
@@ -32,31 +35,32 @@ _SOURCE = click.Path(path_type=Path, readable=False)
     "--format",
     "form",
     type=click.Choice(list(FORMATS)),
-    help="[default: by the output's extension, or a table]",
+    help="The format of the results.  [default: by the output's extension, or a table]",
 )
-@click.option("-o", "--output", type=options.FILE, metavar="FILE", help="[default: stdout]")
-@click.option("--batch-size", type=options.POSITIVE, metavar="N", help="[default: the fastest]")
 @click.option(
-    "--min-confidence",
-    type=click.FloatRange(0, 1),
-    default=0.0,
-    metavar="P",
-    help="Mark results below this as uncertain.",
+    "-o",
+    "--output",
+    type=options.FILE,
+    metavar="FILE",
+    help="The file to write the results to.  [default: stdout]",
 )
-@click.option("--top", type=options.POSITIVE, metavar="K", help="List the K likeliest classes.")
-@options.keeping
+@click.option(
+    "--batch-size",
+    type=options.POSITIVE,
+    metavar="N",
+    help="The most images in a batch.  [default: the fastest]",
+)
 @click.option(
     "--every",
     type=click.FloatRange(0, min_open=True),
     metavar="SECONDS",
     help="Of a video, take one frame in so long.  [default: every frame]",
 )
-@options.rendering
-@options.reading
 @options.stack
-@options.precision
-@options.running
 @options.overwrite
+@options.decision_flags()
+@flags(ReadOptions, "reading")
+@options.run_flags()
 def command(
     bundle: Path,
     paths: tuple[Path, ...],
@@ -64,8 +68,11 @@ def command(
     output: Path | None,
     batch_size: int | None,
     every: float | None,
+    stack: bool,
     overwrite: bool,
-    **runtime: Any,
+    decisions: DecisionOptions,
+    reading: ReadOptions,
+    running: RunOptions,
 ) -> None:
     """Classify images. Each PATH is an image, a video, or a folder or archive of them.
 
@@ -79,7 +86,7 @@ def command(
       rsedge predict bundle flight.mp4 --every 1 -o flight.geojson
       rsedge predict bundle B04.tif B03.tif B02.tif --stack --range 0,3000
     """
-    sources = find_sources(paths, runtime["stack"])
+    sources = find_sources(paths, stack)
     videos = [source.paths[0] for source in sources if source.is_video]
     if videos:
         require("A video", "video")
@@ -91,12 +98,12 @@ def command(
     with (
         ExitStack() as until_written,
         _opened(output, overwrite, sources, bundle) as file,
-        Classifier(bundle, **runtime) as classifier,
+        open_classifier(bundle, running, decisions, reading, stack=stack) as classifier,
     ):
-        columns = _columns(classifier, videos, runtime)
+        columns = _columns(classifier, videos, decisions)
         journal = None
         if target is not None:
-            recipe = _recipe(classifier, columns, every, runtime)
+            recipe = _recipe(classifier, running, [columns, every, stack, decisions, reading])
             journal = until_written.enter_context(journal_for(target, recipe))
         rows = Rows(classifier, columns, batch_size=batch_size, every=every, journal=journal)
         records: Iterable[Record] = map(with_position, rows.of(sources))
@@ -122,34 +129,35 @@ def _opened(
     return new_text(output, overwrite, chain(files, BUNDLE.own_files(bundle)))
 
 
-def _columns(classifier: Classifier, videos: Sequence[Path], runtime: dict[str, Any]) -> list[str]:
+def _columns(
+    classifier: Classifier, videos: Sequence[Path], decisions: DecisionOptions
+) -> list[str]:
     has_positions = False
     if videos:
         from rsedge_runtime.video.telemetry import has_subtitles
 
         has_positions = any(map(has_subtitles, videos))
-    manifest = classifier._manifest
+    manifest = classifier.session.bundle.manifest
     extras = {
         "exit": len(classifier.exit_macs) > 1,
-        "uncertain": runtime["min_confidence"],
-        "labels": not TASKS[classifier.task].exclusive,
+        "uncertain": decisions.min_confidence,
+        "labels": "labels" in TASKS[classifier.task].columns,
         "time": videos,
         "longitude": has_positions,
         "latitude": has_positions,
         "unknown": manifest.tells_unknown or manifest.no_unknown,  # format 1 has neither
-        "keep": runtime["keep"],
-        "top": runtime["top"],
+        "keep": decisions.keep,
+        "top": decisions.top,
     }
     return ["path", "label", "confidence", *filter(extras.get, extras)]
 
 
-def _recipe(
-    classifier: Classifier, columns: list[str], every: float | None, runtime: dict[str, Any]
-) -> str:
+def _recipe(classifier: Classifier, running: RunOptions, settings: Sequence[object]) -> str:
     """All that decides a row, but for its source."""
-    running = {"backend": classifier.backend, "precision": classifier.precision, "threads": None}
-    settings = sorted((runtime | running).items())
-    return ascii([__version__, classifier._opened.bundle.identity, columns, every, settings])
+    chosen = replace(
+        running, backend=classifier.backend, precision=classifier.precision, threads=None
+    )
+    return ascii([__version__, classifier.session.bundle.identity, chosen, settings])
 
 
 def _flushing(records: Iterable[Record], file: IO[str]) -> Iterator[Record]:

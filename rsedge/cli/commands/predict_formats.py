@@ -71,8 +71,10 @@ def _table(file: IO[str], keys: list[str], width: int, records: Iterable[Record]
 
 def _cell(key: str, value: object) -> str:
     if isinstance(value, bool):
-        return "yes" * value
-    return "-" if value is None else f"{value:.3f}" if key == "time" else _one_line(value)
+        return "yes" if value else ""
+    if value is None:
+        return "-"
+    return f"{value:.3f}" if key == "time" else _one_line(value)
 
 
 def _one_line(value: object) -> str:
@@ -107,16 +109,16 @@ def _geojson(file: IO[str], _keys: list[str], _width: int, records: Iterable[Rec
         for row in records:
             place = _place(row)
             add(geojson.point(place.longitude, place.latitude) if place else None, row)
-            if row.get("time") is None:
-                images += place is None
-            else:
+            if row.get("time") is not None:
                 is_placed[row["path"]] = place is not None or is_placed.get(row["path"], False)
+            elif place is None:
+                images += 1
     if images:
         missing = not is_installed("rasterio") or not is_installed("pyproj")
         log.warning(
             "rsedge found no GPS position or georeferencing in %d images, which get no geometry.%s",
             images,
-            f" Georeferencing needs the geo extra. {install_line('geo')}" * missing,
+            f" Georeferencing needs the geo extra. {install_line('geo')}" if missing else "",
         )
     if unplaced := [video for video, placed in is_placed.items() if not placed]:
         log.warning(

@@ -10,13 +10,13 @@ import click
 
 from rsedge_runtime.extras import is_installed
 from rsedge_runtime.imagery.finding import band_files, list_images, scene_folders, warn_of_bands
+from rsedge_runtime.imagery.readers.jpeg import SIDE_FILES
 from rsedge_runtime.redaction import is_url
 from rsedge_runtime.storage.files import holder_of, is_container
 from rsedge_runtime.video.files import is_video, list_images_and_videos, subtitle_files
 
 # Their pixels are in the file itself. GDAL, which is slow to ask, knows the parts of the others.
 _SINGLE_FILES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".avif", ".bmp", ".jp2")
-_SIDE_FILES = (".aux.xml", ".msk")  # with a nodata value, a scale or a mask
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Input:
 
 
 def _other_parts(file: str) -> list[Path]:
-    sides = (file + ending for ending in _SIDE_FILES)
+    sides = (file + ending for ending in SIDE_FILES)
     parts = [Path(side) for side in sides if os.access(side, os.F_OK)]
     if not file.lower().endswith(_SINGLE_FILES) and is_installed("rasterio"):
         from rsedge_runtime.mapping.batch.origins import sources_of

@@ -1,64 +1,69 @@
-"""The choices that define a map."""
+"""The options of a map."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from .. import arguments
-from ..bundle.manifest import Manifest
 from ..errors import RsedgeError
-from ..imagery.preprocessing import nodata_value
-from ..inference.postprocess import require_unknown
-from ..options import ReadOptions
+from ..option_groups import (
+    PATH,
+    POSITIVE,
+    SHARE,
+    SWITCH,
+    TEXT,
+    OptionGroup,
+    integer,
+    list_of,
+    option,
+)
 
-if TYPE_CHECKING:  # which needs the geo extra
-    from .tiles.area import Area
 
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(OptionGroup):
+    """How tiles are laid over a raster, and which of them count."""
 
-@dataclass(frozen=True)
-class MapOptions:
-    tile: int | None = None
-    tile_meters: float | None = None
-    stride: int | None = None
-    rendering: ReadOptions = field(default_factory=ReadOptions)
-    min_valid: float = 0.0
-    nodata: float | None = None
-    scaled: bool | None = None
-    area: "Area | None" = None
-    unknown: bool = False
+    title = "Tiles"
+
+    tile: int | None = option(
+        None,
+        integer(),
+        "The tile in pixels. By default, that of the model's chips, or else its input size.",
+        metavar="PX",
+    )
+    tile_meters: float | None = option(
+        None, POSITIVE, "The tile on the ground, in place of `tile`.", metavar="M"
+    )
+    stride: int | None = option(
+        None,
+        integer(),
+        "The step between tiles, and the size of a cell. By default, the tile.",
+        metavar="PX",
+    )
+    min_valid: float = option(
+        0.0,
+        SHARE,
+        "A tile with less than this share of data is skipped. An empty one always is.",
+        metavar="SHARE",
+    )
+    area: str | os.PathLike[str] | None = option(
+        None,
+        PATH,
+        "A vector file of polygons, in any coordinate system, outside which nothing is mapped.",
+        metavar="FILE",
+    )
+    layer: str | Sequence[str] | None = option(
+        None,
+        list_of(TEXT),
+        "The layer of `area` to take, or several, if more than one has polygons.",
+        metavar="NAME",
+    )
+    unknown: bool = option(
+        False, SWITCH, "Tiles that are unlike the training data get a class of their own, the last."
+    )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.layer and self.area is None:
+            raise RsedgeError("`layer` names a layer of the `area` file. Add that file.")
         if self.tile is not None and self.tile_meters is not None:
             raise RsedgeError("`tile` and `tile_meters` both set the tile's size. Give one.")
-        arguments.set_fields(
-            self,
-            tile=arguments.optional(arguments.integer, "tile", self.tile),
-            tile_meters=arguments.optional(arguments.positive, "tile_meters", self.tile_meters),
-            stride=arguments.optional(arguments.integer, "stride", self.stride),
-            min_valid=arguments.share("min_valid", self.min_valid),
-            nodata=nodata_value(self.nodata),
-        )
-
-    def classes(self, model: Manifest) -> tuple[str, ...]:
-        """Those of the map."""
-        if not self.unknown:
-            return model.classes
-        require_unknown(model, "unknown")
-        name = "unknown"
-        while name in model.classes:
-            name += " scene"
-        return (*model.classes, name)
-
-    @property
-    def identity(self) -> str:
-        """For an archive's records, so its text must never change for the same choices."""
-        bands, ends = self.rendering.bands, self.rendering.value_range
-        later = {
-            "nodata": self.nodata,
-            "scaled": self.scaled,
-            "area": self.area and self.area.digest,
-            "unknown": self.unknown or None,
-        }
-        return (
-            f"MapOptions(tile={self.tile}, tile_meters={self.tile_meters}, stride={self.stride}, "
-            f"rendering=Rendering(bands={bands}, value_range={ends}), min_valid={self.min_valid})"
-        ) + "".join(f" {name}={value}" for name, value in later.items() if value is not None)

@@ -150,9 +150,9 @@ def test_empty_tiles_are_skipped_and_have_no_area(
     else:
         with rasterio.open(write_raster(path, pixels), "r+") as file:
             file.write_mask(valid)
-    run, seen = classifier._backend.run, []
+    run, seen = classifier.session.run, []
     monkeypatch.setattr(
-        classifier._backend, "run", lambda x, **k: seen.append(len(x)) or run(x, **k)
+        classifier.session, "run", lambda x, **k: seen.append(len(x)) or run(x, **k)
     )
     result = map_raster(classifier, path, tmp_path / "m.tif", **options)
     assert (sum(seen), sum(result.areas.values())) == (6, valid.sum())

@@ -2,7 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -13,14 +13,17 @@ from typing import Any
 import distributed
 
 from ...bundle import Bundle
-from ...classifier import Classifier
+from ...classifier import Classifier, open_classifier
 from ...errors import BundleError, ImageError, RsedgeError, first_line
 from ...imagery.input_checks import InputChecks
+from ...imagery.open import open_image
+from ...imagery.preprocessing import Preprocessing
+from ...imagery.readers.base import Need
 from ...imagery.sources import Location
-from ...imagery.view import View
+from ...imagery.view import View, resolve
+from ...options import DecisionOptions, RunOptions
 from ...progress import log
-from ..options import MapOptions
-from ..single import open_raster
+from ..config import MapConfig
 from ..tiles.grid import Grid, TileRow
 from ..tiles.rows import classify_rows
 from ..tiles.tiling import lay_grid
@@ -31,10 +34,21 @@ _PATIENCE_SECONDS = 30
 
 
 @dataclass(frozen=True)
-class _Model:
+class WorkerModel:
+    """What a worker needs to open its own classifier."""
+
     bundle: Path
-    manifest: str
-    settings: tuple[tuple[str, Any], ...]
+    identity: str
+    running: RunOptions
+    decisions: DecisionOptions
+
+    @classmethod
+    def of(cls, bundle: Bundle, running: RunOptions, decisions: DecisionOptions) -> "WorkerModel":
+        # The worker's own threads fill its cores, a task on each.
+        running = replace(running, threads=running.threads or 1)
+        return cls(
+            bundle=bundle.path, identity=bundle.identity, running=running, decisions=decisions
+        )
 
 
 class Cluster:
@@ -43,21 +57,18 @@ class Cluster:
     def __init__(
         self,
         client: Any,
-        bundle: Bundle,
-        settings: Mapping[str, Any],
-        options: MapOptions,
+        model: WorkerModel,
+        preprocessing: Preprocessing,
+        config: MapConfig,
         rasters: Sequence[Location],
     ) -> None:
-        # The worker's own threads fill its cores, a task on each.
-        chosen = {**settings, "threads": settings.get("threads") or 1}
-        self._model = _Model(bundle.path, bundle.identity, tuple(chosen.items()))
-        self._client, self._options, self._preprocessing = (
-            client,
-            options,
-            bundle.manifest.preprocessing,
-        )
+        self._client = client
+        self._model = model
+        self._preprocessing = preprocessing
+        self._config = config
         self._order = {path: index for index, path in enumerate(rasters)}
-        self._tasks, self._pending = self._plan(rasters), deque[tuple[Location, Any]]()
+        self._tasks = self._plan(rasters)
+        self._pending = deque[tuple[Location, Any]]()
 
     def classify(self, path: Location, _view: View, grid: Grid) -> Iterator[TileRow]:
         left = grid.rows.tiles
@@ -74,18 +85,20 @@ class Cluster:
     def _submit(self) -> None:
         room = _TASKS_A_THREAD * max(sum(self._client.nthreads().values()), 1)
         while len(self._pending) < room and (task := next(self._tasks, None)):
-            options = replace(self._options, area=None)  # the grid has it
-            future = self._client.submit(_work, self._model, options, *task, pure=False)
+            config = replace(self._config, area=None)  # the grid has it
+            future = self._client.submit(_work, self._model, config, *task, pure=False)
             self._pending.append((task[0], future))
 
     def _plan(self, rasters: Sequence[Location]) -> Iterator[tuple[Location, Grid, range]]:
+        reading = resolve(self._config.reading, self._preprocessing)
         for path in rasters:
             try:
-                with open_raster(path, self._preprocessing, self._options, InputChecks(0)) as view:
-                    grid = lay_grid(view.reader, self._options, self._preprocessing)
+                with open_image(path, reading, need=Need.WINDOWS) as view:
+                    grid = lay_grid(view.reader, self._config, self._preprocessing)
             except RsedgeError:  # it is reported when its turn comes
                 continue
-            rows, step = range(grid.rows.tiles), max(_TILES_A_TASK // grid.columns.tiles, 1)
+            rows = range(grid.rows.tiles)
+            step = max(_TILES_A_TASK // grid.columns.tiles, 1)
             for first in rows[::step]:
                 part = rows[first : first + step]
                 yield path, grid.for_rows(part), part
@@ -130,21 +143,22 @@ _loading = Lock()
 
 
 @lru_cache(maxsize=2)
-def _load(model: _Model) -> Classifier:
+def _load(model: WorkerModel) -> Classifier:
     bundle = Bundle.open(model.bundle)
-    if bundle.identity != model.manifest:
+    if bundle.identity != model.identity:
         raise BundleError(f"A worker has another bundle at {model.bundle}. Give it the same one.")
     distributed.worker.logger.info("rsedge is loading %s", model.bundle)
-    return Classifier(bundle, **dict(model.settings))
+    return open_classifier(bundle, model.running, model.decisions)
 
 
 def _work(
-    model: _Model, options: MapOptions, path: Location, grid: Grid, rows: range
+    model: WorkerModel, config: MapConfig, path: Location, grid: Grid, rows: range
 ) -> list[TileRow] | RsedgeError:
     try:
         with _loading:
             classifier = _load(model)
-        with open_raster(path, classifier.preprocessing, options, InputChecks()) as view:
-            return list(classify_rows(classifier, view, grid, rows, options))
+        reading = resolve(config.reading, classifier.preprocessing)
+        with open_image(path, reading, InputChecks(), Need.WINDOWS) as view:
+            return list(classify_rows(classifier, view, grid, rows, config))
     except RsedgeError as error:  # raised, it would lose its type: its cause can't be pickled
         return type(error)(*error.args)

@@ -1,20 +1,20 @@
 """Mapping with a bundle that is opened for the purpose, here or on a cluster."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 from ...bundle import BUNDLE, Bundle
-from ...classifier import Classifier
+from ...classifier import open_classifier
 from ...errors import ImageError, RsedgeError
 from ...imagery.failures import lightened
 from ...imagery.sources import Location
+from ...options import DecisionOptions, RunOptions
 from ...progress import log
 from ...storage.outputs.staging import refuse_inputs
-from ..options import MapOptions
+from ..config import MapConfig
 from ..scene_map import Mapped, SceneMap
 from ..single import Classify, classify_here, make_map
 from ..tiles.area import OutsideAreaError
@@ -27,13 +27,14 @@ from .planning import plan
 @dataclass(frozen=True)
 class Mapper:
     bundle: Bundle
-    options: MapOptions
-    settings: Mapping[str, Any]  # `Classifier`'s
+    config: MapConfig
+    running: RunOptions
+    decisions: DecisionOptions
     scheduler: str | None
     overwrite: bool
 
     def to_file(self, raster: Location, output: Path) -> Mapped:
-        inputs = inputs_of([raster], self.bundle, self.options)
+        inputs = inputs_of([raster], self.bundle, self.config)
         remove_litter(output)
         with (
             new_map(output, self._classes, self.overwrite, inputs) as staging,
@@ -47,12 +48,9 @@ class Mapper:
     ) -> Iterator[Mapped]:
         """With `stack`, each folder that holds rasters is one scene."""
         writer_for(form)
-        deciding = {key: self.settings.get(key) for key in ("precision", "budget", "deadline_ms")}
-        if self.options.unknown:
-            deciding["unknown_rate"] = self.settings.get("unknown_rate")
-        recipe = f"{self.bundle.identity} {self.options.identity} {deciding}"
+        recipe = self._recipe()
         bands = self.bundle.manifest.preprocessing.bands
-        takes_grey = bands.total == 1 if bands else self.options.rendering.bands is not None
+        takes_grey = bands.total == 1 if bands else self.config.reading.bands is not None
         done: dict[Job, Mapped | None] = {}
         for each in plan(sources, folder, form, stack, takes_grey):
             job = Job(each.raster, each.output, recipe)
@@ -60,7 +58,7 @@ class Mapper:
         if not (waiting := [job for job in done if not done[job]]):
             yield from filter(None, done.values())
             return
-        inputs = inputs_of([job.raster for job in done], self.bundle, self.options)
+        inputs = inputs_of([job.raster for job in done], self.bundle, self.config)
         refuse_inputs([job.output for job in waiting], inputs)
         outside = 0
         with self._open([job.raster for job in waiting]) as classify:
@@ -72,6 +70,17 @@ class Mapper:
                     outside += 1
         if outside == len(done):
             raise RsedgeError("No raster lies in the `area`. Check the coordinate system of each.")
+
+    def _recipe(self) -> str:
+        """What decides a map, but for its raster. Stored records hold a digest of this text."""
+        deciding = {
+            "precision": self.running.precision,
+            "budget": self.running.budget,
+            "deadline_ms": self.running.deadline_ms,
+        }
+        if self.config.options.unknown:
+            deciding["unknown_rate"] = self.decisions.unknown_rate
+        return f"{self.bundle.identity} {self.config.identity} {deciding}"
 
     def _run(self, job: Job, classify: Classify) -> Mapped:
         try:
@@ -86,28 +95,30 @@ class Mapper:
 
     def _make(self, raster: Location, classify: Classify, output: tuple[Path, Writer]) -> SceneMap:
         model = self.bundle.manifest.preprocessing
-        return make_map(raster, self._classes, model, self.options, classify, output)
+        return make_map(raster, self._classes, model, self.config, classify, output)
 
     @property
     def _classes(self) -> tuple[str, ...]:
-        return self.options.classes(self.bundle.manifest)
+        return self.config.classes(self.bundle.manifest)
 
     @contextmanager
     def _open(self, rasters: Sequence[Location]) -> Iterator[Classify]:
         if self.scheduler:
-            from .cluster import Cluster, connect
+            from .cluster import Cluster, WorkerModel, connect
 
             with connect(self.scheduler) as client:
-                yield Cluster(client, self.bundle, self.settings, self.options, rasters).classify
+                model = WorkerModel.of(self.bundle, self.running, self.decisions)
+                preprocessing = self.bundle.manifest.preprocessing
+                yield Cluster(client, model, preprocessing, self.config, rasters).classify
         else:
-            with Classifier(self.bundle, **self.settings) as classifier:
-                yield classify_here(classifier, self.options)
+            with open_classifier(self.bundle, self.running, self.decisions) as classifier:
+                yield classify_here(classifier, self.config)
 
 
-def inputs_of(rasters: Sequence[Location], bundle: Bundle, options: MapOptions) -> Iterator[Path]:
-    area = [options.area.path] if options.area else []
+def inputs_of(rasters: Sequence[Location], bundle: Bundle, config: MapConfig) -> Iterator[Path]:
+    area = [config.area.path] if config.area else []
     return chain(raster_files(rasters), BUNDLE.own_files(bundle.path), area)
 
 
 def _failed(job: Job, error: ImageError) -> Mapped:
-    return Mapped(name_of(job.raster), job.output, {}, "px", error=error)
+    return Mapped(name_of(job.raster), job.output, areas={}, area_unit="px", error=error)

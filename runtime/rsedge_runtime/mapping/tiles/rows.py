@@ -13,9 +13,10 @@ from ...errors import BackendError
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.preprocessor import WINDOW_BYTES
 from ...imagery.readers.base import Mask, Window
+from ...imagery.sources import Tile
 from ...imagery.transforms.strips import StripResizer
-from ...imagery.view import Tile, View
-from ..options import MapOptions
+from ...imagery.view import View
+from ..config import MapConfig
 from .grid import Grid, TileRow
 from .ground import earth_mask
 
@@ -25,17 +26,20 @@ Tiles = Iterator[tuple[int, Tile, float]]  # each with its column and its share 
 
 
 def classify_rows(
-    classifier: Classifier, view: View, grid: Grid, rows: range, options: MapOptions
+    classifier: Classifier, view: View, grid: Grid, rows: range, config: MapConfig
 ) -> Iterator[TileRow]:
     """All the rows are one stream, so that the network never waits for a row to end."""
-    unfinished, places = deque[TileRow](), deque[tuple[TileRow, int, float]]()
-    classes = len(options.classes(classifier._manifest))
+    options = config.options
+    classes = len(config.classes(classifier.session.bundle.manifest))
+    unfinished = deque[TileRow]()
+    places = deque[tuple[TileRow, int, float]]()
 
     def tiles() -> Iterator[Tile]:
         for index in rows:
             reader = _RowReader(view, grid, index, classifier.preprocessing)
             votes = np.zeros((grid.columns.tiles, classes + 1), np.float32)
-            unfinished.append(row := TileRow(votes, reader.pixels))
+            row = TileRow(votes, reader.pixels)
+            unfinished.append(row)
             for column, tile, share in reader.tiles():
                 if share > 0 and share >= options.min_valid:
                     places.append((row, column, share))
@@ -59,8 +63,11 @@ class _RowReader:
     """Reads one row of tiles, and counts in `pixels` what each of its cells has to map."""
 
     def __init__(self, view: View, grid: Grid, index: int, model: Preprocessing) -> None:
-        self._view, self._grid, self._model = view, grid, model
-        self._rows = (top := grid.rows.start(index)), top + grid.rows.tile
+        self._view = view
+        self._grid = grid
+        self._model = model
+        top = grid.rows.start(index)
+        self._rows = top, top + grid.rows.tile
         self._voted_on = grid.rows.voted_on(index)
         cells = grid.rows.cells_of(range(index, index + 1))
         self._edges = grid.rows.edges[cells.start : cells.stop + 1]
@@ -99,21 +106,20 @@ class _RowReader:
 
     def _shrunk(self, span: range) -> tuple[int, Tile, float]:
         height, width = self._grid.rows.tile, self._grid.columns.tile
-        shrinker = StripResizer(self._model, height, width)
+        resizer = StripResizer(self._model, height, width)
         for strip in self._view.strips(self._window(span), WINDOW_BYTES):
-            shrinker.add(self._read(strip, span))
-        return span[0], shrinker.result(), shrinker.valid_pixels / (height * width)
+            resizer.add(self._read(strip, span))
+        return span[0], resizer.result(), resizer.valid_pixels / (height * width)
 
     def _read(self, window: Window, span: range) -> Tile:
-        cutout = self._view.read(window)
+        tile = self._view.read(window)
         if self._grid.reaches_space:
             earth = earth_mask(self._view.reader.georeference, window)
-            cutout = Tile(cutout.values, _both(cutout.valid, earth))
+            tile = Tile(tile.values, _both(tile.valid, earth))
         region = self._grid.region
-        self._count(
-            _both(cutout.valid, region.mask(window)) if region else cutout.valid, window, span
-        )
-        return cutout
+        mapped = _both(tile.valid, region.mask(window)) if region else tile.valid
+        self._count(mapped, window, span)
+        return tile
 
     def _count(self, mapped: Mask | None, window: Window, span: range) -> None:
         (top, bottom), (left, _) = window

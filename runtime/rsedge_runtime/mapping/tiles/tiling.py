@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ...errors import ImageError
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.readers.base import Reader, Window
-from ..options import MapOptions
+from ..config import MapConfig
 from .grid import Axis, Grid
 from .ground import pixel_sizes, reaches_space
 
@@ -14,12 +14,13 @@ _MOST_STRETCH = 1.1  # of a tile on the ground, either way
 _SAMPLES = np.array([0.5, 0.05, 0.95])  # along each side of a window, the centre first
 
 
-def lay_grid(raster: Reader, options: MapOptions, model: Preprocessing) -> Grid:
-    place, whole = raster.georeference, ((0, raster.height), (0, raster.width))
-    has_space = reaches_space(place, whole)
+def lay_grid(raster: Reader, config: MapConfig, model: Preprocessing) -> Grid:
+    options = config.options
+    place = raster.georeference
+    has_space = reaches_space(place, ((0, raster.height), (0, raster.width)))
     region = None
-    if options.area is not None:
-        region = options.area.in_pixels(place, raster.height, raster.width)
+    if config.area is not None:
+        region = config.area.in_pixels(place, raster.height, raster.width)
     side = options.tile or model.tile
     tile = (side or model.height, side or model.width)
     if options.tile_meters is not None:
@@ -35,7 +36,8 @@ def lay_grid(raster: Reader, options: MapOptions, model: Preprocessing) -> Grid:
     )
     if region is not None:
         down, across = region.window
-        rows, columns = rows.around(*down), columns.around(*across)
+        rows = rows.around(*down)
+        columns = columns.around(*across)
     return Grid(rows=rows, columns=columns, region=region, reaches_space=has_space)
 
 

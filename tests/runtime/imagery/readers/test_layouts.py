@@ -47,7 +47,7 @@ def folder(tmp_path_factory):
 
 def both(plain, path, **options):
     """The label and confidence by `predict`, once `map` has given the same."""
-    with Classifier(plain._backend.bundle.path, backend="cpu", precision="fp32", **options) as own:
+    with Classifier(plain.session.bundle.path, backend="cpu", precision="fp32", **options) as own:
         one = own.predict(path)
     mapped = map_raster(plain, path, tile=48, **options)
     assert (plain.classes[mapped.labels.item()], mapped.confidence.item()) == answer(one)
@@ -119,7 +119,7 @@ def test_predict_and_map_agree_on_every_layout(
         write_raster(path, values, roles=roles, photometric="minisblack", **profile)
     if infrared and naming == "none":
         with pytest.raises(ImageError, match="nothing says which of its"):
-            Classifier(plain._backend.bundle.path, **options).predict(path)
+            Classifier(plain.session.bundle.path, **options).predict(path)
         with pytest.raises(ImageError, match="nothing says which of its"):
             map_raster(plain, path, **options)
     else:

@@ -14,9 +14,8 @@ from PIL import Image, ImageDraw
 
 from rsedge_runtime import SceneMap
 from rsedge_runtime.imagery import fonts
-from rsedge_runtime.imagery.input_checks import InputChecks
-from rsedge_runtime.mapping.options import MapOptions
-from rsedge_runtime.mapping.single import open_raster
+from rsedge_runtime.imagery.preprocessor import Preprocessor
+from rsedge_runtime.imagery.readers.base import Need
 from rsedge_runtime.mapping.tiles.grid import Axis, Grid
 from rsedge_runtime.mapping.writers import new_map
 from tests.runtime.mapping.mosaics import UTM
@@ -40,7 +39,7 @@ def write(tmp_path):
 
     def write(name):
         with (
-            open_raster(raster, PREPROCESSING, MapOptions(), InputChecks()) as view,
+            Preprocessor(PREPROCESSING).open(raster, Need.WINDOWS) as view,
             new_map(tmp_path / name, NAMES, overwrite=False) as (staging, writer),
         ):
             writer(staging, result, Grid(Axis(8, 8, 8), Axis(48, 8, 8)), view)
