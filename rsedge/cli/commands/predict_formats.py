@@ -54,7 +54,8 @@ def _flat(row: Record) -> Record:
 
 
 def _table(file: IO[str], keys: list[str], width: int, records: Iterable[Record]) -> None:
-    width, extras = max(width, len("label")), [key for key in keys[3:] if key != "top"]
+    width = max(width, len("label"))
+    extras = [key for key in keys[3:] if key != "top"]
     widths = {
         key: {"time": 8, "longitude": 11, "latitude": 10}.get(key, len(key)) for key in extras
     }
@@ -104,7 +105,8 @@ def _json(file: IO[str], _keys: list[str], _width: int, records: Iterable[Record
 
 
 def _geojson(file: IO[str], _keys: list[str], _width: int, records: Iterable[Record]) -> None:
-    images, is_placed = 0, dict[object, bool]()
+    images = 0
+    is_placed = dict[object, bool]()
     with geojson.collection(file) as add:
         for row in records:
             place = _place(row)

@@ -51,7 +51,8 @@ class Rows:
                 yield row
 
     def _of_video(self, source: Input) -> Iterator[Record]:
-        key, count = self._key(source), 0
+        key = self._key(source)
+        count = 0
         for row in self._earlier(key):
             count += 1
             yield row

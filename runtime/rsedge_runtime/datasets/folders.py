@@ -35,7 +35,8 @@ def read_folders(
     folders = list(places.values())
     known = set(map(canonical, classes))
     if columns:
-        level, split = columns[1], next(iter(columns[2:]), None)
+        level = columns[1]
+        split = next(iter(columns[2:]), None)
     else:
         levels = _levels(folders)
         split = None if parts else next((x for x in levels if _are_parts(levels[x])), None)

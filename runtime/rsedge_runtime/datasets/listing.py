@@ -180,7 +180,8 @@ def _agreed(table: Path, in_folders: Dataset, listed: Dataset) -> Dataset:
         raise _disagreement(table, "labels")
     if not listed.val and not listed.test:
         return in_folders
-    ours, theirs = _parts(in_folders), _parts(listed)
+    ours = _parts(in_folders)
+    theirs = _parts(listed)
     if in_folders.val or in_folders.test:
         if not theirs.items() <= ours.items():
             raise _disagreement(table, "training and test images")

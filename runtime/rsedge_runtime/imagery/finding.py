@@ -62,7 +62,8 @@ def images_among(
     suffixed = [(file, file.suffix.lower()) for file in files]
     headers = {file.with_suffix("") for file, suffix in suffixed if suffix == ".hdr"}
     twins = _with_converted_copies([x for x, suffix in suffixed if suffix in _UNUSUAL], files)
-    images, passed_over = [], []
+    images = []
+    passed_over = []
     for file, suffix in suffixed:
         if suffix in IMAGE_SUFFIXES:
             images.append(file)
@@ -153,5 +154,6 @@ def warn_of_bands(images: Sequence[Path]) -> None:
     if groups := named_as_bands(images):
         log.warning(
             "%s in %s are taken as separate scenes. If they are bands of one, add `stack=True`.",
-            *(join_names((file.name for file in groups[0]), 4), groups[0][0].parent),
+            join_names((file.name for file in groups[0]), 4),
+            groups[0][0].parent,
         )

@@ -30,7 +30,8 @@ def escaped(text: str) -> str:
 
 def find_fonts(texts: Iterable[str]) -> dict[str, Path]:
     """For each text, a font of this machine with all its characters. Those with none are absent."""
-    waiting, found = set(texts), dict[str, Path]()
+    waiting = set(texts)
+    found = dict[str, Path]()
     if not features.check("raqm"):  # without which Arabic and Hebrew would run backwards
         waiting = {text for text in waiting if not _has_right_to_left(text)}
     for file in _font_files():

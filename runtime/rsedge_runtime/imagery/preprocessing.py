@@ -109,7 +109,9 @@ class Preprocessing:
             raise ValueError("data_range needs a low and a high end")
         if [self.bgr, self.grey, self.bands is not None].count(True) > 1:
             raise ValueError("bgr and grey are for 8-bit pictures, and exclude each other")
-        count = len(self.bands.numbers) if self.bands else 1 if self.grey else 3
+        count = 1 if self.grey else 3
+        if self.bands:
+            count = len(self.bands.numbers)
         if len(self.mean) != count or len(self.std) != count:
             raise ValueError(f"mean and std need one value for each of the {count} bands")
         for name, known in (
@@ -177,7 +179,8 @@ class Preprocessing:
         return replace(self, **given) if given else self
 
     def describe(self) -> str:
-        kind = self.bands or ("grey" if self.grey else "BGR" if self.bgr else "RGB")
+        colours = "BGR" if self.bgr else "RGB"
+        kind = self.bands or ("grey" if self.grey else colours)
         crop = f"centre crop of {self.crop:.4g}" if self.crop else "no crop"
         mode = f" ({self.crop_mode})" if self.crop and self.crop_mode != "center" else ""
         return f"{self.height} x {self.width} {kind}, {self.resize} resize, {crop}{mode}"

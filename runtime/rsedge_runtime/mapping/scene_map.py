@@ -65,10 +65,12 @@ def assemble(
     from .tiles.ground import pixel_areas
 
     shape = grid.rows.cells, grid.columns.cells
-    labels, confidence = np.full(shape, NO_DATA, np.int32), np.zeros(shape, np.float32)
+    labels = np.full(shape, NO_DATA, np.int32)
+    confidence = np.zeros(shape, np.float32)
     areas = np.zeros(len(classes))
     for index, (sums, pixels) in enumerate(blend(grid, rows)):
-        votes, total = sums[:, :-1], sums[:, -1]
+        votes = sums[:, :-1]
+        total = sums[:, -1]
         known = (total > 0) & (pixels > 0)
         labels[index, known] = best = votes[known].argmax(axis=1)
         confidence[index, known] = votes[known].max(axis=1) / total[known]
@@ -84,10 +86,8 @@ def assemble(
 def area_text(area: float, unit: str) -> str:
     if unit == "px":
         return f"{area:,.0f} px"
-    return (
-        f"{area / 1e6:,.2f} km²"
-        if area >= 1e6
-        else f"{area / 1e4:,.2f} ha"
-        if area >= 1e4
-        else f"{area:,.0f} m²"
-    )
+    if area >= 1e6:
+        return f"{area / 1e6:,.2f} km²"
+    if area >= 1e4:
+        return f"{area / 1e4:,.2f} ha"
+    return f"{area:,.0f} m²"

@@ -19,15 +19,18 @@ from typing import IO, Any
 
 from ..errors import RsedgeError, first_line
 
-MOST_FILE_BYTES, _MOST_UNPACKED_BYTES = 10**9, 10**12
+MOST_FILE_BYTES = 10**9
+_MOST_UNPACKED_BYTES = 10**12
 MOST_ENTRIES = 2_000_000
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tbz2", ".tar.bz2", ".txz", ".tar.xz")
 
-_SUSPECT_BYTES, _MOST_RATIO = 10**8, 100  # imagery packs to a third at best
+_SUSPECT_BYTES = 10**8
+_MOST_RATIO = 100  # imagery packs to a third at best
 _UTF8_NAME = 0x800
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _CHUNK_BYTES = 2**20
-_ZIP_ENTRY, _LEAST_ZIP_ENTRY_BYTES = b"PK\x01\x02", 46
+_ZIP_ENTRY = b"PK\x01\x02"
+_LEAST_ZIP_ENTRY_BYTES = 46
 _TAR_BLOCK = 512
 _TAR_EXTENSIONS = b"xgLK"  # the types of header that only add to the next one
 
@@ -109,7 +112,9 @@ class _CountingReader(io.BufferedReader):
 
     def read(self, size: int | None = -1, /) -> bytes:
         if not self.is_listed and size and size > MOST_ENTRIES * _LEAST_ZIP_ENTRY_BYTES:
-            start, count, rest = self.tell(), 0, b""
+            start = self.tell()
+            count = 0
+            rest = b""
             while self.tell() < start + size and (chunk := super().read(_CHUNK_BYTES)):
                 count += (rest + chunk).count(_ZIP_ENTRY)
                 rest = chunk[1 - len(_ZIP_ENTRY) :]
@@ -129,7 +134,8 @@ class _Tar(Archive):
         import zlib
 
         try:
-            self._file, self._lock = _decompressed(path), Lock()
+            self._file = _decompressed(path)
+            self._lock = Lock()
             weakref.finalize(self, self._file.close)
             _count_tar_entries(path, self._file)
             self._tar = tarfile.open(fileobj=self._file, mode="r:")  # noqa: SIM115
@@ -163,7 +169,8 @@ def _decompressed(path: Path) -> IO[bytes]:
     module = next((name for mark, name in _COMPRESSIONS.items() if start.startswith(mark)), None)
     if module is None:
         return path.open("rb")
-    plain, packed = tempfile.TemporaryFile(), path.stat().st_size  # noqa: SIM115
+    plain = tempfile.TemporaryFile()  # noqa: SIM115
+    packed = path.stat().st_size
     with import_module(module).open(path) as file:
         while chunk := file.read(_CHUNK_BYTES):
             plain.write(chunk)
@@ -175,7 +182,8 @@ def _decompressed(path: Path) -> IO[bytes]:
 def _count_tar_entries(path: Path, file: IO[bytes]) -> None:
     """`tarfile` would take a minute and a gigabyte to reach the limit."""
     end = file.seek(0, io.SEEK_END)
-    place, count = 0, 0
+    place = 0
+    count = 0
     while count + (end - place) // _TAR_BLOCK > MOST_ENTRIES:
         file.seek(place)
         header = file.read(_TAR_BLOCK)

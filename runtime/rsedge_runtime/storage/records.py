@@ -68,7 +68,8 @@ def loads(kind: type[Record], text: str | bytes, format_version: int) -> Record:
 
 
 def _convert(kind: Any, value: Any, where: str) -> Any:
-    origin, arguments = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if kind is Any:
         return value
     if origin is types.UnionType:  # only `X | None` occurs
@@ -87,7 +88,8 @@ def _convert(kind: Any, value: Any, where: str) -> Any:
 
 
 def _convert_fields(kind: Any, value: dict[str, Any], prefix: str) -> Any:
-    hints, fields = _type_hints(kind), {}
+    hints = _type_hints(kind)
+    fields = {}
     for field in dataclasses.fields(kind):
         if field.name in value:
             fields[field.name] = _convert(hints[field.name], value[field.name], prefix + field.name)

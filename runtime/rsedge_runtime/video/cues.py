@@ -138,7 +138,8 @@ def _begins_a_recording(cues: list[Cue], index: int) -> bool:
     """The clock goes back and stays back, which it doesn't for one cue that is out of place."""
     if index == 0:
         return True
-    start, before = cues[index].start, cues[index - 1].start
+    start = cues[index].start
+    before = cues[index - 1].start
     earlier = cues[max(index - 2, 0)].start
     after = cues[min(index + 1, len(cues) - 1)].start
     return start < before and start <= earlier and after <= before

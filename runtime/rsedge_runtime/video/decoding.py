@@ -165,5 +165,7 @@ def _display_matrix(frame: Any) -> tuple[int, ...]:
 def _upright(pixels: Pixels, matrix: tuple[int, ...]) -> Pixels:
     a, b, c, d = matrix
     if abs(b) > abs(a):
-        pixels, a, d = pixels.swapaxes(0, 1), c, b
+        pixels = pixels.swapaxes(0, 1)
+        a = c
+        d = b
     return pixels[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]

@@ -47,7 +47,9 @@ _LETTERED = re.compile(
 
 
 def position_in(cue: str) -> Position | NoPosition:
-    text = " ".join(cue.split()) + " " * cue[-1:].isspace()
+    text = " ".join(cue.split())
+    if cue[-1:].isspace():
+        text += " "
     longitudes = {_signed_match(found) for found in _LONGITUDE.finditer(text)}
     latitudes = {_signed_match(found) for found in _LATITUDE.finditer(text)}
     if len(longitudes) == len(latitudes) == 1:  # of several, nothing says which is the drone's

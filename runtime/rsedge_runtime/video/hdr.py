@@ -11,8 +11,12 @@ from numpy.typing import NDArray
 
 from ..imagery.preprocessing import Pixels
 
-PQ, HLG = 16, 18  # FFmpeg's numbers for the transfer functions
-_BT709, _BT2020, _DISPLAY_P3 = 1, 9, 12  # and for these primaries
+# FFmpeg's numbers for the transfer functions, and for the primaries.
+PQ = 16
+HLG = 18
+_BT709 = 1
+_BT2020 = 9
+_DISPLAY_P3 = 12
 
 _WHITE_NITS = 203  # where SDR's white lies in an HDR picture
 _HLG_PEAK_NITS = 1000

@@ -101,7 +101,8 @@ def find_telemetry(video: Path) -> Telemetry | None:
     if unread:
         log.warning(
             "%s: its frames get no position, as rsedge can't read telemetry from %s.",
-            *(video, join_names(unread)),
+            video,
+            join_names(unread),
         )
     return first
 
@@ -157,5 +158,9 @@ class Track:
         for why, count in self._gaps.items():
             log.warning(
                 "%s: %s gives %d of %d frames no position: %s.",
-                *(self._video, self._telemetry.source, count, self._frames, why.value),
+                self._video,
+                self._telemetry.source,
+                count,
+                self._frames,
+                why.value,
             )

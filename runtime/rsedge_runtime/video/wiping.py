@@ -30,7 +30,8 @@ def without_wiped(packets: Iterator[Any], codec: Any) -> Iterator[Any]:
 
 def _length_size(codec: Any) -> int | None:
     """The bytes before each NAL unit that give its length. None if start codes part the units."""
-    record, place = codec.extradata or b"", _LENGTH_SIZE_AT[codec.name]
+    record = codec.extradata or b""
+    place = _LENGTH_SIZE_AT[codec.name]
     return (record[place] & 3) + 1 if len(record) > place and record[0] == 1 else None
 
 

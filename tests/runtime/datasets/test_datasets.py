@@ -14,6 +14,7 @@ from rsedge_runtime.datasets import (
     read_written,
     write_csv,
 )
+from rsedge_runtime.options import DataOptions
 from tests.runtime.imagery.decoding import decode
 from tests.standins import write_images
 
@@ -210,7 +211,9 @@ def test_a_class_folder_in_a_code_page_is_no_garbled_class(tmp_path):
     with pytest.raises(RsedgeError, match=r"'forêt' is not Unicode.*path,folder1"):
         read_dataset(path)
     assert read_dataset(path, classes=("forêt", "river")).scenes[0].label == "forêt"
-    assert read_dataset(Data.of(path, None, "path,folder1")).scenes[0].label == "forêt"
+    assert (
+        read_dataset(Data.at(path, DataOptions(columns="path,folder1"))).scenes[0].label == "forêt"
+    )
     with pytest.raises(RsedgeError, match="is not Unicode"):
         read_dataset(write_images(tmp_path / "data", os.fsdecode(b"for\xeat/1.jpg"), "b/1.jpg"))
 
@@ -230,7 +233,10 @@ def test_a_class_folder_that_may_not_be_opened_is_an_error(folder, monkeypatch):
         read_dataset(folder)
     with pytest.raises(RsedgeError, match=r"may be in .*forest, which this user may not open"):
         read_dataset(folder / "t.csv")
-    assert len(read_dataset(Data.of(folder / "t.csv", folder / "río alto")).scenes) == 1
+    assert (
+        len(read_dataset(Data.at(folder / "t.csv", DataOptions(images=folder / "río alto"))).scenes)
+        == 1
+    )
 
 
 def test_data_with_too_many_classes_is_refused(folder, monkeypatch):

@@ -21,7 +21,9 @@ class Locator:
     def __init__(self, table: Path, images: Path | None) -> None:
         if images is not None and not is_container(images):
             raise RsedgeError(f"There is no folder {images}. Correct `images`.")
-        self._table, self._root, self._is_confined = table, images or table.parent, bool(images)
+        self._table = table
+        self._root = images or table.parent
+        self._is_confined = bool(images)
         self._closed: list[Path] = []  # the folders that this user may not open
 
     def finds(self, cell: str) -> bool:
@@ -34,7 +36,9 @@ class Locator:
 
     def locate_all(self, rows: Iterable[tuple[str, str, Sequence[str]]]) -> list[Path]:
         """Each row has its place, its name, and other cells that may name the image's folders."""
-        found, moves, cells = [], _Moves(), dict[Path, str]()
+        found = []
+        moves = _Moves()
+        cells = dict[Path, str]()
         for place, cell, hints in rows:
             try:
                 if (path := self._in_place(cell)) is not None:
@@ -104,7 +108,8 @@ class Locator:
     @cached_property
     def _index(self) -> dict[str, "_Namesakes"]:
         """The images by their names, in any case, with and without their extensions."""
-        files, uploads = defaultdict(list), defaultdict(list)
+        files = defaultdict(list)
+        uploads = defaultdict(list)
         for file in list_files(self._root, self._closed):
             if has_image_suffix(file.name):
                 name = _folded(file.name)

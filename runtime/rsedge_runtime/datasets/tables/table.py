@@ -51,11 +51,13 @@ class Table:
     """
 
     def __init__(self, data: Data, has_labels: bool = True) -> None:
-        self.path, self._data = data.path, data
+        self.path = data.path
+        self._data = data
         self._locator = Locator(data.path, data.images)
         text = read_text(data.path, _MOST_BYTES)
         self._cells = read_cells(data.path, text, data.columns or (), self._locator.finds)
-        self.header, self._rows = self._cells.header, self._cells.rows
+        self.header = self._cells.header
+        self._rows = self._cells.rows
         self.names = self.header or [str(n + 1) for n in range(len(self._rows[0][1]))]
         self._asked = data.columns or ()
         self.label_column, self.reading = self._asked_labels()
@@ -217,14 +219,16 @@ class Table:
             self.label_column = found[0]
         rule = None
         if self.reading in label_studio.RULES:
-            rule, self.reading = self.reading, None
+            rule = self.reading
+            self.reading = None
         columns = self.path_column, self.label_column
         flag = self.flag(self.label_column)
         self._rows = label_studio.one_row_an_image(self.path, self._cells, columns, rule, flag)
 
     def _drop_absent_tasks(self) -> None:
         """Only the images that were annotated need to be here."""
-        images, own = self._path_candidates()[0], self._index_of("annotation_id")
+        images = self._path_candidates()[0]
+        own = self._index_of("annotation_id")
         kept = [(n, row) for n, row in self._rows if row[own] or self._locator.has(row[images])]
         self._rows = kept or self._rows
 
@@ -250,7 +254,8 @@ class Table:
 
     def _locate(self) -> tuple[int, list[Path]]:
         """Of several columns that may name the images, those count whose files are there."""
-        found, errors = dict[tuple[Path, ...], int](), []
+        found = dict[tuple[Path, ...], int]()
+        errors = []
         for index in self._path_candidates():
             rows = ((f"{self._cells.unit} {n}", row[index], _hints(row)) for n, row in self._rows)
             try:

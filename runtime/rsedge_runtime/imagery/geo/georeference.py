@@ -17,8 +17,10 @@ from ...storage.files import is_file, open_binary
 Points = NDArray[np.float64]  # with x and y along the first axis
 
 WGS84 = "EPSG:4326"
-RADIUS, ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_99e-3
-_POLAR_LATITUDE, _POLAR_SYSTEMS = 60, {1: "EPSG:3413", -1: "EPSG:3031"}
+RADIUS = 6_378_137.0
+ECCENTRICITY_SQUARED = 6.694_379_99e-3
+_POLAR_LATITUDE = 60
+_POLAR_SYSTEMS = {1: "EPSG:3413", -1: "EPSG:3031"}
 _MOST_PRJ_BYTES = 100_000
 
 
@@ -91,7 +93,8 @@ class Georeference:
         """From the Earth's centre, with x, y and z along the last axis. No pole is special here."""
         longitude, latitude = np.radians(self.degrees(columns, rows))
         normal = RADIUS / np.sqrt(1 - ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
-        ring, z = normal * np.cos(latitude), normal * (1 - ECCENTRICITY_SQUARED) * np.sin(latitude)
+        ring = normal * np.cos(latitude)
+        z = normal * (1 - ECCENTRICITY_SQUARED) * np.sin(latitude)
         return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), z], axis=-1)
 
     def coarsened(self, left: int, top: int, across: float, down: float) -> dict[str, Any]:

@@ -68,7 +68,8 @@ def _of_photo(path: Path) -> Position | None:
 
 def xmp_position(packet: bytes) -> Position | None:
     """From decimal degrees, as drones write them, or from XMP's own "33,30.5S"."""
-    text, found = packet[:_MOST_XMP_BYTES].decode(errors="replace"), []
+    text = packet[:_MOST_XMP_BYTES].decode(errors="replace")
+    found = []
     for sides, name in _XMP_NAMES.items():
         if (match := re.search(_XMP.format(name), text, re.IGNORECASE)) is None:
             return None

@@ -14,8 +14,18 @@ from ...storage.files import list_files, open_binary
 MOST_BYTES = 2 * 10**9
 _MOST_NESTING = 3  # archives in archives
 _DATASETS = (
-    *(".shp", ".gpkg", ".sqlite", ".fgb", ".tab", ".mif"),
-    *(".geojson", ".geojsonl", ".json", ".kml", ".kmz", ".gml"),
+    ".shp",
+    ".gpkg",
+    ".sqlite",
+    ".fgb",
+    ".tab",
+    ".mif",
+    ".geojson",
+    ".geojsonl",
+    ".json",
+    ".kml",
+    ".kmz",
+    ".gml",
 )
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg", ".dat", ".map", ".id", ".ind", ".mid", ".xsd")
 
@@ -71,7 +81,8 @@ def _unpack(archive: Path, folder: Path, shown: Path, room: int, depth: int) -> 
     """An archive inside it becomes a folder of the same name. Returns the room that is left."""
     folder.mkdir(parents=True)
     for member in list_files(archive):  # which passes over every name with a ".." in it
-        target, name = folder / member.relative_to(archive), member.name.lower()
+        target = folder / member.relative_to(archive)
+        name = member.name.lower()
         is_archive = name.endswith(ARCHIVE_SUFFIXES) and depth > 1
         if (
             is_archive

@@ -70,7 +70,8 @@ def read_layers(
         if not datasets:
             raise RsedgeError(f"There is no file {path}. {remedy}")
         sources = _sources(datasets)
-        layers, room = [], MOST_FEATURES
+        layers = []
+        room = MOST_FEATURES
         for source in _with_folders_joined(_chosen(path, sources, names) if names else sources):
             layers.append(_read(path, source, field, room))
             room -= len(layers[-1].shapes)
@@ -167,7 +168,8 @@ def _read(path: Path, source: _Source, field: str | None, room: int) -> Layer:
     dataset: Path | bytes = source.dataset
     options: dict[str, Any] = {"layer": source.layers[0]}
     if _is_kml(source.dataset):
-        dataset, options = _union(source), {}
+        dataset = _union(source)
+        options = {}
     info = pyogrio.read_info(dataset, force_feature_count=True, **options)
     _check_count(path, info["features"], room)
     if _is_kml(source.dataset):
@@ -180,7 +182,8 @@ def _read(path: Path, source: _Source, field: str | None, room: int) -> Layer:
         if (
             whole := _with_every_feature(source.dataset, is_sequence, info["features"])
         ) is not None:
-            dataset, options = whole, {}
+            dataset = whole
+            options = {}
             info = pyogrio.read_info(dataset)
             _check_count(path, info["features"], room)
     names = tuple(info["fields"])

@@ -21,7 +21,8 @@ class ArrayReader(Reader):
 
     @classmethod
     def open(cls, request: OpenRequest) -> Reader | None:
-        array, is_colour = request.source, request.need is Need.COLOURS
+        array = request.source
+        is_colour = request.need is Need.COLOURS
         if not isinstance(array, np.ndarray) or not is_pixels(array):
             return None
         if is_colour and array.dtype != np.uint8:

@@ -36,14 +36,17 @@ _COLOURS = ("red", "green", "blue")
 
 class GdalReader(Reader):
     def __init__(self, dataset: Any, source: object) -> None:
-        self._dataset, self._source = dataset, source
+        self._dataset = dataset
+        self._source = source
         self._place: Georeference | None = None
         self._urls = urls_of(source, dataset.files if dataset.driver == "VRT" else ())
         if not dataset.count:
             raise ImageError("it holds no bands of its own. Make a VRT of the dataset in it.")
         if any(name.startswith("complex") for name in dataset.dtypes):
             raise ImageError("its values are complex numbers. Convert them to an amplitude first.")
-        self.height, self.width, self.count = dataset.height, dataset.width, dataset.count
+        self.height = dataset.height
+        self.width = dataset.width
+        self.count = dataset.count
         self.dtype = np.result_type(*set(dataset.dtypes))
         roles = [role.name for role in dataset.colorinterp]
         if set(_COLOURS) <= set(roles):
@@ -60,7 +63,8 @@ class GdalReader(Reader):
 
     @classmethod
     def open(cls, request: OpenRequest) -> Reader:
-        source, path = request.source, path_of(request.source)
+        source = request.source
+        path = path_of(request.source)
         if request.need is Need.WINDOWS:
             return _open_for_windows(request)
         driver = next((x for mark, x in _DRIVERS.items() if request.content.startswith(mark)), None)
@@ -78,7 +82,8 @@ class GdalReader(Reader):
         return PillowReader.whole(request.content) if _needs_pillow(dataset) else reader
 
     def read(self, bands: Sequence[int], window: Window, shape: tuple[int, int]) -> Block:
-        dataset, values = self._dataset, np.empty((*shape, len(bands)), self.dtype)
+        dataset = self._dataset
+        values = np.empty((*shape, len(bands)), self.dtype)
         with explained(self._source, self._urls):
             if len(set(dataset.dtypes)) == 1:
                 dataset.read(list(bands), out=values.transpose(2, 0, 1), window=window)

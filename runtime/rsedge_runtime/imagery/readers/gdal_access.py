@@ -41,7 +41,9 @@ def open_dataset(
     settings |= {key: value for key, value in _HTTP.items() if key not in os.environ}
     name: Path | str
     if isinstance(source, Address):
-        name, driver, settings = f"/vsicurl/{source.url}", "GTiff", settings | _REMOTE
+        name = f"/vsicurl/{source.url}"
+        driver = "GTiff"
+        settings = settings | _REMOTE
     elif not source.is_file() and (found := split_at_archive(source.absolute())):
         name = f"{open_archive(found[0]).gdal_prefix}{found[0]}/{found[1]}"
     else:

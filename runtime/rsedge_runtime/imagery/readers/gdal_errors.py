@@ -120,8 +120,8 @@ def _of_server(cause: str, url: str | None, status: int | None) -> str:
         known = next((each for each in HTTPStatus if each == status), None)
         answer = f"HTTP {status} {known.phrase}" if known else f"HTTP {status}"
         remedy = _REMEDIES.get(known) if known else None
-        usual = "Check the address and the server, then start again."
-        return f"can't be fetched: the server answered {answer}. {remedy or usual}"
+        default = "Check the address and the server, then start again."
+        return f"can't be fetched: the server answered {answer}. {remedy or default}"
     if asked == HTTPStatus.OK:
         return (
             "can't be fetched: the server answered a range request with HTTP 200 and no range. "

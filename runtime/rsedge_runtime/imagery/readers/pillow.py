@@ -18,6 +18,7 @@ from .jpeg import JPEG_FORMATS
 from .pillow_limits import has_lost_bands, is_deep, is_turned, misreads, side_file_matters
 
 _BIG_ENDIAN_BIGTIFF = b"MM\0+"  # which Pillow takes for a damaged TIFF
+_SIDEWAYS = range(5, 9)  # EXIF orientations
 
 # Pillow logs an error of a TIFF with many bands, which only means that GDAL will read it.
 logging.getLogger("PIL.TiffImagePlugin").addFilter(
@@ -31,8 +32,10 @@ class PillowReader(Reader):
     def __init__(self, image: Image.Image, is_own: bool = False) -> None:
         if 0 in image.size:
             raise ImageError("the image has no pixels. Check how it was cropped.")
-        self._image, self._is_own = image, is_own
-        self._mode, self._is_turned = _plain_mode(image), False
+        self._image = image
+        self._is_own = is_own
+        self._mode = _plain_mode(image)
+        self._is_turned = False
         self._array: NDArray[Any] | None = None
         self.width, self.height = image.size
         self.count = Image.getmodebands(self._mode)
@@ -93,10 +96,9 @@ class PillowReader(Reader):
         if self._image.format not in JPEG_FORMATS:
             self._image.load()  # which may find EXIF tags, and turns a TIFF
         self._is_turned = is_turned(self._image)
-        sideways = self._is_turned and self._image.getexif()[ExifTags.Base.Orientation] in range(
-            5, 9
-        )
-        self.width, self.height = self._image.size[:: -1 if sideways else 1]
+        self.width, self.height = self._image.size
+        if self._is_turned and self._image.getexif()[ExifTags.Base.Orientation] in _SIDEWAYS:
+            self.height, self.width = self._image.size
         return self
 
     @property
@@ -104,7 +106,8 @@ class PillowReader(Reader):
         # No `cached_property`: before Python 3.12, it would let only one thread decode at a time.
         self._image.load()
         if self._is_turned:
-            self._image, self._is_turned = ImageOps.exif_transpose(self._image), False
+            self._image = ImageOps.exif_transpose(self._image)
+            self._is_turned = False
         if self._image.mode != self._mode:
             self._image = self._image.convert(self._mode)
         return self._image
@@ -114,4 +117,5 @@ def _plain_mode(image: Image.Image) -> str:
     if image.mode.startswith(("I", "F")):
         return image.mode
     has_alpha = image.mode in ("LA", "La", "PA", "RGBA", "RGBa") or "transparency" in image.info
-    return ("L" if image.mode in ("1", "L", "LA", "La") else "RGB") + "A" * has_alpha
+    mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
+    return f"{mode}A" if has_alpha else mode

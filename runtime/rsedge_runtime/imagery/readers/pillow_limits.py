@@ -14,9 +14,17 @@ from ...storage.files import is_file, open_binary
 from .base import Need
 from .jpeg import JPEG_FORMATS, has_appended_mask
 
-_SUBFILE_TYPE, _BITS_PER_SAMPLE, _ORIENTATION, _SAMPLES_PER_PIXEL = 254, 258, 274, 277
-_STRIP_OFFSETS, _TILE_OFFSETS, _EXTRA_SAMPLES, _SAMPLE_FORMAT = 273, 324, 338, 339
-_GEO_KEYS, _GDAL_METADATA, _GDAL_NODATA = 34735, 42112, 42113
+_SUBFILE_TYPE = 254
+_BITS_PER_SAMPLE = 258
+_ORIENTATION = 274
+_SAMPLES_PER_PIXEL = 277
+_STRIP_OFFSETS = 273
+_TILE_OFFSETS = 324
+_EXTRA_SAMPLES = 338
+_SAMPLE_FORMAT = 339
+_GEO_KEYS = 34735
+_GDAL_METADATA = 42112
+_GDAL_NODATA = 42113
 _IS_MASK = 4
 _LOSSLESS = ("raw", "packbits", "tiff_lzw", "tiff_adobe_deflate", "tiff_deflate")
 _LOSSY = ("jpeg", "tiff_jpeg", "group3", "group4", "tiff_ccitt")
@@ -25,7 +33,8 @@ _GDAL_FACTS = re.compile(
     r'role="(scale|offset|colorinterp)"|<(Scale|Offset|ColorInterp|NoDataValue)\b|NODATA_VALUES'
 )
 _IN_ARCHIVE = re.compile(rf"({'|'.join(map(re.escape, ARCHIVE_SUFFIXES))})[/\\]", re.IGNORECASE)
-_MOST_XML_BYTES, _MOST_PAGES = 10**7, 64
+_MOST_XML_BYTES = 10**7
+_MOST_PAGES = 64
 
 
 def misreads(image: Image.Image, content: bytes, need: Need) -> bool:
@@ -85,7 +94,8 @@ def has_lost_bands(image: Image.Image) -> bool:
 
 
 def _misreads_tiff(image: Any, need: Need, has_gdal: bool) -> bool:
-    tags, compression = image.tag_v2, image.info.get("compression")
+    tags = image.tag_v2
+    compression = image.info.get("compression")
     if (
         compression not in _LOSSLESS + _LOSSY
         or image.mode == "LAB"
@@ -106,7 +116,8 @@ def _misreads_tiff(image: Any, need: Need, has_gdal: bool) -> bool:
 
 def _has_mask(image: Any) -> bool:
     """GDAL stores one as a page of its own, of a kind that Pillow can't turn to."""
-    page, offset = type(image.tag_v2)(prefix=image.tag_v2.prefix), image.tag_v2.next
+    page = type(image.tag_v2)(prefix=image.tag_v2.prefix)
+    offset = image.tag_v2.next
     page._bigtiff = image.tag_v2._bigtiff
     for _ in range(_MOST_PAGES):
         if not offset:

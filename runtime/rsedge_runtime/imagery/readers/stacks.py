@@ -27,8 +27,10 @@ class StackReader(Reader):
     def __init__(self, parts: Sequence[Reader], is_ordered: bool) -> None:
         self._finest = max(parts, key=lambda part: part.height * part.width)
         self._bands = [(part, band) for part in parts for band in part.data_bands]
-        self.height, self.width = self._finest.height, self._finest.width
-        self.count, self.is_ordered = len(self._bands), is_ordered
+        self.height = self._finest.height
+        self.width = self._finest.width
+        self.count = len(self._bands)
+        self.is_ordered = is_ordered
         self.dtype = np.result_type(*{part.dtype for part in parts})
         self.nodata = parts[0].nodata if len({str(part.nodata) for part in parts}) == 1 else None
         if coloured := next((part for part in parts if part.colours), None):
@@ -41,15 +43,14 @@ class StackReader(Reader):
     @classmethod
     def open(cls, request: OpenRequest) -> Reader | None:
         source = request.source
-        if not (is_listed := isinstance(source, Stack)) and not _is_folder(source):
+        is_listed = isinstance(source, Stack)
+        if not is_listed and not _is_folder(source):
             return None
         files = source.files if is_listed else band_files(Path(source))
         if not 1 < len(files) <= _MOST_FILES:
-            raise (
-                _no_stack()
-                if not is_listed
-                else ImageError(f"over {_MOST_FILES} bands. Give fewer.")
-            )
+            if is_listed:
+                raise ImageError(f"over {_MOST_FILES} bands. Give fewer.")
+            raise _no_stack()
         what = "A scene with a file for each band" if is_listed else "A folder, as one scene,"
         require(what, "geo", also=("pyproj",))
         parts = []
@@ -101,10 +102,12 @@ class StackReader(Reader):
         return read
 
     def _require_same_ground(self, parts: Sequence[Reader], names: Sequence[str]) -> None:
-        finest, first = self._finest.georeference, names[parts.index(self._finest)]
+        finest = self._finest.georeference
+        first = names[parts.index(self._finest)]
         corners = np.array([[0, 1, 0, 1], [0, 0, 1, 1]])
         for part, name in zip(parts, names, strict=True):
-            place, size = part.georeference, np.array([[part.width], [part.height]])
+            place = part.georeference
+            size = np.array([[part.width], [part.height]])
             if place.is_placed and finest.is_placed:
                 ours = finest.coordinates(*corners * [[self.width], [self.height]])
                 off = np.abs(place.pixels(*ours) - corners * size).max()

@@ -58,7 +58,12 @@ def for_display(values: NDArray[Any]) -> NDArray[np.uint8]:
     """Some of any bands, stretched, for a person to look at."""
     # Of many bands, the 4th, 3rd and 2nd are red, green and blue on Sentinel-2 and Landsat.
     count = values.shape[2]
-    shown = values[:, :, [3, 2, 1] if count > 4 else [0, 1, 2] if count > 2 else [0]]
+    if count > 4:
+        shown = values[:, :, [3, 2, 1]]
+    elif count > 2:
+        shown = values[:, :, :3]
+    else:
+        shown = values[:, :, :1]
     return to_rgb(shown, _usual_range(shown) or (0, 1))
 
 

@@ -31,7 +31,9 @@ class Job:
     """One raster of an archive and its map, beside which a record says how it was made."""
 
     def __init__(self, raster: Location, output: Path, settings: str) -> None:
-        self.raster, self.output, self._name = raster, output, name_of(raster)
+        self.raster = raster
+        self.output = output
+        self._name = name_of(raster)
         self._record = output.parent / _RECORDS / f"{output.name}.json"
         status = file_status(raster) if isinstance(raster, Path) else ()
         self._recipe = hashlib.sha256(f"{settings} {status}".encode()).hexdigest()
@@ -44,7 +46,9 @@ class Job:
             record = records.loads(_Record, self._record.read_bytes(), _FORMAT_VERSION)
             is_same = record.recipe == self._recipe and self._has_same_sources(record)
             if is_same and record.output == _checksum(self.output):
-                return Mapped(self._name, self.output, record.areas, record.area_unit, True)
+                return Mapped(
+                    self._name, self.output, record.areas, record.area_unit, already_done=True
+                )
         except (OSError, ValueError, records.NewerFormatError):
             pass
         return None
@@ -69,7 +73,13 @@ class Job:
 
     def record(self, staging: Path, areas: dict[str, float], unit: str) -> Mapped:
         """Before the map takes its place, so that no kill can leave a map without its record."""
-        record = _Record(self._recipe, _checksum(staging), areas, unit, self._digest)
+        record = _Record(
+            recipe=self._recipe,
+            output=_checksum(staging),
+            areas=areas,
+            area_unit=unit,
+            sources=self._digest,
+        )
         with new_file(self._record, overwrite=True) as file:
             file.write_text(records.dumps(record, _FORMAT_VERSION), encoding="utf-8")
         return Mapped(self._name, self.output, areas, unit)

@@ -22,7 +22,7 @@ class Header:
     """What GDAL says of a file."""
 
     files: tuple[Path, ...]  # itself, its side files, and a VRT's sources
-    facts: str  # those that a side file can change
+    metadata: str  # what a side file can change
     is_grey: bool
     footprint: tuple[object, ...] | None
 
@@ -35,10 +35,16 @@ def read_header(path: Path) -> Header | None:
         with open_dataset(path) as x:
             names = (re.sub(r"^/vsi(zip|tar)/", "", name) for name in x.files)
             files = [*map(Path, names), *filter(is_file, [path.with_suffix(".prj")])]
-            roles, crs = [role.name for role in x.colorinterp], x.crs and x.crs.to_proj4()
-            facts = f"{x.transform[:6]} {crs} {x.nodatavals} {x.scales} {x.offsets} {roles}"
+            roles = [role.name for role in x.colorinterp]
+            crs = x.crs and x.crs.to_proj4()
+            metadata = f"{x.transform[:6]} {crs} {x.nodatavals} {x.scales} {x.offsets} {roles}"
             footprint = None if x.transform.is_identity else (crs, *(f"{n:.9g}" for n in x.bounds))
-            return Header(tuple(files), facts, len(roles) == 1 and roles != ["palette"], footprint)
+            return Header(
+                files=tuple(files),
+                metadata=metadata,
+                is_grey=len(roles) == 1 and roles != ["palette"],
+                footprint=footprint,
+            )
     return None
 
 
@@ -80,7 +86,8 @@ def digest_of(raster: Location, sources: Iterable[Path]) -> str:
         if isinstance(part, Address):
             marks += [str(part), _version_at(part)]
         else:
-            marks += [part.name, (header := read_header(part)) and header.facts]
+            header = read_header(part)
+            marks += [part.name, header.metadata if header else None]
     return hashlib.sha256(ascii(marks).encode()).hexdigest()
 
 

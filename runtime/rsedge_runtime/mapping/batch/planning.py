@@ -32,7 +32,9 @@ def plan(
         raise RsedgeError(f"{folder} is a file. For several rasters, give a folder.")
     if not sources:
         raise RsedgeError("`rasters` is empty. Give one raster or folder at least.")
-    folder, homes, refusals = folder.resolve(), [], dict[Location, ImageError]()
+    folder = folder.resolve()
+    homes = []
+    refusals = dict[Location, ImageError]()
     rasters: list[Location] = []
     sources = [_name(source) if isinstance(source, Path) else source for source in sources]
     for source in sources:
@@ -41,7 +43,8 @@ def plan(
         except RsedgeError as error:
             if len(sources) == 1:
                 raise
-            listed, refusals[source] = [source], ImageError(str(error))
+            listed = [source]
+            refusals[source] = ImageError(str(error))
         homes.append(_name(source).parent if source in listed else _name(source))
         rasters += listed
     if any(home.resolve().is_relative_to(folder) for home in homes):
@@ -110,7 +113,8 @@ def _bands_of_one_scene(files: Sequence[Path]) -> dict[Location, ImageError]:
 
 def _namesakes(rasters: Iterable[Location]) -> dict[Location, ImageError]:
     """A map is named without its address's query, which may be a secret."""
-    first, refusals = dict[Path, Address](), dict[Location, ImageError]()
+    first = dict[Path, Address]()
+    refusals = dict[Location, ImageError]()
     for address in (x for x in rasters if isinstance(x, Address)):
         if first.setdefault(_name(address), address) != address:
             refusals[address] = ImageError(
@@ -125,7 +129,8 @@ def _mosaics(
     found: Iterable[Path], mapped: set[Path]
 ) -> tuple[set[Path], dict[Location, ImageError]]:
     """The VRTs whose sources are all mapped anyway, and refusals for those with only some."""
-    doubles, refusals = set[Path](), dict[Location, ImageError]()
+    doubles = set[Path]()
+    refusals = dict[Location, ImageError]()
     real = {file.resolve() for file in mapped}
     for file in sorted(filter(_is_vrt, found)):
         sources = _sources_of_vrt(file, real)
@@ -148,7 +153,9 @@ def _mosaics(
 
 def _sources_of_vrt(vrt: Path, mapped: set[Path]) -> set[Path]:
     """Through any VRTs behind it that are not mapped themselves."""
-    pending, seen, sources = [vrt], {vrt.resolve()}, set[Path]()
+    pending = [vrt]
+    seen = {vrt.resolve()}
+    sources = set[Path]()
     while pending:
         header = read_header(file := pending.pop())
         for source in header.files if header else ():

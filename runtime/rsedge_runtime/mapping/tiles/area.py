@@ -18,7 +18,9 @@ from ...progress import log
 from .outlines import polygons_of
 from .region import Region, subdivide
 
-_SAMPLES, _MARGIN, _PIECES = 65, 0.05, 256
+_SAMPLES = 65
+_MARGIN = 0.05
+_PIECES = 256
 _CUT_STEP = 2**-12  # in degrees, metres or feet; a power of two has no rounding error
 _MOST_VERTICES = 8192  # of a piece; a raster takes far longer than a window
 _REMEDY = "Give `area` polygons in a GeoPackage, a Shapefile, GeoJSON or KML."
@@ -35,7 +37,8 @@ class _Polygons:
         if layer.crs is None:
             raise no_system(layer.path)
         layer.check_degrees()
-        self._crs, self._is_geographic = layer.crs, layer.is_geographic
+        self._crs = layer.crs
+        self._is_geographic = layer.is_geographic
         whole = shapely.union_all(polygons)
         self.identity: bytes = whole.wkb + self._crs.encode()
         self._tree = shapely.STRtree(subdivide(polygons_of(whole), _CUT_STEP, _MOST_VERTICES))
@@ -60,7 +63,8 @@ class _Polygons:
             return []
         if self._is_geographic and np.ptp(xs % 360) < np.ptp(xs):
             xs = xs % 360
-        across, down = _MARGIN * np.ptp(xs), _MARGIN * np.ptp(ys)
+        across = _MARGIN * np.ptp(xs)
+        down = _MARGIN * np.ptp(ys)
         box = np.array([xs.min() - across, ys.min() - down, xs.max() + across, ys.max() + down])
         turns = (-360, 0, 360) if self._is_geographic else (0,)
         boxes = shapely.union_all([shapely.box(*(box + np.array([x, 0, x, 0]))) for x in turns])

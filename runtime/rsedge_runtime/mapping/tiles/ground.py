@@ -9,7 +9,8 @@ from .grid import Grid
 from .outlines import Outline
 
 _FLAT_METRES = 150_000  # up to this far from its centre, a cell is flat to a part in 10,000
-_SAMPLES, _BLOCK = 33, 16
+_SAMPLES = 33
+_BLOCK = 16
 
 
 def reaches_space(place: Georeference, window: Window) -> bool:
@@ -25,11 +26,13 @@ def reaches_space(place: Georeference, window: Window) -> bool:
 def earth_mask(place: Georeference, window: Window) -> Mask:
     """By the corners of blocks, and pixel by pixel only in those that the limb crosses."""
     (top, bottom), (left, right), (height, width) = *window, shape_of(window)
-    xs, ys = np.arange(left, right + _BLOCK, _BLOCK), np.arange(top, bottom + _BLOCK, _BLOCK)
+    xs = np.arange(left, right + _BLOCK, _BLOCK)
+    ys = np.arange(top, bottom + _BLOCK, _BLOCK)
     seen = np.isfinite(place.degrees(xs, ys[:, None])[0]).astype(np.uint8)
     corners = seen[1:, 1:] + seen[1:, :-1] + seen[:-1, 1:] + seen[:-1, :-1]
     corners = corners.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[:height, :width]
-    mask, (rows, columns) = corners == 4, np.nonzero(corners % 4)
+    mask = corners == 4
+    rows, columns = np.nonzero(corners % 4)
     mask[rows, columns] = np.isfinite(place.degrees(left + columns + 0.5, top + rows + 0.5)[0])
     return np.asarray(mask)
 
@@ -43,10 +46,8 @@ def pixel_sizes(place: Georeference, columns: ArrayLike, rows: ArrayLike) -> NDA
 
 def ring_of(grid: Grid, row: int, columns: NDArray[np.intp]) -> Points:
     """The pixel coordinates of each cell's four corners and its centre, as 2 x 5 x cells."""
-    (left, right), (top, bottom) = (
-        grid.columns.edges[[columns, columns + 1]],
-        grid.rows.edges[row : row + 2],
-    )
+    left, right = grid.columns.edges[[columns, columns + 1]]
+    top, bottom = grid.rows.edges[row : row + 2]
     xs = np.array([left, right, right, left, (left + right) / 2])
     ys = np.array([top, top, bottom, bottom, (top + bottom) / 2])
     return np.array(np.broadcast_arrays(xs, ys[:, None]))

@@ -11,7 +11,9 @@ from ...imagery.geo.georeference import ECCENTRICITY_SQUARED, RADIUS, Georeferen
 from ...imagery.readers.base import Window, nearest, shape_of
 
 LONGEST_SIDE = 2.0  # degrees
-_SIDE_POINTS, _HALVINGS, _MOST_POINTS = 16, 24, 20_000
+_SIDE_POINTS = 16
+_HALVINGS = 24
+_MOST_POINTS = 20_000
 _NUDGE = 1e-4  # of a cell
 _PRECISION = 1e-8
 
@@ -44,7 +46,8 @@ class Outline:
     def pixel_area(self) -> float:
         """The mean on the ground, in square metres."""
         longitudes, latitudes = np.radians(self._ring)
-        sine, eccentricity = np.sin(latitudes), np.sqrt(ECCENTRICITY_SQUARED)
+        sine = np.sin(latitudes)
+        eccentricity = np.sqrt(ECCENTRICITY_SQUARED)
         # The height on the ellipsoid's equal-area cylinder.
         heights = (
             sine / (1 - (eccentricity * sine) ** 2) + np.arctanh(eccentricity * sine) / eccentricity
@@ -72,7 +75,8 @@ class Outline:
     @property
     def _ring(self) -> Points:
         """One that goes round a pole is closed along the pole's own latitude."""
-        (first, last), latitudes = self.degrees[0, [0, -1]], self.degrees[1]
+        first, last = self.degrees[0, [0, -1]]
+        latitudes = self.degrees[1]
         if abs(last - first) < 180:
             return self.degrees
         pole = np.copysign(90, latitudes.mean())
@@ -114,11 +118,13 @@ def _pulled_to_earth(place: Georeference, points: Points, anchor: Points) -> Poi
     lost = np.isnan(place.degrees(*points)[0])
     if not lost.any():
         return points
-    inner, outer = np.repeat(anchor, lost.sum(), axis=1), points[:, lost]
+    inner = np.repeat(anchor, lost.sum(), axis=1)
+    outer = points[:, lost]
     for _ in range(_HALVINGS):
         middle = (inner + outer) / 2
         is_lost = np.isnan(place.degrees(*middle)[0])
-        inner, outer = np.where(is_lost, inner, middle), np.where(is_lost, middle, outer)
+        inner = np.where(is_lost, inner, middle)
+        outer = np.where(is_lost, middle, outer)
     pulled = points.copy()
     pulled[:, lost] = inner
     return pulled

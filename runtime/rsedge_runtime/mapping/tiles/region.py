@@ -55,7 +55,8 @@ class Region:
 
 def subdivide(polygons: Iterable[Any], step: float, most_vertices: int = 256) -> list[Any]:
     """Cut each along a grid until the pieces are small. The cuts lie on multiples of `step`."""
-    pending, pieces = list(polygons), []
+    pending = list(polygons)
+    pieces = []
     while pending:
         polygon = pending.pop()
         excess = shapely.get_num_coordinates(polygon) / most_vertices

@@ -74,7 +74,9 @@ class _RowReader:
         self.pixels = np.zeros((len(self._edges) - 1, grid.columns.cells), np.int64)
 
     def tiles(self) -> Tiles:
-        rows, columns, size = self._grid.rows, self._grid.columns, self._view.bytes_per_pixel
+        rows = self._grid.rows
+        columns = self._grid.columns
+        size = self._view.bytes_per_pixel
         if rows.tile * columns.tile * size > _LARGE_TILE_BYTES:
             return map(self._shrunk, self._spans(1))
         at_once = max(WINDOW_BYTES // (rows.tile * columns.stride * size), 1)
@@ -82,7 +84,8 @@ class _RowReader:
 
     def _spans(self, most: int) -> Iterator[range]:
         """Runs of neighbouring tiles that are to be read."""
-        columns, region = self._grid.columns, self._grid.region
+        columns = self._grid.columns
+        region = self._grid.region
         wanted: NDArray[np.intp] = np.arange(columns.tiles)
         if region is not None:
             wanted = wanted[region.touches((self._voted_on, columns.voted_on(wanted)))]
@@ -95,7 +98,8 @@ class _RowReader:
         return self._rows, (columns.start(span[0]), columns.start(span[-1]) + columns.tile)
 
     def _cut(self, span: range) -> Tiles:
-        columns, window = self._grid.columns, self._window(span)
+        columns = self._grid.columns
+        window = self._window(span)
         whole = self._read(window, span)
         for column in span:
             start = columns.start(column) - window[1][0]
@@ -105,7 +109,8 @@ class _RowReader:
             yield column, Tile(whole.values[part], valid), share
 
     def _shrunk(self, span: range) -> tuple[int, Tile, float]:
-        height, width = self._grid.rows.tile, self._grid.columns.tile
+        height = self._grid.rows.tile
+        width = self._grid.columns.tile
         resizer = StripResizer(self._model, height, width)
         for strip in self._view.strips(self._window(span), WINDOW_BYTES):
             resizer.add(self._read(strip, span))

@@ -71,7 +71,8 @@ def new_map(
     target: Path, classes: tuple[str, ...], overwrite: bool, inputs: Inputs = ()
 ) -> Iterator[tuple[Path, Writer]]:
     """As `new_file`, with the writer that the name asks for. No side file outlives its map."""
-    writer, names = writer_for(target.suffix), {target.absolute(), target.resolve()}
+    writer = writer_for(target.suffix)
+    names = {target.absolute(), target.resolve()}
     stale = [Path(f"{name}{suffix}") for name in names for suffix in _SIDE_FILES]
     if target.exists():
         stale += [name.with_suffix(x) for name in names for x in _WORLD_FILES.get(writer, ())]

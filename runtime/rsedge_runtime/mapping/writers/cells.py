@@ -24,7 +24,8 @@ def known_cells(result: SceneMap) -> Iterator[tuple[int, NDArray[np.intp]]]:
 
 
 def fields_of(result: SceneMap, row: int, column: int) -> dict[str, object]:
-    label, confidence = result.labels[row, column], float(result.confidence[row, column])
+    label = result.labels[row, column]
+    confidence = float(result.confidence[row, column])
     return dict(
         zip(FIELDS, (row, column, result.classes[label], round(confidence, 4)), strict=True)
     )
@@ -44,7 +45,8 @@ def in_degrees(place: Georeference, grid: Grid, row: int, columns: NDArray[np.in
 def quadrilaterals(points: NDArray[Any]) -> Any:
     """Anticlockwise, from the coordinates of `ring_of`."""
     corners = points[:, :4].T
-    (ax, ay), (bx, by) = (corners[:, 2] - corners[:, 0]).T, (corners[:, 3] - corners[:, 1]).T
+    ax, ay = (corners[:, 2] - corners[:, 0]).T
+    bx, by = (corners[:, 3] - corners[:, 1]).T
     return shapely.polygons(
         np.where((ax * by < ay * bx)[:, None, None], corners[:, [0, 3, 2, 1]], corners)
     )

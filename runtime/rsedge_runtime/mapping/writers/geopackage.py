@@ -23,7 +23,8 @@ from ..tiles.ground import ring_of
 from .cells import FIELDS, fields_of, in_degrees, known_cells, quadrilaterals
 from .markup import xml_text
 
-_LAYER, _GEOMETRY = "map", "geom"
+_LAYER = "map"
+_GEOMETRY = "geom"
 _FIELD_TYPES = (np.int32, np.int32, object, np.float64)
 _CELLS_AT_ONCE = 20_000
 
@@ -99,9 +100,11 @@ def _write_style(pyogrio: Any, file: Path, classes: tuple[str, ...]) -> None:
 def _qml(classes: tuple[str, ...]) -> str:
     root = Element("qgis", version="3.10", styleCategories="Symbology")
     renderer = SubElement(root, "renderer-v2", type="categorizedSymbol", attr="label")
-    categories, symbols = SubElement(renderer, "categories"), SubElement(renderer, "symbols")
+    categories = SubElement(renderer, "categories")
+    symbols = SubElement(renderer, "symbols")
     for index, (name, colour) in enumerate(zip(classes, class_colours(len(classes)), strict=True)):
-        text, number = xml_text(name), str(index)
+        text = xml_text(name)
+        number = str(index)
         SubElement(categories, "category", value=text, label=text, symbol=number, render="true")
         symbol = SubElement(symbols, "symbol", type="fill", name=number, alpha="1")
         fill = SubElement(symbol, "layer", {"class": "SimpleFill", "enabled": "1"})

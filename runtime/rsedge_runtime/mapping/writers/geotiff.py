@@ -14,7 +14,8 @@ from ..scene_map import NO_DATA, SceneMap
 from ..tiles.grid import Grid
 from .markup import xml_text
 
-_MOST_SUBDIVIDED, _STRIP = 4096, 256  # pixels
+_MOST_SUBDIVIDED = 4096  # pixels
+_STRIP = 256  # pixels
 # The name, GDALRATFieldType and GDALRATFieldUsage of each column.
 _COLUMNS = (("value", 0, 5), ("class", 2, 2), ("red", 0, 6), ("green", 0, 7), ("blue", 0, 8))
 
@@ -22,11 +23,14 @@ _COLUMNS = (("value", 0, 5), ("class", 2, 2), ("red", 0, 6), ("green", 0, 7), ("
 def write_geotiff(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
     # A TIFF's bands have one type, and only whole numbers can have a colour table.
     dtype, nodata = ("uint8", 255) if len(result.classes) < 256 else ("uint16", 65535)
-    (height, width), rows, columns = _size(grid), grid.rows, grid.columns
+    height, width = _size(grid)
+    rows = grid.rows
+    columns = grid.columns
     profile = {"driver": "GTiff", "compress": "deflate", "dtype": dtype, "nodata": nodata}
     steps = columns.length / width, rows.length / height
     profile |= view.reader.georeference.coarsened(columns.origin, rows.origin, *steps)
-    down, across = rows.cells_under(height), columns.cells_under(width)
+    down = rows.cells_under(height)
+    across = columns.cells_under(width)
     with rasterio.MemoryFile() as memory:  # GDAL only logs a full disk, and Python raises
         with memory.open(
             width=width, height=height, count=2, photometric="palette", **profile
@@ -34,10 +38,12 @@ def write_geotiff(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
             file.write_colormap(1, dict(enumerate(class_colours(len(result.classes)))))
             for top in range(0, height, _STRIP):
                 cells = np.ix_(down[top : top + _STRIP], across)
-                labels, percent = result.labels[cells], np.rint(100 * result.confidence[cells])
+                labels = result.labels[cells]
+                percent = np.rint(100 * result.confidence[cells])
                 bands = np.where(labels == NO_DATA, nodata, [labels, percent.astype(np.int32)])
                 file.write(bands.astype(dtype), window=((top, top + len(labels)), (0, width)))
-            file.descriptions, file.scales = ("class", "confidence"), (1, 0.01)
+            file.descriptions = ("class", "confidence")
+            file.scales = (1, 0.01)
             file.update_tags(classes=json.dumps(result.classes))
             names = {f"CLASS_{i}": xml_text(name) for i, name in enumerate(result.classes)}
             file.update_tags(1, **names)

@@ -12,16 +12,19 @@ from ..scene_map import NO_DATA, SceneMap
 from ..tiles.grid import Grid
 from .legend import draw_legend
 
-_LONGEST, _SHORTEST = 2048, 640
+_LONGEST = 2048
+_SHORTEST = 640
 _TINT = 0.45
 
 
 def write_overlay(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
     picture, valid = view.preview(grid.window, _LONGEST)
     zoom = -(-_SHORTEST // max(valid.shape))
-    picture, valid = picture.repeat(zoom, 0).repeat(zoom, 1), valid.repeat(zoom, 0).repeat(zoom, 1)
+    picture = picture.repeat(zoom, 0).repeat(zoom, 1)
+    valid = valid.repeat(zoom, 0).repeat(zoom, 1)
     cells = np.ix_(grid.rows.cells_under(len(valid)), grid.columns.cells_under(valid.shape[1]))
-    labels, colours = result.labels[cells], class_colours(len(result.classes))
+    labels = result.labels[cells]
+    colours = class_colours(len(result.classes))
     tint = Image.fromarray(np.array(colours, np.uint8)[labels])
     scene = Image.blend(Image.fromarray(picture), tint, _TINT)
     scene.paste(Image.fromarray(picture), mask=Image.fromarray(labels == NO_DATA))

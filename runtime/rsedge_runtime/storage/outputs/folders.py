@@ -27,7 +27,8 @@ from .inventories import (
 from .naming import require_folder_name
 from .staging import Inputs, already_exists, flush, keep_permissions, refuse_inputs, temp_path
 
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+_AT_FDCWD = -100
+_RENAME_EXCHANGE = 2
 
 
 def _nothing(_folder: Path) -> Inventory:
@@ -127,11 +128,13 @@ class FolderKind:
 
     def _carry_over(self, target: Path, staging: Path, new: Inventory) -> dict[str, str]:
         """Put the user's files in the new folder. Returns the new names of those that need one."""
-        old, renamed = self.inventory(target), dict[str, str]()
+        old = self.inventory(target)
+        renamed = dict[str, str]()
         for name in entries_below(target):
             if is_as_written(target, name, old) or is_as_written(target, name, new):
                 continue
-            source, copy = target / name, staging / name
+            source = target / name
+            copy = staging / name
             if _is_folder(source) and copy.is_dir():
                 continue
             is_stale = name in old and not self.edits_stay
@@ -180,7 +183,8 @@ def _tell_of(folder: Path, renamed: Mapping[str, str]) -> None:
     if renamed:
         log.warning(
             "%s held files that were not as rsedge wrote them. They are kept: %s.",
-            *(folder, join_names(f"{old} as {new}" for old, new in renamed.items())),
+            folder,
+            join_names(f"{old} as {new}" for old, new in renamed.items()),
         )
 
 

@@ -93,7 +93,8 @@ def listed_in(folder: Path, record: str) -> Inventory:
     """A record, such as a manifest, and the files beside it that it has checksums of."""
     if not (document := read_record(folder / record)):
         return {}
-    inventory, pending = as_they_are(folder, [record]), list[Any]([document])
+    inventory = as_they_are(folder, [record])
+    pending = list[Any]([document])
     while pending:
         if isinstance(value := pending.pop(), list):
             pending += value

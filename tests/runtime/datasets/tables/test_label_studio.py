@@ -8,6 +8,7 @@ import pytest
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, files_of
 from rsedge_runtime.datasets.tables.labels.single_label import SeveralLabelsError
+from rsedge_runtime.options import DataOptions
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 from tests.fuzzing import accepted
 from tests.standins import write_images
@@ -65,7 +66,9 @@ def export(folder, kind, *tasks):
 
 
 def read(path, columns=None, task=SINGLE_LABEL):
-    scenes = task.read(Data.of(path, path.parent / "photos", columns), ()).scenes
+    scenes = task.read(
+        Data.at(path, DataOptions(images=path.parent / "photos", columns=columns)), ()
+    ).scenes
     return {scene.path.name: scene.label for scene in scenes}
 
 
@@ -111,7 +114,10 @@ def test_only_submitted_annotations_are_labels(photos, kind):
     ]
     path = export(photos, kind, *tasks)
     assert read(path) == {FILES[0]: "bare soil", FILES[1]: "a;b"}
-    assert set(files_of(Data.of(path, photos))) == {path, *(photos / name for name in FILES)}
+    assert set(files_of(Data.at(path, DataOptions(images=photos)))) == {
+        path,
+        *(photos / name for name in FILES),
+    }
 
 
 @pytest.mark.parametrize("kind", FORMATS)

@@ -5,6 +5,7 @@ import pytest
 
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, class_names
+from rsedge_runtime.options import DataOptions
 from rsedge_runtime.tasks import TASKS
 from tests.fuzzing import accepted
 from tests.standins import write_images
@@ -65,7 +66,7 @@ def tags_of(folder, rows, columns=None, classes=()):
         csv.writer(file).writerows([("path", "tags"), *((f"{n}.jpg", cell) for n, cell in rows)])
     for number, _ in rows:
         (folder / f"{number}.jpg").touch()
-    data = Data.of(folder / "t.csv", None, columns)
+    data = Data.at(folder / "t.csv", DataOptions(columns=columns))
     return [scene.labels for scene in TASKS["multi-label"].read(data, classes).scenes]
 
 
@@ -116,7 +117,7 @@ def test_one_row_that_joins_a_class_to_a_new_name_is_asked_about(tmp_path):
 
 def own_classes(folder, text, columns=None):
     (write_images(folder, "a.jpg", "b.jpg", "c.jpg") / "t.csv").write_text(text)
-    data = Data.of(folder / "t.csv", None, columns)
+    data = Data.at(folder / "t.csv", DataOptions(columns=columns))
     return class_names(TASKS["multi-label"].read(data, ()).scenes)
 
 

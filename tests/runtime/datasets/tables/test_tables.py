@@ -3,11 +3,10 @@ import shutil
 
 import pytest
 
-from rsedge.training.config import Settings
-from rsedge.training.data.splits import list_scenes, split
-from rsedge_runtime import Classifier, RsedgeError
+from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, read_dataset, write_csv
 from rsedge_runtime.datasets.tables import locating
+from rsedge_runtime.options import DataOptions
 from rsedge_runtime.tasks import SINGLE_LABEL
 from tests.standins import write_images
 
@@ -64,7 +63,9 @@ def text(folder, content, name="t.csv"):
 
 
 def read(path, images=None, columns=None, classes=CLASSES):
-    scenes = SINGLE_LABEL.read(Data.of(path, images, columns), classes).scenes
+    scenes = SINGLE_LABEL.read(
+        Data.at(path, DataOptions(images=images, columns=columns)), classes
+    ).scenes
     return [("/".join(scene.path.parts[-2:]), scene.label) for scene in scenes]
 
 
@@ -216,8 +217,10 @@ def test_a_split_that_cant_be_followed_is_asked_about(folder, name, cells):
     path = text(folder, "\n".join([f"path,label,{name}", *rows]))
     with pytest.raises(RsedgeError, match=f"path,label,{name}:TRAIN/VAL/TEST.*path,label,none"):
         read_dataset(path)
-    assert len(read_dataset(Data.of(path, None, "path,label,none")).train) == 3
-    stated = read_dataset(Data.of(path, None, f"path,label,{name}:{cells[0]}/{cells[2]}"))
+    assert len(read_dataset(Data.at(path, DataOptions(columns="path,label,none"))).train) == 3
+    stated = read_dataset(
+        Data.at(path, DataOptions(columns=f"path,label,{name}:{cells[0]}/{cells[2]}"))
+    )
     assert [scene.label for scene in stated.test] == ["river"]
 
 
@@ -360,38 +363,3 @@ def test_a_runs_table_is_still_read_after_it_has_moved_with_its_data(tmp_path):
     with pytest.raises(RsedgeError, match="`images`"):
         read(path)
     assert read(path, renamed) == EXPECTED
-
-
-@pytest.mark.slow
-def test_every_command_that_takes_data_takes_its_options(
-    rsedge, bundle, run, scenes, images, tmp_path
-):
-    rows = [f"{image.stem},{image.parent.name},x" for image in images]
-    path = text(tmp_path, "\n".join(["scene,kind,other", *rows]))
-    flags = ["--images", scenes, "--columns", "scene,kind", "--nodata", 0]
-    quick = ["--model", "test_resnet", "--weights", "none", "--epochs", 1, "--image-size", 32]
-    assert Classifier(bundle).evaluate(path, images=scenes, columns=("scene", "kind")).images == 48
-    rsedge("train", path, "-o", tmp_path / "run", *quick, *flags)
-    rsedge("features", run, path, "-o", tmp_path / "f.png", "--limit", 8, *flags)
-    rsedge("export", run, "-o", tmp_path / "b", "--precision", "fp32", "--test", path, *flags)
-    assert Classifier(tmp_path / "b").preprocessing.nodata == 0
-    timing = ["--precision", "fp32", "--batch-size", 1, "--duration", 0.01, "--json"]
-    assert (
-        json.loads(rsedge("benchmark", bundle, "--data", path, *timing, *flags).stdout)["images"]
-        == 48
-    )
-
-
-def test_a_ratio_replaces_a_tables_split_with_a_warning(images, tmp_path, caplog):
-    rows = [
-        f"{x},{x.parent.name},{'test' if n % 8 == 0 else 'train'}" for n, x in enumerate(images)
-    ]
-    path = text(tmp_path, "\n".join(["path,label,split", *rows]))
-
-    def tested(**options):
-        data, settings = Data.of(path), Settings(**options)
-        return len(split(data, list_scenes(data, settings), settings, early_exits=False).test)
-
-    assert tested() == 6
-    assert tested(train_ratio=0.5) == 24
-    assert "split of its own" in caplog.text

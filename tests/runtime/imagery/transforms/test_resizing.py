@@ -2,7 +2,6 @@ import io
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image
 
 from rsedge_runtime import Preprocessing
@@ -31,15 +30,6 @@ def test_a_large_photo_is_decoded_small_upright_and_nearly_the_same(images):
         Preprocessing(64, 64).prepare(x) for x in (file.getvalue(), decode(file.getvalue()))
     )
     assert np.abs(reduced.astype(int) - whole).mean() < 1
-
-
-@pytest.mark.parametrize("shape", [(256, 180), (180, 256)])
-def test_across_first_rounds_as_pytorch_does_on_tensors(shape):
-    array = np.random.default_rng(0).integers(0, 256, (*shape, 3), dtype=np.uint8)
-    tensor = torch.from_numpy(array).permute(2, 0, 1)[None]
-    expected = torch.nn.functional.interpolate(tensor, 224, mode="bilinear", antialias=True)
-    ours = Preprocessing(across_first=True).prepare(array)
-    assert (ours != expected[0].permute(1, 2, 0).numpy()).mean() < 0.02
 
 
 def test_a_picture_in_several_blocks_of_memory_gives_the_pixels_of_its_array():

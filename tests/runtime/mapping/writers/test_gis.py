@@ -3,7 +3,6 @@
 import json
 import shutil
 import subprocess
-from unittest.mock import patch
 from xml.etree import ElementTree
 
 import numpy as np
@@ -12,24 +11,21 @@ import pytest
 import rasterio
 import shapely
 
-from rsedge_export import export
 from rsedge_runtime import Classifier, map_raster
 from rsedge_runtime.mapping.colours import class_colours
-from tests.export.imported import traced_quickly
 from tests.runtime.mapping.mosaics import UTM
-from tests.standins import PREPROCESSING, need, write_raster
+from tests.standins import need, write_raster
 
 NAMES = ("<b>&amp;", 'it\'s "a"', "поле", "a]]>b", "=1+1", "two words")
 
 
 @pytest.fixture(scope="module")
-def maps(network, pixels, tmp_path_factory):
+def maps(bundle, pixels, tmp_path_factory):
     folder = tmp_path_factory.mktemp("maps")
-    options = {"classes": NAMES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
-    with patch("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly):
-        export(network, folder / "b", **options)
+    manifest = shutil.copytree(bundle, folder / "b") / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"classes": NAMES}))
     raster = write_raster(folder / "a.tif", pixels, **UTM)
-    with Classifier(folder / "b") as classifier:
+    with Classifier(folder / "b", precision="fp32") as classifier:
         for form in ("tif", "gpkg", "geojson"):
             map_raster(classifier, raster, folder / f"m.{form}")
     return folder

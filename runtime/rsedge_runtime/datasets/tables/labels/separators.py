@@ -30,9 +30,9 @@ def tags_by_row(table: Table, column: int) -> list[set[str]]:
     cells = [canonical(cell) for cell in table.label_cells(column)]
     lists = {cell: listed_names(cell) for cell in cells}
     quoted = {canonical(name) for names in lists.values() for name in names or ()}
-    usual = table.reading or "semicolons"
+    default = table.reading or "semicolons"
     tags = {
-        cell: set(split_at(cell, usual) if names is None else map(canonical, names))
+        cell: set(split_at(cell, default) if names is None else map(canonical, names))
         for cell, names in lists.items()
     }
     for separator in () if table.reading else ("bars", "commas", "spaces"):
@@ -42,8 +42,8 @@ def tags_by_row(table: Table, column: int) -> list[set[str]]:
         try:
             mixtures = _mixtures(images.values(), separator, quoted)
         except _UnclearError as error:
-            raise _two_ways(table, column, str(error), separator, usual) from None
-        usual = separator if mixtures else usual
+            raise _two_ways(table, column, str(error), separator, default) from None
+        default = separator if mixtures else default
         for cell, texts in tags.items():
             tags[cell] = {name for text in texts for name in mixtures.get(text, (text,))}
     return [tags[cell] for cell in cells]
@@ -64,7 +64,8 @@ def names_in(words: Words, names: Mapping[Words, str], most: int = _MOST_WORDS) 
         start = next((x for x in starts if x in last and words[x:end] in names), None)
         if start is not None:
             last[end] = start
-    found, end = [], len(words)
+    found = []
+    end = len(words)
     while end in last and end:
         found.append(names[words[last[end] : end]])
         end = last[end]

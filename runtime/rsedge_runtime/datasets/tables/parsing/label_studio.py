@@ -91,7 +91,8 @@ def one_row_an_image(
     tasks = _annotations(cells, *columns)
     if not any(tasks.values()):
         raise _no_annotations(path)
-    rows, disputed = [], []
+    rows = []
+    disputed = []
     for annotations in filter(None, tasks.values()):
         line, first = annotations[0]
         votes = Counter(_answer(path, cells, row[column], column) for _, row in annotations)

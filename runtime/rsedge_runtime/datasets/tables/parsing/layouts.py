@@ -16,8 +16,10 @@ from ..locating import has_image_suffix
 from . import label_studio
 from .cells import Cells, Row, as_cell, is_object
 
-_SEPARATORS, _BLANKS = ",;\t|", " "
-_MOST_TITLE_ROWS, _MOST_COLUMNS = 100, 10_000
+_SEPARATORS = ",;\t|"
+_BLANKS = " "
+_MOST_TITLE_ROWS = 100
+_MOST_COLUMNS = 10_000
 _MOST_CELLS = 10**8
 
 
@@ -66,7 +68,8 @@ def _by_names(head: list[list[str]], asked: Sequence[str], separator: str) -> _S
     """A title may stand above the header."""
     named = {name.casefold() for name in asked if not name.isdecimal()}
     for index, cells in enumerate(head):
-        names, folded = set(map(plain, cells)), {cell.casefold() for cell in cells}
+        names = set(map(plain, cells))
+        folded = {cell.casefold() for cell in cells}
         has_asked = all(x in folded or x.partition(":")[0] in folded for x in named)
         if (len(named) > 1 and has_asked) or label_studio.is_export(cells):
             return _Start(3, cells, index + 1, separator)
@@ -87,7 +90,8 @@ def _by_images(
     first = next((index for index, cells in enumerate(head) if is_data(cells)), None)
     if first is None:
         return None
-    width, has_suffix = len(head[first]), any(map(has_image_suffix, head[first]))
+    width = len(head[first])
+    has_suffix = any(map(has_image_suffix, head[first]))
     for index in reversed(range(first)):
         if len(head[index]) >= min(width, 2) and (PATHS | WEAK_PATHS) & set(
             map(plain, head[index])
@@ -121,7 +125,8 @@ def _at_blanks(row: str) -> list[str]:
     end = next((x.end() for x in words if has_image_suffix(x[0].rstrip('"'))), None)
     if end is None:
         return [word[0].strip('"') for word in words]
-    name, rest = row[:end].strip('"'), row[end:].strip().strip('"')
+    name = row[:end].strip('"')
+    rest = row[end:].strip().strip('"')
     return [name, *(rest.split() if re.fullmatch(r"[\d\s.]*", rest) else [rest])]
 
 
