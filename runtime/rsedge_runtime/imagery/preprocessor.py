@@ -23,9 +23,8 @@ from .readers.base import Need
 from .readers.jpeg import read_plain_jpeg
 from .sources import ImageSource, Stack, Tile, read_bytes
 from .transforms.rendering import describe_rendering
-from .transforms.resizing import resize, size_of
+from .transforms.resizing import fit, least_decoded, resize, size_of
 from .transforms.strips import StripResizer
-from .transforms.to_input import fit, least_decoded
 from .view import ResolvedOptions, View, resolve
 
 Input: TypeAlias = ImageSource | Stack | Tile

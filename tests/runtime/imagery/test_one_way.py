@@ -46,11 +46,10 @@ def entries(function, *arguments):
     return counts
 
 
-def test_a_jpeg_is_prepared_by_four_files(images):
+def test_a_jpeg_is_prepared_by_three_files(images):
     assert list(entries(Preprocessor(Preprocessing()).prepare_input, images[0]).items()) == [
         ("imagery/preprocessor.py", 1),
         ("imagery/readers/jpeg.py", 1),
-        ("imagery/transforms/to_input.py", 1),
         ("imagery/transforms/resizing.py", 1),
     ]
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ from ...errors import RsedgeError
 from ...extras import require
 from ...storage.files import open_binary
 from ..failures import image_errors
-from ..readers import open_reader
-from ..readers.base import Need, OpenRequest
+from ..open import open_image
+from ..readers.base import Need
 
 _MOST_XMP_BYTES = 2**20
 # As an attribute or an element, in any camera maker's namespace. Some drones write "Longtitude".
@@ -42,11 +42,12 @@ def read_position(path: Path) -> Position | None:
 
 
 def _of_raster(path: Path) -> Position | None:
-    with suppress(RsedgeError), image_errors(path), ExitStack() as resources:
+    with suppress(RsedgeError), image_errors(path):
         require("A raster's position", "geo", also=("pyproj",))
-        reader = open_reader(OpenRequest(path, Need.WINDOWS, resources))
-        if (place := reader.georeference).on_earth:
-            return _checked(*place.degrees(reader.width / 2, reader.height / 2).tolist())
+        with open_image(path, need=Need.WINDOWS) as view:
+            reader = view.reader
+            if (place := reader.georeference).on_earth:
+                return _checked(*place.degrees(reader.width / 2, reader.height / 2).tolist())
     return None
 
 

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from ..preprocessing import Preprocessing
 from ..sources import Tile
-from .resizing import resize
-from .to_input import centre_crop, filled_bands
+from .resizing import centre_crop, filled_bands, resize
 
 
 @dataclass(frozen=True)

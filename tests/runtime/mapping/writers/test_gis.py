@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -12,6 +13,7 @@ import rasterio
 import shapely
 
 from rsedge_runtime import Classifier, map_raster
+from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.mapping.colours import class_colours
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import need, write_raster
@@ -22,8 +24,9 @@ NAMES = ("<b>&amp;", 'it\'s "a"', "поле", "a]]>b", "=1+1", "two words")
 @pytest.fixture(scope="module")
 def maps(bundle, pixels, tmp_path_factory):
     folder = tmp_path_factory.mktemp("maps")
-    manifest = shutil.copytree(bundle, folder / "b") / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"classes": NAMES}))
+    renamed = replace(Bundle.open(bundle).manifest, classes=NAMES)
+    copy = shutil.copytree(bundle, folder / "b")
+    (copy / "manifest.json").write_text(renamed.to_json(), encoding="utf-8")
     raster = write_raster(folder / "a.tif", pixels, **UTM)
     with Classifier(folder / "b", precision="fp32") as classifier:
         for form in ("tif", "gpkg", "geojson"):
