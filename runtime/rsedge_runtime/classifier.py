@@ -1,7 +1,6 @@
 """`Classifier`: images in, labels out."""
 
 import os
-import time
 import weakref
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -13,7 +12,6 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 
 from . import arguments
-from .backends.base import Backend
 from .bundle import Bundle, Logits
 from .datasets import Data, Scenes, evaluation_set
 from .datasets.loading import raise_unreadable
@@ -22,17 +20,14 @@ from .imagery.preprocessing import Preprocessing
 from .imagery.preprocessor import Input, Preprocessor
 from .imagery.sources import ImageSource, is_one_image, path_of
 from .inference.evaluation import Evaluation, ExitUse, score
-from .inference.postprocess import DecisionOptions as Criteria
-from .inference.postprocess import Postprocessor
+from .inference.postprocess import Postprocessor, check_decisions
 from .inference.prediction import Prediction
-from .inference.preparing import batch_of, prepare
-from .inference.session import open_session
-from .inference.streams.affinity import stays_in_this_thread
-from .inference.streams.batched import BatchedStream, Outcome
+from .inference.session import Outcome, open_session
+from .inference.streams.batched import BatchedStream
 from .inference.streams.feeds import BackgroundFeed, Feed
 from .inference.streams.live import LiveStream
 from .option_groups import documenting_init, takes
-from .options import DecisionOptions, ReadOptions, RunOptions
+from .options import DataOptions, DecisionOptions, ReadOptions, RunOptions
 from .progress import log, track
 from .redaction import redact_path
 from .tasks import TASKS
@@ -43,6 +38,7 @@ if TYPE_CHECKING:
 
 _AS_IT_IS = ReadOptions()
 _LABEL_ONLY = DecisionOptions()
+_NEVER_WAIT = (list, tuple, set, frozenset, np.ndarray)  # sources that need no thread to read them
 
 
 @documenting_init
@@ -93,57 +89,50 @@ class Classifier:
         bgr: bool,
         stack: bool,
     ) -> None:
-        self._manifest = bundle.manifest
-        criteria = Criteria.of(bundle, **decisions.keywords())
-        self.preprocessor = self._inputs = Preprocessor(self.preprocessing, reading, bgr, stack)
-        self._opened = open_session(bundle, running)
-        self._passed_over = self._opened.passed_over
-        self._asked = running
-        self.postprocessor = self._judge = Postprocessor(self._opened, criteria)
+        conformal = check_decisions(bundle, decisions)
+        # These three are for the rest of rsedge, and no part of the public interface.
+        self.preprocessor = Preprocessor(bundle.manifest.preprocessing, reading, bgr, stack)
+        self.session = open_session(bundle, running)
+        self.postprocessor = Postprocessor(self.session, decisions, conformal)
         self._feeds = weakref.WeakSet[Feed]()
-        log.debug("Input: %s.", self._inputs)
+        log.debug("Input: %s.", self.preprocessor)
         if running.deadline_ms is not None:
-            self._inputs.warm_up()
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "session":
-            return self._backend
-        raise AttributeError(name)
+            self.preprocessor.warm_up()
 
     @property
     def classes(self) -> tuple[str, ...]:
         """The class names, in the order of the probabilities."""
-        return self._manifest.classes
+        return self.session.bundle.manifest.classes
 
     @property
     def preprocessing(self) -> Preprocessing:
         """What the model expects of its input."""
-        return self._manifest.preprocessing
+        return self.session.bundle.manifest.preprocessing
 
     @property
     def task(self) -> str:
         """What the model answers: "single-label", "binary" or "multi-label"."""
-        return self._manifest.task
+        return self.session.bundle.manifest.task
 
     @property
     def backend(self) -> str:
         """The backend that is running."""
-        return self._opened.name
+        return self.session.backend.name
 
     @property
     def precision(self) -> str:
         """The precision that is running."""
-        return self._opened.graph.precision
+        return self.session.graph.precision
 
     @property
     def exit_macs(self) -> tuple[int, ...]:
         """The multiply-accumulates that an image has cost when it leaves at each exit."""
-        return self._manifest.exit_macs
+        return self.session.bundle.manifest.exit_macs
 
     @property
     def passed_over(self) -> dict[str, str]:
         """The faster backends and precisions that were tried first, each with its reason."""
-        return dict(self._passed_over)
+        return dict(self.session.passed_over)
 
     def predict(self, image: ImageSource) -> Prediction:
         """Classify one image, with all threads on it.
@@ -165,7 +154,7 @@ class Classifier:
             >>> result.label, result.probabilities.shape
             ('river', (3,))
         """
-        result = self._result(self._inputs.grouped(image))
+        result = self._result(image)
         del image  # the error's traceback holds this frame
         return _raised(result)
 
@@ -208,8 +197,8 @@ class Classifier:
             batch_size: The most images in a batch. By default, the backend's fastest.
             return_errors: Yield an unreadable image's `ImageError` in its place, and go on.
             background: Whether a thread of its own reads the source, so that a source which waits
-                holds up no result. By default one does, but for lists and SQLite queries. Pass
-                False for a source that only the calling thread may touch.
+                holds up no result. By default one does, but for lists. Pass False for a source
+                that only the calling thread may touch, such as an SQLite query.
 
         Returns:
             A generator of results. Closing it, or the classifier, stops the stream.
@@ -272,17 +261,16 @@ class Classifier:
             >>> live.received, live.dropped
             (1, 0)
         """
-        source, size = (
-            _iterate("predict_live", "frames", frames),
-            arguments.integer("queue_size", queue_size),
-        )
-        self._backend.require_open()
-        keeps = self._judge.criteria.promise is not None
+        source = _iterate("predict_live", "frames", frames)
+        capacity = arguments.integer("queue_size", queue_size)
+        self.session.require_open()
+        keeps = self.postprocessor.conformal is not None
+        snapshot = self.preprocessor.snapshot
         feed = BackgroundFeed(
-            source, self._inputs.snapshot, size, live=True, owner=frames, keeps_dropped=keeps
+            source, snapshot, capacity, live=True, owner=frames, keeps_dropped=keeps
         )
         self._feeds.add(feed)
-        whole = partial(self._inputs.snapshot, whole=True)
+        whole = partial(snapshot, whole=True)
         dropped = self._dropped if keeps else None
         if return_errors:
             return LiveStream[Prediction | ImageError](feed, self._result, whole, dropped)
@@ -351,14 +339,15 @@ class Classifier:
             >>> Classifier("bundle").evaluate("scenes").accuracy
             1.0
         """
-        source = Data.of(data, images, columns, self._inputs.stack)
+        finding = DataOptions(images=images, columns=columns, stack=self.preprocessor.stack)
+        source = Data.at(data, finding)
         return evaluate_scenes(self, evaluation_set(TASKS[self.task].read(source, self.classes)))
 
     def close(self) -> None:
         """Stop its streams, and free the backend. Leaving a `with` block does this."""
         for feed in list(self._feeds):
             feed.stop()
-        self._opened.close()
+        self.session.close()
 
     def __enter__(self) -> "Classifier":
         return self
@@ -367,68 +356,72 @@ class Classifier:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        left_out = ("_opened", "_feeds")
-        own = {k: v for k, v in vars(self).items() if k not in left_out}
-        return own | {"_opened": self._opened.bundle}
+        return {
+            "bundle": self.session.bundle,
+            "running": self.session.options,
+            "decisions": self.postprocessor.options,
+            "conformal": self.postprocessor.conformal,
+            "preprocessor": self.preprocessor,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _feeds=weakref.WeakSet())
-        self._opened = open_session(state["_opened"], self._asked)
-        self._passed_over = self._opened.passed_over
-        self.postprocessor = self._judge = Postprocessor(self._opened, self._judge.criteria)
-
-    @property
-    def _backend(self) -> Backend:
-        self._opened = self._opened.in_this_process()
-        return self._opened
+        self.preprocessor = state["preprocessor"]
+        self.session = open_session(state["bundle"], state["running"])
+        self.postprocessor = Postprocessor(self.session, state["decisions"], state["conformal"])
+        self._feeds = weakref.WeakSet[Feed]()
 
     def _result(self, image: Input | ImageError) -> Prediction | ImageError:
-        backend, started = self._backend, time.perf_counter()
-        if isinstance(prepared := prepare(image, self._inputs, backend), ImageError):
-            return prepared
-        (answer,) = backend.run(batch_of([prepared]), started=started)
-        return self._judge.prediction(answer, path_of(image))
+        return self._predicted(self.session.answer(image, self.preprocessor))
+
+    def _predicted(self, outcome: Outcome) -> Prediction | ImageError:
+        if isinstance(outcome, ImageError):
+            return outcome
+        answer, path = outcome
+        return self.postprocessor.prediction(answer, path)
+
+    @property
+    def _backend(self) -> Any:  # OLD
+        return self.session
+
+    @property
+    def _inputs(self) -> Any:  # OLD
+        return self.preprocessor
+
+    @property
+    def _manifest(self) -> Any:  # OLD
+        return self.session.bundle.manifest
+
+    _opened = _backend  # OLD
 
     def _dropped(self, frame: Input | ImageError) -> Prediction:
         path = path_of(frame)
-        return Prediction(
-            label="",
-            confidence=0.0,
-            probabilities=np.zeros(len(self.classes), np.float32),
-            path=path and redact_path(path),
-            uncertain=True,
-            labels=None if TASKS[self.task].exclusive else (),
-            keep=True,
-            top=() if self._judge.criteria.top else None,
-            dropped=True,
-        )
+        return self.postprocessor.dropped(path and redact_path(path))
 
     def _outcomes(
         self, images: Iterable[ImageSource], batch_size: int | None, background: bool | None
     ) -> Generator[Outcome, None, None]:
         """The arguments are checked now. The stream starts when a result is asked for."""
-        frames, backend = _iterate("predict_many", "images", images), self._backend
+        frames = _iterate("predict_many", "images", images)
         size = arguments.optional(arguments.integer, "batch_size", batch_size)
-        size, copy = size or backend.stream_batch_size, self._inputs.snapshot
+        size = size or self.session.stream_batch_size
         if background is None:
-            background = not stays_in_this_thread(images)
-        backend.prepare_stream()
+            background = not isinstance(images, _NEVER_WAIT)
+        self.session.prepare_stream()
+        copy = self.preprocessor.snapshot
         if background:
             feed: Feed = BackgroundFeed(frames, copy, 2 * size, live=False, owner=frames)
         else:
             feed = Feed(frames, copy)
         self._feeds.add(feed)
-        return BatchedStream(backend, self._inputs, feed, size).outcomes()
+        return BatchedStream(self.session, self.preprocessor, feed, size).outcomes()
 
     def _predictions(
         self, outcomes: Generator[Outcome, None, None], return_errors: bool
     ) -> Iterator[Prediction | ImageError]:
         with closing(outcomes):
-            for path, outcome in outcomes:
-                if isinstance(outcome, ImageError):
-                    yield outcome if return_errors else _raised(outcome)
-                else:
-                    yield self._judge.prediction(outcome, path)
+            for outcome in outcomes:
+                result = self._predicted(outcome)
+                yield result if return_errors else _raised(result)
 
 
 def open_classifier(
@@ -453,7 +446,7 @@ def _raised(result: Prediction | ImageError) -> Prediction:
 
 
 def predict_frames(classifier: Classifier, video: "Video", batch_size: int) -> Iterator[Prediction]:
-    frames = video.frames(classifier._inputs.bgr)
+    frames = video.frames(classifier.preprocessor.bgr)
     results = classifier.predict_many(frames, batch_size=batch_size, return_errors=True)
     return _in_time(results, video)
 
@@ -480,29 +473,36 @@ def _iterate(method: str, name: str, images: Iterable[ImageSource]) -> Iterator[
 
 def evaluate_scenes(classifier: Classifier, scenes: Scenes) -> Evaluation:
     """Unreadable images are an error: leaving them out would change the figure unnoticed."""
-    judge, exits, unknown, kept = classifier._judge, Counter[int](), [], []
+    postprocessor = classifier.postprocessor
+    exits = Counter[int]()
+    unknown = []
+    kept = []
 
     def logits() -> Iterator[Logits]:
-        failures, paths = [], [scene.path for scene in scenes]
+        failures = []
+        paths = [scene.path for scene in scenes]
         with closing(classifier._outcomes(paths, None, background=False)) as outcomes:
-            for _, outcome in track(outcomes, "Evaluating", len(scenes)):
+            for outcome in track(outcomes, "Evaluating", len(scenes)):
                 if isinstance(outcome, ImageError):
                     failures.append(outcome)
                     continue
-                result = judge.prediction(outcome, None)
+                answer, _ = outcome
+                result = postprocessor.prediction(answer, None)
                 exits[result.exit] += 1
                 unknown.append(result.unknown)
                 kept.append(bool(result.keep))
-                yield judge.logits(outcome)
+                yield postprocessor.logits(answer)
         raise_unreadable(failures)
 
-    running, macs = (classifier.backend, classifier.precision), classifier.exit_macs
-    evaluation = score(judge.task, logits(), scenes, classifier.classes, *running)
-    leaving, promise = [exits[number + 1] for number in range(len(macs))], judge.criteria.promise
-    truth = judge.task.truth(scenes, classifier.classes)
+    task = postprocessor.task
+    classes = classifier.classes
+    evaluation = score(task, logits(), scenes, classes, classifier.backend, classifier.precision)
+    macs = classifier.exit_macs
+    leaving = [exits[number + 1] for number in range(len(macs))]
+    conformal = postprocessor.conformal
     return replace(
         evaluation,
         exits=ExitUse.of(leaving, macs) if len(macs) > 1 else None,
         unknown=None if None in unknown else unknown.count(True) / len(scenes),
-        keep=promise.outcome(truth, kept) if promise else None,
+        keep=conformal.outcome(task.truth(scenes, classes), kept) if conformal else None,
     )

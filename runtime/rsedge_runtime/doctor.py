@@ -3,12 +3,11 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-from .backends import BACKENDS
-from .backends.base import Backend, RunOptions
-from .backends.selection import open_backend, usable_backends
+from .backends import BACKENDS, Backend
+from .backends.selection import usable_backends
 from .bundle import Bundle
 from .bundle.folder import naming_remedy
 from .device import remedies
@@ -18,6 +17,8 @@ from .device.machine import Machine, describe_machine
 from .device.sensors import open_sensor
 from .errors import BackendError, RsedgeError, UnavailableError
 from .extras import install_line, installed_version, require
+from .inference.session import open_session
+from .options import RunOptions
 from .progress import log
 
 _REMEDY = re.compile(r"\. (?![^(]*\))|$")  # starts after the first sentence, outside any brackets
@@ -53,44 +54,54 @@ class DoctorReport:
 
 def diagnose(bundle: Bundle | None = None, device: int | None = None) -> DoctorReport:
     """Each part is examined by itself, so that one fault hides no other."""
-    libraries = {k: v for kind in BACKENDS.values() for k, v in kind.libraries().items()}
+    libraries: dict[str, Callable[[], str]] = {}
+    for backend in BACKENDS.values():
+        libraries |= backend.libraries()
     parts: dict[str, Callable[[], str]] = {
         **dict(sorted(libraries.items())),
         "gpu": partial(_gpu, device),
-        **{f"backend {name}": partial(kind.examine, device) for name, kind in BACKENDS.items()},
+        **{f"backend {name}": partial(each.examine, device) for name, each in BACKENDS.items()},
         "sensors": partial(_sensors, device),
         "training": _training,
     }
     findings = {name: _examine(name, part) for name, part in parts.items()}
-    options = RunOptions.of(None, device=device)
-    kinds = [
-        x
-        for x in usable_backends("auto", bundle, options, {})
-        if findings[f"backend {x.name}"].status == "ok"
+    options = RunOptions(device=device)
+    working = [
+        backend
+        for backend in usable_backends(bundle, options, failures={})
+        if findings[f"backend {backend.name}"].status == "ok"
     ]
-    names, trials = [kind.name for kind in kinds], None
+    names = [backend.name for backend in working]
+    trials = None
     if bundle is not None:
-        trials = tuple(trial for kind in kinds for trial in _trials(kind, bundle, options))
+        trials = tuple(trial for each in working for trial in _trials(each, bundle, options))
         names = [trial.backend for trial in trials if trial.status == "ok" and trial.fix is None]
     return DoctorReport(
-        describe_machine(), next(iter(names), None), tuple(findings.values()), trials
+        machine=describe_machine(),
+        backend=names[0] if names else None,
+        findings=tuple(findings.values()),
+        trials=trials,
     )
 
 
-def _trials(kind: type[Backend], bundle: Bundle, options: RunOptions) -> Iterator[Trial]:
-    for precision in (each for each in kind.precisions if each in bundle.manifest.precisions):
-        log.info("Trying %s on %s.", precision, kind.name)
+def _trials(backend: Backend, bundle: Bundle, options: RunOptions) -> Iterator[Trial]:
+    for precision in (each for each in backend.precisions if each in bundle.manifest.precisions):
+        log.info("Trying %s on %s.", precision, backend.name)
+        trial = partial(Trial, backend=backend.name, precision=precision)
+        named = replace(options, backend=backend.name, precision=precision)
         try:
-            with closing(open_backend(bundle, kind.name, precision, options)[0]) as backend:
-                backend.prepare_stream()
-            detail, remedy = "reproduces the check samples", None
-            if why := backend.graph.why_not_default:
-                detail, remedy = f"{detail}, but {why}", naming_remedy(backend.graph)
-            yield Trial(kind.name, precision, "ok", detail, remedy)
+            with closing(open_session(bundle, named)) as session:
+                session.prepare_stream()
+            detail = "reproduces the check samples"
+            remedy = None
+            if why := session.graph.why_not_default:
+                detail = f"{detail}, but {why}"
+                remedy = naming_remedy(session.graph)
+            yield trial(status="ok", detail=detail, fix=remedy)
         except RsedgeError as error:
-            log.debug("%s fails on %s.", precision, kind.name, exc_info=True)
+            log.debug("%s fails on %s.", precision, backend.name, exc_info=True)
             cause, fix = _REMEDY.split(f"{error} ", maxsplit=1)
-            yield Trial(kind.name, precision, "broken", cause, fix.strip() or _ANOTHER)
+            yield trial(status="broken", detail=cause, fix=fix.strip() or _ANOTHER)
 
 
 def _examine(name: str, part: Callable[[], str]) -> Finding:

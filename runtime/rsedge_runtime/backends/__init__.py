@@ -1,7 +1,17 @@
-"""From tensors to logits. All that differs between backends lies behind `Backend`."""
+"""What runs a network. A backend is one file or folder here, whose class has `@register`."""
 
-from .base import Backend, RunOptions
-from .registry import BACKENDS
-from .selection import open_backend
+import pkgutil
+from importlib import import_module
 
-__all__ = ["BACKENDS", "Backend", "RunOptions", "open_backend"]
+from .base import BACKENDS, Backend, LoadRequest, Runner, Runners, Tensors, register
+
+__all__ = ["BACKENDS", "Backend", "LoadRequest", "Runner", "Runners", "Tensors", "register"]
+
+
+def import_backends() -> None:
+    """A backend's module imports its library only when it is probed, so this is quick."""
+    for module in pkgutil.walk_packages(__path__, f"{__name__}."):
+        import_module(module.name)
+
+
+import_backends()

@@ -1,6 +1,5 @@
-"""Moved to `rsedge_runtime.inference.engines`."""
+"""Until the export command takes `selection.engine_backend`."""
 
-from ..inference.engines import build, engine_builder
-from ..inference.engines import provide_engines as build_engines
+from .selection import engine_backend as engine_builder
 
-__all__ = ["build", "build_engines", "engine_builder"]
+__all__ = ["engine_builder"]

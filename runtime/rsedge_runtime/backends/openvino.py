@@ -2,23 +2,20 @@
 
 import platform
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from queue import Empty, SimpleQueue
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..bundle import Bundle
 from ..bundle.manifest import INPUT_NAME, PIXELS
 from ..device.machine import cpu_flags
 from ..errors import BackendError, UnavailableError, first_line
 from ..extras import install_line, load
-from ..imagery.preprocessing import Pixels
-from .base import RunOptions
-from .host import HostBackend, Step, batch_size_for, has_full_range
+from .base import Backend, LoadRequest, Runner, Runners, Tensors, cpu_batch_size, register
 
 # Left to itself, it computes float layers in bfloat16 where it can, and binds threads to cores.
 _SETTINGS = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
@@ -52,97 +49,93 @@ def import_openvino() -> Any:
     return openvino
 
 
-class OpenVinoBackend(HostBackend):
+@register
+class OpenVinoBackend(Backend):
     name = "openvino"
+    rank = 30
 
-    def __init__(self, bundle: Bundle, precision: str, options: RunOptions) -> None:
-        if precision == "int8" and self.slow_int8(bundle):
-            raise BackendError(f"{_OVERFLOWS}. {_USE_CPU} Or export the bundle again.")
-        super().__init__(bundle, precision, options)
-
-    @classmethod
-    def probe(cls) -> str:
+    def probe(self) -> str:
         return f"OpenVINO {import_openvino().__version__.partition('-')[0]}"
 
-    @classmethod
-    def drawback(cls, bundle: Bundle | None) -> str | None:
-        is_x86, flags = platform.machine().lower() in ("amd64", "x86_64"), cpu_flags()
+    def load(self, request: LoadRequest) -> Runners:
+        if request.graph.precision == "int8" and self.slow_int8(request.bundle):
+            raise BackendError(f"{_OVERFLOWS}. {_USE_CPU} Or export the bundle again.")
+        return Runners([OpenVinoRunner(model, request) for model in request.models])
+
+    def drawback(self, bundle: Bundle | None) -> str | None:
+        is_x86 = platform.machine().lower() in ("amd64", "x86_64")
         if is_x86 and bundle is not None and _is_large(bundle):
             return None
+        flags = cpu_flags()
         # Where the system tells, the trial is spared, whose libraries stay in memory.
         if not is_x86 or (flags and flags.isdisjoint(_VNNI)) or _int8_saturates():
             return "OpenVINO is known to be the faster only on x86, with VNNI or a large network"
         return None
 
-    @classmethod
-    def slow_int8(cls, bundle: Bundle) -> str | None:
-        return _OVERFLOWS if has_full_range(bundle) and _int8_saturates() else None
+    def slow_int8(self, bundle: Bundle) -> str | None:
+        return _OVERFLOWS if bundle.has_full_range_int8 and _int8_saturates() else None
 
-    def _reserve(self, steps: list[Step], threads: int) -> None:
-        for step in steps:
-            cast(_Compiled, step).reserve(threads)
 
-    def _compile(self, model: bytes, concurrent: bool) -> Step:
-        threads = 1 if concurrent else self.options.threads
+class OpenVinoRunner(Runner):
+    """Each thread that is computing has an inference request of its own."""
 
-        def compile_copy() -> Any:
-            try:
-                graph = _core().read_model(model)
-                _mark_pixels_as_levels(import_openvino(), graph)
-                if self._takes_one(graph):
-                    graph.reshape({i: [1, *list(i.partial_shape)[1:]] for i in graph.inputs})
-                settings = _SETTINGS | {"INFERENCE_NUM_THREADS": threads, "NUM_STREAMS": 1}
-                return _core().compile_model(graph, "CPU", settings)
-            except RuntimeError as error:
-                reason = str(error).strip().rpartition("\n")[2]
-                raise BackendError(
-                    f"OpenVINO can't load {self.graph.name} ({reason}). {_USE_CPU}"
-                ) from error
+    def __init__(self, model: bytes, request: LoadRequest) -> None:
+        self._model = model
+        self._request = request
+        self.compiled = _compile(model, request)
+        self.inputs = [port.any_name for port in self.compiled.inputs]
+        self._outputs = [_own_name(port) for port in self.compiled.outputs]
+        self._one_by_one = self.compiled.inputs[0].partial_shape.is_static
+        self._idle = SimpleQueue[Any]()
+        self._idle.put(self.compiled.create_infer_request())
 
+    def run(self, tensors: Tensors) -> Tensors:
+        try:
+            inference = self._idle.get_nowait()
+        except Empty:
+            inference = self._new_inference()
+        arrays = [tensors[name] for name in self.inputs]
+        parts = [arrays]
+        if self._one_by_one:
+            parts = [[array[row : row + 1] for array in arrays] for row in range(len(arrays[0]))]
+        results = [inference.infer(part, share_inputs=True).to_tuple() for part in parts]
+        self._idle.put(inference)
+        joined = map(np.concatenate, zip(*results, strict=True))
+        return dict(zip(self._outputs, joined, strict=True))
+
+    def reserve(self, threads: int) -> None:
+        for _ in range(threads - self._idle.qsize()):
+            self._idle.put(self._new_inference())
+
+    def _new_inference(self) -> Any:
         # With a copy of the model, each thread computes by itself. OpenVINO's own streams would
         # take the work over from it, which costs a tenth of the speed.
-        return _Compiled(compile_copy(), compile_copy if concurrent else None)
-
-    def _takes_one(self, graph: Any) -> bool:
-        """A fixed shape is a sixth faster. Small images gain more from being batched."""
-        shapes = (port.partial_shape for port in graph.inputs if INPUT_NAME in port.names)
-        sizes = ((shape[1].get_length(), shape[2].get_length()) for shape in shapes)
-        size = next(sizes, self.bundle.manifest.preprocessing.shape[:2])
-        return batch_size_for(*size) < _BATCHED_FROM
+        if self._request.concurrent:
+            return _compile(self._model, self._request).create_infer_request()
+        return self.compiled.create_infer_request()
 
 
-class _Compiled:
-    """Each thread that is computing has a request of its own."""
+def _compile(model: bytes, request: LoadRequest) -> Any:
+    try:
+        graph = _core().read_model(model)
+        _mark_pixels_as_levels(import_openvino(), graph)
+        if _takes_one(graph, request.bundle):
+            graph.reshape({port: [1, *list(port.partial_shape)[1:]] for port in graph.inputs})
+        settings = _SETTINGS | {"INFERENCE_NUM_THREADS": request.threads, "NUM_STREAMS": 1}
+        return _core().compile_model(graph, "CPU", settings)
+    except RuntimeError as error:
+        reason = str(error).strip().rpartition("\n")[2]
+        raise BackendError(
+            f"OpenVINO can't load {request.graph.name} ({reason}). {_USE_CPU}"
+        ) from error
 
-    def __init__(self, model: Any, copy: Callable[[], Any] | None) -> None:
-        self._model, self._copy = model, copy
-        self._one_by_one = model.inputs[0].partial_shape.is_static
-        self._idle = SimpleQueue[Any]()
-        self._idle.put(model.create_infer_request())
-        self.inputs = [port.any_name for port in model.inputs]
-        self.outputs = [_own_name(port) for port in model.outputs]
 
-    def reserve(self, requests: int) -> None:
-        for _ in range(requests - self._idle.qsize()):
-            self._idle.put(self._request())
-
-    def _request(self) -> Any:
-        return (self._copy() if self._copy else self._model).create_infer_request()
-
-    def __call__(self, tensors: list[Pixels]) -> list[NDArray[Any]]:
-        try:
-            request = self._idle.get_nowait()
-        except Empty:
-            request = self._request()
-        if self._one_by_one:
-            parts = [
-                [tensor[row : row + 1] for tensor in tensors] for row in range(len(tensors[0]))
-            ]
-        else:
-            parts = [tensors]
-        results = [request.infer(part, share_inputs=True).to_tuple() for part in parts]
-        self._idle.put(request)
-        return [np.concatenate(pieces) for pieces in zip(*results, strict=True)]
+def _takes_one(graph: Any, bundle: Bundle) -> bool:
+    """A fixed shape is a sixth faster. Small images gain more from being batched."""
+    shapes = (port.partial_shape for port in graph.inputs if INPUT_NAME in port.names)
+    sizes = ((shape[1].get_length(), shape[2].get_length()) for shape in shapes)
+    height, width = next(sizes, bundle.manifest.preprocessing.shape[:2])
+    return cpu_batch_size(height, width) < _BATCHED_FROM
 
 
 def _is_large(bundle: Bundle) -> bool:
@@ -173,7 +166,8 @@ def _mark_pixels_as_levels(openvino: Any, graph: Any) -> None:
 def _int8_saturates() -> bool:
     """As for ONNX Runtime, a product is tried; but here no setting puts it right."""
     openvino = import_openvino()
-    ops, shape = openvino.opset13, [1, 16, 4, 4]
+    ops = openvino.opset13
+    shape = [1, 16, 4, 4]
     image = ops.parameter(shape, np.float32)
     levels = ops.fake_quantize(image, *[np.float32(0), np.float32(255)] * 2, 256)
     weights = ops.constant(np.full((16, 16, 1, 1), 127, np.float32))

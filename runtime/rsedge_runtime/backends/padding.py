@@ -9,7 +9,7 @@ _PATIENCE = 16  # batches in a row that a smaller size would have held
 
 class Padding:
     def __init__(self) -> None:
-        self._size = self._largest = self._smaller = 0
+        self._change_to(0)
 
     def size_for(self, images: int, most: int) -> int:
         """A power of two, or `most`. One image alone is never padded."""
@@ -17,9 +17,15 @@ class Padding:
             return 1
         fitting = 1 << (images - 1).bit_length()
         if fitting >= self._size:
-            self._size, self._largest, self._smaller = fitting, 0, 0
+            self._change_to(fitting)
         else:
-            self._largest, self._smaller = max(self._largest, fitting), self._smaller + 1
-            if self._smaller == _PATIENCE:
-                self._size, self._largest, self._smaller = self._largest, 0, 0
+            self._largest_smaller = max(self._largest_smaller, fitting)
+            self._smaller_batches += 1
+            if self._smaller_batches == _PATIENCE:
+                self._change_to(self._largest_smaller)
         return min(self._size, most)
+
+    def _change_to(self, size: int) -> None:
+        self._size = size
+        self._largest_smaller = 0
+        self._smaller_batches = 0

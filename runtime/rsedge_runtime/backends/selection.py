@@ -1,132 +1,132 @@
-"""Choosing a backend and a precision, and saying why."""
+"""The order in which backends and precisions are tried, and what is said of the choice."""
 
 import logging
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import replace
 
 from .. import arguments
 from ..bundle import Bundle
 from ..bundle.folder import naming_remedy
-from ..bundle.manifest import Graph, Manifest, precision_list
-from ..device.cores import usable_cores
+from ..bundle.manifest import Graph, precision_list
+from ..device.cuda import Cuda, Gpu
+from ..device.machine import Machine, describe_machine
 from ..errors import BackendError, UnavailableError, join_names
+from ..options import RunOptions
 from ..progress import log
-from .base import Backend, RunOptions
-from .exits import check_limits
-from .host import HostBackend
-from .registry import BACKENDS
+from .base import BACKENDS, Backend
+
+Failures = dict[str, BackendError]  # by what was tried, such as "cuda" or "tensorrt int8"
 
 
-def open_backend(
-    bundle: Bundle, name: str, precision: str | None, options: RunOptions
-) -> tuple[Backend, dict[str, str]]:
-    """The fastest backend and precision that pass the self-check, and why those before it didn't.
+def candidates(
+    bundle: Bundle, options: RunOptions, failures: Failures
+) -> Iterator[tuple[Backend, str]]:
+    """Each backend and precision that may run it, the fastest first. Others go into `failures`.
 
     A backend or precision that is asked for by name is never exchanged for another.
     """
-    check_limits(bundle.manifest, options.budget, options.deadline_ms)
-    if precision is not None:  # one that the bundle lacks is no backend's fault
-        bundle.graph(arguments.text("precision", precision), "cpu")
-    asked = None if precision is None else [precision]
-    failures: dict[str, BackendError] = {}
-    for kind in usable_backends(name, bundle, options, failures):
+    asked = None
+    if options.precision is not None:
+        bundle.graph(options.precision, "cpu")  # one that the bundle lacks is no backend's fault
+        asked = [options.precision]
+    for backend in usable_backends(bundle, options, failures):
         try:
-            candidates = runnable_precisions(kind, bundle, options, asked)
+            precisions = runnable_precisions(backend, bundle, options, asked)
         except BackendError as error:
-            failures[kind.name] = error
+            failures[backend.name] = error
             continue
-        if precision is None:
-            failures |= _faster_but_lossy(kind, bundle, candidates[0])
-        for candidate in candidates:
-            try:
-                backend = _open_checked(kind, bundle, candidate, options)
-            except BackendError as error:
-                failures[f"{kind.name} {candidate}"] = error
-            else:
-                if name == "auto" or failures:
-                    announce(f"{kind.name} {candidate}", failures)
-                _explain(backend, name, precision)
-                return backend, {tried: str(error) for tried, error in failures.items()}
-    raise summarise(failures)
+        if asked is None:
+            failures |= _faster_but_lossy(backend, bundle, precisions[0])
+        for precision in precisions:
+            yield backend, precision
+
+
+def choose_backend(bundle: Bundle, options: RunOptions) -> Backend:
+    """The first that `options` allow and this machine has, without loading anything."""
+    failures: Failures = {}
+    backend = next(usable_backends(bundle, options, failures), None)
+    if backend is None:
+        raise summarise(failures)
+    if options.backend == "auto":
+        announce(backend.name, failures)
+    return backend
+
+
+def engine_backend() -> Backend:
+    """The one that `build` builds engines for."""
+    return next(backend for backend in BACKENDS.values() if backend.builder)
 
 
 def usable_backends(
-    name: str, bundle: Bundle | None, options: RunOptions, failures: dict[str, BackendError]
-) -> Iterator[type[Backend]]:
-    """Those that `name` allows and this machine has. The others go into `failures`."""
-    if arguments.text("backend", name) != "auto" and name not in BACKENDS:
-        raise BackendError(f"There is no backend {name!r}. Use {join_names(['auto', *BACKENDS])}.")
-    kinds = list(BACKENDS.values()) if name == "auto" else [BACKENDS[name]]
-    if options.dla_core is not None and not (kinds := [k for k in kinds if k.dla_precisions]):
-        able = next(kind.name for kind in BACKENDS.values() if kind.dla_precisions)
-        raise BackendError(f'The {name} backend can\'t use a DLA. Use `backend="{able}"`.')
-    if options.device is not None and not (kinds := [kind for kind in kinds if kind.on_gpu]):
-        raise BackendError(f"The {name} backend runs on no GPU. Leave out `device`, or `backend`.")
+    bundle: Bundle | None, options: RunOptions, failures: Failures
+) -> Iterator[Backend]:
+    """Those that `options` allow and this machine has. The others go into `failures`."""
     reserves = []
-    for kind in kinds:
+    for backend in _allowed_backends(options):
         try:
-            kind.probe()
-            kind.gpu(options.device)
+            backend.probe()
+            gpu_of(backend, options.device)
         except BackendError as error:
-            failures[kind.name] = error
+            failures[backend.name] = error
             continue
-        if name == "auto" and (drawback := kind.drawback(bundle)):
-            remedy = f'Try `backend="{kind.name}"`.'
-            failures[kind.name] = UnavailableError(drawback, remedy, False)
-            reserves.append(kind)
+        if options.backend == "auto" and (drawback := backend.drawback(bundle)):
+            remedy = f'Try `backend="{backend.name}"`.'
+            failures[backend.name] = UnavailableError(drawback, remedy, installed=False)
+            reserves.append(backend)
         else:
-            yield kind
-    for kind in reserves:
-        del failures[kind.name]
-        yield kind
+            yield backend
+    for backend in reserves:
+        del failures[backend.name]
+        yield backend
 
 
 def runnable_precisions(
-    kind: type[Backend], bundle: Bundle, options: RunOptions, asked: Sequence[str] | None
+    backend: Backend, bundle: Bundle, options: RunOptions, asked: Sequence[str] | None
 ) -> list[str]:
     """Those that were asked for, or else all that the bundle has for it, the fastest first.
 
     One that lost more than `max_drop` at export must be asked for.
     """
-    device = f"{kind.name} backend" if options.dla_core is None else "DLA"
-    supported = kind.precisions if options.dla_core is None else kind.dla_precisions
+    supported = backend.precisions if options.dla_core is None else backend.dla_precisions
     asked = arguments.optional(precision_list, "precisions", asked)
     for precision in asked or ():
-        bundle.graph(precision, kind.int8_target() if precision in supported else "cpu")
-    chosen = list(asked or (p for p in supported if p in bundle.manifest.precisions))
-    if not asked and "int8" in chosen and kind.slow_int8(bundle):
+        bundle.graph(precision, backend.int8_target if precision in supported else "cpu")
+    chosen = list(asked or (each for each in supported if each in bundle.manifest.precisions))
+    if not asked and "int8" in chosen and backend.slow_int8(bundle):
         chosen.sort(key=["fp32", "int8", "fp16"].index)
     if not chosen or not set(chosen) <= set(supported):
+        device = f"{backend.name} backend" if options.dla_core is None else "DLA"
         raise BackendError(
             f"The {device} runs {' and '.join(supported)} only. "
             "Choose one of those with `precision`, and export it if the bundle lacks it."
         )
     if asked:
         return chosen
-    graphs = [bundle.graph(precision, kind.int8_target()) for precision in chosen]
+    graphs = [graph_for(backend, bundle, precision) for precision in chosen]
     if all(graph.why_not_default for graph in graphs):
         raise _only_if_named(graphs[0])
     return [graph.precision for graph in graphs if not graph.why_not_default]
 
 
-def default_cpu_graph(manifest: Manifest) -> Graph | None:
-    """The one that a CPU takes unasked, if it passes the self-check there."""
-    graphs = [x for x in manifest.graphs if x.target in ("any", "cpu") and not x.why_not_default]
-    return min(graphs, key=lambda x: HostBackend.precisions.index(x.precision), default=None)
+def graph_for(backend: Backend, bundle: Bundle, precision: str) -> Graph:
+    """The graph of this precision, in the layout that the backend runs."""
+    return bundle.graph(precision, backend.int8_target)
 
 
-def _faster_but_lossy(kind: type[Backend], bundle: Bundle, chosen: str) -> dict[str, BackendError]:
-    faster = kind.precisions[: kind.precisions.index(chosen)]
-    present = (precision for precision in faster if precision in bundle.manifest.precisions)
-    graphs = (bundle.graph(precision, kind.int8_target()) for precision in present)
-    return {f"{kind.name} {x.precision}": _only_if_named(x) for x in graphs if x.why_not_default}
+def gpu_of(backend: Backend, device: int | None) -> Gpu | None:
+    """The one that does the backend's work."""
+    return Cuda(device).describe() if backend.on_gpu else None
 
 
-def _only_if_named(graph: Graph) -> UnavailableError:
-    return UnavailableError(str(graph.why_not_default), naming_remedy(graph), installed=False)
+def machine_of(backend: Backend, device: int | None) -> Machine:
+    """For the record of a measurement."""
+    machine = replace(describe_machine(), gpu=gpu_of(backend, device))
+    if backend.builder is None:
+        return machine
+    return replace(machine, tensorrt=backend.builder.version())
 
 
-def announce(choice: str, failures: dict[str, BackendError]) -> None:
+def announce(choice: str, failures: Failures) -> None:
     """What is merely not installed is news; anything else that was passed over is a warning."""
     absent = {
         tried: error.cause
@@ -140,68 +140,57 @@ def announce(choice: str, failures: dict[str, BackendError]) -> None:
     log.log(level, "Running on %s%s.", choice, f" ({'; '.join(absent.values())})" if absent else "")
 
 
-def summarise(failures: dict[str, BackendError]) -> BackendError:
+def summarise(failures: Failures) -> BackendError:
     if len({str(error) for error in failures.values()}) == 1:
         return next(iter(failures.values()))
     lines = "".join(f"\n  {tried}: {error}" for tried, error in reversed(failures.items()))
     return BackendError(f"Nothing here can run this bundle.{lines}")
 
 
-def _explain(backend: Backend, name: str, precision: str | None) -> None:
-    if not log.isEnabledFor(logging.DEBUG):
-        return
-    asked, threads = "as asked", backend.options.threads
-    why = "the first that works here" if name == "auto" else asked
+def explain_choice(backend: Backend, bundle: Bundle, graph: Graph, options: RunOptions) -> None:
+    """Log what `-v` shows of the choice."""
+    why = "the first that works here" if options.backend == "auto" else "as asked"
     log.debug("Backend: %s (%s), %s.", backend.name, backend.probe(), why)
-    if (device := backend.options.device) is not None and (gpu := backend.gpu(device)):
-        log.debug("Device: GPU %d (%s), %s.", device, gpu.name, asked)
-    why = asked if precision else "its fastest in the bundle that passes the check samples"
-    if not precision and backend.graph.precision == "fp32":
-        why = f"as {slow}" if (slow := backend.slow_int8(backend.bundle)) else why
-    log.debug("Precision: %s (the graph %s), %s.", backend.graph.precision, backend.graph.name, why)
-    if backend.options.budget == "auto":
-        why = "the cheapest within a point" if backend.budget else "as it has no early exits"
-        log.debug("Budget: %.3g, %s.", backend.budget or 1, why)
-    log.debug("Threads: %d, of %d usable cores.", threads, usable_cores())
+    if options.device is not None and (gpu := gpu_of(backend, options.device)):
+        log.debug("Device: GPU %d (%s), as asked.", options.device, gpu.name)
+    if options.precision:
+        why = "as asked"
+    elif graph.precision == "fp32" and (slow := backend.slow_int8(bundle)):
+        why = f"as {slow}"
+    else:
+        why = "its fastest in the bundle that passes the check samples"
+    log.debug("Precision: %s (the graph %s), %s.", graph.precision, graph.name, why)
 
 
-def _open_checked(
-    kind: type[Backend], bundle: Bundle, precision: str, options: RunOptions
-) -> Backend:
-    backend = kind(bundle, precision, options)
-    try:
-        backend.self_check()
-    except BaseException:
-        backend.close()
-        raise
-    try:
-        backend.keep()
-    except OSError as error:  # it runs all the same
-        log.warning("The engine can't be stored (%s), so it will be built again next time.", error)
-    return backend
+def _allowed_backends(options: RunOptions) -> list[Backend]:
+    name = options.backend
+    if name != "auto" and name not in BACKENDS:
+        raise BackendError(f"There is no backend {name!r}. Use {join_names(['auto', *BACKENDS])}.")
+    allowed = list(BACKENDS.values()) if name == "auto" else [BACKENDS[name]]
+    if options.dla_core is not None:
+        allowed = [backend for backend in allowed if backend.dla_precisions]
+        if not allowed:
+            able = next(backend.name for backend in BACKENDS.values() if backend.dla_precisions)
+            raise BackendError(f'The {name} backend can\'t use a DLA. Use `backend="{able}"`.')
+    if options.device is not None:
+        allowed = [backend for backend in allowed if backend.on_gpu]
+        if not allowed:
+            raise BackendError(
+                f"The {name} backend runs on no GPU. Leave out `device`, or `backend`."
+            )
+    return allowed
 
 
-def choose_backend(bundle: Bundle, options: Any) -> type[Backend]:
-    """The first that `options` allow and this machine has, without loading anything."""
-    failures: dict[str, BackendError] = {}
-    if (kind := next(usable_backends(options.backend, bundle, options, failures), None)) is None:
-        raise summarise(failures)
-    if options.backend == "auto":
-        announce(kind.name, failures)
-    return kind
+def _faster_but_lossy(backend: Backend, bundle: Bundle, chosen: str) -> Failures:
+    faster = backend.precisions[: backend.precisions.index(chosen)]
+    present = [precision for precision in faster if precision in bundle.manifest.precisions]
+    graphs = [graph_for(backend, bundle, precision) for precision in present]
+    return {
+        f"{backend.name} {graph.precision}": _only_if_named(graph)
+        for graph in graphs
+        if graph.why_not_default
+    }
 
 
-def graph_for(backend: Any, bundle: Bundle, precision: str) -> Graph:
-    return bundle.graph(precision, backend.int8_target())
-
-
-def gpu_of(backend: Any, device: int | None) -> Any:
-    return backend.gpu(device)
-
-
-def machine_of(backend: Any, device: int | None) -> Any:
-    return backend.machine(device)
-
-
-def engine_backend() -> type[Backend]:
-    return next(kind for kind in BACKENDS.values() if kind.builds_engines)
+def _only_if_named(graph: Graph) -> UnavailableError:
+    return UnavailableError(str(graph.why_not_default), naming_remedy(graph), installed=False)

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,17 @@ from numpy.typing import NDArray
 
 from .. import arguments
 from ..errors import BundleError, join_names
-from ..imagery.preprocessing import Pixels
+from ..imagery.preprocessing import Pixels, Preprocessing
 from ..storage.outputs.folders import FolderKind
 from ..storage.outputs.inventories import Inventory, as_they_are, listed_in
 from ..storage.records import NewerFormatError
 from ..tasks import TASKS, Task
 from .manifest import NOVELTY_NAME, PRECISIONS, Graph, Manifest, StoredFile
 
-MANIFEST, CHECKS, ENGINES, RESIZER = "manifest.json", "checks.npz", "engines", "resizer.onnx"
+MANIFEST = "manifest.json"
+CHECKS = "checks.npz"
+ENGINES = "engines"
+RESIZER = "resizer.onnx"
 VALIDATION = "validation.npz"
 _CHECK_IMAGES = ("first_images", "images")
 _ENGINE_RECORD = re.compile(r"(?:fp32|fp16|int8)(?:-dla\d+)?-(trt[a-z0-9.-]+?)(\.failed)?\.json")
@@ -46,6 +50,14 @@ def _recognise(folder: Path) -> Inventory:
 
 
 BUNDLE = FolderKind("bundle", (MANIFEST, CHECKS), _recognise, writes_inventory=False)
+
+
+@dataclass(frozen=True)
+class Network:
+    """One of a bundle's networks. It starts from the image, and has a stage for each exit."""
+
+    preprocessing: Preprocessing
+    stages: range  # their indices among each graph's
 
 
 @dataclass(frozen=True)
@@ -87,6 +99,21 @@ class Bundle:
     @property
     def task(self) -> Task:
         return TASKS[self.manifest.task].with_thresholds(self.manifest.label_thresholds)
+
+    @property
+    def networks(self) -> tuple[Network, ...]:
+        """In the order in which an image meets them. All but the last have one stage."""
+        models = self.manifest.inputs
+        bounds = [*range(len(models)), len(self.manifest.exit_macs)]
+        return tuple(
+            Network(preprocessing=model, stages=range(start, stop))
+            for model, (start, stop) in zip(models, pairwise(bounds), strict=True)
+        )
+
+    @property
+    def has_full_range_int8(self) -> bool:
+        """Whether it has an INT8 graph that can overflow the fast kernels of x86 without VNNI."""
+        return any(x.target == "cpu" and not x.reduced_range for x in self.manifest.graphs)
 
     @property
     def is_replaced(self) -> bool:
@@ -150,7 +177,7 @@ class Bundle:
         *images, logits = self.arrays(self.manifest.checks, *names, graph.name)
         return images, logits
 
-    def check_novelty(self, graph: Graph) -> NDArray[np.float32] | None:
+    def check_ood_scores(self, graph: Graph) -> NDArray[np.float32] | None:
         """What the graph's stages gave for the same images, as exits x images."""
         return self.arrays(self.manifest.checks, novelty_key(graph.name))[0]  # type: ignore[no-any-return]
 
@@ -176,7 +203,8 @@ def novelty_key(graph: str) -> str:
 
 
 def pack_arrays(arrays: Mapping[str, NDArray[Any]]) -> bytes:
-    np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
 
 

@@ -11,11 +11,13 @@ from .. import arguments
 from ..imagery.preprocessing import Preprocessing
 from ..storage import records
 from ..tasks import SINGLE_LABEL, TASKS
+from .migrations import migrate
 
 FORMAT_VERSION = 2
 PRECISIONS = ("fp32", "fp16", "int8")
 CALIBRATION_METHODS = ("minmax", "percentile", "entropy")
-INPUT_NAME, OUTPUT_NAME = "image", "logits"
+INPUT_NAME = "image"
+OUTPUT_NAME = "logits"
 NOVELTY_NAME = "novelty"  # a stage's second output: how unlike the training data each image is
 RESULT_NAMES = OUTPUT_NAME, NOVELTY_NAME
 FRAME_NAME = "frame"  # the resizer's input
@@ -237,7 +239,8 @@ class Manifest:
             raise ValueError("each graph needs one stage for each exit")
         if self.first_preprocessing and len(self.exit_macs) < 2:
             raise ValueError("a cascade needs two stages at least")
-        if {2 * bool(graph.resizer) for graph in self.graphs} != {len(self.frame_size or ())}:
+        sides = len(self.frame_size or ())
+        if any(sides != (2 if graph.resizer else 0) for graph in self.graphs):
             raise ValueError("a frame size needs a height, a width and a resizer for each graph")
 
     @property
@@ -283,11 +286,10 @@ class Manifest:
         # Two class names that change places would mislabel every image without any other sign.
         if document.pop("sha256", None) != _digest(document):
             raise ValueError("it was changed after export")
-        # An older manifest has the figures, and no marks. One of INT8 alone must still open.
-        is_older = not manifest.generated_checks
-        if is_older and manifest.calibration and len(manifest.precisions) > 1:
-            return with_excess_losses(manifest, manifest.calibration.max_drop)
-        return manifest
+        migrated = migrate(document)
+        if migrated is document:
+            return manifest
+        return records.loads(cls, json.dumps(migrated), FORMAT_VERSION)
 
 
 def precision_list(name: str, value: object) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from ..bundle import Bundle
 from ..bundle.validation import NEEDS_UNSEEN, read_truth
 from ..datasets.dataset import canonical
 from ..errors import RsedgeError, join_names
-from ..options import DEFAULT_MAX_MISS
+from ..options import DEFAULT_MAX_MISS, DecisionOptions
 from ..tasks.base import Array, Marks
 
 EXPORT_AGAIN = f"They must be labelled, and must not have trained the model. {NEEDS_UNSEEN}"
@@ -54,23 +54,27 @@ class ConformalFilter:
     examples: Marks  # over the validation set: its wanted scenes
 
     @classmethod
-    def of(cls, bundle: Bundle, keep: object, max_miss: object) -> "ConformalFilter | None":
-        """From a program's arguments, if the bundle's validation set is enough for it."""
-        if keep is None:
-            if max_miss is not None:
+    def of(cls, bundle: Bundle, options: DecisionOptions) -> "ConformalFilter | None":
+        """The one that `keep` asks for, if the bundle's validation set is enough for it."""
+        if options.keep is None:
+            if options.max_miss is not None:
                 raise RsedgeError("`max_miss` is for `keep`. Name the classes to keep with that.")
             return None
-        share = arguments.rate("max_miss", DEFAULT_MAX_MISS if max_miss is None else max_miss)
-        wanted, classes = _wanted(keep, bundle.manifest.classes), bundle.manifest.classes
+        share = options.max_miss or DEFAULT_MAX_MISS
+        classes = bundle.manifest.classes
+        wanted = _wanted(options.keep, classes)
         if bundle.manifest.validation and not bundle.manifest.validation.unseen:
             raise RsedgeError(
                 "`keep` can promise no miss rate: that takes scenes which are known not to have "
                 f"trained the model, and this bundle's may have. {NEEDS_UNSEEN}"
             )
-        names, truth = tuple(compress(classes, wanted)), read_truth(bundle)
+        names = tuple(compress(classes, wanted))
+        truth = read_truth(bundle)
         truth = np.zeros((0, len(classes)), bool) if truth is None else truth
         examples = np.asarray(truth[:, wanted].any(axis=1))
-        if (count := int(examples.sum())) < (needed := least_images(share)):
+        count = int(examples.sum())
+        needed = least_images(share)
+        if count < needed:
             least = math.ceil(1000 / (count + 1)) / 1000
             laxer = f" Or raise `max_miss` to {least:g}." if count > 1 else ""
             raise RsedgeError(
@@ -82,7 +86,7 @@ class ConformalFilter:
                 f"No validation image is of {join_names(absent)}, "
                 "so nothing can be promised of that. " + EXPORT_AGAIN
             )
-        return cls(names, wanted, share, examples)
+        return cls(classes=names, wanted=wanted, max_miss=share, examples=examples)
 
     def threshold(self, scores: Array) -> float:
         """The least log odds that are kept, given those of the validation set.
@@ -93,10 +97,18 @@ class ConformalFilter:
         return min(conformal_threshold(scores[self.examples], self.max_miss), 0.0)
 
     def outcome(self, truth: Marks, kept: Sequence[bool]) -> Keeping:
-        is_wanted, discarded = truth[:, self.wanted].any(axis=1), ~np.array(kept)
-        wanted, missed = int(is_wanted.sum()), int((is_wanted & discarded).sum())
-        rate = missed / wanted if wanted else None
-        return Keeping(self.classes, self.max_miss, wanted, missed, rate, float(discarded.mean()))
+        is_wanted = truth[:, self.wanted].any(axis=1)
+        discarded = ~np.array(kept)
+        wanted = int(is_wanted.sum())
+        missed = int((is_wanted & discarded).sum())
+        return Keeping(
+            classes=self.classes,
+            max_miss=self.max_miss,
+            wanted=wanted,
+            missed=missed,
+            miss_rate=missed / wanted if wanted else None,
+            saved=float(discarded.mean()),
+        )
 
 
 def conformal_threshold(scores: Array, share: float) -> float:
@@ -116,7 +128,8 @@ def _exactly(share: float) -> Fraction:
 
 def _wanted(keep: object, classes: Sequence[str]) -> Marks:
     """A class's name may hold commas itself."""
-    known, names = [canonical(name) for name in classes], list[str]()
+    known = [canonical(name) for name in classes]
+    names = []
     for item in arguments.several("keep", keep, arguments.text):
         parts = item.split(",")
         while parts:

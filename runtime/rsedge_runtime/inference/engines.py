@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-from ..backends import BACKENDS
 from ..backends.base import Backend, Engine
-from ..backends.selection import runnable_precisions
+from ..backends.selection import engine_backend, gpu_of, graph_for, runnable_precisions
 from ..bundle import Bundle
 from ..errors import BackendError
 from ..option_groups import takes
 from ..options import EngineOptions, RunOptions
 from ..progress import log
+from .session import Session
 
 _ONLY_FOR_RUNNING = ("backend", "precision", "threads", "budget", "deadline_ms", "cuda_graph")
 
@@ -45,36 +46,40 @@ def build(
 
 
 def build_bundle(
-    opened: Bundle, precisions: Sequence[str] | None, running: RunOptions, request: EngineOptions
+    bundle: Bundle, precisions: Sequence[str] | None, running: RunOptions, building: EngineOptions
 ) -> list[Engine]:
-    options: Any = replace(running, threads=1)
-    kind = engine_builder()
-    kind.probe()
-    log.info("Building on %s.", getattr(kind.gpu(options.device), "name", "this machine"))
-    chosen = runnable_precisions(kind, opened, options, precisions)
+    """As `build`, for a caller that has the option groups."""
+    backend = engine_backend()
+    backend.probe()
+    gpu = gpu_of(backend, running.device)
+    log.info("Building on %s.", gpu.name if gpu else "this machine")
+    chosen = runnable_precisions(backend, bundle, running, precisions)
     if precisions is None:
-        for precision in opened.manifest.precisions:
-            if why := opened.graph(precision, kind.int8_target()).why_not_default:
+        for precision in bundle.manifest.precisions:
+            if why := graph_for(backend, bundle, precision).why_not_default:
                 log.info("%s, so it is built only if `precisions` names it.", why)
-    return provide_engines(kind, opened, chosen, options, request)
-
-
-def engine_builder() -> type[Backend]:
-    return next(kind for kind in BACKENDS.values() if kind.builds_engines)
+    return provide_engines(backend, bundle, chosen, replace(running, threads=1), building)
 
 
 def provide_engines(
-    kind: type[Backend],
+    backend: Backend,
     bundle: Bundle,
     precisions: Sequence[str],
-    options: Any,
-    request: Any,
+    running: RunOptions,
+    building: EngineOptions,
 ) -> list[Engine]:
-    """Nothing, for a backend that has no engines."""
-    engines, failures = [], {}
-    for precision, job in kind.engine_jobs(bundle, precisions, options, request).items():
+    """Build those that must be, and check all. Nothing, for a backend that has no engines."""
+    if backend.builder is None:
+        return []
+    graphs = [graph_for(backend, bundle, precision) for precision in precisions]
+    loaders = {x.precision: backend.builder.plan(bundle, x, running, building) for x in graphs}
+    engines = []
+    failures = {}
+    for precision, load in loaders.items():
         try:
-            engines.append(job())
+            with closing(Session(backend, bundle, precision, running, load)) as session:
+                if engine := session.store_engine():
+                    engines.append(engine)
         except BackendError as error:
             failures[precision] = error
     if failures:

@@ -14,7 +14,8 @@ from ..tasks.base import Marks
 from ..tasks.metrics import wilson_interval
 from .conformal import Keeping
 
-_MOST_MISTAKES, _BINS = 24, 15
+_MOST_MISTAKES = 24
+_BINS = 15
 RESULT_FORMAT_VERSION = 1  # of every result JSON: evaluate, benchmark and a run's metrics
 
 
@@ -35,7 +36,7 @@ class ExitUse:
     @classmethod
     def of(cls, images: Sequence[int], macs: Sequence[int]) -> "ExitUse":
         mean = float(np.average(macs, weights=images))
-        return cls(tuple(images), mean, mean / macs[-1])
+        return cls(images=tuple(images), mean_macs=mean, mean_cost=mean / macs[-1])
 
 
 @dataclass(frozen=True)
@@ -75,13 +76,15 @@ class ClassFigures:
 
     @classmethod
     def of(cls, truth: Marks, given: Marks) -> "ClassFigures":
-        hits, count, taken = (int(x.sum()) for x in (truth & given, truth, given))
+        hits = int((truth & given).sum())
+        count = int(truth.sum())
+        taken = int(given.sum())
         return cls(
-            _share(hits, taken),
-            _share(hits, count),
-            _share(2 * hits, count + taken),
-            count,
-            wilson_interval(hits, count) if count else None,
+            precision=_share(hits, taken),
+            recall=_share(hits, count),
+            f1=_share(2 * hits, count + taken),
+            images=count,
+            recall_interval=wilson_interval(hits, count) if count else None,
         )
 
 
@@ -162,17 +165,19 @@ def score(
     """Compare each image's logits with its true classes."""
     truth = task.truth(scenes, classes)  # an unknown class is refused before the work
     logits = np.stack(list(rows))
-    given, confidence = task.decide(logits), task.confidence(logits)
+    given = task.decide(logits)
+    confidence = task.confidence(logits)
     top5 = np.argsort(-logits, axis=1, kind="stable")[:, :5]
     per_class = dict(zip(classes, map(ClassFigures.of, truth.T, given.T), strict=True))
     scores = [each.f1 for each in per_class.values() if each.f1 is not None]
-    confusion = np.zeros((len(classes) * task.exclusive,) * 2, np.int64)
-    if task.exclusive:
-        np.add.at(confusion, (truth.argmax(axis=1), given.argmax(axis=1)), 1)
 
     def mistake(row: int) -> Mistake:
-        label, predicted = (";".join(compress(classes, x[row])) for x in (truth, given))
-        return Mistake(str(scenes[row].path.absolute()), label, predicted, float(confidence[row]))
+        return Mistake(
+            path=str(scenes[row].path.absolute()),
+            label=";".join(compress(classes, truth[row])),
+            predicted=";".join(compress(classes, given[row])),
+            confidence=float(confidence[row]),
+        )
 
     wrong = np.flatnonzero((given != truth).any(axis=1)).tolist()
     return Evaluation(
@@ -181,7 +186,7 @@ def score(
         images=len(scenes),
         classes=tuple(classes),
         per_class_accuracy={name: each.recall for name, each in per_class.items()},
-        confusion=tuple(map(tuple, confusion.tolist())),
+        confusion=task.confusion(truth, given),
         backend=backend,
         precision=precision,
         mistakes=tuple(map(mistake, sorted(wrong, key=lambda x: -confidence[x])[:_MOST_MISTAKES])),

@@ -48,7 +48,7 @@ def test_it_gives_onnx_runtimes_answers(request, images, subject, precision, bud
 
 def test_the_first_convolution_is_in_int8_too(large_bundle):
     with Classifier(large_bundle, backend="openvino", precision="int8") as classifier:
-        nodes = classifier._backend._steps(False)[0]._model.get_runtime_model().get_ops()
+        nodes = classifier.session._runners().stages[0].compiled.get_runtime_model().get_ops()
     layers = [n.rt_info for n in nodes if n.rt_info["layerType"].astype(str) == "Convolution"]
     assert [layer["runtimePrecision"].astype(str) for layer in layers] == ["u8", "u8"]
 

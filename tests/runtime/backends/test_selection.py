@@ -5,24 +5,20 @@ from dataclasses import replace
 import pytest
 
 from rsedge_runtime import BackendError, BundleError, Classifier, build
-from rsedge_runtime.backends.selection import default_cpu_graph
 from rsedge_runtime.bundle import MANIFEST, Bundle
-from rsedge_runtime.bundle.manifest import with_excess_losses
 
 
 def rewrite(folder, losses, keep=("fp32", "fp16", "int8"), older=False):
     """As if the graphs had lost these points, where `max_drop` is 5."""
     manifest = Bundle.open(folder).manifest
     source = manifest.verification.source_accuracy
-    graphs = tuple(
-        replace(graph, accuracy=source - losses.get(graph.name, 0) / 100)
-        for graph in manifest.graphs
-        if graph.precision in keep
-    )
-    manifest = replace(manifest, graphs=graphs)
-    manifest = (
-        replace(manifest, generated_checks=None) if older else with_excess_losses(manifest, 5)
-    )
+    graphs = []
+    for graph in manifest.graphs:
+        loss = losses.get(graph.name, 0)
+        excess = loss if loss > 5 and not older else None  # an older release marked none
+        if graph.precision in keep:
+            graphs.append(replace(graph, accuracy=source - loss / 100, excess_loss=excess))
+    manifest = replace(manifest, graphs=tuple(graphs), generated_checks=None if older else True)
     (folder / MANIFEST).write_text(manifest.to_json())
     return folder
 
@@ -34,7 +30,6 @@ def test_it_runs_only_when_it_is_named(own_bundle, loss, default, older):
     classifier = Classifier(own_bundle)
     assert classifier.precision == default
     assert ("lost 5.1 points" in str(classifier.passed_over)) == (default == "fp32")
-    assert default_cpu_graph(Bundle.open(own_bundle).manifest).precision == default
     assert Classifier(own_bundle, precision="int8").precision == "int8"
 
 

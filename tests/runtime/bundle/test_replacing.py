@@ -47,7 +47,7 @@ def test_so_does_the_backend_that_a_fork_opens_again(own_bundle, small_bundle, i
     classifier = Classifier(own_bundle, backend=backend, precision="fp32")
     expected = probabilities(classifier, images)
     replace_folder(own_bundle, small_bundle)
-    classifier._backend.abandon()
+    classifier.session.abandon()
     assert probabilities(classifier, images) == pytest.approx(expected, abs=1e-5)
 
 

@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import numpy as np
 
 from rsedge_export.calibration.exit_thresholds import operating_points
-from rsedge_runtime.backends.base import RunOptions
-from rsedge_runtime.backends.exits import Output, Policy, thresholds_for
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import StoredFile, Validation
 from rsedge_runtime.bundle.validation import ValidationAnswers, pack_validation_answers
-from rsedge_runtime.inference.postprocess import DecisionOptions, Postprocessor
+from rsedge_runtime.inference.early_exit import Output, Policy, thresholds_for
+from rsedge_runtime.inference.postprocess import Postprocessor, check_decisions
+from rsedge_runtime.options import DecisionOptions, RunOptions
 from rsedge_runtime.tasks import TASKS
 from tests.standins import CLASSES
 
@@ -32,8 +32,8 @@ def draw(random, count, classes=None, margins=(1, 2, 4)):
     return Drawn(truth, logits.astype(np.float32), novelty.astype(np.float32))
 
 
-class Judging:
-    """The runtime's exits and judge, for a bundle whose validation set gave the drawn answers."""
+class Simulation:
+    """The runtime's exits and decisions, for a bundle whose validation set gave drawn answers."""
 
     def __init__(
         self,
@@ -60,11 +60,10 @@ class Judging:
         record = Validation(len(validation.truth), unseen=True, answers=stored)
         manifest = replace(bundle.manifest, graphs=(graph,), task=task, validation=record)
         bundle = replace(bundle, manifest=manifest, held={stored: content})
-        options = RunOptions(1, budget, deadline_ms)
-        backend = SimpleNamespace(bundle=bundle, graph=graph, budget=budget, options=options)
-        self._judge = Postprocessor(
-            backend, DecisionOptions.of(bundle, 0, unknown_rate, keep, max_miss, None)
-        )
+        options = RunOptions(budget=budget, deadline_ms=deadline_ms)
+        session = SimpleNamespace(bundle=bundle, graph=graph, budget=budget, options=options)
+        decisions = DecisionOptions(unknown_rate=unknown_rate, keep=keep, max_miss=max_miss)
+        self._postprocessor = Postprocessor(session, decisions, check_decisions(bundle, decisions))
         self._thresholds = thresholds_for(graph, budget)
 
     def predict(self, drawn, novelty=True, exit_=3):
@@ -77,4 +76,4 @@ class Judging:
                 live = live if rows is None else live[rows]
 
         answers = Policy(exit_, self._thresholds, task=self._task).follow(stages(), started=0)
-        return [self._judge.prediction(answer, None) for answer in answers]
+        return [self._postprocessor.prediction(answer, None) for answer in answers]

@@ -28,7 +28,9 @@ def test_the_figures_of_a_known_case():
 def scored(task, logits, truth):
     names = np.array(list("abcde"))
     scenes = [
-        Scene(Path("x"), names[x][0]) if task.exclusive else Scene(Path("x"), None, tuple(names[x]))
+        Scene(Path("x"), names[x][0])
+        if task is not MULTI_LABEL
+        else Scene(Path("x"), None, tuple(names[x]))
         for x in truth
     ]
     return score(task, logits, scenes, names.tolist(), "cpu", "fp32")
@@ -41,7 +43,7 @@ def test_the_figures_are_scikit_learns(task):
     logits = random.normal((-30, 0, 0, 0, 0), 2, (300, 5))
     noisy = logits * (0, 1, 1, 1, 0) + random.normal((0, 0, 0, 0, -30), 2, logits.shape)
     truth, given = (
-        x == x.max(1, keepdims=True) if task.exclusive else x > 0 for x in (noisy, logits)
+        x == x.max(1, keepdims=True) if task is not MULTI_LABEL else x > 0 for x in (noisy, logits)
     )
     result = scored(task, logits, truth)
     expected = metrics.precision_recall_fscore_support(truth, given, zero_division=np.nan)

@@ -7,8 +7,8 @@ from PIL import Image
 
 from benchmarks.broken import broken_frames
 from rsedge_runtime import Classifier, RsedgeError, map_raster
-from rsedge_runtime.inference.postprocess import novelty_threshold
-from tests.runtime.inference.synthetic import Judging, draw
+from rsedge_runtime.inference.postprocess import ood_threshold
+from tests.runtime.inference.synthetic import Simulation, draw
 from tests.standins import CLASSES, ROOT, write_raster
 
 FIRST_RELEASE = ROOT / "tests/stored/01a4b77"
@@ -55,7 +55,7 @@ def test_the_share_of_unknown_scenes_is_the_one_asked_for(trusted, unseen):
 @pytest.mark.parametrize(("rate", "budget"), [(None, None), (0.1, None), (0.1, 0.5)])
 def test_the_share_of_new_scenes_that_is_marked_is_the_rate(exit_bundle, rate, budget):
     random = np.random.default_rng(0)
-    judging = Judging(exit_bundle, draw(random, 30_000), budget=budget, unknown_rate=rate)
+    judging = Simulation(exit_bundle, draw(random, 30_000), budget=budget, unknown_rate=rate)
     marked = np.mean([result.unknown for result in judging.predict(draw(random, 6000))])
     assert marked == pytest.approx(rate or 0.05, rel=0.15)
 
@@ -63,7 +63,7 @@ def test_the_share_of_new_scenes_that_is_marked_is_the_rate(exit_bundle, rate, b
 def test_the_rate_holds_on_average_over_small_validation_sets():
     """Of uniform scores, the share that lies above a threshold is one less the threshold."""
     draws = np.random.default_rng(0).random((4000, 24))
-    marked = np.mean([1 - novelty_threshold(scores, 0.1) for scores in draws])
+    marked = np.mean([1 - ood_threshold(scores, 0.1) for scores in draws])
     assert marked == pytest.approx(0.1, abs=0.003)
 
 

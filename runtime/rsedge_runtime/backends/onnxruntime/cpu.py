@@ -5,8 +5,8 @@ from typing import Any
 
 from ...bundle import Bundle
 from ...errors import BackendError, first_line
-from ..host import HostBackend, Step, has_full_range
-from .library import Stage, import_onnxruntime, refuse_both_wheels
+from ..base import Backend, LoadRequest, Runner, Runners, Tensors, register
+from .library import import_onnxruntime, refuse_both_wheels
 from .saturation import int8_saturates
 
 
@@ -35,34 +35,46 @@ def cpu_session(
     )
 
 
-class CpuBackend(HostBackend):
-    name = "cpu"
+class CpuRunner(Runner):
+    def __init__(self, session: Any) -> None:
+        self.session = session
+        self.inputs = [tensor.name for tensor in session.get_inputs()]
+        self._outputs = [tensor.name for tensor in session.get_outputs()]
 
-    @classmethod
-    def probe(cls) -> str:
+    def run(self, tensors: Tensors) -> Tensors:
+        return dict(zip(self._outputs, self.session.run(self._outputs, tensors), strict=True))
+
+
+@register
+class CpuBackend(Backend):
+    name = "cpu"
+    rank = 40
+
+    def probe(self) -> str:
         return f"ONNX Runtime {import_onnxruntime().__version__}"
 
-    @classmethod
-    def slow_int8(cls, bundle: Bundle) -> str | None:
-        if has_full_range(bundle) and int8_saturates():
+    def load(self, request: LoadRequest) -> Runners:
+        half = request.graph.precision == "fp16"
+        exact = request.graph.precision == "int8" and request.bundle.has_full_range_int8
+        models = request.models
+        try:
+            sessions = [cpu_session(x, request.threads, half=half, exact=exact) for x in models]
+        except Exception as error:
+            raise BackendError(
+                f"ONNX Runtime can't load {request.graph.name} ({first_line(error)}). "
+                "Upgrade it: pip install --upgrade onnxruntime"
+            ) from error
+        return Runners([CpuRunner(session) for session in sessions])
+
+    def slow_int8(self, bundle: Bundle) -> str | None:
+        if bundle.has_full_range_int8 and int8_saturates():
             return "this older bundle's INT8 is slow without VNNI, until it is exported again"
         return None
 
-    @classmethod
-    def libraries(cls) -> dict[str, Callable[[], str]]:
-        def version() -> str:
-            refuse_both_wheels()
-            return str(import_onnxruntime().__version__)
+    def libraries(self) -> dict[str, Callable[[], str]]:
+        return {"onnxruntime": _version}
 
-        return {"onnxruntime": version}
 
-    def _compile(self, model: bytes, concurrent: bool) -> Step:
-        threads, precision = 1 if concurrent else self.options.threads, self.graph.precision
-        exact = precision == "int8" and has_full_range(self.bundle)
-        try:
-            return Stage(cpu_session(model, threads, half=precision == "fp16", exact=exact))
-        except Exception as error:
-            raise BackendError(
-                f"ONNX Runtime can't load {self.graph.name} ({first_line(error)}). "
-                "Upgrade it: pip install --upgrade onnxruntime"
-            ) from error
+def _version() -> str:
+    refuse_both_wheels()
+    return str(import_onnxruntime().__version__)

@@ -3,135 +3,123 @@
 import io
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
 from typing import Any
 
 import numpy as np
 
-from ...bundle import Bundle
-from ...bundle.manifest import INPUT_NAME, RESULT_NAMES, StoredFile
+from ...bundle.manifest import FRAME_NAME, INPUT_NAME, RESULT_NAMES, StoredFile
 from ...device import remedies
 from ...device.cuda import Cuda
 from ...device.jetson import detect_jetson
 from ...device.memory import CudaStream
 from ...errors import BackendError, UnavailableError, first_line
 from ...extras import install_line, installed_version
-from ...imagery.preprocessing import Pixels
 from ...progress import log
-from ..base import Backend, RunOptions
-from ..batch import Batch, Rows, Second
-from ..exits import Output, Stages
-from ..host import failed_run, still_needed
+from ..base import Backend, LoadRequest, Rows, Runner, Runners, Tensors, register
 from ..padding import Padding
 from ..probes import FLOAT, one_node
-from .library import Stage, import_onnxruntime, refuse_both_wheels
+from .library import import_onnxruntime, refuse_both_wheels
 
 _PROVIDER = "CUDAExecutionProvider"
 _CUDA_MAJORS = (12, 13)
 
 
+@register
 class CudaBackend(Backend):
     name = "cuda"
+    rank = 20
     precisions = ("fp16", "fp32")  # its provider has no INT8 convolution
     on_gpu = True
-    batch_size = 32
 
-    def __init__(self, bundle: Bundle, precision: str, options: RunOptions) -> None:
-        super().__init__(bundle, precision, options)
-        onnxruntime, self._cuda = import_onnxruntime(), Cuda(options.device)
-        self._cuda.select()
-        _preload(onnxruntime)
-        self._sessions = [self._open(onnxruntime, stage) for stage in self.graph.stages]
-        file = self.graph.resizer
-        self._resizer = self._open(onnxruntime, file) if file else None
-        self._paddings = [Padding() for _ in self._sessions]
-
-    @classmethod
-    def probe(cls) -> str:
+    def probe(self) -> str:
         refuse_both_wheels()
-        if (version := installed_version("onnxruntime-gpu")) is None:
+        version = installed_version("onnxruntime-gpu")
+        if version is None:
             cause = "onnxruntime-gpu is not installed"
             raise UnavailableError(cause, _remedy(), installed=False)
         # Its own list of providers names CUDA even on a machine with no GPU.
-        built_for, cuda = str(getattr(import_onnxruntime(), "cuda_version", "")), Cuda()
+        built_for = str(getattr(import_onnxruntime(), "cuda_version", ""))
+        cuda = Cuda()
         if (major := built_for.partition(".")[0]).isdigit():
             cuda.require_driver_for(f"onnxruntime-gpu {version}", int(major))
             _refuse_mixed_cuda(version, int(major), cuda)
         return f"ONNX Runtime {version} on {cuda.describe().name}"
 
-    @classmethod
-    def examine(cls, device: int | None = None) -> str:
-        cls.probe()
-        _preload(onnxruntime := import_onnxruntime())
-        cuda, model = Cuda(device), one_node("Relu", {"x": FLOAT}, FLOAT, ("batch", 4))
+    def load(self, request: LoadRequest) -> Runners:
+        cuda = Cuda(request.options.device)
+        cuda.select()
+        _preload(import_onnxruntime())
+        graph = request.graph
+        stages = [_StageRunner(_open(request, file, cuda), cuda) for file in graph.stages]
+        if graph.resizer is None:
+            return Runners(stages)
+        return Runners(stages, _ResizeRunner(_open(request, graph.resizer, cuda), cuda))
+
+    def examine(self, device: int | None) -> str:
+        self.probe()
+        onnxruntime = import_onnxruntime()
+        _preload(onnxruntime)
+        cuda = Cuda(device)
+        model = one_node("Relu", {"x": FLOAT}, FLOAT, ("batch", 4))
         _cuda_session(onnxruntime, model, {"device_id": str(cuda.device)}, gpu_only=False)
         return f"ONNX Runtime {installed_version('onnxruntime-gpu')} on {cuda.describe().name}"
 
-    def _open(self, onnxruntime: Any, file: StoredFile) -> Stage:
-        model = self.bundle.read(file)
-        settings = {
-            "device_id": str(self._cuda.device),
-            "cudnn_conv_algo_search": "HEURISTIC",  # the default times every kernel at each size
-            # Off, it also keeps FP16 convolutions from the tensor cores.
-            "use_tf32": "0"
-            if self.graph.precision == "fp32" or file == self.graph.resizer
-            else "1",
-        }
-        try:
-            return Stage(_cuda_session(onnxruntime, model, settings, gpu_only=True))
-        except BackendError:
-            session = _cuda_session(onnxruntime, model, settings, gpu_only=False)
-        log.warning("ONNX Runtime computes some nodes of %s on the CPU.", file.file)
-        return Stage(session)
 
-    def resize_frame(self, frame: Pixels) -> Pixels:
-        resizer = self._resizer
-        self.require_open()
-        assert resizer is not None
+class _StageRunner(Runner):
+    """The pixels are an array on the host. Features stay on the GPU, as ONNX Runtime's values."""
+
+    def __init__(self, session: Any, cuda: Cuda) -> None:
+        self.inputs = [tensor.name for tensor in session.get_inputs()]
+        self._outputs = [tensor.name for tensor in session.get_outputs()]
+        self._session = session
+        self._cuda = cuda
+        self._padding = Padding()
+
+    def run(self, tensors: Tensors) -> Tensors:
         self._cuda.select()
-        try:
-            return np.asarray(resizer([np.ascontiguousarray(frame[None])])[0][0])
-        except Exception as error:
-            raise failed_run(self.name, error, 1) from error
+        first = tensors[self.inputs[0]]
+        count = len(first) if isinstance(first, np.ndarray) else first.shape()[0]
+        return self._compute(tensors, count=count, padded=count)
 
-    def _stages(self, images: Pixels, concurrent: bool, second: Second | None = None) -> Stages:
-        stages, features, count = self._sessions, dict[str, Any](), len(images)
-        batch, rows = Batch(images, second), None
+    def resume(self, carried: Tensors, fresh: Tensors, rows: Rows, batch_size: int) -> Tensors:
         self._cuda.select()
-        for index, stage in enumerate(stages):
-            if index and (pixels := batch.fresh_input(index, rows)) is not None:
-                images = pixels[np.arange(len(images)) % count]
-            try:
-                features |= self._compute(stage, images, features)
-            except Exception as error:
-                raise failed_run(self.name, error, len(images)) from error
-            results = (features.pop(name) for name in RESULT_NAMES if name in features)
-            rows = yield Output(*(each.numpy()[:count].copy() for each in results))
-            features = still_needed(features, stages[index + 1 :])
-            if rows is not None:
-                # The rows beyond the last that goes on are of images that have left.
-                count, size = len(rows), self._paddings[index].size_for(len(rows), len(images))
-                images = images[np.r_[rows, count:size]]
-                self._keep_rows(features.values(), rows)
+        features = [value for name, value in carried.items() if name != INPUT_NAME]
+        # The rows beyond the last that goes on are of images that have left.
+        room = min([batch_size, *(value.shape()[0] for value in features)])
+        padded = self._padding.size_for(len(rows), room)
+        self._keep_rows(features, rows)
+        tensors = carried | fresh
+        if INPUT_NAME in tensors:
+            going_on = np.arange(len(rows)) if INPUT_NAME in fresh else rows
+            tensors[INPUT_NAME] = tensors[INPUT_NAME][np.resize(going_on, padded)]
+        return tensors | self._compute(tensors, count=len(rows), padded=padded)
 
-    def _compute(self, stage: Stage, images: Pixels, features: dict[str, Any]) -> dict[str, Any]:
-        """Features stay on the GPU. Only their first `len(images)` rows count."""
-        binding, device = stage.session.io_binding(), self._cuda.device
-        for name in stage.inputs:
+    def _compute(self, tensors: Tensors, count: int, padded: int) -> Tensors:
+        """It computes `padded` rows, and gives the results of the first `count`."""
+        binding = self._session.io_binding()
+        device = self._cuda.device
+        for name in self.inputs:
+            value = tensors[name]
             if name == INPUT_NAME:
-                binding.bind_cpu_input(name, images)
+                binding.bind_cpu_input(name, value)
             else:
-                value = features[name]
-                shape = len(images), *value.shape()[1:]
+                shape = padded, *value.shape()[1:]
                 binding.bind_input(name, "cuda", device, _type(value), shape, value.data_ptr())
-        for name in stage.outputs:
-            binding.bind_output(name, *(("cpu", 0) if name in RESULT_NAMES else ("cuda", device)))
-        stage.session.run_with_iobinding(binding)
+        for name in self._outputs:
+            if name in RESULT_NAMES:
+                binding.bind_output(name, "cpu", 0)
+            else:
+                binding.bind_output(name, "cuda", device)
+        self._session.run_with_iobinding(binding)
         binding.synchronize_outputs()
-        return dict(zip(stage.outputs, binding.get_outputs(), strict=True))
+        return {
+            name: value.numpy()[:count].copy() if name in RESULT_NAMES else value
+            for name, value in zip(self._outputs, binding.get_outputs(), strict=True)
+        }
 
-    def _keep_rows(self, features: Iterable[Any], rows: Rows) -> None:
+    def _keep_rows(self, features: Sequence[Any], rows: Rows) -> None:
         with ExitStack() as resources:
             stream = CudaStream(self._cuda, resources)
             resources.callback(stream.wait)
@@ -139,16 +127,45 @@ class CudaBackend(Backend):
                 row_bytes = math.prod(value.shape()[1:]) * np.dtype(_type(value)).itemsize
                 stream.keep_rows(value.data_ptr(), row_bytes, rows)
 
-    def _close(self) -> None:
-        self._sessions, self._resizer = [], None
+
+class _ResizeRunner(Runner):
+    inputs = (FRAME_NAME,)
+
+    def __init__(self, session: Any, cuda: Cuda) -> None:
+        self._session = session
+        self._cuda = cuda
+
+    def run(self, tensors: Tensors) -> Tensors:
+        self._cuda.select()
+        frames = np.ascontiguousarray(tensors[FRAME_NAME])
+        (resized,) = self._session.run([INPUT_NAME], {FRAME_NAME: frames})
+        return {INPUT_NAME: resized}
+
+
+def _open(request: LoadRequest, file: StoredFile, cuda: Cuda) -> Any:
+    onnxruntime = import_onnxruntime()
+    model = request.bundle.read(file)
+    is_fp32 = request.graph.precision == "fp32" or file == request.graph.resizer
+    settings = {
+        "device_id": str(cuda.device),
+        "cudnn_conv_algo_search": "HEURISTIC",  # the default times every kernel at each size
+        # Off, it also keeps FP16 convolutions from the tensor cores.
+        "use_tf32": "0" if is_fp32 else "1",
+    }
+    try:
+        return _cuda_session(onnxruntime, model, settings, gpu_only=True)
+    except BackendError:
+        session = _cuda_session(onnxruntime, model, settings, gpu_only=False)
+    log.warning("ONNX Runtime computes some nodes of %s on the CPU.", file.file)
+    return session
 
 
 def _preload(onnxruntime: Any) -> None:
     """Find CUDA and cuDNN in their pip packages. ONNX Runtime tells how that went on stdout."""
     if hasattr(onnxruntime, "preload_dlls"):
-        with redirect_stdout(io.StringIO()) as said:
+        with redirect_stdout(io.StringIO()) as printed:
             onnxruntime.preload_dlls()
-        for line in said.getvalue().splitlines():
+        for line in printed.getvalue().splitlines():
             log.debug("ONNX Runtime: %s", line)
 
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from numpy.typing import NDArray
-
 from ...errors import UnavailableError, first_line
 from ...extras import install_line, installed_version, load
 
@@ -32,15 +30,3 @@ def refuse_both_wheels() -> None:
     if installed_version("onnxruntime") and installed_version("onnxruntime-gpu"):
         cause = "onnxruntime and onnxruntime-gpu are both installed, and overwrite each other"
         raise UnavailableError(cause, _REINSTALL)
-
-
-class Stage:
-    """A session, with the names that it takes and gives."""
-
-    def __init__(self, session: Any) -> None:
-        self.session = session
-        self.inputs = [tensor.name for tensor in session.get_inputs()]
-        self.outputs = [tensor.name for tensor in session.get_outputs()]
-
-    def __call__(self, tensors: list[NDArray[Any]]) -> list[NDArray[Any]]:
-        return list(self.session.run(self.outputs, dict(zip(self.inputs, tensors, strict=True))))

@@ -1,5 +1,6 @@
 """From a graph to serialised TensorRT engines."""
 
+import re
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,11 +9,10 @@ from typing import Any
 from ...bundle import Bundle
 from ...bundle.manifest import Graph
 from ...errors import BackendError, RsedgeError, join_names
-from ..base import DEFAULT_MAX_BATCH
+from ...options import DEFAULT_MAX_BATCH
 from ..probes import FLOAT, one_node
 from . import versions
 from .build_progress import showing_progress
-from .layers import layers_of, node_names
 from .library import messages
 
 
@@ -54,7 +54,8 @@ class Built:
 def build_engines(
     trt: Any, bundle: Bundle, graph: Graph, options: BuildOptions, timing_cache: bytes = b""
 ) -> Built:
-    plans, nodes = [], set[str]()
+    plans = []
+    nodes = set[str]()
     for stage in graph.files:
         try:
             job = _Job(trt, stage.file, bundle.read(stage))
@@ -99,21 +100,24 @@ class _Job:
     """One ONNX file, parsed."""
 
     def __init__(self, trt: Any, name: str, model: bytes) -> None:
-        self._trt, self._name, self._said = trt, name, messages(trt)
-        self._said.clear()
-        self._builder = self._said.start(trt.Builder)
+        self._trt = trt
+        self._name = name
+        self._messages = messages(trt)
+        self._messages.clear()
+        self._builder = self._messages.start(trt.Builder)
         self.network = self._builder.create_network(versions.network_flags(trt))
         self._config = self._builder.create_builder_config()
         if self.network is None or self._config is None:
-            reason = self._said.reason()
+            reason = self._messages.reason()
             raise BackendError(f"TensorRT can't start a build ({reason}). Run `rsedge doctor`.")
         # The parser owns the weights, so it must live until the build is over.
-        self._parser = trt.OnnxParser(self.network, self._said.logger)
+        self._parser = trt.OnnxParser(self.network, self._messages.logger)
         if not self._parser.parse(model):
             raise BackendError(_parse_failure(trt, self._parser, name))
 
     def configure(self, precision: str, fp32_nodes: Sequence[str], options: BuildOptions) -> None:
-        trt, config = self._trt, self._config
+        trt = self._trt
+        config = self._config
         fp32_layers = layers_of(trt, self.network, fp32_nodes)
         versions.set_precision(trt, config, precision, fp32_layers)
         if options.workspace_mb is not None:
@@ -131,13 +135,13 @@ class _Job:
     def build(self, timing_cache: bytes) -> tuple[bytes, bytes]:
         """The engine, and the timing cache with what this build has added."""
         cache = _use_timing_cache(self._config, timing_cache)
-        self._said.clear()
+        self._messages.clear()
         with showing_progress(self._trt, self._config, self._name):
             plan = self._builder.build_serialized_network(self.network, self._config)
         if plan is None:
             raise BackendError(
                 f"TensorRT {self._trt.__version__} can't build {self._name} "
-                f"({self._said.reason()}). If memory ran out, build with a lower `max_batch` "
+                f"({self._messages.reason()}). If memory ran out, build with a lower `max_batch` "
                 "or `workspace_mb`; otherwise try another `precision`."
             )
         timings = None if cache is None else cache.serialize()
@@ -185,3 +189,31 @@ def _use_timing_cache(config: Any, saved: bytes) -> Any:
         if cache is not None and config.set_timing_cache(cache, False):
             return cache
     return None
+
+
+def all_layers(network: Any) -> list[Any]:
+    return [network.get_layer(index) for index in range(network.num_layers)]
+
+
+def node_names(network: Any) -> set[str]:
+    return {name for layer in all_layers(network) for name in _origins(layer)}
+
+
+def layers_of(trt: Any, network: Any, nodes: Sequence[str]) -> list[Any]:
+    """The FP32 layers of these nodes, with the constants and reshapes that feed them."""
+    chosen = []
+    needed = set[str]()
+    for layer in reversed(all_layers(network)):
+        outputs = [layer.get_output(index) for index in range(layer.num_outputs)]
+        helps = layer.type in (trt.LayerType.CONSTANT, trt.LayerType.SHUFFLE)
+        if _origins(layer).intersection(nodes) or (helps and outputs[0].name in needed):
+            inputs = (layer.get_input(index) for index in range(layer.num_inputs))
+            needed.update(tensor.name for tensor in inputs if tensor is not None)
+            if all(tensor.dtype == trt.DataType.FLOAT for tensor in outputs):  # not shapes
+                chosen.append(layer)
+    return chosen[::-1]
+
+
+def _origins(layer: Any) -> set[str]:
+    """A node may become several layers. One has its name, and newer parsers tag the others."""
+    return {layer.name, *re.findall(r"\[ONNX Layer: (.*?)\]", layer.metadata or "")}

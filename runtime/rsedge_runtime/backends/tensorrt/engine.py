@@ -47,7 +47,9 @@ class LoadedEngine:
     def __init__(
         self, trt: Any, stream: CudaStream, resources: ExitStack, cuda_graph: bool
     ) -> None:
-        self._trt, self._stream, self._said = trt, stream, messages(trt)
+        self._trt = trt
+        self._stream = stream
+        self._messages = messages(trt)
         self._use_graphs = cuda_graph
         self._contexts: list[_Context] = []
         self._engine: Any = None
@@ -58,7 +60,7 @@ class LoadedEngine:
         self._engine = runtime.deserialize_cuda_engine(plan)
         if self._engine is None:
             raise UnloadableEngine(
-                f"TensorRT can't load the engine ({self._said.reason()}). Run `rsedge doctor`."
+                f"TensorRT can't load the engine ({self._messages.reason()}). Run `rsedge doctor`."
             )
         types = self._trt.DataType
         sizes = {types.UINT8: 1, types.HALF: 2, types.FLOAT: 4}
@@ -67,7 +69,9 @@ class LoadedEngine:
             size = sizes.get(self._engine.get_tensor_dtype(name), 0)
             self._check(size > 0 and min(shape, default=1) > 0, f"give {name} a known size")
             is_input = self._engine.get_tensor_mode(name) == self._trt.TensorIOMode.INPUT
-            self.tensors[name] = Tensor(is_input, shape, size * math.prod(shape))
+            self.tensors[name] = Tensor(
+                is_input=is_input, shape=shape, bytes=size * math.prod(shape)
+            )
 
     @property
     def scratch_bytes(self) -> int:
@@ -86,8 +90,9 @@ class LoadedEngine:
         self, addresses: Mapping[str, int], scratch: tuple[int, int], options: BuildOptions
     ) -> None:
         """`scratch` is the address and size of the memory that all contexts compute in, in turn."""
-        for index, profile in enumerate(options.profiles):
-            context = _Context(versions.context_on(self._trt, self._engine, *scratch), *profile)
+        for index, (least, most) in enumerate(options.profiles):
+            handle = versions.context_on(self._trt, self._engine, *scratch)
+            context = _Context(handle=handle, least=least, most=most)
             self._contexts.append(context)
             self._check(context.handle is not None, "create an execution context")
             try:
@@ -133,7 +138,8 @@ class LoadedEngine:
         self._check(context.handle.execute_async_v3(int(self._stream.handle)), "run the engine")
 
     def _capture(self, context: _Context) -> None:
-        cuda, stream = self._stream.cuda, self._stream.handle
+        cuda = self._stream.cuda
+        stream = self._stream.handle
         mode = cuda.api.cudaStreamCaptureMode.cudaStreamCaptureModeThreadLocal
         try:
             with ExitStack() as cleanup:
@@ -151,7 +157,8 @@ class LoadedEngine:
 
     def _drop_graph(self, context: _Context) -> None:
         if context.graph is not None:
-            graph, context.graph = context.graph, None
+            graph = context.graph
+            context.graph = None
             self._stream.cuda.call("cudaGraphExecDestroy", graph)
 
     def _unload(self) -> None:
@@ -168,6 +175,6 @@ class LoadedEngine:
     def _check(self, succeeded: bool, action: str) -> None:
         if not succeeded:
             raise BackendError(
-                f"TensorRT can't {action} ({self._said.reason()}). If memory ran out, build with "
-                "a lower `max_batch`; otherwise run `rsedge doctor`."
+                f"TensorRT can't {action} ({self._messages.reason()}). If memory ran out, build "
+                "with a lower `max_batch`; otherwise run `rsedge doctor`."
             )

@@ -66,7 +66,8 @@ class EngineStore:
     def __init__(
         self, bundle: Bundle, graph: Graph, tensorrt: str, gpu: Gpu, dla_core: int | None
     ) -> None:
-        self._precision, self._dla_core = graph.precision, dla_core
+        self._precision = graph.precision
+        self._dla_core = dla_core
         self._fit = Fit(
             graph=" ".join(file.sha256 for file in graph.files),
             tensorrt=tensorrt,
@@ -77,11 +78,14 @@ class EngineStore:
         )
         device = re.sub(r"[^a-z0-9.]+", "-", f"trt{tensorrt} {gpu.name}".lower()).strip("-")
         dla = "" if dla_core is None else f"-dla{dla_core}"
-        self._name, self._timings = f"{graph.precision}{dla}-{device}", f"{device}.timings"
+        self._name = f"{graph.precision}{dla}-{device}"
+        self._timings = f"{device}.timings"
         stages = [x.file.removeprefix(graph.name).removesuffix(".onnx") for x in graph.stages]
-        stages += [".resizer"] if graph.resizer else []
+        if graph.resizer:
+            stages.append(".resizer")
         self._engines = [f"{self._name}{stage}.engine" for stage in stages]
-        self._failure, self._folders = f"{self._name}.failed.json", list(engine_folders(bundle))
+        self._failure = f"{self._name}.failed.json"
+        self._folders = list(engine_folders(bundle))
         # One in a cache was built because that in the bundle could not be replaced.
         self._folder = max(self._folders, key=lambda x: _changed(x / f"{self._name}.json"))
 
@@ -114,8 +118,13 @@ class EngineStore:
     def describe(
         self, built: Built, options: BuildOptions, gpu_layers: Sequence[str]
     ) -> EngineRecord:
-        engines = self._files(built.plans)
-        return EngineRecord(self._precision, engines, self._fit, options, tuple(gpu_layers))
+        return EngineRecord(
+            precision=self._precision,
+            engines=self._files(built.plans),
+            fit=self._fit,
+            options=options,
+            gpu_layers=tuple(gpu_layers),
+        )
 
     def save(self, built: Built, record: EngineRecord) -> None:
         """If a kill parts the engine from its record, the checksum shows it."""
@@ -133,14 +142,16 @@ class EngineStore:
             log.warning(
                 "%s can't be written to, so the engine is kept in %s. RSEDGE_CACHE chooses "
                 "another folder.",
-                *(self._folders[0], self._folder),
+                self._folders[0],
+                self._folder,
             )
         for folder in self._folders:
             with suppress(OSError):
                 (folder / self._failure).unlink()
 
     def record_failure(self, reason: str) -> None:
-        content = records.dumps(Failure(self._fit, VERSION, reason), FORMAT_VERSION).encode()
+        failure = Failure(fit=self._fit, release=VERSION, reason=reason)
+        content = records.dumps(failure, FORMAT_VERSION).encode()
         with suppress(OSError):
             self._in_first_writable(lambda folder: _write(folder / self._failure, content))
 
@@ -182,7 +193,8 @@ def _alone_in(folder: Path) -> Iterator[None]:
     """Make a second process that has built the same engine wait, where there are file locks."""
     with ExitStack() as stack:
         with suppress(ImportError, OSError):
-            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            handle = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, handle)
             import fcntl
 
             fcntl.flock(handle, fcntl.LOCK_EX)

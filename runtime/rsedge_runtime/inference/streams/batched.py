@@ -1,4 +1,4 @@
-"""A stream of images through a backend, with the cores and the device kept busy."""
+"""A stream of images through a session, with the cores and the device kept busy."""
 
 import time
 from collections import deque
@@ -8,17 +8,13 @@ from contextlib import contextmanager
 from threading import current_thread
 from typing import Any
 
-from ...backends.base import CLOSED, Backend
-from ...backends.exits import Answer
 from ...errors import BackendError, ImageError
-from ...imagery.preprocessor import Preprocessor
-from ...imagery.sources import path_of
-from ..preparing import Prepared, batch_of, prepare
+from ...imagery.preprocessor import Prepared, Preprocessor
+from ..early_exit import Answer
+from ..session import CLOSED, Batch, Outcome, Session
 from .feeds import Feed, Frame
 
-# Each with the image's path, if it has one.
-Ready = tuple[str | None, Prepared | ImageError]
-Outcome = tuple[str | None, Answer | ImageError]
+Ready = Prepared | ImageError
 
 _BATCHES_PER_THREAD = 3
 _WORKER = "rsedge"
@@ -37,16 +33,24 @@ def _workers(threads: int) -> Iterator[ThreadPoolExecutor]:
 class BatchedStream:
     """Batches are full while the source keeps up, and otherwise hold whatever has come."""
 
-    def __init__(self, backend: Backend, inputs: Preprocessor, feed: Feed, batch_size: int) -> None:
-        self._backend, self._inputs, self._feed, self._size = backend, inputs, feed, batch_size
-        self._threads = backend.options.threads
+    def __init__(
+        self, session: Session, preprocessor: Preprocessor, feed: Feed, batch_size: int
+    ) -> None:
+        self._session = session
+        self._preprocessor = preprocessor
+        self._feed = feed
+        self._size = batch_size
+        self._threads = session.threads
 
     def outcomes(self) -> Generator[Outcome, None, None]:
         """In order. If the source fails, its error comes after all that it gave before."""
         with _workers(self._threads) as pool:
             try:
                 self._feed.start()
-                yield from (self._on_device if self._backend.on_gpu else self._on_cores)(pool)
+                if self._session.backend.on_gpu:
+                    yield from self._on_device(pool)
+                else:
+                    yield from self._on_cores(pool)
                 self._feed.raise_failure()
                 if self._feed.cut_short:  # by closing the classifier
                     raise BackendError(CLOSED)
@@ -55,7 +59,8 @@ class BatchedStream:
 
     def _on_cores(self, pool: ThreadPoolExecutor) -> Iterator[Outcome]:
         """Each core takes its own images all the way, while they are still in its cache."""
-        feed, pending = self._feed, deque[Future[list[Outcome]]]()
+        feed = self._feed
+        pending = deque[Future[list[Outcome]]]()
 
         def is_finished() -> bool:
             return pending[0].done() if pending else feed.exhausted
@@ -75,7 +80,8 @@ class BatchedStream:
 
     def _on_device(self, pool: ThreadPoolExecutor) -> Iterator[Outcome]:
         """The cores decode the next batch while the GPU has this one."""
-        feed, pending = self._feed, deque[Future[Ready]]()
+        feed = self._feed
+        pending = deque[Future[Ready]]()
         most = self._size + max(self._size, self._threads * _BATCHES_PER_THREAD)
         # A cascade's hard images don't queue behind the next batch, which may wait for the GPU.
         with _workers(self._threads) as hard:
@@ -87,12 +93,13 @@ class BatchedStream:
                 yield from self._infer([pending.popleft().result() for _ in range(count)], hard.map)
 
     def _prepare(self, frame: Frame) -> Ready:
-        return path_of(frame), prepare(frame, self._inputs, self._backend)
+        return self._session.prepare(frame, self._preprocessor)
 
     def _infer(self, images: Iterable[Ready], each: Callable[..., Any] = map) -> list[Outcome]:
-        started, batch = time.perf_counter(), list(images)
+        started = time.perf_counter()
+        batch = list(images)
         results: Iterator[Answer] = iter(())
-        if readable := [x for _, x in batch if not isinstance(x, ImageError)]:
-            answers = self._backend.run(batch_of(readable, each), concurrent=True, started=started)
-            results = iter(answers)
-        return [(path, x if isinstance(x, ImageError) else next(results)) for path, x in batch]
+        if readable := [x for x in batch if not isinstance(x, ImageError)]:
+            stacked = Batch.stacked(readable, each)
+            results = iter(self._session.run(stacked, concurrent=True, started=started))
+        return [x if isinstance(x, ImageError) else (next(results), x.path) for x in batch]

@@ -15,8 +15,7 @@ from PIL import Image
 
 from ...errors import BackendError, ImageError
 from ...imagery.preprocessor import Input
-from ...imagery.sources import ImageSource
-from ...imagery.view import Tile
+from ...imagery.sources import ImageSource, Tile
 from ...progress import log
 
 Frame = Input | ImageError
@@ -25,6 +24,7 @@ Copy = Callable[[ImageSource], Frame]
 _GRACE_SECONDS = 1.0  # how long a stop waits for a read, and how long its frame then stays fresh
 MOST_BACKLOG_BYTES = 256 * 2**20
 _LEAST_FRAME_BYTES = 2**12
+_WRONG_THREAD = "same thread"  # as in the error of SQLite, the commonest source of that kind
 
 # By the id of their source: feeds that were stopped in the middle of a read.
 _interrupted: dict[int, "BackgroundFeed"] = {}
@@ -34,9 +34,13 @@ class Feed:
     """Reads its source when it is asked for frames. The source's error is kept for the end."""
 
     def __init__(self, frames: Iterator[ImageSource], copy: Copy) -> None:
-        self._frames, self.copy, self._process = frames, copy, os.getpid()
+        self._frames = frames
+        self.copy = copy
+        self._process = os.getpid()
         self._changed = Condition()
-        self._ended = self.stopped = self.cut_short = False
+        self._ended = False
+        self.stopped = False
+        self.cut_short = False
         self._failure: BaseException | None = None
 
     @property
@@ -99,8 +103,12 @@ class BackgroundFeed(Feed):
         keeps_dropped: bool = False,
     ) -> None:
         super().__init__(frames, copy)
-        self.received = self.dropped = 0
-        self._capacity, self._live, self._owner, self._key = capacity, live, owner, id(owner)
+        self.received = 0
+        self.dropped = 0
+        self._capacity = capacity
+        self._live = live
+        self._owner = owner
+        self._key = id(owner)
         self._queue = deque[tuple[int, Frame]]()
         self._keeps_dropped = keeps_dropped
         self._backlog = deque[tuple[int, Frame]]()
@@ -123,8 +131,9 @@ class BackgroundFeed(Feed):
                 if earlier := _interrupted.pop(self._key, None):
                     self._frames = chain(earlier._hand_over(), self._frames)
                 # A daemon, because a camera's read can block for ever.
-                run = copy_context().run
-                self._thread = Thread(None, run, "rsedge-source", (self._read,), daemon=True)
+                self._thread = Thread(
+                    target=copy_context().run, args=(self._read,), name="rsedge-source", daemon=True
+                )
                 self._thread.start()
 
     def take(self, count: int) -> list[Frame]:
@@ -173,9 +182,12 @@ class BackgroundFeed(Feed):
             pass
         except BaseException as error:  # the source's own, for the thread that iterates
             self._failure = None if self.stopped else error
+            if not self._live and _WRONG_THREAD in str(error):
+                log.warning("Only its own thread may read this source. Add `background=False`.")
         finally:
             with self._changed:
-                self._ended, self._reading = True, False
+                self._ended = True
+                self._reading = False
                 self._changed.notify_all()
             self._let_go()
 
@@ -208,7 +220,8 @@ class BackgroundFeed(Feed):
         with self._changed:
             self._reading = False
             if self.stopped:
-                self._late, self.dropped = (time.monotonic(), frame), self.dropped + 1
+                self._late = time.monotonic(), frame
+                self.dropped += 1
             else:
                 self._queue.append((self.received, copy))
             if len(self._queue) > self._capacity:
@@ -232,9 +245,11 @@ class BackgroundFeed(Feed):
 
     def _hand_over(self) -> Iterator[ImageSource]:
         self._join(None)
-        late, self._late = self._late, None
+        late = self._late
+        self._late = None
         if late is not None and time.monotonic() - late[0] < _GRACE_SECONDS:
-            self.received, self.dropped = self.received - 1, self.dropped - 1
+            self.received -= 1
+            self.dropped -= 1
             yield late[1]
 
     def _join(self, seconds: float | None) -> None:

@@ -4,11 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-from rsedge_runtime import BackendError, Classifier
-from rsedge_runtime.backends import open_backend
-from rsedge_runtime.backends.base import RunOptions
+from rsedge_runtime import Classifier
 from rsedge_runtime.backends.onnxruntime.saturation import int8_saturates
-from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.device.machine import cpu_flags
 from tests.standins import ROOT, need, python, with_full_range
 
@@ -45,20 +42,3 @@ print(json.dumps([int8_saturates(), result.probabilities.tolist()]))
     assert saturates
     expected = Classifier(bundle, precision="int8").predict(images[0]).probabilities
     assert np.log(found) == pytest.approx(np.log(expected), abs=0.1)
-
-
-@pytest.mark.parametrize(
-    "batch", [np.zeros((1, 32, 32, 3), np.float32), np.zeros((1, 3, 32, 32), np.uint8)]
-)
-def test_a_batch_of_the_wrong_form_is_refused(bundle, batch):
-    with pytest.raises(BackendError, match="takes a uint8 batch"):
-        open_backend(Bundle.open(bundle), "cpu", None, RunOptions(1))[0].run(batch)
-
-
-def test_nan_never_becomes_a_label(bundle, images, monkeypatch):
-    classifier = Classifier(bundle)
-    monkeypatch.setattr(
-        classifier._backend, "_stages", lambda *_: (np.full((1, 6), x) for x in [np.nan])
-    )
-    with pytest.raises(BackendError, match="NaN"):
-        classifier.predict(images[0])

@@ -1,8 +1,7 @@
 import pytest
 
 from rsedge_runtime import BackendError
-from rsedge_runtime.backends.tensorrt.building import BuildOptions, _Job, build_engines
-from rsedge_runtime.backends.tensorrt.layers import layers_of
+from rsedge_runtime.backends.tensorrt.building import BuildOptions, _Job, build_engines, layers_of
 from rsedge_runtime.bundle import Bundle
 from tests.rtx import build_with_rtx, import_rtx
 

@@ -162,8 +162,8 @@ def test_a_gpu_resizes_the_frames_of_its_size_and_no_others(device, own, frames,
 
 
 def test_a_gpu_whose_resize_is_wrong_is_refused(device, own, monkeypatch):
-    target = "rsedge_runtime.backends.tensorrt.execution.Executor.resize_frame"
-    monkeypatch.setattr(target, lambda _, frame: frame[:12, :12])
+    target = "rsedge_runtime.backends.tensorrt.execution._ResizeRunner.run"
+    monkeypatch.setattr(target, lambda _, given: {"image": given["frame"][:, :12, :12]})
     with pytest.raises(BackendError, match="resize of a frame is off"):
         Classifier(own, backend="tensorrt", precision="fp32")
 

@@ -11,8 +11,8 @@ from rsedge.evaluation import normalise
 from rsedge.models.cost import count_macs
 from rsedge_export import export
 from rsedge_runtime import BackendError, Classifier, RsedgeError
-from rsedge_runtime.backends import BACKENDS
-from rsedge_runtime.backends.exits import Policy
+from rsedge_runtime.inference.early_exit import Output, Policy
+from rsedge_runtime.inference.session import Session
 from tests.export.imported import traced_quickly
 from tests.standins import CLASSES, PREPROCESSING, python
 
@@ -20,7 +20,7 @@ from tests.standins import CLASSES, PREPROCESSING, python
 def spy_on_stages(classifier):
     """For each stage, the sizes of the batches that ONNX Runtime is given from now on."""
     calls = []
-    for stage in classifier._backend._steps(concurrent=False):
+    for stage in classifier.session._runners().stages:
         calls.append(sizes := [])
 
         def run(outputs, inputs, real=stage.session.run, sizes=sizes):
@@ -39,7 +39,7 @@ def test_each_answer_is_that_of_its_exit_in_pytorch(exit_bundle, exit_network, i
         results = list(classifier.predict_many(images, batch_size=16))
     assert {result.exit for result in results} == ({3} if budget == 1 else {1, 2, 3})
     for index, result in enumerate(results):
-        temperature = classifier._backend.graph.temperatures[result.exit - 1]
+        temperature = classifier.session.graph.temperatures[result.exit - 1]
         expected = (exits[result.exit - 1][index] / temperature).softmax(0).tolist()
         assert result.probabilities == pytest.approx(expected, abs=1e-4)
 
@@ -90,7 +90,7 @@ def test_a_stage_that_cannot_finish_in_time_is_not_started(monkeypatch, load, de
         for number, seconds in enumerate((1, 2, 4), 1):
             started.append(number)
             now[0] += load * seconds
-            yield np.full((2, 3), number, np.float32)
+            yield Output(np.full((2, 3), number, np.float32))
 
     answers = Policy(3, deadline=deadline, paces=(10, 20, 40)).follow(stages(), started=0.0)
     assert (answers.exits, started[-1], answers.logits[0, 0]) == (
@@ -152,7 +152,7 @@ from rsedge_runtime.backends import openvino
 bundle, backend, image = sys.argv[1:]
 classifier = Classifier(bundle, backend=backend, precision="fp32", threads=3, deadline_ms=1e7)
 late, modules = [], set(sys.modules)
-type(classifier._backend)._compile = openvino._core = lambda *_: late.append("compiled")
+classifier.session._load = openvino._core = lambda *_: late.append("compiled")
 results = list(classifier.predict_many([image] * 200))
 late += [name for name in set(sys.modules) - modules if name.startswith(("PIL", "cykooz"))]
 print(json.dumps([len(results), late]))
@@ -164,12 +164,10 @@ print(json.dumps([len(results), late]))
 def test_the_sessions_of_a_stream_must_pass_the_check_too(
     exit_bundle, images, monkeypatch, options
 ):
-    kind = BACKENDS["cpu"]
-
-    def faulty(self, images, concurrent, real=kind._stages):
+    def faulty(self, images, concurrent, real=Session._stages):
         stages = real(self, images, concurrent)
         return (x._replace(logits=x.logits + 50 * concurrent) for x in stages)
 
-    monkeypatch.setattr(kind, "_stages", faulty)
+    monkeypatch.setattr(Session, "_stages", faulty)
     with pytest.raises(BackendError, match="other answers"):
         Classifier(exit_bundle, precision="fp32", threads=2, **options).predict_many(images)

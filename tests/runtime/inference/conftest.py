@@ -1,0 +1,3 @@
+from tests.device.fixtures import installed, provider
+
+__all__ = ["installed", "provider"]
