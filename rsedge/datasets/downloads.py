@@ -1,23 +1,21 @@
 """The public datasets that can be downloaded, as the zips that their hosts serve."""
 
-import base64
-import hashlib
-import http.client
-import urllib.error
+import re
 import urllib.parse
-import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
 
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import first_line
+from rsedge_runtime.extras import install_line, is_installed
 from rsedge_runtime.progress import bar, log
-from rsedge_runtime.redaction import redact_causes
+from rsedge_runtime.redaction import redact, redact_causes
 from rsedge_runtime.storage.outputs.files import new_file
 from rsedge_runtime.storage.outputs.folders import set_aside
 
 _HUB = "https://huggingface.co/datasets"
-_PATIENCE_SECONDS, _CHUNK_BYTES = 30, 1 << 20
+_PATIENCE_SECONDS = 30
+_CHUNK_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,10 @@ DOWNLOADS = {
 
 def download(source: Download, folder: Path, mirror: str | None, overwrite: bool) -> Path:
     """The zip, which appears only if it matches its checksum. `mirror` is a folder's address."""
+    if not is_installed("pooch"):  # the rest of its extra isn't needed
+        raise RsedgeError(
+            f"Downloading needs pooch, which this Python lacks. {install_line('train')}"
+        )
     target = folder / source.file
     if target.is_file() and _md5(target) == source.md5:
         log.info("%s is there already.", target)
@@ -77,44 +79,45 @@ def _in_folder(folder: str, file: str) -> str:
     return f"{path.rstrip('/')}/{file}{mark}{query}"
 
 
-def _request(url: str) -> urllib.request.Request:
-    """urllib would take a user and password for a part of the host's name, and quote them."""
-    parts = urllib.parse.urlsplit(url)
-    user, _, host = parts.netloc.rpartition("@")
-    request = urllib.request.Request(parts._replace(netloc=host).geturl())
-    if user:
-        secret = base64.b64encode(urllib.parse.unquote_to_bytes(user)).decode()
-        request.add_unredirected_header("Authorization", f"Basic {secret}")
-    return request
-
-
 def _fetch(url: str, target: Path) -> None:
+    """Not by `pooch.retrieve`, which logs the whole URL and replaces a file that doesn't match."""
+    import pooch
+    import requests
+
     try:
-        with (
-            urllib.request.urlopen(_request(url), timeout=_PATIENCE_SECONDS) as response,
-            target.open("wb") as file,
-            bar("Downloading", int(response.headers["Content-Length"] or 0), "B") as progress,
-        ):
+        address, credentials = _without_credentials(url)
+        # pooch sets the total, but passes over a bar that has none.
+        with bar("Downloading", 1, "B") as progress:
             progress.unit_scale = True
-            while chunk := response.read(_CHUNK_BYTES):
-                progress.update(file.write(chunk))
-    except (
-        urllib.error.URLError,
-        http.client.HTTPException,
-        ConnectionError,
-        TimeoutError,
-        ValueError,
-    ) as error:
-        redact_causes(error)
+            downloader = pooch.HTTPDownloader(
+                progressbar=progress,
+                chunk_size=_CHUNK_BYTES,
+                timeout=_PATIENCE_SECONDS,
+                auth=credentials,
+            )
+            downloader(address, str(target), None)
+    except (requests.RequestException, ValueError) as error:
+        redact_causes(error, _without_queries)
         raise RsedgeError(
-            f"{url} can't be fetched ({first_line(error)}). Check the network, give a `mirror`, "
-            "or copy the zip here by other means."
+            f"{url} can't be fetched ({first_line(error)}). Check the network, give a `mirror` "
+            "that speaks HTTP or HTTPS, or copy the zip here by other means."
         ) from error
 
 
+def _without_credentials(url: str) -> tuple[str, tuple[bytes, bytes] | None]:
+    """And its user and password as bytes, as requests would take only those of Latin-1."""
+    parts = urllib.parse.urlsplit(url)
+    userinfo, _, host = parts.netloc.rpartition("@")
+    user, _, password = urllib.parse.unquote_to_bytes(userinfo).partition(b":")
+    return parts._replace(netloc=host).geturl(), (user, password) if userinfo else None
+
+
+def _without_queries(text: str) -> str:
+    """requests also quotes a path with its query and no scheme, which `redact` takes for no URL."""
+    return re.sub(r"\?\S+", "", redact(text))
+
+
 def _md5(path: Path) -> str:
-    digest = hashlib.md5(usedforsecurity=False)
-    with path.open("rb") as file:
-        while chunk := file.read(_CHUNK_BYTES):
-            digest.update(chunk)
-    return digest.hexdigest()
+    import pooch
+
+    return str(pooch.file_hash(str(path), alg="md5"))

@@ -1,5 +1,7 @@
+import base64
 import hashlib
 import shutil
+import socket
 import threading
 from dataclasses import replace
 from functools import partial
@@ -71,3 +73,26 @@ def test_a_mirrors_credentials_are_in_no_message(rsedge, served, tmp_path, folde
     mirror = f"{served[1].replace('//', '//me:hunter2@')}/{folder}?token=hunter2"
     flags = "-o", tmp_path / "data", "--mirror", mirror, "-v"
     assert "hunter2" not in rsedge("download", "ucmerced", *flags, status=status).output
+
+
+def test_a_mirror_that_hangs_up_shows_no_credentials(rsedge, served, tmp_path, monkeypatch):
+    seen = []
+
+    def hang_up(self):
+        seen.append(self.headers["Authorization"])
+
+    monkeypatch.setattr(Quiet, "do_GET", hang_up)
+    mirror = f"{served[1].replace('//', '//me:hunter2@')}/?x=hunter2"
+    result = rsedge("download", "ucmerced", "-o", tmp_path, "--mirror", mirror, "-v", status=1)
+    assert "can't be fetched" in result.stderr
+    assert "hunter2" not in result.output
+    assert seen == [f"Basic {base64.b64encode(b'me:hunter2').decode()}"]
+
+
+def test_a_refused_connection_shows_no_query(rsedge, served, tmp_path):
+    with socket.socket() as deaf:  # bound, so that the port is ours, but it doesn't listen
+        deaf.bind(("127.0.0.1", 0))
+        mirror = f"http://127.0.0.1:{deaf.getsockname()[1]}/?x=hunter2"
+        result = rsedge("download", "ucmerced", "-o", tmp_path, "--mirror", mirror, status=1)
+    assert "can't be fetched" in result.stderr
+    assert "hunter2" not in result.output
