@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -72,9 +71,7 @@ def _without_tf32() -> Iterator[None]:
             each.fp32_precision = value
 
 
-def evaluate_checkpoint(path: Path, data: Data, reading: ReadOptions, *old: Any) -> Evaluation:
-    if old:
-        reading = replace(reading, nodata=old[0], scaled=old[1])
+def evaluate_checkpoint(path: Path, data: Data, reading: ReadOptions) -> Evaluation:
     checkpoint = load_checkpoint(path)
     scenes = evaluation_set(TASKS[checkpoint.task].read(data, checkpoint.classes))
     inputs = Preprocessor(checkpoint.preprocessing, reading)
@@ -106,7 +103,8 @@ def features_and_logits(
 def classifier_inputs(network: nn.Module, spec: ModelSpec) -> Iterator[list[Tensor]]:
     """Yields a list, which gains the last classifier's input at each forward pass."""
     layers = [layer for name, layer in network.named_modules() if spec.in_classifier(f"{name}.")]
-    last, seen = (layers or [*network.modules()])[-1], list[Tensor]()
+    last = (layers or [*network.modules()])[-1]
+    seen = list[Tensor]()
     with last.register_forward_pre_hook(lambda _, x: seen.append(x[0].flatten(1))):
         yield seen
 

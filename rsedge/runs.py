@@ -23,7 +23,8 @@ _STATE = re.compile(r"seed-\d+\.(pt|npy)|\.(plan\.json|seed-\d+(\.pt|\.npy)?)\.[
 def _recognise(run: Path) -> Inventory:
     """Its metrics say which tables it had, and which repeats."""
     metrics = read_record(run / METRICS)
-    names, inventory = [CHECKPOINT, METRICS, "train.csv", "test.csv"], Inventory()
+    names = [CHECKPOINT, METRICS, "train.csv", "test.csv"]
+    inventory = Inventory()
     with suppress(AttributeError, KeyError, TypeError):  # they are damaged, or of a later format
         if any(epoch.get("validation") is not None for epoch in metrics["history"]):
             names.append("val.csv")
@@ -38,13 +39,20 @@ def _recognise(run: Path) -> Inventory:
 RUN = FolderKind("run", (CHECKPOINT, METRICS), _recognise)
 
 
-def gather(results: Sequence[Path], run: Path) -> None:
-    """Copy the first seed's run into the folder `run`, and the others inside it."""
+def gather(results: Sequence[Path], run: Path) -> list[Path]:
+    """Copy the first seed's run into the folder `run`, and the others inside it.
+
+    Returns the files that were copied.
+    """
+    copied: list[Path] = []
     for result in results:
         folder = run if result == results[0] else run / REPEATS / result.name
         folder.mkdir(parents=True, exist_ok=True)
-        for file in RUN.own_files(result):
+        # The metrics of release 01a4b77 don't tell whether there was a validation set.
+        for file in {*RUN.own_files(result), *result.glob("val.csv")}:
             shutil.copy2(file, folder)
+            copied.append(file)
+    return copied
 
 
 def clear_unfinished(folder: Path) -> None:

@@ -10,8 +10,8 @@ import shapely
 from numpy.typing import NDArray
 
 from rsedge_runtime.imagery.geo.georeference import transformer
-from rsedge_runtime.imagery.open import open_raster
-from rsedge_runtime.imagery.readers.base import Window
+from rsedge_runtime.imagery.open import open_image
+from rsedge_runtime.imagery.readers.base import Need, Window
 from rsedge_runtime.progress import track
 
 _INSET = np.array([0.05, -0.05])  # of a pixel, so that neighbours don't overlap by a rounding error
@@ -19,12 +19,14 @@ _INSET = np.array([0.05, -0.05])  # of a pixel, so that neighbours don't overlap
 
 def footprints(parts: Sequence[tuple[Path | None, Window | None]]) -> NDArray[Any]:
     """Polygons in the first one's coordinate system, and None for what has no place on Earth."""
-    shapes, system = np.full(len(parts), None), None
+    shapes = np.full(len(parts), None)
+    system = None
     indices = track(range(len(parts)), "Placing", len(parts))
     for path, own in groupby(indices, lambda index: parts[index][0]):
         if path is None:
             continue
-        with open_raster(path) as reader:
+        with open_image(path, need=Need.WINDOWS) as view:
+            reader = view.reader
             place = reader.georeference
             for index in own if place.on_earth else ():
                 ys, xs = _INSET + (parts[index][1] or ((0, reader.height), (0, reader.width)))

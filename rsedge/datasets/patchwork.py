@@ -8,7 +8,9 @@ from PIL import Image
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.datasets import Scenes, class_names
 
-_ROWS, _COLUMNS, _REGIONS = 9, 16, 12
+_ROWS = 9
+_COLUMNS = 16
+_REGIONS = 12
 
 
 def patchwork(scenes: Scenes, preprocessing: Preprocessing) -> Image.Image:

@@ -11,8 +11,13 @@ SIZE = 64
 _CANVAS = 2 * SIZE  # drawn larger, so that it can be turned
 
 Colour = tuple[int, int, int]
-_GRASS, _SOIL, _LEAVES = (96, 128, 72), (150, 126, 92), (48, 88, 52)
-_WATER, _SAND, _ASPHALT, _ROOF = (52, 92, 112), (190, 170, 130), (104, 104, 108), (168, 112, 96)
+_GRASS = (96, 128, 72)
+_SOIL = (150, 126, 92)
+_LEAVES = (48, 88, 52)
+_WATER = (52, 92, 112)
+_SAND = (190, 170, 130)
+_ASPHALT = (104, 104, 108)
+_ROOF = (168, 112, 96)
 
 
 def generate(folder: Path, per_class: int, seed: int = 0) -> None:
@@ -90,8 +95,11 @@ def _residential(draw: ImageDraw.ImageDraw, rng: Generator) -> None:
 
 
 def _river(draw: ImageDraw.ImageDraw, rng: Generator) -> None:
-    y, bend, phase = rng.uniform(50, _CANVAS - 50), rng.uniform(6, 16), rng.uniform(0, 2 * np.pi)
-    colour, radius = _vary(_WATER, rng), rng.uniform(6, 13)
+    y = rng.uniform(50, _CANVAS - 50)
+    bend = rng.uniform(6, 16)
+    phase = rng.uniform(0, 2 * np.pi)
+    colour = _vary(_WATER, rng)
+    radius = rng.uniform(6, 13)
     for x in range(_CANVAS):
         middle = y + bend * np.sin(x / 16 + phase)
         draw.ellipse((x - radius, middle - radius, x + radius, middle + radius), colour)

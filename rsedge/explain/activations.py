@@ -1,4 +1,4 @@
-"""Why a network said so: where it looked, and how it arranges scenes."""
+"""Class activation maps: where in an image a network sees a class."""
 
 from collections.abc import Callable
 from typing import Any

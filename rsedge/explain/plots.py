@@ -74,7 +74,8 @@ def draw_tsne(features: NDArray[np.float32], labels: Sequence[str]) -> Figure:
 
 def _drawable(texts: Sequence[str]) -> dict[str, tuple[str, FontProperties]]:
     """Each text in a font that has its characters, or else as their escapes."""
-    fonts, drawable = find_fonts(map(one_line, texts)), {}
+    fonts = find_fonts(map(one_line, texts))
+    drawable = {}
     for text in texts:
         line = one_line(text)
         if line in fonts:

@@ -14,7 +14,8 @@ def conv_bn_relu(
 
 def timm_trunk(backbone: str, bands: int, *layers: str) -> nn.Sequential:
     """Layers of a timm model under their names there, so that its ImageNet weights load."""
-    source, trunk = timm.create_model(backbone, in_chans=bands), nn.Sequential()
+    source = timm.create_model(backbone, in_chans=bands)
+    trunk = nn.Sequential()
     for name in layers:
         trunk.add_module(name, source.get_submodule(name))
     return trunk

@@ -58,7 +58,8 @@ class EnhancedFeaturePyramid(nn.ModuleList):
 class DeepSemanticEmbedding(nn.Module):
     def __init__(self, upsampling: str) -> None:
         super().__init__()
-        self.coarse, self.fine = nn.Conv2d(_CHANNELS, _CHANNELS, 1), _conv3x3()
+        self.coarse = nn.Conv2d(_CHANNELS, _CHANNELS, 1)
+        self.fine = _conv3x3()
         self.merge = Merge(upsampling)
 
     def forward(self, coarse: Tensor, fine: Tensor) -> Tensor:
@@ -95,7 +96,8 @@ class EFPN(nn.Module):
         dse_upsampling: str,
     ) -> None:
         super().__init__()
-        stem, stages = ("conv1", "bn1", "act1", "maxpool"), (f"layer{n}" for n in (1, 2, 3, 4))
+        stem = ("conv1", "bn1", "act1", "maxpool")
+        stages = (f"layer{n}" for n in (1, 2, 3, 4))
         self.trunk = timm_trunk(backbone, bands, *stem, *stages)
         self.laterals = nn.ModuleList(nn.Conv2d(width, _CHANNELS, 1) for width in _STAGE_CHANNELS)
         self.efpn = EnhancedFeaturePyramid(efpn_upsampling) if efpn else nn.Identity()

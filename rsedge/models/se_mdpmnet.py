@@ -61,7 +61,8 @@ class SEMDPMNet(nn.Module):
             for index, rate in enumerate(dilations):
                 depthwise = self.trunk.get_submodule(f"blocks.{group}.{index}.conv_dw")
                 assert isinstance(depthwise, nn.Conv2d)
-                depthwise.stride, depthwise.dilation = (1, 1), (rate, rate)
+                depthwise.stride = (1, 1)
+                depthwise.dilation = (rate, rate)
                 depthwise.padding = (rate, rate)
         self.gates = nn.ModuleList(
             SqueezeExcitation(_output_channels(block), batch_norm=True) if se else nn.Identity()

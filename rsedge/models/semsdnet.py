@@ -111,7 +111,8 @@ class SEMSDNet(nn.Module):
 
     def forward_exits(self, x: Tensor) -> list[Tensor]:
         """The logits of every exit, the earliest first."""
-        features, exits = self.first(x), []
+        features = self.first(x)
+        exits = []
         for block, head, classifier in zip(self.blocks, self.heads, self.classifier, strict=True):
             features = block(features)
             exits.append(classifier(head(features[-1]).mean((2, 3))))

@@ -1,6 +1,5 @@
 """What rsedge knows of a network before it builds one."""
 
-import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -51,10 +50,8 @@ class ModelSpec:
     paper: Protocol | None = None
 
     def create(self, classes: int, bands: int = 3, **options: Any) -> nn.Module:
-        classes, bands = (
-            arguments.integer("classes", classes, 0),
-            arguments.integer("bands", bands),
-        )
+        classes = arguments.integer("classes", classes, 0)
+        bands = arguments.integer("bands", bands)
         if self.options is not None:
             chosen = {name: self._checked(name, value) for name, value in options.items()}
             defaults = {name: values[0] for name, values in self.options.items()}
@@ -93,16 +90,6 @@ class ModelSpec:
         if not any(type(value) is type(choice) and value == choice for choice in allowed):
             raise RsedgeError(f"The option {name} is {value!r}. Use {describe(allowed)}.")
         return value
-
-
-def plain_options(options: object) -> dict[str, Any]:
-    """As a checkpoint stores them. NumPy's numbers and arrays become Python's."""
-    try:
-        plain = json.dumps(dict(options), default=lambda x: x.tolist())  # type: ignore[call-overload]
-    except (AttributeError, TypeError, ValueError):
-        remedy = "Give a dict of names, and numbers, strings, booleans or lists."
-        raise arguments.wrong("options", options, remedy) from None
-    return dict(json.loads(plain))
 
 
 def describe(values: tuple[Any, ...]) -> str:

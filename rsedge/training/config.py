@@ -1,11 +1,30 @@
-"""The choices that define a run."""
+"""The options of `train`, and the settings that a run stores of them.
 
+An option that is None was left out. It takes its default or, on `resume`, the value that the run
+began with. To add one, declare it in a group, and give `Settings` a last field of its name.
+"""
+
+import json
+import math
+import os
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from rsedge_runtime import RsedgeError, arguments
-from rsedge_runtime.imagery.preprocessing import nodata_value
+from rsedge_runtime.option_groups import (
+    RATE,
+    SWITCH,
+    TEXT,
+    Kind,
+    OptionGroup,
+    integer,
+    one_of,
+    option,
+)
+from rsedge_runtime.options import DataOptions, ValueOptions
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 
 RANDOM_WEIGHTS = "none"
@@ -16,8 +35,201 @@ RECIPES = ("fast", "paper")
 ALL_BANDS = "all"
 TRAINED_TASKS = (SINGLE_LABEL.name, MULTI_LABEL.name)
 
-_LEAST = {"seed": 0, "epochs": 1, "batch_size": 2, "image_size": 32, "repeats": 1}
-_NUMBERS = r"[1-9][0-9]{0,3}(,[1-9][0-9]{0,3})*"
+_BAND_NUMBERS = r"[1-9][0-9]{0,3}(,[1-9][0-9]{0,3})*"
+
+_Path = str | os.PathLike[str]
+
+
+def _model_options(name: str, value: object) -> dict[str, Any] | None:
+    return plain_options(value) or None
+
+
+def _path_or_none(name: str, value: object) -> str | Path:
+    """The string "none" stands for no file."""
+    return "none" if value == "none" else arguments.path(name, value)
+
+
+def _paths(name: str, value: object) -> tuple[Path, ...] | None:
+    return arguments.several(name, value, arguments.path) or None
+
+
+def _bands(name: str, value: object) -> str:
+    if not isinstance(value, str):
+        value = ",".join(map(str, arguments.several(name, value, arguments.integer)))
+    if value != ALL_BANDS and not re.fullmatch(_BAND_NUMBERS, value):
+        raise arguments.wrong(name, value, "Give 'all', or numbers from 1 on: 4,3,2.")
+    return value
+
+
+def _task(name: str, value: Any) -> str:
+    if value not in TRAINED_TASKS:
+        raise arguments.wrong(name, value, f"Give {' or '.join(TRAINED_TASKS)}.")
+    return str(value)
+
+
+def _recipe(name: str, value: Any) -> str:
+    if value not in RECIPES:
+        raise RsedgeError(f"There is no recipe {value!r}. Use {' or '.join(RECIPES)}.")
+    return str(value)
+
+
+def _train_ratio(name: str, value: object) -> float:
+    return arguments.number(name, value, lambda x: 0 < x < 1, "a share between 0 and 1")
+
+
+def _val_ratio(name: str, value: object) -> float:
+    return arguments.number(name, value, lambda x: 0 <= x < 1, "a share from 0 to below 1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions(OptionGroup):
+    title = "Options"
+
+    resume: bool = option(False, SWITCH, "Go on with a run that was stopped.")
+    overwrite: bool = option(False, SWITCH, "Replace the run if it exists.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkOptions(OptionGroup):
+    title = "The network"
+
+    model: str | None = option(
+        None,
+        TEXT,
+        f"A built-in network or a timm classifier. By default, {DEFAULT_MODEL}.",
+        metavar="NAME",
+    )
+    # The keyword and the setting are `options`, which as a field would hide the group's method.
+    model_options: Mapping[str, Any] | None = option(
+        None,
+        Kind(str, _model_options),
+        "The model's own options, as `rsedge models` lists them.",
+        flag="--option",
+        metavar="NAME=VALUE",
+    )
+    weights: _Path | None = option(
+        None,
+        Kind(str, _path_or_none),
+        'A state dict or checkpoint to start from, or "none" for random weights. By default, '
+        "ImageNet's from the Hugging Face hub.",
+        metavar="FILE|none",
+    )
+    image_size: int | None = option(
+        None,
+        integer(32),
+        "The input's side in pixels. By default, the model's, which is mostly 224.",
+        metavar="PX",
+    )
+    bands: Sequence[int] | str | None = option(
+        None,
+        Kind(str, _bands),
+        'The bands to train on, counted from 1, or "all". By default, RGB of colour pictures and '
+        "all bands of other imagery.",
+        metavar="4,3,2|all",
+    )
+    task: str | None = option(
+        None,
+        replace(one_of(*TRAINED_TASKS), check=_task),
+        'Whether the data is "single-label" or "multi-label". By default, as a table has it.',
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitOptions(OptionGroup):
+    title = "The split"
+
+    train_ratio: float | None = option(
+        None,
+        replace(RATE, check=_train_ratio),
+        "The share of each class that trains; the rest is the test set. By default "
+        f"{DEFAULT_TRAIN_RATIO}.",
+        metavar="R",
+    )
+    val_ratio: float | None = option(
+        None,
+        Kind(float, _val_ratio, low=0, high=1, is_open_above=True),
+        "The share of the training images to hold out as a validation set, on which export "
+        "calibrates the confidence and sets thresholds; 0 for none. By default a tenth, or up to a "
+        "fifth of a small set. A student takes the split of a teacher that had this.",
+        metavar="R",
+    )
+    seed: int | None = option(
+        None,
+        integer(0),
+        "The seed of the split, the starting weights and the augmentation. By default 0.",
+        metavar="N",
+    )
+    repeats: int | None = option(
+        None, integer(), "How many seeds to train, each on its own split.", metavar="N"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecipeOptions(OptionGroup):
+    title = "The recipe"
+
+    recipe: str | None = option(
+        None,
+        replace(one_of(*RECIPES), check=_recipe),
+        'The optimiser, schedule and augmentation: "fast", the default, or "paper".',
+    )
+    epochs: int | None = option(
+        None, integer(), "How many epochs to train. By default, the recipe's.", metavar="N"
+    )
+    batch_size: int | None = option(
+        None,
+        integer(2),
+        "The images in a batch, over all processes. By default, the recipe's: mostly 16 or 32.",
+        metavar="N",
+    )
+    balance: bool | None = option(
+        None, SWITCH, "Make up for rare classes, as training does by default."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DistillationOptions(OptionGroup):
+    title = "Distillation and self-training"
+
+    teacher: _Path | None = option(
+        None,
+        Kind(Path, arguments.path),
+        "A run or checkpoint to distil; or a foundation model, as a folder or by its name on the "
+        "Hugging Face hub, such as facebook/dinov2-small.",
+        metavar="RUN|HUB_NAME",
+    )
+    trained_on: _Path | None = option(
+        None,
+        Kind(str, _path_or_none),
+        "For a teacher or starting weights whose run folder is missing, the images that trained "
+        'them, which are left out of the score; or "none" if they saw none of this data.',
+        metavar="DATA|none",
+    )
+    unlabelled: _Path | Sequence[_Path] | None = option(
+        None,
+        Kind(Path, _paths),
+        "More imagery, to be pseudo-labelled: a folder, an archive, a table or a raster, or "
+        "several. Test and validation images among it are left out.",
+        metavar="DATA",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainOptions:
+    output: OutputOptions
+    network: NetworkOptions
+    split: SplitOptions
+    recipe: RecipeOptions
+    distillation: DistillationOptions
+    values: ValueOptions
+    data: DataOptions
+
+    def stated_settings(self) -> dict[str, Any]:
+        """The options that were given, of those that `Settings` stores."""
+        groups = (self.network, self.split, self.recipe, self.distillation, self.values)
+        stated = {name: value for group in groups for name, value in group.keywords().items()}
+        stated["options"] = stated.pop("model_options")
+        return {name: value for name, value in stated.items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -68,28 +280,30 @@ class Settings:
     trained_on: str | None = None
 
     def __post_init__(self) -> None:
-        shares = {
-            "train_ratio": (lambda x: 0 < x < 1, "a share between 0 and 1"),
-            "val_ratio": (lambda x: 0 <= x < 1, "a share from 0 to below 1"),
-        }
-        arguments.set_fields(
-            self,
-            model=arguments.text("model", self.model),
-            **{
-                name: arguments.optional(arguments.number, name, getattr(self, name), *share)
-                for name, share in shares.items()
-            },
-            nodata=nodata_value(self.nodata),
-            scaled=True if self.scaled else None,
-            balance=None if self.balance is None or self.balance else False,
-            **{
-                name: arguments.optional(arguments.integer, name, getattr(self, name), least)
-                for name, least in _LEAST.items()
-            },
-        )
-        if self.bands not in (None, ALL_BANDS) and not re.fullmatch(_NUMBERS, self.bands or ""):
-            raise arguments.wrong("bands", self.bands, "Give 'all', or numbers from 1 on: 4,3,2.")
-        if self.task not in (None, *TRAINED_TASKS):
-            raise arguments.wrong("task", self.task, f"Give {' or '.join(TRAINED_TASKS)}.")
-        if self.recipe not in RECIPES:
-            raise RsedgeError(f"There is no recipe {self.recipe!r}. Use {' or '.join(RECIPES)}.")
+        arguments.text("model", self.model)
+        _recipe("recipe", self.recipe)
+        stored = vars(self) | {"weights": None}  # a stored path is kept as it is
+        for group in (NetworkOptions, SplitOptions, RecipeOptions, ValueOptions):
+            checked = group.among(stored).keywords()
+            arguments.set_fields(self, **{k: x for k, x in checked.items() if x is not None})
+        # One spelling for each meaning, so that equal runs have equal settings.
+        if self.nodata is not None and not math.isfinite(self.nodata):
+            arguments.set_fields(self, nodata=None)
+        if not self.scaled:
+            arguments.set_fields(self, scaled=None)
+        if self.balance:
+            arguments.set_fields(self, balance=None)
+
+
+def value_options(settings: Settings) -> ValueOptions:
+    return ValueOptions.among(vars(settings))
+
+
+def plain_options(options: object) -> dict[str, Any]:
+    """A model's options as a checkpoint stores them. NumPy's values become Python's."""
+    try:
+        plain = json.dumps(dict(options), default=lambda x: x.tolist())  # type: ignore[call-overload]
+    except (AttributeError, TypeError, ValueError):
+        remedy = "Give a dict of names, and numbers, strings, booleans or lists."
+        raise arguments.wrong("options", options, remedy) from None
+    return dict(json.loads(plain))

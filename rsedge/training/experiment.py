@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,13 +20,14 @@ from rsedge.training.data.imbalance import shift_biases
 from rsedge.training.data.sampler import Examples
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.hardware import detect_hardware
+from rsedge.training.loop.supervision import Supervision
 from rsedge.training.loop.trainer import Trainer
 from rsedge.training.losses import LOSSES
 from rsedge.training.metrics import Metrics
 from rsedge.training.planning import TrainingPlan, with_unlabelled
 from rsedge.training.recipes.base import Recipe
+from rsedge.training.self_training.loading import UnlabelledImages, load_unlabelled
 from rsedge.training.self_training.sampler import SelfTraining, write_table
-from rsedge.training.supervision import Supervision
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.errors import first_line, join_names
@@ -41,86 +43,114 @@ class Experiment:
 
     def __init__(
         self,
+        *,
+        plan: TrainingPlan,
         dataset: Dataset,
         unlabelled: Sequence[Path],
-        settings: Settings,
-        plan: TrainingPlan,
+        given: Settings,
         group: ProcessGroup,
         scratch: Path,
         restoring: bool,
     ) -> None:
-        spec, description, weights = plan.spec, plan.description, plan.settings.weights
-        self._teaching = teaching = Supervision(plan, group)
-        torch.manual_seed(settings.seed)
-        self._network = network = _build(spec, description)
+        """`given` are the settings from which the plan was made."""
+        self._dataset = dataset
+        self._description = plan.description
+        self._group = group
+        self._restoring = restoring
+        self._supervision = Supervision(plan, group)
+        torch.manual_seed(given.seed)
+        self._network = _build(plan.spec, plan.description)
         if not restoring:  # the others get rank 0's weights
-            group.on_rank_zero(lambda: _initialise(network, spec, description, weights))
-            if teaching.teacher is not None and plan.recipe.keeps_classifier:
-                teaching.teacher.lend_classifier(network, spec)
+            group.on_rank_zero(partial(_initialise, self._network, plan))
+            teacher = self._supervision.teacher
+            if teacher is not None and plan.recipe.keeps_classifier:
+                teacher.lend_classifier(self._network, plan.spec)
         group.share_of(plan.recipe.batch_size)
         self._hardware = detect_hardware()
-        material = ImageCache(dataset, description.preprocessing, plan.recipe.source_size, scratch)
+        preprocessing = plan.description.preprocessing
+        self._cache = ImageCache(dataset, preprocessing, plan.recipe.source_size, scratch)
+        self._unlabelled = UnlabelledImages()
         if unlabelled:
-            material.add_unlabelled(unlabelled, settings.seed)
-            plan = with_unlabelled(plan, settings, len(material.samples))
-        self.unlabelled = len(material.samples)
-        sizes = plan.recipe.epochs, plan.recipe.batch_size, description.preprocessing.height
+            self._unlabelled = load_unlabelled(unlabelled, self._cache, given.seed)
+            if not plan.unlabelled:  # a stored plan has counted them
+                plan = with_unlabelled(plan, given, len(self._unlabelled.samples))
+        self.plan = plan
         log.debug(
-            "Recipe: %s, with %d epochs and batches of %d, at %d px.", settings.recipe, *sizes
+            "Recipe: %s, with %d epochs and batches of %d, at %d px.",
+            given.recipe,
+            plan.recipe.epochs,
+            plan.recipe.batch_size,
+            preprocessing.height,
         )
-        self._dataset, self._material, self._plan = dataset, material, plan
-        self._description, self._group, self._restoring = description, group, restoring
 
     def run(self, state: Path, result: Path) -> None:
         """Train, keeping `state` up to date, and write the run folder `result`."""
-        trainer, settings = self._trainer(state.with_suffix(".npy")), self._plan.settings
+        settings = self.plan.settings
+        trainer = self._trainer(state.with_suffix(".npy"))
         if self._restoring:
             trainer.restore(state)
             log.info("Resuming after epoch %d.", len(trainer.history))
-        others = f" and {self.unlabelled} unlabelled ones" if self.unlabelled else ""
+        unlabelled = len(self._unlabelled.samples)
         log.info(
             "Training %s on %d images of %d classes%s for %d epochs, on %s.",
-            *(settings.model, len(self._dataset.train), len(self._description.classes), others),
-            *(settings.epochs, self._where),
+            settings.model,
+            len(self._dataset.train),
+            len(self._description.classes),
+            f" and {unlabelled} unlabelled ones" if unlabelled else "",
+            settings.epochs,
+            self._where,
         )
-        self._plan.imbalance.announce()
+        self.plan.imbalance.announce()
         trainer.fit(settings.seed, state, self._validate if self._dataset.val else None)
         self._group.on_rank_zero(lambda: self._finish(trainer, result))
 
     def _trainer(self, kept_features: Path) -> Trainer:
-        plan, teaching, material = self._plan, self._teaching, self._material
-        task, scenes = TASKS[self._description.task], self._dataset.train
-        targets = LOSSES[task.name].targets(task.truth(scenes, self._description.classes))
-        pixels = [*material.train, *material.unlabelled]
-        examples = Examples(pixels, targets, plan.imbalance.epoch(scenes))
-        course = teaching.course(self._network, examples, plan)
-        hints = teaching.hints(self._network, material, kept_features)
-        where = self._hardware, self._group
-        return Trainer(self._network, plan, course, *where, teaching.teacher, hints)
+        scenes = self._dataset.train
+        task = self._description.task
+        examples = Examples(
+            pixels=[*self._cache.train, *self._unlabelled.pixels],
+            targets=LOSSES[task].targets(TASKS[task].truth(scenes, self._description.classes)),
+            epoch=self.plan.imbalance.epoch(scenes),
+        )
+        return Trainer(
+            network=self._network,
+            plan=self.plan,
+            sampler=self._supervision.sampler(self._network, examples, self.plan),
+            hardware=self._hardware,
+            group=self._group,
+            teacher=self._supervision.teacher,
+            distillation=self._supervision.feature_distillation(
+                self._network, self._cache.train, self._unlabelled.pixels, kept_features
+            ),
+        )
 
     def _validate(self) -> float:
         step = math.ceil(len(self._dataset.val) / _MOST_VALIDATED)
-        sample = self._material.val[::step], self._dataset.val[::step]
-        found = evaluate_network(self._network, self._description, *sample)
+        found = evaluate_network(
+            self._network, self._description, self._cache.val[::step], self._dataset.val[::step]
+        )
         return found.mean_average_precision or found.accuracy
 
     @property
     def _where(self) -> str:
-        processes = self._group.world_size
-        return str(self._hardware) + (f", in {processes} processes" * (processes > 1))
+        if self._group.world_size > 1:
+            return f"{self._hardware}, in {self._group.world_size} processes"
+        return str(self._hardware)
 
     def _finish(self, trainer: Trainer, result: Path) -> None:
-        network, description, dataset = self._network, self._description, self._dataset
-        plan, material = self._plan, self._material
+        network = self._network
+        description = self._description
+        dataset = self._dataset
+        plan = self.plan
         step = math.ceil(len(dataset.train) / _MOST_VALIDATED)
-        logits = np.stack(list(logits_of(network, description, material.train[::step])))
+        logits = np.stack(list(logits_of(network, description, self._cache.train[::step])))
         truth = trainer.task.truth(dataset.train[::step], description.classes)
         _warn_if_underfit(trainer.task.metric, trainer.task.score(logits, truth), plan.recipe)
         if plan.imbalance.is_mended:
             # By the labels' share in the loss, as a teacher has been adjusted itself.
             share = 1 - plan.recipe.teacher_share if trainer.teacher else 1
             shift_biases(network, plan.spec, share * plan.imbalance.shifts(logits))
-        pixels = track(material.test, "Testing", len(material.test))
+        pixels = track(self._cache.test, "Testing", len(self._cache.test))
         metrics = Metrics(
             **vars(evaluate_network(network, description, pixels, dataset.test)),
             settings=plan.settings,
@@ -128,16 +158,17 @@ class Experiment:
             hardware=self._where,
             history=tuple(trainer.history),
             leaked_images=0,
-            unlabelled_images=self.unlabelled or None,
+            unlabelled_images=len(self._unlabelled.samples) or None,
         )
         _warn_of_lost_classes(metrics)
         with RUN.create(result, overwrite=True) as folder:
             save_checkpoint(folder / CHECKPOINT, network, description)
             write_split(folder, dataset)
             metrics.write(folder)
-            if isinstance(course := trainer.course, SelfTraining) and course.labels:
+            sampler = trainer.sampler
+            if isinstance(sampler, SelfTraining) and sampler.labels:
                 table = folder / MODEL_LABELLED
-                write_table(table, material.samples, course.labels, description.classes)
+                write_table(table, self._unlabelled.samples, sampler.labels, description.classes)
 
 
 def _warn_if_underfit(metric: str, score: float, recipe: Recipe) -> None:
@@ -145,7 +176,9 @@ def _warn_if_underfit(metric: str, score: float, recipe: Recipe) -> None:
         log.warning(
             "The network is underfit: its %s on its own training images is %.0f%%. Unless many "
             "labels are wrong, train longer, as with `epochs=%d`.",
-            *(metric, 100 * score, 3 * recipe.epochs),
+            metric,
+            100 * score,
+            3 * recipe.epochs,
         )
 
 
@@ -170,15 +203,15 @@ def _build(spec: ModelSpec, description: Description) -> nn.Module:
     return network
 
 
-def _initialise(
-    network: nn.Module, spec: ModelSpec, description: Description, source: str | None
-) -> None:
+def _initialise(network: nn.Module, plan: TrainingPlan) -> None:
+    spec = plan.spec
+    source = plan.settings.weights
     if source == RANDOM_WEIGHTS:
         log.info("Starting from random weights.")
         return
     if source is None:
         source = f"the ImageNet weights of {spec.backbone}"
-        state = weights.download(spec, description.options)
+        state = weights.download(spec, plan.description.options)
     else:
         state = weights.read_file(Path(source))
     weights.apply(network, spec, state, source)

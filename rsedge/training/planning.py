@@ -6,34 +6,46 @@ from typing import Any
 from rsedge.checkpoint import Description
 from rsedge.datasets.chipping.naming import tile_of
 from rsedge.models import model_spec
-from rsedge.models.spec import ModelSpec, plain_options
-from rsedge.training.config import DEFAULT_TRAIN_RATIO, RANDOM_WEIGHTS, Settings
+from rsedge.models.spec import ModelSpec
+from rsedge.training.config import (
+    DEFAULT_TRAIN_RATIO,
+    RANDOM_WEIGHTS,
+    Settings,
+    plain_options,
+    value_options,
+)
 from rsedge.training.data.imbalance import Imbalance
 from rsedge.training.data.normalisation import fit_preprocessing
 from rsedge.training.distillation.students import size_to_shrink_from
 from rsedge.training.recipes.base import Recipe
-from rsedge.training.recipes.fast import FastRecipe, fast_recipe, for_few_pictures
+from rsedge.training.recipes.fast import fast_recipe, for_few_pictures, for_several_labels
 from rsedge.training.recipes.length import default_size
 from rsedge.training.recipes.paper import paper_recipe, protocol_of
-from rsedge.training.recipes.shrinking import ShrinkingRecipe
-from rsedge.training.recipes.tagging import TaggingRecipe
+from rsedge.training.recipes.shrinking import shrinking_recipe
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.datasets import Dataset, class_names
-from rsedge_runtime.imagery.preprocessing import with_reading
-from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL, TASKS, Task
+from rsedge_runtime.datasets import Dataset, Scenes, class_names
+from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 
-_RECIPES = {"fast": fast_recipe, "paper": paper_recipe}
 _SUPERVISED_SHARE = 0.13  # of the epochs, before any unlabelled image is shown
 
 
-@dataclass(frozen=True)
-class TrainingPlan:
+@dataclass(frozen=True, kw_only=True)
+class NetworkPlan:
+    """What is to be trained for one seed."""
+
     settings: Settings  # with what the model and the recipe chose
     spec: ModelSpec
     description: Description
-    recipe: Recipe
     imbalance: Imbalance
-    images: int  # in an epoch
+    labelled: int  # images in an epoch
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingPlan(NetworkPlan):
+    """And how."""
+
+    recipe: Recipe
+    unlabelled: int = 0  # scenes that the recipe allows for
 
     def effect_of(self, setting: str) -> Any:
         """What a setting comes to, whether it was given or left to its default."""
@@ -47,63 +59,90 @@ class TrainingPlan:
         return effects.get(setting, getattr(self.settings, setting))
 
 
-def make_plan(dataset: Dataset, settings: Settings) -> TrainingPlan:
-    spec = model_spec(settings.model)
-    paper = protocol_of(spec) if settings.recipe == "paper" else None
-    if settings.weights is None and (spec.backbone is None or (paper and paper.from_scratch)):
-        settings = replace(settings, weights=RANDOM_WEIGHTS)
-    tile, size = tile_of(dataset.train), paper.image_size if paper else spec.preprocessing.height
-    if not (settings.image_size or spec.fixed_size):
-        enlarges = paper is not None or settings.weights != RANDOM_WEIGHTS
-        size = default_size(size, dataset.train, tile, enlarges)
-    size = settings.image_size or size
-    usual = replace(spec.preprocessing, height=size, width=size, tile=tile)
-    usual = with_reading(usual, settings.nodata, settings.scaled)
-    own_statistics = paper is not None and paper.own_statistics
-    preprocessing = fit_preprocessing(usual, dataset.train, settings.bands, own_statistics)
-    options = spec.input_options(preprocessing) | (settings.options or {})
-    imbalance = Imbalance.of(dataset.train, settings)
-    task = MULTI_LABEL if imbalance.is_multi_label else SINGLE_LABEL
-    classes = class_names(dataset.train)
-    description = Description(spec.name, options, classes, preprocessing, task=task.name)
-    images = len(imbalance.epoch(dataset.train))
-    return _with_recipe(replace(settings, image_size=size), spec, description, imbalance, images)
+def make_plan(dataset: Dataset, settings: Settings, unlabelled: int = 0) -> TrainingPlan:
+    network = plan_network(dataset.train, settings)
+    return with_recipe(network, _choose_recipe(network, unlabelled), unlabelled)
 
 
 def with_unlabelled(plan: TrainingPlan, given: Settings, count: int) -> TrainingPlan:
     """How many there are is known only once they are read."""
-    images = plan.images + count
     settings = replace(plan.settings, epochs=given.epochs, batch_size=given.batch_size)
-    return _with_recipe(settings, plan.spec, plan.description, plan.imbalance, images)
+    return with_recipe(plan, _choose_recipe(replace(plan, settings=settings), count), count)
 
 
-def _with_recipe(
-    settings: Settings, spec: ModelSpec, description: Description, imbalance: Imbalance, images: int
-) -> TrainingPlan:
-    task = TASKS[description.task]
-    recipe = _RECIPES[settings.recipe](settings, spec, description.preprocessing, images)
-    if isinstance(recipe, FastRecipe):
-        recipe = _variant(recipe, settings, task, images)
-    if settings.unlabelled:
-        _check_self_training(task, recipe)
-        recipe = replace(recipe, restart=max(round(_SUPERVISED_SHARE * recipe.epochs), 1))
-    chosen = replace(settings, epochs=recipe.epochs, batch_size=recipe.batch_size)
-    return TrainingPlan(chosen, spec, description, recipe, imbalance, images)
+def plan_network(scenes: Scenes, settings: Settings) -> NetworkPlan:
+    """`scenes` are the training set."""
+    spec = model_spec(settings.model)
+    paper = protocol_of(spec) if settings.recipe == "paper" else None
+    if settings.weights is None and (spec.backbone is None or (paper and paper.from_scratch)):
+        settings = replace(settings, weights=RANDOM_WEIGHTS)
+
+    tile = tile_of(scenes)
+    size = paper.image_size if paper else spec.preprocessing.height
+    if settings.image_size:
+        size = settings.image_size
+    elif not spec.fixed_size:
+        enlarges = paper is not None or settings.weights != RANDOM_WEIGHTS
+        size = default_size(size, scenes, tile, enlarges)
+    defaults = replace(spec.preprocessing, height=size, width=size, tile=tile)
+    defaults = defaults.with_values(value_options(settings))
+    own_statistics = paper is not None and paper.own_statistics
+    preprocessing = fit_preprocessing(defaults, scenes, settings.bands, own_statistics)
+
+    imbalance = Imbalance.of(scenes, settings)
+    description = Description(
+        model=spec.name,
+        options=spec.input_options(preprocessing) | (settings.options or {}),
+        classes=class_names(scenes),
+        preprocessing=preprocessing,
+        task=MULTI_LABEL.name if imbalance.is_multi_label else SINGLE_LABEL.name,
+    )
+    return NetworkPlan(
+        settings=replace(settings, image_size=size),
+        spec=spec,
+        description=description,
+        imbalance=imbalance,
+        labelled=len(imbalance.epoch(scenes)),
+    )
 
 
-def _variant(recipe: FastRecipe, settings: Settings, task: Task, images: int) -> Recipe:
-    if larger := size_to_shrink_from(settings, recipe.preprocessing.height):
-        return ShrinkingRecipe(**vars(recipe), teacher_size=larger)
-    if not task.exclusive:
-        return TaggingRecipe(**vars(recipe))
-    return for_few_pictures(recipe, settings, images)
+def with_recipe(network: NetworkPlan, recipe: Recipe, unlabelled: int = 0) -> TrainingPlan:
+    return TrainingPlan(
+        settings=replace(network.settings, epochs=recipe.epochs, batch_size=recipe.batch_size),
+        spec=network.spec,
+        description=network.description,
+        imbalance=network.imbalance,
+        labelled=network.labelled,
+        recipe=recipe,
+        unlabelled=unlabelled,
+    )
 
 
-def _check_self_training(task: Task, recipe: Recipe) -> None:
-    if not task.exclusive:
+def _choose_recipe(network: NetworkPlan, unlabelled: int) -> Recipe:
+    settings = network.settings
+    images = network.labelled + unlabelled
+    recipe: Recipe
+    if settings.recipe == "paper":
+        recipe = paper_recipe(settings, network.spec, network.description.preprocessing, images)
+    else:
+        recipe = _fast_variant(network, images)
+    if not settings.unlabelled:
+        return recipe
+    if network.imbalance.is_multi_label:
         raise RsedgeError("Pseudo-labels need one class an image. Leave out `unlabelled`.")
     if recipe.epochs < 2:
         raise RsedgeError(
             "The first epoch learns from the labelled images alone. With `unlabelled`, give "
             "`epochs=2` or more."
         )
+    return replace(recipe, restart=max(round(_SUPERVISED_SHARE * recipe.epochs), 1))
+
+
+def _fast_variant(network: NetworkPlan, images: int) -> Recipe:
+    settings = network.settings
+    recipe = fast_recipe(settings, network.spec, network.description.preprocessing, images)
+    if teacher_size := size_to_shrink_from(settings, recipe.preprocessing.height):
+        return shrinking_recipe(recipe, teacher_size)
+    if network.imbalance.is_multi_label:
+        return for_several_labels(recipe)
+    return for_few_pictures(recipe, settings, network.spec, images)

@@ -1,46 +1,36 @@
 """Resuming. Until it is whole, a run works in `RUN.unfinished`, beside `RUN`."""
 
-import shutil
+import json
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rsedge.runs import REPEATS, RUN
-from rsedge.training import first_release
-from rsedge.training.config import Settings
+from rsedge.runs import RUN, clear_unfinished, gather
+from rsedge.training import migrations
+from rsedge.training.config import OutputOptions, Settings
 from rsedge.training.distillation.students import inherited
 from rsedge.training.fingerprints import content_fingerprint, fingerprint
-from rsedge.training.planning import make_plan, with_unlabelled
+from rsedge.training.metrics import Metrics
+from rsedge.training.planning import make_plan
+from rsedge.training.record import FORMAT_VERSION, RunRecord
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.datasets import Dataset
+from rsedge_runtime.datasets import Data, Dataset
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage import records
 from rsedge_runtime.storage.outputs.files import new_file
 from rsedge_runtime.storage.outputs.staging import Inputs, refuse_inputs
 
-_FORMAT_VERSION = 1
-_SPLIT_VERSION = 2
-
-
-@dataclass(frozen=True)
-class _Start:
-    settings: Settings
-    # Fingerprints, so that test images can't slip into the resumed training.
-    scenes: str  # of their names and labels
-    contents: str | None = None  # of their bytes and the teacher's; the first release had none
-    unlabelled: int = 0  # how many such scenes it took, on which its length depends
-    split_version: int = 1  # 2 keeps copies on one side, and holds out enough chips
-
 
 class ResumableRun:
-    """Holds the plan, and for each seed either its latest state or its finished run."""
+    """Holds the run's record, and for each seed either its latest state or its finished run."""
 
     def __init__(self, run: Path) -> None:
         self.run = run
         self.folder = run.resolve().with_name(f"{run.resolve().name}.unfinished")
-        self._plan, self._begun = self.folder / "plan.json", False
+        self._record = self.folder / "plan.json"
+        self._has_begun = False
 
     def state(self, seed: int) -> Path:
         return self.folder / f"seed-{seed}.pt"
@@ -48,11 +38,11 @@ class ResumableRun:
     def result(self, seed: int) -> Path:
         return self.folder / f"seed-{seed}"
 
-    def decide(
-        self, given: dict[str, Any], resume: bool, overwrite: bool, inputs: Inputs
-    ) -> tuple[Settings, bool]:
-        """The settings to train with, and whether they go on with what is here."""
-        resumable = self._plan.is_file() and any(self.folder.glob("seed-*"))
+    def goes_on(self, options: OutputOptions, inputs: Inputs) -> bool:
+        """Whether to resume what is here. Raises if the options allow neither that nor a start."""
+        resume = options.resume
+        overwrite = options.overwrite
+        resumable = self._record.is_file() and any(self.folder.glob("seed-*"))
         if resume and not resumable and not overwrite and RUN.matches(self.run):
             raise RsedgeError(
                 f"{self.run} is finished, so there is nothing to resume. "
@@ -66,96 +56,99 @@ class ResumableRun:
                 f"{self.folder} holds an unfinished run. "
                 "Add `resume=True` to go on with it, or `overwrite=True` to start again."
             )
-        if resume and resumable:
-            began = self._read_plan().settings
-            # It changes the score alone, and an earlier release could not be told.
-            seen = given.get("trained_on", began.trained_on)
-            return replace(began, trained_on=seen), True
-        if resume:
+        if resume and not resumable:
             log.info("No epoch of %s was saved, so it starts from the beginning.", self.run)
-        return Settings(**inherited(Settings(**given)) | given), False
+        return resume and resumable
 
-    def is_of_first_release(self) -> bool:
-        return self._read_plan().contents is None
+    def read(self, data: Data) -> RunRecord:
+        content = self._record.read_bytes()
+        try:
+            if _format_version(content) == 1:
+                return migrations.from_format_1(content, data)
+            return records.loads(RunRecord, content, FORMAT_VERSION)
+        except records.NewerFormatError as error:
+            raise RsedgeError(f"{self._record} {error}") from error
+        except ValueError as error:
+            raise RsedgeError(
+                f"{self._record} is damaged ({error}). Start again with `overwrite=True` alone."
+            ) from error
 
-    def has_todays_split(self) -> bool:
-        return self._read_plan().split_version == _SPLIT_VERSION
+    def write(self, record: RunRecord) -> None:
+        with new_file(self._record, overwrite=True) as staging:
+            staging.write_text(records.dumps(record, FORMAT_VERSION), encoding="utf-8")
+
+    def begin(self, record: RunRecord) -> None:
+        """In place of any earlier unfinished run."""
+        self._clear()
+        self._has_begun = True
+        self.write(record)
 
     def check_same(
-        self, dataset: Dataset, unlabelled: Sequence[Path], given: dict[str, Any]
+        self, record: RunRecord, dataset: Dataset, unlabelled: Sequence[Path], given: dict[str, Any]
     ) -> None:
         """Raise unless the data, and the settings that are given again, come to what they were."""
-        start = self._read_plan()
-        contents = start.contents and content_fingerprint(dataset, start.settings, unlabelled)
-        if (start.scenes, start.contents) != (fingerprint(dataset), contents):
-            teacher = ", or another teacher" if start.settings.teacher else ""
+        contents = record.contents and content_fingerprint(dataset, record.settings, unlabelled)
+        if record.scenes != fingerprint(dataset) or record.contents != contents:
+            teacher = ", or another teacher" if record.settings.teacher else ""
             raise RsedgeError(
                 f"The run in {self.folder} began with other images or labels{teacher}. "
                 "Give the same data to resume, or start again with `overwrite=True` alone."
             )
-        if start.contents is None:
+        if record.contents is None:
             log.warning("This run recorded its images' names only. They must not have changed.")
-            start = replace(start, settings=first_release.with_its_length(start.settings, dataset))
         for name, value in given.items():
-            if name != "trained_on" and value != getattr(start.settings, name):
-                self._check_setting(dataset, start, name, value)
+            if value != getattr(record.settings, name):
+                self._check_setting(record, dataset, name, value)
 
-    def _check_setting(self, dataset: Dataset, start: _Start, name: str, value: Any) -> None:
-        def effect(settings: Settings) -> Any:
-            plan = make_plan(dataset, settings)
-            return with_unlabelled(plan, settings, start.unlabelled).effect_of(name)
-
-        before = effect(start.settings)
-        with suppress(RsedgeError):
-            if effect(replace(start.settings, **{name: value})) == before:
-                return
-        stated = getattr(start.settings, name)
-        said = f"the default `{name}`" if stated is None else f"`{name}={stated!r}`"
-        raise RsedgeError(
-            f"The run in {self.folder} began with {said}, not {value}. "
-            "Leave it out to resume, or start again with `overwrite=True` alone."
-        )
-
-    def begin(
-        self, settings: Settings, dataset: Dataset, unlabelled: Sequence[Path], taken: int
-    ) -> None:
-        contents = content_fingerprint(dataset, settings, unlabelled)
-        self._clear()
-        self._begun = True
-        with new_file(self._plan, overwrite=True) as staging:
-            plan = _Start(settings, fingerprint(dataset), contents, taken, _SPLIT_VERSION)
-            staging.write_text(records.dumps(plan, _FORMAT_VERSION), encoding="utf-8")
-
-    def finish(self, seeds: Sequence[int], overwrite: bool) -> None:
+    def finish(self, seeds: Sequence[int], metrics: Metrics, overwrite: bool) -> None:
         """The first seed's run becomes the run, with the others inside it."""
         # Copied, so that a kill here leaves them to resume from.
         with RUN.create(self.run, overwrite) as folder:
-            shutil.copytree(self.result(seeds[0]), folder, dirs_exist_ok=True)
-            for seed in seeds[1:]:
-                shutil.copytree(self.result(seed), folder / REPEATS / self.result(seed).name)
-        self._remove()
+            copied = gather([self.result(seed) for seed in seeds], folder)
+            metrics.write(folder)
+        self._clear()
+        for file in copied:  # also one that passes for edited, as the run has it now
+            file.unlink(missing_ok=True)
+            with suppress(OSError):  # it isn't empty yet, or is gone
+                file.parent.rmdir()
+        self._remove_folder()
 
     def discard_if_empty(self) -> None:
         """A run that is stopped in its first epoch has nothing to resume from."""
-        if self._begun and not any(self.folder.glob("seed-*")):
-            self._remove()
+        if self._has_begun and not any(self.folder.glob("seed-*")):
+            self._clear()
+            self._remove_folder()
 
-    def _remove(self) -> None:
-        self._clear()
+    def _check_setting(self, record: RunRecord, dataset: Dataset, name: str, value: Any) -> None:
+        began = record.settings
+        plan = record.plan_of(began.seed) or make_plan(dataset, began, record.unlabelled)
+        with suppress(RsedgeError):
+            restated = make_plan(dataset, replace(began, **{name: value}), record.unlabelled)
+            if restated.effect_of(name) == plan.effect_of(name):
+                return
+        stated = getattr(began, name)
+        shown = f"the default `{name}`" if stated is None else f"`{name}={stated!r}`"
+        raise RsedgeError(
+            f"The run in {self.folder} began with {shown}, not {value}. "
+            "Leave it out to resume, or start again with `overwrite=True` alone."
+        )
+
+    def _remove_folder(self) -> None:
         with suppress(OSError):  # the user has put a file in it
             self.folder.rmdir()
 
     def _clear(self) -> None:
-        self._plan.unlink(missing_ok=True)
-        for entry in (*self.folder.glob("seed-*"), *self.folder.glob(".*.tmp")):
-            shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+        self._record.unlink(missing_ok=True)
+        clear_unfinished(self.folder)
 
-    def _read_plan(self) -> _Start:
-        try:
-            return records.loads(_Start, self._plan.read_bytes(), _FORMAT_VERSION)
-        except records.NewerFormatError as error:
-            raise RsedgeError(f"{self._plan} {error}") from error
-        except ValueError as error:
-            raise RsedgeError(
-                f"{self._plan} is damaged ({error}). Start again with `overwrite=True` alone."
-            ) from error
+
+def new_settings(given: dict[str, Any]) -> Settings:
+    """Those of a new run: as given, or else its teacher's, or else the defaults."""
+    return Settings(**inherited(Settings(**given)) | given)
+
+
+def _format_version(content: bytes) -> object:
+    try:
+        return json.loads(content)["format_version"]
+    except (KeyError, RecursionError, TypeError, ValueError):  # `records.loads` says what is wrong
+        return None

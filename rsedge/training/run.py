@@ -9,12 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from rsedge.models import model_spec
-from rsedge.models.spec import plain_options
 from rsedge.models.weights import require_file
 from rsedge.openmp import short_spins
 from rsedge.runs import RUN, checkpoint_path
-from rsedge.training import first_release
-from rsedge.training.config import NO_IMAGES, RANDOM_WEIGHTS, Settings
+from rsedge.training.config import (
+    RANDOM_WEIGHTS,
+    DistillationOptions,
+    NetworkOptions,
+    OutputOptions,
+    RecipeOptions,
+    Settings,
+    SplitOptions,
+    TrainOptions,
+)
 from rsedge.training.data.leaks import Pictures, without_leaks
 from rsedge.training.data.splits import SplitRules, list_scenes, split
 from rsedge.training.distillation.naming import stored_name
@@ -28,42 +35,33 @@ from rsedge.training.fingerprints import content_fingerprint, fingerprint
 from rsedge.training.loop.distributed import ProcessGroup, process_group
 from rsedge.training.loop.hardware import reusing_memory
 from rsedge.training.metrics import Metrics, Repeats
-from rsedge.training.planning import make_plan
-from rsedge.training.resume import ResumableRun
+from rsedge.training.planning import TrainingPlan, make_plan
+from rsedge.training.record import RunRecord, StoredPlan
+from rsedge.training.resume import ResumableRun, new_settings
 from rsedge.training.self_training.pool import list_unlabelled
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.datasets import Data, Dataset, files_of
+from rsedge_runtime.option_groups import takes
+from rsedge_runtime.options import DataOptions, ValueOptions
 from rsedge_runtime.progress import log
 
 
+@takes(
+    NetworkOptions,
+    SplitOptions,
+    RecipeOptions,
+    DistillationOptions,
+    DataOptions,
+    ValueOptions,
+    OutputOptions,
+    without=["model_options"],
+)
 def train(
     data: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
-    model: str | None = None,
     options: Mapping[str, Any] | None = None,
-    weights: str | os.PathLike[str] | None = None,
-    teacher: str | os.PathLike[str] | None = None,
-    bands: Sequence[int] | str | None = None,
-    train_ratio: float | None = None,
-    seed: int | None = None,
-    repeats: int | None = None,
-    epochs: int | None = None,
-    batch_size: int | None = None,
-    image_size: int | None = None,
-    recipe: str | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    images: str | os.PathLike[str] | None = None,
-    columns: Sequence[str] | None = None,
-    nodata: float | None = None,
-    scaled: bool | None = None,
-    stack: bool = False,
-    val_ratio: float | None = None,
-    task: str | None = None,
-    balance: bool | None = None,
-    unlabelled: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
-    trained_on: str | os.PathLike[str] | None = None,
+    **keywords: Any,
 ) -> Metrics:
     """Train a classifier and write its run folder, as `rsedge train` does.
 
@@ -72,38 +70,7 @@ def train(
     Args:
         data: A folder of class folders, a zip or tar of one, or a table of images and labels.
         output: The run folder to write.
-        model: A built-in network or a timm classifier. By default, "bimobilenet_k1_100".
-        options: The model's, as `rsedge models` lists them.
-        weights: A state dict or checkpoint to start from, or "none" for random weights. By
-            default, ImageNet's from the Hugging Face hub.
-        teacher: A run or checkpoint to distil; or a foundation model, as a folder or by its name on
-            the Hugging Face hub, such as "facebook/dinov2-small".
-        bands: Numbers counted from 1, or "all". By default, RGB of colour pictures and all bands
-            of other imagery.
-        train_ratio: The share of each class that trains; the rest is the test set. By default 0.8.
-        seed: Of the split, the starting weights and the augmentation. By default 0.
-        repeats: How many seeds to train, each on its own split.
-        epochs: By default, the recipe's.
-        batch_size: Over all processes. By default, the recipe's.
-        image_size: In pixels. By default, the model's, which is mostly 224.
-        recipe: "fast", the default, or "paper".
-        resume: Go on with a run that was stopped.
-        overwrite: Replace the run if it exists.
-        images: The folder or archive in which a table's images lie.
-        columns: The names or numbers of a table's columns of paths, labels and any split; or the
-            level of the class folders, as in ("path", "folder2").
-        nodata: A value that stands for no data, beside a file's own. The model keeps it.
-        scaled: Apply each file's scale and offset. The model keeps that.
-        stack: Each scene is a folder of its bands, which are taken in the order of their names.
-        val_ratio: The share of the training images to hold out as a validation set, on which
-            export calibrates the confidence and sets thresholds; 0 for none. By default a tenth,
-            or up to a fifth of a small set. A student takes the split of a teacher that had this.
-        task: "single-label" or "multi-label". By default, as a table has it.
-        balance: False leaves rare classes as they are. By default, training makes up for them.
-        unlabelled: More imagery, to be pseudo-labelled: a folder, an archive, a table or a raster,
-            or several. Test and validation images among it are left out.
-        trained_on: For a teacher or starting weights whose run folder is missing, the images that
-            trained them, which are left out of the score; or "none" if they saw none of `data`.
+        options: The model's own options, as `rsedge models` lists them.
 
     Returns:
         The accuracy on the test set, and how the network was trained.
@@ -120,99 +87,152 @@ def train(
         >>> metrics.training_images, metrics.images, len(metrics.history)
         (24, 6, 2)
     """
-    if bands is not None and not isinstance(bands, str):
-        bands = ",".join(map(str, arguments.several("bands", bands, arguments.integer)))
-    choices: dict[str, Any] = {
-        "model": model,
-        "options": None if options is None else plain_options(options) or None,
-        "weights": weights if weights == RANDOM_WEIGHTS else _absolute("weights", weights),
-        "teacher": None if teacher is None else stored_name(teacher),
-        "bands": bands,
-        "train_ratio": train_ratio,
-        "seed": seed,
-        "repeats": repeats,
-        "epochs": epochs,
-        "batch_size": batch_size,
-        "image_size": image_size,
-        "recipe": recipe,
-        "nodata": nodata,
-        "scaled": scaled,
-        "val_ratio": val_ratio,
-        "task": task,
-        "balance": balance,
-        "unlabelled": arguments.optional(_sources, "unlabelled", unlabelled),
-        "trained_on": (
-            NO_IMAGES if trained_on == NO_IMAGES else _absolute("trained_on", trained_on)
-        ),
-    }
-    given = {name: value for name, value in choices.items() if value is not None}
-    given = {name: value for name, value in vars(Settings(**given)).items() if name in given}
-    source = Data.of(data, images, columns, stack)
-    work = ResumableRun(arguments.path("output", output))
+    groups = TrainOptions(
+        output=OutputOptions.among(keywords),
+        network=NetworkOptions.among(keywords | {"model_options": options}),
+        split=SplitOptions.among(keywords),
+        recipe=RecipeOptions.among(keywords),
+        distillation=DistillationOptions.among(keywords),
+        values=ValueOptions.among(keywords),
+        data=DataOptions.among(keywords),
+    )
+    return run_training(data, arguments.path("output", output), groups)
+
+
+def run_training(data: str | os.PathLike[str], output: Path, options: TrainOptions) -> Metrics:
+    given = _as_stored(options.stated_settings())
+    source = Data.at(data, options.data)
+    work = ResumableRun(output)
     inputs = [checkpoint_path(Path(given[key])) for key in ("weights", "teacher") if key in given]
     inputs += map(Path, given.get("unlabelled", ()))
     try:
         with process_group() as group, reusing_memory(), short_spins():
-            decide = partial(work.decide, given, resume, overwrite, chain(inputs, files_of(source)))
-            settings, resuming = group.on_rank_zero(decide)
-            seeds = _train_each_seed(source, settings, given if resuming else None, work, group)
-            return group.on_rank_zero(lambda: _finish(work, seeds, overwrite))
+            goes_on = partial(work.goes_on, options.output, chain(inputs, files_of(source)))
+            if group.on_rank_zero(goes_on):
+                record = group.on_rank_zero(partial(work.read, source))
+                # It changes the score alone, so it may be given anew.
+                trained_on = given.get("trained_on", record.settings.trained_on)
+                record = replace(record, settings=replace(record.settings, trained_on=trained_on))
+                run = _Run(source, record.settings, record.split_rules, work, group)
+                run.resume(record, given)
+            else:
+                settings = group.on_rank_zero(partial(new_settings, given))
+                if settings.weights not in (None, RANDOM_WEIGHTS):  # before any image is read
+                    group.on_rank_zero(partial(require_file, Path(str(settings.weights))))
+                run = _Run(source, settings, SplitRules(), work, group)
+                run.start()
+            return group.on_rank_zero(partial(_finish, work, run.seeds, options.output.overwrite))
     finally:
         work.discard_if_empty()
 
 
-def _train_each_seed(
-    data: Data,
-    settings: Settings,
-    restated: dict[str, Any] | None,
-    work: ResumableRun,
-    group: ProcessGroup,
-) -> range:
-    """`restated` are the settings that were given to resume with; None is a new run."""
-    seeds, resuming = range(settings.seed, settings.seed + settings.repeats), restated is not None
-    unlabelled = list_unlabelled(settings.unlabelled or (), data.stack)
-    early_exits = model_spec(settings.model).early_exits
-    if not resuming and settings.weights not in (None, RANDOM_WEIGHTS):  # before any image is read
-        group.on_rank_zero(partial(require_file, Path(str(settings.weights))))
-    is_old = resuming and group.on_rank_zero(work.is_of_first_release)
-    listed = first_release.listing(data) if is_old else list_scenes(data, settings)
-    seen = group.on_rank_zero(partial(seen_files, settings, listed.scenes, data.stack))
-    pictures = Pictures.of(listed.scenes, settings, seen)
-    rules = SplitRules(pictures)
-    if resuming and not group.on_rank_zero(work.has_todays_split):
-        rules = SplitRules(spares_enough=False)
-    for each in seeds:
-        own = replace(settings, seed=each)
-        splitting = first_release.split_settings(own, listed, early_exits) if is_old else own
-        dataset = split(data, listed, splitting, early_exits, rules)
-        if not resuming:
-            refuse_seen_test_set(dataset, pictures, settings)
-        _check_same_everywhere(data, dataset, unlabelled, own, group)
-        if each == settings.seed and restated is not None:
-            group.on_rank_zero(partial(work.check_same, dataset, unlabelled, restated))
-        if resuming and group.on_rank_zero(partial(RUN.matches, work.result(each))):
-            continue
-        if len(seeds) > 1:
-            log.info("Repeat %d of %d.", seeds.index(each) + 1, len(seeds))
-        restoring = resuming and group.on_rank_zero(work.state(each).is_file)
-        plan = first_release.plan(dataset, own) if is_old else make_plan(dataset, own)
-        # All that can be refused is refused before an earlier unfinished run is cleared.
-        scratch = work.folder.parent
-        scored = without_leaks(dataset, pictures, starts_from_a_run(settings))
-        experiment = Experiment(scored, unlabelled, own, plan, group, scratch, restoring)
-        if each == settings.seed and not resuming:
-            begin = partial(work.begin, settings, dataset, unlabelled, experiment.unlabelled)
-            group.on_rank_zero(begin)
-        experiment.run(work.state(each), work.result(each))
-    return seeds
+class _Run:
+    """Trains each seed in turn. Making one lists the data, and finds the copies in it."""
+
+    def __init__(
+        self,
+        data: Data,
+        settings: Settings,
+        rules: SplitRules,
+        work: ResumableRun,
+        group: ProcessGroup,
+    ) -> None:
+        self.seeds = range(settings.seed, settings.seed + settings.repeats)
+        self._data = data
+        self._settings = settings
+        self._rules = rules
+        self._work = work
+        self._group = group
+        self._unlabelled = list_unlabelled(settings.unlabelled or (), data.stack)
+        self._early_exits = model_spec(settings.model).early_exits
+        self._listed = list_scenes(data, settings, rules)
+        seen = group.on_rank_zero(partial(seen_files, settings, self._listed.scenes, data.stack))
+        self._pictures = Pictures.of(self._listed.scenes, settings, seen)
+
+    def start(self) -> None:
+        record: RunRecord | None = None
+        for seed in self.seeds:
+            dataset = self._split(seed)
+            refuse_seen_test_set(dataset, self._pictures, self._settings)
+            # All that can be refused is refused before an earlier unfinished run is cleared.
+            experiment = self._prepare(dataset, seed, plan=None, restoring=False)
+            if record is None:
+                record = self._group.on_rank_zero(partial(self._begin, dataset, experiment.plan))
+            else:
+                record = self._store(record, experiment.plan)
+            experiment.run(self._work.state(seed), self._work.result(seed))
+
+    def resume(self, record: RunRecord, given: dict[str, Any]) -> None:
+        """`given` are the settings that were stated again."""
+        work = self._work
+        on_rank_zero = self._group.on_rank_zero
+        for seed in self.seeds:
+            dataset = self._split(seed)
+            if seed == self.seeds[0]:
+                on_rank_zero(partial(work.check_same, record, dataset, self._unlabelled, given))
+            if on_rank_zero(partial(RUN.matches, work.result(seed))):
+                continue
+            stored = record.plan_of(seed)
+            restoring = on_rank_zero(work.state(seed).is_file)
+            experiment = self._prepare(dataset, seed, stored, restoring)
+            if stored is None:
+                record = self._store(record, experiment.plan)
+            experiment.run(work.state(seed), work.result(seed))
+
+    def _split(self, seed: int) -> Dataset:
+        settings = replace(self._settings, seed=seed)
+        dataset = split(
+            self._data, self._listed, settings, self._early_exits, self._rules, self._pictures
+        )
+        _check_same_everywhere(self._data, dataset, self._unlabelled, settings, self._group)
+        return dataset
+
+    def _prepare(
+        self, dataset: Dataset, seed: int, plan: TrainingPlan | None, restoring: bool
+    ) -> Experiment:
+        if len(self.seeds) > 1:
+            log.info("Repeat %d of %d.", self.seeds.index(seed) + 1, len(self.seeds))
+        settings = replace(self._settings, seed=seed)
+        return Experiment(
+            plan=plan or make_plan(dataset, settings),
+            dataset=without_leaks(dataset, self._pictures, starts_from_a_run(settings)),
+            unlabelled=self._unlabelled,
+            given=settings,
+            group=self._group,
+            scratch=self._work.folder.parent,
+            restoring=restoring,
+        )
+
+    def _begin(self, dataset: Dataset, plan: TrainingPlan) -> RunRecord:
+        record = RunRecord(
+            settings=self._settings,
+            split_rules=self._rules,
+            scenes=fingerprint(dataset),
+            contents=content_fingerprint(dataset, self._settings, self._unlabelled),
+            unlabelled=plan.unlabelled,
+            plans=(StoredPlan.of(plan),),
+        )
+        self._work.begin(record)
+        return record
+
+    def _store(self, record: RunRecord, plan: TrainingPlan) -> RunRecord:
+        record = record.with_plan(plan)
+        self._group.on_rank_zero(partial(self._work.write, record))
+        return record
 
 
-def _absolute(name: str, path: object) -> str | None:
-    return None if path is None else str(arguments.path(name, path).resolve())
-
-
-def _sources(name: str, given: object) -> tuple[str, ...] | None:
-    return tuple(str(x.resolve()) for x in arguments.several(name, given, arguments.path)) or None
+def _as_stored(stated: dict[str, Any]) -> dict[str, Any]:
+    """The same settings as `Settings` spells them, with paths that hold in any working folder."""
+    stored = dict(stated)
+    for name in ("weights", "trained_on"):
+        if isinstance(stated.get(name), Path):
+            stored[name] = str(stated[name].resolve())
+    if "teacher" in stated:
+        stored["teacher"] = stored_name(stated["teacher"])
+    if "unlabelled" in stated:
+        stored["unlabelled"] = tuple(str(path.resolve()) for path in stated["unlabelled"])
+    settings = Settings(**stored)
+    return {name: getattr(settings, name) for name in stored}
 
 
 def _check_same_everywhere(
@@ -237,6 +257,5 @@ def _finish(work: ResumableRun, seeds: Sequence[int], overwrite: bool) -> Metric
     first, *others = (Metrics.read(work.result(seed)) for seed in seeds)
     if others:
         first = replace(first, repeats=Repeats.of([first, *others]))
-        first.write(work.result(seeds[0]))
-    work.finish(seeds, overwrite)
+    work.finish(seeds, first, overwrite)
     return first

@@ -1,15 +1,16 @@
 """`rsedge chips`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from rsedge.cli import options
-from rsedge.cli.flags import TitledCommand
-from rsedge.cli.printing import table
-from rsedge.datasets.chipping.folders import DEFAULT_MIN_COVER, chips, reasons
+from rsedge.cli.flags import PATH, TitledCommand, flags
+from rsedge.cli.output import table
+from rsedge.datasets.chip_options import ChipOptions
+from rsedge.datasets.chipping.folders import cut_chips, reasons
 from rsedge_runtime.errors import join_names
+from rsedge_runtime.options import ValueOptions
 from rsedge_runtime.progress import log
 
 
@@ -18,42 +19,42 @@ from rsedge_runtime.progress import log
     "rasters", metavar="RASTER...", type=click.Path(readable=False), nargs=-1, required=True
 )
 @click.option(
-    "--labels", type=options.PATH, required=True, metavar="FILE", help="Polygons or points."
+    "--labels", type=PATH, required=True, metavar="FILE", help="The labelled polygons or points."
 )
 @click.option("--field", required=True, metavar="NAME", help="The field that holds the class.")
 @click.option(
-    "--layer",
-    multiple=True,
-    metavar="NAME",
-    help="A layer of the labels. Repeat it to join several.",
+    "-o", "--output", type=PATH, required=True, metavar="DIR", help="The folder to write."
 )
-@click.option("-o", "--output", type=options.PATH, required=True, metavar="DIR", help="New folder.")
-@click.option("--tile", type=options.POSITIVE, metavar="PX", help="[default: to suit the labels]")
-@options.tile_meters
-@click.option("--stride", type=options.POSITIVE, metavar="PX", help="[default: the tile]")
-@click.option(
-    "--min-cover",
-    type=click.FloatRange(0, 1, min_open=True),
-    default=DEFAULT_MIN_COVER,
-    show_default=True,
-    metavar="SHARE",
-    help="How much of a chip its polygons must cover.",
-)
-@click.option("--background", metavar="NAME", help="A class for the tiles that touch no label.")
-@options.reading
-@options.stack
 @options.overwrite
-def command(rasters: tuple[str, ...], output: Path, **settings: Any) -> None:
+@flags(ChipOptions, "cutting", settings={"layer": {"multiple": True}})
+@flags(ValueOptions, "values")
+def command(
+    rasters: tuple[str, ...],
+    labels: Path,
+    field: str,
+    output: Path,
+    overwrite: bool,
+    cutting: ChipOptions,
+    values: ValueOptions,
+) -> None:
     """Cut rasters into class folders of chips, by labelled polygons or points.
 
     The labels are a GeoPackage, a Shapefile, GeoJSON, KML, a File Geodatabase or a zip of such
-    files, in any coordinate system.
+    files, in any coordinate system. --layer may be repeated.
 
     \b
     Example:
       rsedge chips ortho.tif --labels fields.gpkg --field crop -o chips --tile-meters 10
     """
-    result = chips(rasters, output, **settings)
+    result = cut_chips(
+        rasters,
+        output,
+        labels=labels,
+        field=field,
+        options=cutting,
+        values=values,
+        overwrite=overwrite,
+    )
     click.echo(table(("class", "chips"), result.classes.items()))
     for title, counts in (
         ("Chips left out", result.left_out),

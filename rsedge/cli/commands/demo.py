@@ -30,10 +30,16 @@ _EXAMPLES = 6
 
 @click.command("demo", cls=TitledCommand)
 @click.option(
-    "-o", "--output", type=options.PATH, default="rsedge-demo", show_default=True, metavar="DIR"
+    "-o",
+    "--output",
+    type=options.PATH,
+    default="rsedge-demo",
+    show_default=True,
+    metavar="DIR",
+    help="The folder to write.",
 )
 @click.option("--data", type=options.PATH, metavar="DATA", help="Your scenes, not synthetic ones.")
-@options.weights
+@click.option("--weights", metavar="FILE|none", help="Starting weights for the default network.")
 @options.overwrite
 def command(output: Path, data: Path | None, weights: str | None, overwrite: bool) -> None:
     """Train, export, benchmark, map and report in a few minutes, offline.
@@ -58,7 +64,8 @@ def command(output: Path, data: Path | None, weights: str | None, overwrite: boo
         with rewriting(scenes, synthetic.file_names(_SCENES_PER_CLASS)):
             synthetic.generate(scenes, _SCENES_PER_CLASS)
 
-    run, bundle = output / "run", output / "bundle"
+    run = output / "run"
+    bundle = output / "bundle"
     replace = ["--overwrite"] if overwrite else []
     model = "bimobilenet_k1_050" if weights in (None, RANDOM_WEIGHTS) else DEFAULT_MODEL
     epochs = min(max(_IMAGES_SEEN // max(images, 1), 1), 30)

@@ -10,7 +10,15 @@ from rsedge.cli.flags import TitledCommand
 
 @click.command("download", cls=TitledCommand)
 @click.argument("name", type=click.Choice(["ucmerced", "resisc45", "eurosat"]))
-@click.option("-o", "--output", type=options.PATH, default=".", show_default=True, metavar="DIR")
+@click.option(
+    "-o",
+    "--output",
+    type=options.PATH,
+    default=".",
+    show_default=True,
+    metavar="DIR",
+    help="The folder for the zip.",
+)
 @click.option("--mirror", metavar="URL", help="A folder on another server that has the same zip.")
 @options.overwrite
 def command(name: str, output: Path, mirror: str | None, overwrite: bool) -> None:

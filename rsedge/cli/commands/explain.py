@@ -17,8 +17,17 @@ from rsedge_runtime.storage.outputs.files import new_file
 @click.command("explain", cls=TitledCommand)
 @click.argument("model", type=options.PATH)
 @click.argument("image", type=options.PATH)
-@click.option("-o", "--output", type=options.FILE, required=True, metavar="PICTURE")
-@click.option("--class", "label", metavar="NAME", help="[default: the predicted one]")
+@click.option(
+    "-o",
+    "--output",
+    type=options.FILE,
+    required=True,
+    metavar="PICTURE",
+    help="The picture to write.",
+)
+@click.option(
+    "--class", "label", metavar="NAME", help="The class to explain. By default, the predicted one."
+)
 @options.overwrite
 @flags(ReadOptions, "reading")
 def command(
@@ -35,7 +44,8 @@ def command(
     from rsedge.explain.activations import activation_map
     from rsedge.explain.plots import draw_activation, picture_format
 
-    form, checkpoint = picture_format(output), load_checkpoint(checkpoint_path(model))
+    form = picture_format(output)
+    checkpoint = load_checkpoint(checkpoint_path(model))
     with new_file(output, overwrite, [image, checkpoint_path(model)]) as staging:
         pixels = Preprocessor(checkpoint.preprocessing, reading).prepare(image)
         label, probability, heat = activation_map(checkpoint, pixels, label)

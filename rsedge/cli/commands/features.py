@@ -2,30 +2,36 @@
 
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import click
 
 from rsedge.cli import options
-from rsedge.cli.flags import TitledCommand
+from rsedge.cli.flags import TitledCommand, flags
 from rsedge.runs import checkpoint_path
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, evaluation_set, files_of, read_dataset
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.extras import require
-from rsedge_runtime.imagery.preprocessing import with_reading
 from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.options import ReadOptions
+from rsedge_runtime.options import DataOptions, ReadOptions
 from rsedge_runtime.storage.outputs.files import new_file
 
-_LEAST_IMAGES, _MOST_IMAGES = 5, 1500
+_LEAST_IMAGES = 5
+_MOST_IMAGES = 1500
 
 
 @click.command("features", cls=TitledCommand)
 @click.argument("model", type=options.PATH)
 @click.argument("data", type=options.PATH)
-@click.option("-o", "--output", type=options.FILE, required=True, metavar="PICTURE")
+@click.option(
+    "-o",
+    "--output",
+    type=options.FILE,
+    required=True,
+    metavar="PICTURE",
+    help="The picture to write.",
+)
 @click.option(
     "--limit",
     type=click.IntRange(_LEAST_IMAGES),
@@ -34,21 +40,17 @@ _LEAST_IMAGES, _MOST_IMAGES = 5, 1500
     metavar="N",
     help="How many scenes to draw at most.",
 )
-@options.data
-@options.rendering
 @options.overwrite
+@flags(DataOptions, "finding")
+@flags(ReadOptions, "reading")
 def command(
     model: Path,
     data: Path,
     output: Path,
     limit: int,
-    images: Path | None,
-    columns: str | None,
-    stack: bool,
-    bands: tuple[int, ...] | None,
-    value_range: tuple[float, ...] | None,
     overwrite: bool,
-    **reading: Any,
+    finding: DataOptions,
+    reading: ReadOptions,
 ) -> None:
     """Draw a t-SNE of the features that a run's or checkpoint's network gives labelled scenes.
 
@@ -56,7 +58,8 @@ def command(
     Example:
       rsedge features run run/test.csv -o features.png
     """
-    if images is not None and str(images).isdecimal() and not images.exists():
+    images = finding.images
+    if images is not None and str(images).isdecimal() and not Path(images).exists():
         raise click.UsageError(
             f"--images is the folder of a table's images. To draw {images}, give --limit {images}."
         )
@@ -65,12 +68,10 @@ def command(
     from rsedge.evaluation import features_and_logits
     from rsedge.explain.plots import draw_tsne, picture_format
 
-    form, checkpoint = picture_format(output), load_checkpoint(checkpoint_path(model))
-    inputs = Preprocessor(
-        with_reading(checkpoint.preprocessing, **reading),
-        ReadOptions(bands=bands, value_range=value_range),
-    )
-    source = Data.of(data, images, columns, stack)
+    form = picture_format(output)
+    checkpoint = load_checkpoint(checkpoint_path(model))
+    inputs = Preprocessor(checkpoint.preprocessing, reading)
+    source = Data.at(data, finding)
     listed = read_dataset(source, classes=checkpoint.classes)
     scenes = balanced_order(evaluation_set(listed))[:limit]
     if len(scenes) < _LEAST_IMAGES:

@@ -6,7 +6,7 @@ import click
 
 from rsedge.cli import options
 from rsedge.cli.flags import TitledCommand
-from rsedge.cli.printing import table
+from rsedge.cli.output import table
 from rsedge_runtime.extras import require
 
 

@@ -10,34 +10,30 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from rsedge.datasets.chip_options import ChipOptions
 from rsedge.datasets.chipping.labels import Labels
 from rsedge.datasets.chipping.naming import chip_name
 from rsedge.datasets.chipping.placing import Chip, Layout, Placer
 from rsedge.datasets.chipping.projecting import Projector
-from rsedge.datasets.chipping.writing import all_bands, chip_content
+from rsedge.datasets.chipping.writing import chip_content, open_all_bands
 from rsedge_runtime import ImageError, RsedgeError
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.input_checks import InputChecks
-from rsedge_runtime.imagery.open import open_raster
-from rsedge_runtime.imagery.readers.base import Reader, Window
+from rsedge_runtime.imagery.open import open_image
+from rsedge_runtime.imagery.readers.base import Need, Reader, Window
 from rsedge_runtime.imagery.sources import Location
-from rsedge_runtime.imagery.view import View
-from rsedge_runtime.mapping.options import MapOptions
 from rsedge_runtime.mapping.tiles.tiling import tile_in_pixels
+from rsedge_runtime.options import ValueOptions
 from rsedge_runtime.progress import bar, log
 
 MOST_CHIPS = 1_000_000
 _THEIRS = "moved or edited"
 _TILES = (4, 8, 16, 32, 64, 128, 224)
-_MOST_TILE, _LEAST_VALID, _MOST_CROWDED = 4096, 0.5, 0.1
-_BACKGROUND_FACTOR, _LEAST_BACKGROUND = 3, 1000
-
-
-@dataclass(frozen=True)
-class Choices:
-    tiling: MapOptions
-    min_cover: float
-    background: str | None
+_MOST_TILE = 4096
+_LEAST_VALID = 0.5
+_MOST_CROWDED = 0.1
+_BACKGROUND_FACTOR = 3
+_LEAST_BACKGROUND = 1000
 
 
 @dataclass(frozen=True)
@@ -51,17 +47,29 @@ class _Job:
 class Cutter:
     """`theirs` are the file names of chips that the user has moved or edited. Those stand."""
 
-    def __init__(self, choices: Choices, folder: Path, theirs: Collection[str]) -> None:
-        self._choices, self._folder, self._theirs = choices, folder, theirs
-        self._tile, self._count, self._doubts = choices.tiling.tile, 0, InputChecks()
-        self.written, self.left_out = Counter[str](), Counter[str]()
-        self.reached, self.used = set[str](), set[str]()  # the keys of features
+    def __init__(
+        self, options: ChipOptions, values: ValueOptions, folder: Path, theirs: Collection[str]
+    ) -> None:
+        self._options = options
+        self._values = values
+        self._folder = folder
+        self._theirs = theirs
+        self._tile = options.tile
+        self._count = 0
+        self._checks = InputChecks()
+        self.written = Counter[str]()
+        self.left_out = Counter[str]()
+        self.reached = set[str]()  # the keys of the features that lie on a raster
+        self.used = set[str]()  # and of those that gave a chip
 
     def cut(self, rasters: Mapping[str, Location], projector: Projector) -> None:
         """Every raster is looked at before a chip is written, so a refusal comes at once."""
-        jobs, bare, expected = [], [], 0
+        jobs = []
+        bare = []
+        expected = 0
         for name, raster in rasters.items():
-            with open_raster(raster) as reader:
+            with open_image(raster, need=Need.WINDOWS) as view:
+                reader = view.reader
                 labels = projector.in_pixels(reader)
                 on_it = shapely.intersection(
                     labels.shapes, shapely.box(0, 0, reader.width, reader.height)
@@ -82,11 +90,12 @@ class Cutter:
             self._cut(job)
 
     def _cut(self, job: _Job) -> None:
-        options, (height, width) = self._choices.tiling, job.layout.tile
-        least = max(self._choices.min_cover, _LEAST_VALID)
-        with open_raster(job.raster) as reader, bar(job.name, None, "chip") as progress:
-            how = all_bands(reader, options.nodata, bool(options.scaled))
-            view = View(reader, how, self._doubts, job.raster)
+        height, width = job.layout.tile
+        least = max(self._options.min_cover, _LEAST_VALID)
+        with (
+            open_all_bands(job.raster, self._values, self._checks) as view,
+            bar(job.name, None, "chip") as progress,
+        ):
             view.survey(view.window)
 
             def save(chip: Chip) -> bool:
@@ -95,7 +104,7 @@ class Cutter:
                     self.left_out[_THEIRS] += 1
                     return True
                 window = (chip.row, chip.row + height), (chip.column, chip.column + width)
-                if (content := chip_content(view, how, window, least)) is None:
+                if (content := chip_content(view, window, least)) is None:
                     return False
                 self._write(chip.label, file, content)
                 progress.update()
@@ -103,7 +112,7 @@ class Cutter:
 
             placer = Placer(job.labels, job.layout, save, self.left_out)
             count = placer.labelled()
-            if background := self._choices.background:
+            if background := self._options.background:
                 placer.background(background, max(_BACKGROUND_FACTOR * count, _LEAST_BACKGROUND))
         self.used |= placer.used
 
@@ -115,7 +124,8 @@ class Cutter:
         self.written[label] += 1
 
     def _layout(self, raster: Reader, labels: Labels, labelled: Window) -> Layout:
-        options, size = self._choices.tiling, (raster.height, raster.width)
+        options = self._options
+        size = raster.height, raster.width
         if options.tile_meters is not None:
             tile = tile_in_pixels(raster, options.tile_meters, labelled)
         else:
@@ -127,7 +137,7 @@ class Cutter:
                 f"Give a `tile` that fits, of {_MOST_TILE} px at most."
             )
         stride = (options.stride, options.stride) if options.stride else tile
-        return Layout(size, tile, stride, self._choices.min_cover)
+        return Layout(size, tile, stride, options.min_cover)
 
 
 def _window_of(shapes: NDArray[Any]) -> Window:
@@ -157,9 +167,11 @@ def _fitting_tile(labels: Labels, side: int) -> int:
 
 def _gaps(labels: Labels) -> list[float]:
     """From each point to the nearest of another class, along the axis where that is farther."""
-    is_used, gaps = labels.are_points & (labels.classes != ""), list[float]()
+    is_used = labels.are_points & (labels.classes != "")
+    gaps: list[float] = []
     for name in set(labels.classes[is_used]):
-        own, others = (labels.shapes[is_used & ((labels.classes == name) == x)] for x in (1, 0))
+        own = labels.shapes[is_used & (labels.classes == name)]
+        others = labels.shapes[is_used & (labels.classes != name)]
         near, far = shapely.STRtree(others).query_nearest(own, all_matches=False)
         steps = shapely.get_coordinates(own[near]) - shapely.get_coordinates(others[far])
         gaps += np.abs(steps).max(axis=1).tolist()

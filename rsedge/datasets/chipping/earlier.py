@@ -6,13 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from rsedge.datasets.chipping.naming import SUMMARY, keys_in, origin_in
-from rsedge.datasets.chipping.writing import all_bands, chip_content
+from rsedge.datasets.chipping.writing import chip_content, open_all_bands
 from rsedge_runtime import ImageError
-from rsedge_runtime.imagery.input_checks import InputChecks
-from rsedge_runtime.imagery.open import open_raster
 from rsedge_runtime.imagery.sources import Location
-from rsedge_runtime.imagery.view import View
-from rsedge_runtime.mapping.options import MapOptions
+from rsedge_runtime.options import ValueOptions
 from rsedge_runtime.storage.outputs.inventories import (
     Inventory,
     as_of,
@@ -23,7 +20,7 @@ from rsedge_runtime.storage.outputs.inventories import (
 
 
 def recognise(
-    folder: Path, rasters: Mapping[str, Location], classes: Mapping[str, str], options: MapOptions
+    folder: Path, rasters: Mapping[str, Location], classes: Mapping[str, str], values: ValueOptions
 ) -> Inventory:
     """`rasters` go by their names in chips' files, and `classes` by the keys of their features.
 
@@ -39,7 +36,7 @@ def recognise(
             by_raster[origin.raster].append(chip.as_posix())
     inventory = as_they_are(folder, [SUMMARY])
     for raster, names in by_raster.items():
-        same = _cut_again(folder, names, rasters[raster], options) if raster in rasters else []
+        same = _cut_again(folder, names, rasters[raster], values) if raster in rasters else []
         if 2 * len(same) < len(names):
             inventory |= as_of(folder, names, SUMMARY)
         inventory |= as_they_are(folder, same)
@@ -78,21 +75,18 @@ def _main_key(chip: Path) -> str:
 
 
 def _cut_again(
-    folder: Path, names: Sequence[str], raster: Location, options: MapOptions
+    folder: Path, names: Sequence[str], raster: Location, values: ValueOptions
 ) -> list[str]:
     """Those that come out as they are."""
     same = []
-    with open_raster(raster) as reader:
-        how = all_bands(reader, options.nodata, bool(options.scaled))
-        view = View(reader, how, InputChecks(0), raster)
+    with open_all_bands(raster, values) as view:
         for name in names:
             origin = origin_in(Path(name).name)
-            if (
-                origin
-                and origin.window[0][1] <= reader.height
-                and origin.window[1][1] <= reader.width
-            ):
+            if origin is None:
+                continue
+            (_, bottom), (_, right) = origin.window
+            if bottom <= view.reader.height and right <= view.reader.width:
                 with suppress(ImageError, OSError):
-                    if chip_content(view, how, origin.window, 0) == (folder / name).read_bytes():
+                    if chip_content(view, origin.window, 0) == (folder / name).read_bytes():
                         same.append(name)
     return same

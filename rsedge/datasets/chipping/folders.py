@@ -7,22 +7,24 @@ from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
-from rsedge.datasets.chipping.naming import SUMMARY, by_name, folder_name, origin_in
+from rsedge.datasets.chip_options import ChipOptions
+from rsedge.datasets.chipping.naming import SUMMARY, by_name, origin_in
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.extras import require
 from rsedge_runtime.imagery.finding import list_images, scene_folders
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.mapping import scenes_of
-from rsedge_runtime.mapping.options import MapOptions
+from rsedge_runtime.option_groups import takes
+from rsedge_runtime.options import ValueOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage import records
 from rsedge_runtime.storage.files import is_container
 from rsedge_runtime.storage.outputs.folders import FolderKind
 from rsedge_runtime.storage.outputs.inventories import Inventory, entries_below, is_as_written
 
-DEFAULT_MIN_COVER = 0.75
 _FORMAT_VERSION = 1
 
 
@@ -41,24 +43,19 @@ class Chips:
     unused_labels: dict[str, int]
 
 
+@takes(ChipOptions, ValueOptions)
 def chips(
     rasters: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     output: str | os.PathLike[str],
     *,
     labels: str | os.PathLike[str],
     field: str,
-    layer: str | Sequence[str] | None = None,
-    tile: int | None = None,
-    tile_meters: float | None = None,
-    stride: int | None = None,
-    min_cover: float = DEFAULT_MIN_COVER,
-    background: str | None = None,
-    nodata: float | None = None,
-    scaled: bool | None = None,
-    stack: bool = False,
     overwrite: bool = False,
+    **options: Any,
 ) -> Chips:
     """Cut class folders of GeoTIFF chips, as `rsedge chips` does. It needs the `geo` extra.
+
+    With `scaled`, the chips hold floats.
 
     Args:
         rasters: Georeferenced files, or folders of them.
@@ -66,15 +63,6 @@ def chips(
         labels: Polygons or points in any coordinate system: a GeoPackage, Shapefile, GeoJSON,
             KML, File Geodatabase or a zip of such files.
         field: The one that holds each feature's class, in any letter case.
-        layer: The layer or layers to use, where several have that field.
-        tile: A chip's side in pixels. By default, one that suits the labels.
-        tile_meters: Its side on the ground, in place of `tile`.
-        stride: The step between a polygon's chips. By default, the tile.
-        min_cover: The share of a chip that its class's polygons must cover.
-        background: A class for the tiles that touch no label.
-        nodata: A value that stands for no data, beside any that a file declares.
-        scaled: Apply each file's scale and offset, and write floats.
-        stack: The files are the bands of one scene, in that order; or each folder is one scene.
         overwrite: Replace the chips if they exist. Files that you added, moved or edited stay.
 
     Returns:
@@ -88,47 +76,62 @@ def chips(
         >>> chips("ortho.tif", "chips", labels="labels.geojson", field="class", tile=32).classes
         {'desert': 1, 'forest': 1}
     """
+    return cut_chips(
+        rasters,
+        arguments.path("output", output),
+        labels=arguments.path("labels", labels),
+        field=arguments.text("field", field),
+        options=ChipOptions.among(options),
+        values=ValueOptions.among(options),
+        overwrite=overwrite,
+    )
+
+
+def cut_chips(
+    rasters: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    output: Path,
+    *,
+    labels: Path,
+    field: str,
+    options: ChipOptions,
+    values: ValueOptions,
+    overwrite: bool,
+) -> Chips:
     require("Cutting chips", "geo", also=("pyogrio", "pyproj", "shapely"))
-    from rsedge.datasets.chipping.cutting import Choices, Cutter
+    from rsedge.datasets.chipping.cutting import Cutter
     from rsedge.datasets.chipping.earlier import recognise
     from rsedge.datasets.chipping.labels import Labels, read_labels
     from rsedge.datasets.chipping.projecting import Projector
     from rsedge_runtime.mapping.batch.origins import raster_files
 
-    tiling = MapOptions(tile, tile_meters, stride, nodata=nodata, scaled=scaled)
-    cover = arguments.number(
-        "min_cover", min_cover, lambda x: 0 < x <= 1, "a share above 0, up to 1"
-    )
-    other = None if background is None else folder_name(arguments.text("background", background))
-    file = arguments.path("labels", labels)
-    target = arguments.path("output", output)
-    names = () if layer is None else arguments.several("layer", layer, arguments.text)
     unused = Counter[str]()
-    layers = read_labels(file, arguments.text("field", field), names, unused)
+    layers = read_labels(labels, field, tuple(options.layer or ()), unused)
     found = Labels.joined([own for _, own in layers])
     class_of = {key: name for key, name in zip(found.keys, found.classes, strict=True) if name}
     classes = sorted(set(found.classes) - {""})
-    if other and (same := [x for x in classes if x != other and x.casefold() == other.casefold()]):
-        raise RsedgeError(f"`background` is {other!r}, and a class {same[0]!r}. Spell them alike.")
-    sources = by_name(_rasters(rasters, stack))
-    earlier = cache(partial(recognise, rasters=sources, classes=class_of, options=tiling))
+    if options.background:
+        _refuse_misspelling(options.background, classes)
+        classes.append(options.background)
+    sources = by_name(_rasters(rasters, options.stack))
+    earlier = cache(partial(recognise, rasters=sources, classes=class_of, values=values))
     kind = FolderKind(
         "folder of chips", (SUMMARY,), lambda x: earlier(x.resolve()), edits_stay=True
     )
-    with kind.create(target, overwrite, chain([file], raster_files(sources.values()))) as folder:
-        theirs = _users_chips(target, kind.inventory(target))
-        cutter = Cutter(Choices(tiling, cover, other), folder, theirs)
+    with kind.create(output, overwrite, chain([labels], raster_files(sources.values()))) as folder:
+        cutter = Cutter(options, values, folder, _users_chips(output, kind.inventory(output)))
         cutter.cut(sources, Projector(layers))
         if not cutter.reached:
             raise RsedgeError(
-                f"No label of {file} lies on {join_names(sources.values(), 3)}. "
-                "Check the coordinate "
-                f"system of each: the labels say {str(layers[0][0].crs)[:40]}."
+                f"No label of {labels} lies on {join_names(sources.values(), 3)}. Check the "
+                f"coordinate system of each: the labels say {str(layers[0][0].crs)[:40]}."
             )
         unused["off the raster"] = len(class_of.keys() - cutter.reached)
         unused["no chip fits"] = len(cutter.reached - cutter.used)
-        counts = {name: cutter.written[name] for name in [*classes, *filter(None, [other])]}
-        result = Chips(counts, dict(+cutter.left_out), dict(+unused))
+        result = Chips(
+            classes={name: cutter.written[name] for name in classes},
+            left_out=dict(+cutter.left_out),
+            unused_labels=dict(+unused),
+        )
         if not cutter.used:
             raise RsedgeError(
                 f"The labels give no chip ({reasons(result.left_out)}). Try a smaller `tile`, or a "
@@ -140,6 +143,14 @@ def chips(
 
 def reasons(counts: dict[str, int]) -> str:
     return ", ".join(f"{reason}: {count}" for reason, count in counts.items())
+
+
+def _refuse_misspelling(background: str, classes: Sequence[str]) -> None:
+    for name in classes:
+        if name != background and name.casefold() == background.casefold():
+            raise RsedgeError(
+                f"`background` is {background!r}, and a class {name!r}. Spell them alike."
+            )
 
 
 def _rasters(rasters: object, stack: bool) -> list[Location]:
@@ -162,9 +173,8 @@ def _refuse_bands(files: Sequence[Path]) -> None:
     if groups := band_groups(files):
         raise RsedgeError(
             f"{join_names((file.name for file in groups[0]), 4)} in {groups[0][0].parent} look "
-            "like "
-            "the bands of one scene. If they are, add `stack=True`. If they are separate scenes, "
-            "put each in a folder of its own."
+            "like the bands of one scene. If they are, add `stack=True`. If they are separate "
+            "scenes, put each in a folder of its own."
         )
 
 

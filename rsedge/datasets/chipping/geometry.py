@@ -29,7 +29,8 @@ def subdivided(shapes: NDArray[Any], step: int) -> tuple[NDArray[Any], NDArray[n
     A tile then meets only the vertices near it, however many its polygon has.
     """
     is_large = shapely.get_num_coordinates(shapes) > _MOST_VERTICES
-    pieces, owners = list(shapes[~is_large]), np.flatnonzero(~is_large).tolist()
+    pieces = list(shapes[~is_large])
+    owners = np.flatnonzero(~is_large).tolist()
     for owner in np.flatnonzero(is_large):
         shape = shapes[owner]
         if shape.geom_type == "LineString":

@@ -173,14 +173,17 @@ def _valid(layer: Layer) -> NDArray[Any]:
     if len(invalid):
         log.warning(
             "%s has invalid geometry in feature %s (%s). It labels all that its outline encloses.",
-            *(layer.path, join_names(invalid + 1), shapely.is_valid_reason(shapes[invalid[0]])),
+            layer.path,
+            join_names(invalid + 1),
+            shapely.is_valid_reason(shapes[invalid[0]]),
         )
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
     return shapes
 
 
 def _folders(names: set[str]) -> dict[str, str]:
-    folders, seen = {name: folder_name(name) for name in sorted(names)}, dict[str, str]()
+    folders = {name: folder_name(name) for name in sorted(names)}
+    seen = dict[str, str]()
     for name, folder in folders.items():
         other = seen.setdefault(unicodedata.normalize("NFKC", folder).casefold(), name)
         if other != name:

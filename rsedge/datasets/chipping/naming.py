@@ -51,9 +51,11 @@ def raster_name(raster: object) -> str:
 
 def by_name(rasters: Sequence[Location]) -> dict[str, Location]:
     """Rasters of one name in several folders keep their chips apart."""
-    named, taken = {}, set[str]()
+    named = {}
+    taken = set[str]()
     for raster in rasters:
-        name, digest = raster_name(raster), ascii(raster)
+        name = raster_name(raster)
+        digest = ascii(raster)
         while name.casefold() in taken:
             digest = hashlib.sha256(digest.encode()).hexdigest()
             name = f"{raster_name(raster)}-{digest[:6]}"

@@ -12,12 +12,10 @@ from numpy.typing import NDArray
 from rsedge.datasets.chipping.geometry import subdivided
 from rsedge.datasets.chipping.labels import Labels
 
-OFF, NO_DATA, LITTLE_COVER, TWO_CLASSES = (
-    "off the raster",
-    "no data",
-    "too little cover",
-    "two classes",
-)
+OFF = "off the raster"
+NO_DATA = "no data"
+LITTLE_COVER = "too little cover"
+TWO_CLASSES = "two classes"
 _SLIVER = 0.01  # of a chip: less of another class is a slip of the pen
 _TRIES = 20  # for each background chip
 
@@ -66,14 +64,20 @@ class Placer:
     def __init__(
         self, labels: Labels, layout: Layout, save: Callable[[Chip], bool], left_out: Counter[str]
     ) -> None:
-        self._labels, self._layout, self._save, self._left_out = labels, layout, save, left_out
+        self._labels = labels
+        self._layout = layout
+        self._save = save
+        self._left_out = left_out
         self._pieces, self._owners = subdivided(labels.shapes, min(layout.tile))
-        self._tree, self._are_points = shapely.STRtree(self._pieces), labels.are_points
-        self._saved, self.used = set[tuple[int, int]](), set[str]()  # `used` are features' keys
+        self._tree = shapely.STRtree(self._pieces)
+        self._are_points = labels.are_points
+        self._saved = set[tuple[int, int]]()
+        self.used = set[str]()  # the keys of features
 
     def labelled(self) -> int:
         """Polygons on the grid; then a chip around each point, and each polygon that it missed."""
-        labels, layout = self._labels, self._layout
+        labels = self._labels
+        layout = self._layout
         for row, column in self._grid():
             self._try(row, column)
         for index in np.flatnonzero(labels.classes != ""):
@@ -86,12 +90,15 @@ class Placer:
 
     def background(self, name: str, most: int) -> None:
         """Tiles that touch no label and no chip, chosen evenly if there are over `most`."""
-        layout, count = self._layout, 0
+        layout = self._layout
+        count = 0
         rows, columns = (layout.starts(axis, layout.tile[axis]) for axis in (0, 1))
-        cells, taken = len(rows) * len(columns), np.array(list(self._saved)).reshape(-1, 2).T
+        cells = len(rows) * len(columns)
+        taken = np.array(list(self._saved)).reshape(-1, 2).T
         chips = shapely.STRtree(layout.box(*taken))
         for cell in np.random.default_rng(0).choice(cells, min(cells, _TRIES * most), False):
-            row, column = rows[cell // len(columns)], columns[cell % len(columns)]
+            row = rows[cell // len(columns)]
+            column = columns[cell % len(columns)]
             inner = layout.box(row, column).buffer(-0.01)
             if count == most:
                 return
@@ -117,7 +124,7 @@ class Placer:
             yield from ((row, column) for column in columns[np.unique(touched)].tolist())
 
     def _try(self, row: int, column: int, point: int | None = None) -> None:
-        found = self._judge(row, column, point) if self._layout.holds(row, column) else OFF
+        found = self._chip_at(row, column, point) if self._layout.holds(row, column) else OFF
         if isinstance(found, Chip) and ((row, column) in self._saved or self._save(found)):
             self._saved.add((row, column))
             self.used.update(found.sources)
@@ -127,16 +134,19 @@ class Placer:
     def _pieces_in(self, box: Any) -> NDArray[np.intp]:
         """Those with a class. Cuts follow the tiles' edges, so most near pieces only border it."""
         found = self._tree.query(box, "intersects")
-        owners, bounds = self._owners[found], shapely.bounds(self._pieces[found])
+        owners = self._owners[found]
+        bounds = shapely.bounds(self._pieces[found])
         reaches_in = (bounds[:, :2] < box.bounds[2:]) & (bounds[:, 2:] > box.bounds[:2])
         is_inside = reaches_in.all(axis=1) | self._are_points[owners]
         return np.asarray(found[is_inside & (self._labels.classes[owners] != "")])
 
-    def _judge(self, row: int, column: int, point: int | None) -> Chip | str | None:
+    def _chip_at(self, row: int, column: int, point: int | None) -> Chip | str | None:
         """The chip, or why there is none; or None for a tile that only borders on a polygon."""
-        labels, box = self._labels, self._layout.box(row, column)
+        labels = self._labels
+        box = self._layout.box(row, column)
         found = self._pieces_in(box)
-        pieces, near = shapely.intersection(self._pieces[found], box), self._owners[found]
+        pieces = shapely.intersection(self._pieces[found], box)
+        near = self._owners[found]
         classes = labels.classes[near]
         covers = {x: shapely.union_all(pieces[classes == x]).area / box.area for x in set(classes)}
         if point is None and not any(covers.values()):

@@ -14,7 +14,9 @@ from rsedge_runtime.imagery.geo.georeference import transformer
 from rsedge_runtime.imagery.geo.vectors import Layer
 from rsedge_runtime.imagery.readers.base import Reader
 
-_SAMPLES, _PIECES, _MARGIN = 33, 64, 0.1
+_SAMPLES = 33
+_PIECES = 64
+_MARGIN = 0.1
 
 
 class Projector:
@@ -31,7 +33,8 @@ class Projector:
 
 
 def _in_pixels(raster: Reader, layer: Layer, labels: Labels, tree: shapely.STRtree) -> Labels:
-    place, system = raster.georeference, str(layer.crs)
+    place = raster.georeference
+    system = str(layer.crs)
     parts, owners = _near(raster, layer, tree)
     middle = place.coordinates(raster.width / 2, raster.height / 2)[0]
 

@@ -92,9 +92,11 @@ def _without_ends(
     scenes: Scenes, shapes: NDArray[Any], labels: set[str | None], share: float
 ) -> tuple[Scenes, Scenes]:
     """The others, and the chips at one end of each of these classes. Overlapping ones go."""
-    tree, corners = shapely.STRtree(shapes), shapely.bounds(shapes)[:, :2]
+    tree = shapely.STRtree(shapes)
+    corners = shapely.bounds(shapes)[:, :2]
     classes = np.array([scene.label for scene in scenes], object)
-    is_left, is_end = np.ones(len(scenes), bool), np.zeros(len(scenes), bool)
+    is_left = np.ones(len(scenes), bool)
+    is_end = np.zeros(len(scenes), bool)
     for label in sorted(labels, key=str):
         own = np.flatnonzero((classes == label) & is_left & ~shapely.is_missing(shapes))
         if len(own) < _PLENTY:
@@ -127,7 +129,9 @@ def _choose(units: Indices, classes: Indices, ranks: Indices, share: float, each
     np.add.at(counts, (units, classes), 1)
     # By the rank of one member each, or the large units would come first.
     order = np.argsort(ranks[np.unique(units, return_index=True)[1]])
-    totals, taken, chosen = counts.sum(axis=0), np.zeros(counts.shape[1]), set[int]()
+    totals = counts.sum(axis=0)
+    taken = np.zeros(counts.shape[1])
+    chosen = set[int]()
 
     def distance(amounts: NDArray[Any]) -> float:
         return float(np.abs(amounts / totals - share).sum())

@@ -1,5 +1,7 @@
 """One window of a raster as a GeoTIFF, with all its bands as they are stored."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -7,30 +9,46 @@ import rasterio
 from rasterio.enums import ColorInterp
 
 from rsedge_runtime import Bands, ImageError
-from rsedge_runtime.imagery.readers.base import Mask, Reader, Window
-from rsedge_runtime.imagery.view import Reading, View, dtype_name
+from rsedge_runtime.imagery.input_checks import InputChecks
+from rsedge_runtime.imagery.open import open_image
+from rsedge_runtime.imagery.preprocessing import nodata_value
+from rsedge_runtime.imagery.readers.base import Mask, Need, Reader, Window
+from rsedge_runtime.imagery.sources import Location
+from rsedge_runtime.imagery.view import View, dtype_name
+from rsedge_runtime.options import ReadOptions, ValueOptions
 
 
-def all_bands(raster: Reader, nodata: float | None, scaled: bool) -> Reading:
-    try:
-        bands = Bands(tuple(range(1, raster.count + 1)), raster.count, dtype_name(raster, scaled))
-    except ValueError as error:
-        raise ImageError(f"{error}. Convert it, as with gdal_translate -ot Float32.") from error
-    return Reading(bands, nodata=nodata, scaled=scaled)
+@contextmanager
+def open_all_bands(
+    raster: Location, values: ValueOptions, checks: InputChecks | None = None
+) -> Iterator[View]:
+    """Refuses a raster whose bands no model could take."""
+    options = ReadOptions.among(values.keywords() | {"nodata": nodata_value(values.nodata)})
+    with open_image(raster, options, checks, Need.WINDOWS) as view:
+        count = view.reader.count
+        try:
+            Bands(tuple(range(1, count + 1)), count, dtype_name(view.reader, bool(options.scaled)))
+        except ValueError as error:
+            raise ImageError(f"{error}. Convert it, as with gdal_translate -ot Float32.") from error
+        yield view
 
 
-def chip_content(view: View, how: Reading, window: Window, least_valid: float) -> bytes | None:
+def chip_content(view: View, window: Window, least_valid: float) -> bytes | None:
     """None if it has less than that share of data."""
-    raster, (values, gaps) = view.reader, view.stored(window)
+    raster = view.reader
+    values, gaps = view.stored(window)
     gaps = np.broadcast_to(False if gaps is None else gaps, values.shape)
     if raster.alpha:
         gaps = gaps | (values[:, :, raster.alpha - 1, None] == 0)
     empty = np.asarray(gaps[:, :, np.subtract(raster.data_bands, 1)].all(axis=2))
     if 1 - empty.mean() < least_valid:
         return None
-    nodata, scales = raster.nodata if how.nodata is None else how.nodata, raster.scales
-    if how.scaled and scales:
-        values, nodata, scales = view.physical(values), np.nan, None
+    nodata = raster.nodata if view.options.nodata is None else view.options.nodata
+    scales = raster.scales
+    if view.options.scaled and scales:
+        values = view.physical(values)
+        nodata = np.nan
+        scales = None
     values, nodata, mask = _with_gaps(values, gaps, empty, nodata, raster)
     (top, _), (left, _) = window
     profile = {"driver": "GTiff", "compress": "deflate", "dtype": values.dtype, "nodata": nodata}

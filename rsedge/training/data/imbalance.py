@@ -21,7 +21,9 @@ from rsedge_runtime.progress import log
 
 _RARE = 3  # a class is, if another has so many times its images
 _MOST_REPEATS = 10
-_FEW_SHOT, _MOST_OF_MARGIN = 3.0, 0.55  # measured on held-out UC Merced images
+# Both were measured on held-out UC Merced images.
+_FEW_SHOT = 3.0
+_MOST_OF_MARGIN = 0.55
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,8 @@ class Imbalance:
     @classmethod
     def of(cls, scenes: Scenes, settings: Settings) -> "Imbalance":
         found = Counter(name for scene in scenes for name in classes_of(scene))
-        counts, tagged = {x: found[x] for x in class_names(scenes)}, scenes[0].labels is not None
+        counts = {x: found[x] for x in class_names(scenes)}
+        tagged = scenes[0].labels is not None
         is_wanted = settings.balance is None and settings.recipe != "paper" and not tagged
         return cls(counts, tagged, is_wanted and max(found.values()) >= _RARE * min(found.values()))
 

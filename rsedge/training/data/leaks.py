@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rsedge.training.config import Settings
+from rsedge.training.config import Settings, value_options
 from rsedge.training.data.near_duplicates import Thumbnails, duplicate_groups, thumbnail
 from rsedge.training.data.normalisation import raw_preprocessing
 from rsedge_runtime import ImageError, Preprocessing, RsedgeError
@@ -17,7 +17,6 @@ from rsedge_runtime.datasets.dataset import classes_of
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.errors import join_names
-from rsedge_runtime.imagery.preprocessing import with_reading
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import log, track
@@ -36,8 +35,8 @@ class Pictures:
     @classmethod
     def of(cls, scenes: Scenes, settings: Settings, seen: Sequence[Path] = ()) -> "Pictures":
         """`seen` are the files that trained the teacher or the starting weights."""
-        usual = with_reading(Preprocessing(_SIZE, _SIZE), settings.nodata, settings.scaled)
-        inputs = Preprocessor(raw_preprocessing(usual, scenes, settings.bands))
+        defaults = Preprocessing(_SIZE, _SIZE).with_values(value_options(settings))
+        inputs = Preprocessor(raw_preprocessing(defaults, scenes, settings.bands))
         thumbnails = list(map(thumbnail, prepare_scenes(scenes, inputs, "Comparing")))
         places = {scene.path.resolve(): index for index, scene in enumerate(scenes if seen else ())}
         files = {path.resolve() for path in seen}
@@ -90,7 +89,8 @@ def without_conflicts(dataset: Dataset, pictures: Pictures) -> Dataset:
         )
     log.warning(
         "Leaving out %d images, as the same picture has different labels: %s.",
-        *(len(doubtful), examples),
+        len(doubtful),
+        examples,
     )
     parts = (dataset.train, dataset.val, dataset.test)
     return Dataset(*(tuple(x for x in part if x not in doubtful) for part in parts))
@@ -114,7 +114,11 @@ def without_leaks(dataset: Dataset, pictures: Pictures, inherits_weights: bool) 
         for reason, names in left_out.items():
             log.warning(
                 "Leaving out %d of the %d %s images, which %s: %s.",
-                *(len(names), len(scenes), part, reason, join_names(names, 3)),
+                len(names),
+                len(scenes),
+                part,
+                reason,
+                join_names(names, 3),
             )
         return tuple(scene for scene in scenes if number(scene) not in reasons)
 

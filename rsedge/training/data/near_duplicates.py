@@ -17,14 +17,19 @@ from rsedge_runtime.imagery.preprocessing import Pixels
 Thumbnails = NDArray[np.float32]
 Indices = NDArray[np.intp]
 
-_SIDE, _CHANNELS = 16, 3
+_SIDE = 16
+_CHANNELS = 3
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # which JPEG keeps far better than colour
 # How far two thumbnails may differ, in steps between neighbouring pixels. No two other scenes of
 # UC Merced, RSSCN7 or EuroSAT come within 0.5 in brightness. The limit at one place keeps apart two
 # views of the same ground, of which one has a small object.
-_MOST_IN_BRIGHTNESS, _MOST_IN_COLOUR, _MOST_AT_ONE_PLACE = 0.15, 0.6, 0.8
+_MOST_IN_BRIGHTNESS = 0.15
+_MOST_IN_COLOUR = 0.6
+_MOST_AT_ONE_PLACE = 0.8
 # With the eight orientations, a pair has 32 chances to be neighbours.
-_HASHES, _BITS, _NEIGHBOURS = 4, 64, 2
+_HASHES = 4
+_BITS = 64
+_NEIGHBOURS = 2
 _MOST_DIFFERENT_BITS = 0.2
 _CHUNK = 2048
 
@@ -62,7 +67,8 @@ def _candidates(greys: Thumbnails) -> Indices:
     for keys in hashes.view(">u8").T:
         order = np.argsort(keys, kind="stable")
         for step in range(1, _NEIGHBOURS + 1):
-            ours, theirs = order[:-step], order[step:]
+            ours = order[:-step]
+            theirs = order[step:]
             different = set_bits[hashes[ours] ^ hashes[theirs]].sum(axis=1)
             is_alike = different <= _MOST_DIFFERENT_BITS * _HASHES * _BITS
             pairs.append(np.stack([owners[ours[is_alike]], owners[theirs[is_alike]]], axis=1))
@@ -82,12 +88,15 @@ def _duplicates_among(
     pairs: Indices, thumbnails: Thumbnails, greys: Thumbnails, steps: NDArray[np.float32]
 ) -> Indices:
     step = steps[pairs].min(axis=1)
-    ours, theirs = greys[pairs[:, 0]], greys[pairs[:, 1]]
+    ours = greys[pairs[:, 0]]
+    theirs = greys[pairs[:, 1]]
     differences = np.stack([_root_mean_square(ours - turned) for turned in _orientations(theirs)])
     is_near = differences.min(axis=0) <= _MOST_IN_BRIGHTNESS * step
-    pairs, step = pairs[is_near], step[is_near]
+    pairs = pairs[is_near]
+    step = step[is_near]
 
-    ours, theirs = thumbnails[pairs[:, 0]], thumbnails[pairs[:, 1]]
+    ours = thumbnails[pairs[:, 0]]
+    theirs = thumbnails[pairs[:, 1]]
     is_same = np.zeros(len(pairs), bool)
     for turned in _orientations(theirs):
         difference = ours - turned

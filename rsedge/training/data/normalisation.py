@@ -10,37 +10,38 @@ from rsedge_runtime import Bands, ImageError, Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Scene, Scenes
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.device.cores import usable_cores
-from rsedge_runtime.imagery.input_checks import HUGE, InputChecks, survey_of
-from rsedge_runtime.imagery.open import is_picture, open_image, open_whole
+from rsedge_runtime.imagery.input_checks import HUGE, survey_of
+from rsedge_runtime.imagery.open import is_picture, open_image
 from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.imagery.view import Reading, dtype_name
+from rsedge_runtime.imagery.view import dtype_name
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import log, track
 
-_MEASURED_IMAGES, _GLANCED_IMAGES = 500, 9
+_MEASURED_IMAGES = 500
+_GLANCED_IMAGES = 9
 _RANGE_PERCENTILES = 0.1, 99.9
 
 
 def fit_preprocessing(
-    usual: Preprocessing, scenes: Scenes, choice: str | None, own_statistics: bool
+    defaults: Preprocessing, scenes: Scenes, choice: str | None, own_statistics: bool
 ) -> Preprocessing:
-    """`choice` is the setting `bands`. Colour pictures keep the `usual` mean and `std`."""
+    """`choice` is the setting `bands`. Colour pictures keep the default mean and `std`."""
     sample = balanced_order(scenes)[:_MEASURED_IMAGES]
-    bands = _choose_bands(sample[:_GLANCED_IMAGES], choice, usual.scaled)
+    bands = _choose_bands(sample[:_GLANCED_IMAGES], choice, defaults.scaled)
     if bands is None:
         log.debug("Bands: RGB, in the range 0,255, as the images are 8-bit colour pictures.")
     else:
         log.info("The model will take %s images.", bands)
         log.debug("Bands: %s; their range is the data's own.", "as asked" if choice else "all")
     if bands is None and not own_statistics:
-        return usual
-    return _measured(_unnormalised(usual, bands), sample)
+        return defaults
+    return _measured(_unnormalised(defaults, bands), sample)
 
 
-def raw_preprocessing(usual: Preprocessing, scenes: Scenes, choice: str | None) -> Preprocessing:
+def raw_preprocessing(defaults: Preprocessing, scenes: Scenes, choice: str | None) -> Preprocessing:
     """The same bands as `fit_preprocessing` takes, with their values as they are."""
     sample = balanced_order(scenes)[:_GLANCED_IMAGES]
-    return _unnormalised(usual, _choose_bands(sample, choice, usual.scaled))
+    return _unnormalised(defaults, _choose_bands(sample, choice, defaults.scaled))
 
 
 def are_pictures(scenes: Scenes) -> bool:
@@ -53,40 +54,41 @@ def _choose_bands(scenes: Scenes, choice: str | None, scaled: bool) -> Bands | N
     if choice is None and len(others) <= len(scenes) / 2:
         return None
     example = (others if len(others) > len(scenes) / 2 else scenes)[0].path
-    with open_whole(example) as reader:
+    with open_image(example) as view:
+        reader = view.reader
         named = () if choice in (None, ALL_BANDS) else tuple(map(int, str(choice).split(",")))
         takes_alpha = choice == ALL_BANDS or reader.alpha in named
         own = tuple(range(1, reader.count + 1)) if takes_alpha else reader.data_bands
         colours = reader.colours and tuple(own.index(band) + 1 for band in reader.colours)
-        kind = len(own), dtype_name(reader, scaled), colours
+        dtype = dtype_name(reader, scaled)
     try:
-        return Bands(named or tuple(range(1, len(own) + 1)), *kind)
+        return Bands(named or tuple(range(1, len(own) + 1)), len(own), dtype, colours)
     except ValueError as error:
         raise RsedgeError(f"{example}: {error}. Change `bands`, or convert the images.") from error
 
 
-def _unnormalised(usual: Preprocessing, bands: Bands | None) -> Preprocessing:
+def _unnormalised(defaults: Preprocessing, bands: Bands | None) -> Preprocessing:
     count = 3 if bands is None else len(bands.numbers)
-    return replace(usual, mean=(0.0,) * count, std=(1.0,) * count, bands=bands)
+    return replace(defaults, mean=(0.0,) * count, std=(1.0,) * count, bands=bands)
 
 
 def _is_picture(scene: Scene, scaled: bool) -> bool:
     try:
-        with open_whole(scene.path) as reader:
-            return is_picture(reader) and not (scaled and reader.scales)
+        with open_image(scene.path) as view:
+            return is_picture(view.reader) and not (scaled and view.reader.scales)
     except ImageError:  # reported with all the others when the images are loaded
         return True
 
 
 def _measured(plain: Preprocessing, scenes: Scenes) -> Preprocessing:
     """With each band's mean and standard deviation, and the range of them all."""
-    inputs, doubts, count = Preprocessor(plain), InputChecks(), len(plain.mean)
-    how = Reading(plain.bands, nodata=plain.nodata, scaled=plain.scaled)
+    inputs = Preprocessor(plain)
+    count = len(plain.mean)
 
     def read(scene: Scene) -> NDArray[np.float64]:
         if plain.bands is None:
             return inputs.prepare(scene.path).astype(np.float64)
-        with open_image(scene.path, how, doubts) as view:
+        with inputs.open(scene.path) as view:
             return np.asarray(view.whole().values, np.float64)
 
     def moments(scene: Scene) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

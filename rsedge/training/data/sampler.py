@@ -34,7 +34,7 @@ class Sampler:
         """Called once before each epoch, counted from 0."""
         return self.labelled
 
-    def usual_images(self) -> NDArray[np.intp]:
+    def in_distribution(self) -> NDArray[np.intp]:
         """Those of the kind that the network is for, each once."""
         return np.arange(len(self.labelled.targets))
 

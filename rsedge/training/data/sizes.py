@@ -1,15 +1,15 @@
 """How large images are, from their headers."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 from rsedge_runtime import ImageError
 from rsedge_runtime.datasets import Scenes
 from rsedge_runtime.datasets.sampling import balanced_order
-from rsedge_runtime.imagery.open import open_raster, open_whole
-from rsedge_runtime.imagery.readers.base import Need, Reader
+from rsedge_runtime.imagery.open import open_image
+from rsedge_runtime.imagery.readers.base import Need
 
 _MEASURED = 32
 _PICTURES = (".jpg", ".jpeg", ".png", ".webp", ".bmp")
@@ -24,10 +24,6 @@ def usual_sizes(scenes: Scenes) -> Iterator[tuple[int, int]]:
 
 def size_of(path: Path) -> tuple[int, int]:
     """Height and width."""
-    opened: AbstractContextManager[Reader]
-    if path.suffix.lower() in _PICTURES or not find_spec("rasterio"):
-        opened = open_whole(path, Need.COLOURS)
-    else:
-        opened = open_raster(path)
-    with opened as reader:
-        return reader.height, reader.width
+    is_decoded_whole = path.suffix.lower() in _PICTURES or not find_spec("rasterio")
+    with open_image(path, need=Need.COLOURS if is_decoded_whole else Need.WINDOWS) as view:
+        return view.reader.height, view.reader.width

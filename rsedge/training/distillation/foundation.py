@@ -74,7 +74,8 @@ class Foundation:
             255 * torch.tensor(stated[key], device=best_device()).view(-1, 1, 1)
             for key in ("mean", "std")
         )
-        blank, self._size = torch.zeros(1, 32, 32, 3), _SIZE
+        blank = torch.zeros(1, 32, 32, 3)
+        self._size = _SIZE
         try:
             self._describe(blank)
         except (AssertionError, RuntimeError, ValueError):  # it takes its own size only

@@ -55,7 +55,8 @@ def _knows_these_classes(weights: Path, scenes: Scenes) -> bool:
     """Weights that were trained for other classes come from other data, as ImageNet's do."""
     if not is_described(weights):
         return False
-    ours, theirs = set(class_names(scenes)), set(load_checkpoint(weights).classes)
+    ours = set(class_names(scenes))
+    theirs = set(load_checkpoint(weights).classes)
     return 2 * len(ours & theirs) > min(len(ours), len(theirs))
 
 

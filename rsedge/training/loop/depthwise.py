@@ -23,7 +23,9 @@ def fast_depthwise(network: nn.Module, dtype: torch.dtype) -> AbstractContextMan
 def _is_slow(layer: nn.Module) -> bool:
     if type(layer) is not nn.Conv2d or layer.bias is not None or layer.padding_mode != "zeros":
         return False
-    size, stride, dilation = layer.kernel_size[0], layer.stride[0], layer.dilation[0]
+    size = layer.kernel_size[0]
+    stride = layer.stride[0]
+    dilation = layer.dilation[0]
     geometry = layer.kernel_size, layer.stride, layer.dilation, layer.padding
     return (
         layer.groups == layer.in_channels == layer.out_channels > 1
@@ -45,12 +47,15 @@ class _Depthwise(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, stride: int, dilation: int) -> Tensor:
         ctx.save_for_backward(x, weight)
-        ctx.stride, ctx.dilation = stride, dilation
+        ctx.stride = stride
+        ctx.dilation = dilation
         return _convolve(x, weight, stride, dilation)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        (x, weight), stride, dilation = ctx.saved_tensors, ctx.stride, ctx.dilation
+        (x, weight) = ctx.saved_tensors
+        stride = ctx.stride
+        dilation = ctx.dilation
         # The input's gradient is a forward pass, with the kernel turned and the skipped places 0.
         spread = gradient
         if stride > 1:
@@ -59,7 +64,8 @@ class _Depthwise(torch.autograd.Function):
         for_input = _convolve(spread, weight.flip(2, 3), 1, dilation)
         # A dilated convolution is a plain one on each of the interleaved grids.
         if dilation > 1:
-            x, gradient = _grids(x, dilation), _grids(gradient, dilation)
+            x = _grids(x, dilation)
+            gradient = _grids(gradient, dilation)
         plain = [stride] * 2, [weight.shape[2] // 2] * 2, [1, 1], False, [0, 0], len(weight)
         wanted = [False, True, False]
         gradients = torch.ops.aten.convolution_backward(gradient, x, weight, None, *plain, wanted)
@@ -77,6 +83,7 @@ def _grids(x: Tensor, step: int) -> Tensor:
     pixels = x.permute(0, 2, 3, 1)
     if height % step or width % step:
         pixels = functional.pad(pixels, (0, 0, 0, -width % step, 0, -height % step))
-    rows, columns = pixels.shape[1] // step, pixels.shape[2] // step
+    rows = pixels.shape[1] // step
+    columns = pixels.shape[2] // step
     grids = pixels.reshape(images, rows, step, columns, step, channels).permute(0, 2, 4, 1, 3, 5)
     return grids.reshape(-1, rows, columns, channels).permute(0, 3, 1, 2)

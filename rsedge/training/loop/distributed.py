@@ -67,11 +67,13 @@ def process_group() -> Iterator[ProcessGroup]:
         yield ProcessGroup()
         return
     if torch.cuda.is_available():
-        local, gpus = int(os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+        local = int(os.environ.get("LOCAL_RANK", "0"))
+        gpus = torch.cuda.device_count()
         if local >= gpus:
             raise RsedgeError(f"This machine has {gpus} GPUs. Start {gpus} processes on it.")
         torch.cuda.set_device(local)
-    ours, level = not distributed.is_initialized(), log.level
+    ours = not distributed.is_initialized()
+    level = log.level
     if ours:
         nccl = torch.cuda.is_available() and distributed.is_nccl_available()
         distributed.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=_PATIENCE)

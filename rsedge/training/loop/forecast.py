@@ -9,7 +9,8 @@ _TIMED_STEPS = 4
 
 class Forecast:
     def __init__(self, work: int, steps_an_epoch: int) -> None:
-        self._work, self._steps = work, min(_TIMED_STEPS, steps_an_epoch)
+        self._work = work
+        self._steps = min(_TIMED_STEPS, steps_an_epoch)
         self._marks: list[float] = []
 
     def step(self, work: int) -> None:

@@ -18,8 +18,10 @@ _IMAGES_IN_CACHE = 2  # these layers' activations are the largest
 def frozen(layers: Sequence[nn.Module]) -> Iterator[None]:
     """Each of the `layers` takes the output of the one before. Their statistics stay too."""
     chain = nn.Sequential(*layers)
-    folded, state = _folded(deepcopy(chain).eval()), deepcopy(chain.state_dict())
-    compute, skip = partial(_compute, folded), nn.Identity().forward
+    folded = _folded(deepcopy(chain).eval())
+    state = deepcopy(chain.state_dict())
+    compute = partial(_compute, folded)
+    skip = nn.Identity().forward
     try:
         with swapped({layer: skip if index else compute for index, layer in enumerate(layers)}):
             yield

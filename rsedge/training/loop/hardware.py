@@ -14,7 +14,8 @@ from rsedge.evaluation import best_device
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.device.machine import cpu_flags
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 @dataclass(frozen=True)

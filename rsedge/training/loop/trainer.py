@@ -29,40 +29,49 @@ from rsedge.training.losses import LOSSES
 from rsedge.training.metrics import Epoch
 from rsedge.training.planning import TrainingPlan
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.backends.exits import exit_logits
 from rsedge_runtime.errors import first_line
 from rsedge_runtime.progress import bar, log
 from rsedge_runtime.storage.outputs.files import new_file
 from rsedge_runtime.tasks import TASKS
 
-_NORM_IMAGES, _VALIDATIONS = 1024, 10
-_HINT_RATE, _AUXILIARY_RATE = 2e-3, 5e-3
+_NORM_IMAGES = 1024
+_VALIDATIONS = 10  # in a run
+_PROJECTION_RATE = 2e-3
+_AUXILIARY_RATE = 5e-3
+
+
+def _exit_logits(network: nn.Module, x: Tensor) -> list[Tensor]:
+    """Those of each early exit, and the final ones last."""
+    forward_exits = getattr(network, "forward_exits", None)
+    return list(forward_exits(x)) if forward_exits else [network(x)]
 
 
 class _Learner(nn.Module):
     """The network, and the layers that only its training has."""
 
     def __init__(
-        self, network: nn.Module, spec: ModelSpec, hints: FeatureDistillation | None
+        self, network: nn.Module, spec: ModelSpec, distillation: FeatureDistillation | None
     ) -> None:
         super().__init__()
-        self.network, self.spec, self.hints = network, spec, hints
+        self.network = network
+        self.spec = spec
+        self.distillation = distillation
         self.auxiliary: AuxiliaryClassifiers | None = None
 
     def forward(self, x: Tensor, indices: Tensor | None = None) -> tuple[list[Tensor], Tensor]:
-        """Each classifier's logits, the final ones last, and the loss against a teacher's hints."""
+        """Each classifier's logits, the final ones last, and the loss of feature distillation."""
         if self.auxiliary is None or indices is None:
             return self._exits(x, indices)
         with self.auxiliary.watching() as maps:
-            exits, hint_loss = self._exits(x, indices)
-        return self.auxiliary(maps) + exits, hint_loss
+            exits, feature_loss = self._exits(x, indices)
+        return self.auxiliary(maps) + exits, feature_loss
 
     def _exits(self, x: Tensor, indices: Tensor | None) -> tuple[list[Tensor], Tensor]:
-        if self.hints is None or indices is None:
-            return exit_logits(self.network, x), x.new_zeros(())
+        if self.distillation is None or indices is None:
+            return _exit_logits(self.network, x), x.new_zeros(())
         with classifier_inputs(self.network, self.spec) as seen:
-            exits = exit_logits(self.network, x)
-        return exits, self.hints(seen[-1], indices)
+            exits = _exit_logits(self.network, x)
+        return exits, self.distillation(seen[-1], indices)
 
 
 class Trainer:
@@ -70,24 +79,28 @@ class Trainer:
         self,
         network: nn.Module,
         plan: TrainingPlan,
-        course: Sampler,
+        sampler: Sampler,
         hardware: Hardware,
         group: ProcessGroup,
         teacher: Teacher | None = None,
-        hints: FeatureDistillation | None = None,
+        distillation: FeatureDistillation | None = None,
     ) -> None:
-        self.task, self.course, recipe = TASKS[plan.description.task], course, plan.recipe
+        self.task = TASKS[plan.description.task]
+        self.sampler = sampler
+        self.recipe = recipe = plan.recipe
         self.network = network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.recipe, self.hardware, self.group, self.teacher = recipe, hardware, group, teacher
+        self.hardware = hardware
+        self.group = group
+        self.teacher = teacher
         self.loss = LOSSES[plan.description.task]
         if teacher is not None:
             teacher.to(hardware.device)
         self._frozen = [network.get_submodule(x).requires_grad_(False) for x in recipe.frozen]
-        self.optimizer = recipe.optimizer(network)
+        self.optimizer = recipe.optimizer(network, plan.spec)
         self._peak_rates = [each["lr"] for each in self.optimizer.param_groups]
-        self._learner = _Learner(network, plan.spec, hints)
-        if hints is not None:
-            self._optimise(hints, _HINT_RATE)
+        self._learner = _Learner(network, plan.spec, distillation)
+        if distillation is not None:
+            self._optimise(distillation, _PROJECTION_RATE)
         if recipe.supervised:
             auxiliary = AuxiliaryClassifiers(network, recipe.supervised, plan.description)
             self._learner.auxiliary = auxiliary
@@ -112,8 +125,9 @@ class Trainer:
                 self.group.on_rank_zero(lambda: self._refresh_batch_norm(seed))
 
     def _run_epochs(self, seed: int, state: Path, validate: Callable[[], float] | None) -> None:
-        recipe, first, metric = self.recipe, len(self.history), self.task.metric
-        steps = self.course.epoch_size // self.group.world_size // self._batch_size
+        recipe = self.recipe
+        first = len(self.history)
+        steps = self.sampler.epoch_size // self.group.world_size // self._batch_size
         # The bar counts pixels, so that the time left allows for the larger images at the end.
         work = [steps * recipe.size_at(epoch) ** 2 for epoch in range(recipe.epochs)]
         interval = math.ceil(recipe.epochs / _VALIDATIONS)
@@ -124,18 +138,27 @@ class Trainer:
         ):
             watchers = progress.update, Forecast(sum(work[first:]), steps).step
             for epoch in range(first, recipe.epochs):
-                data = Augmented(self.course.examples(epoch), recipe.augmentation(epoch))
+                data = Augmented(self.sampler.examples(epoch), recipe.augmentation(epoch))
                 result = self._run_epoch(epoch, self._loader(data, seed, epoch), watchers)
                 if validate and (recipe.epochs - result.epoch) % interval == 0:
                     result = replace(result, validation=self.group.on_rank_zero(validate))
                 self.history.append(result)
                 self.group.on_rank_zero(lambda: self._save(state))
                 progress.clear()
-                log.info(
-                    "Epoch %d/%d: loss %.3f, training accuracy %.1f%%%s",
-                    *(result.epoch, recipe.epochs, result.loss, 100 * result.accuracy),
-                    "" if (x := result.validation) is None else f", validation {metric} {x:.1%}",
-                )
+                self._log(result)
+
+    def _log(self, result: Epoch) -> None:
+        validation = ""
+        if result.validation is not None:
+            validation = f", validation {self.task.metric} {result.validation:.1%}"
+        log.info(
+            "Epoch %d/%d: loss %.3f, training accuracy %.1f%%%s",
+            result.epoch,
+            self.recipe.epochs,
+            result.loss,
+            100 * result.accuracy,
+            validation,
+        )
 
     def restore(self, state: Path) -> None:
         content = self.group.on_rank_zero(state.read_bytes)
@@ -145,11 +168,11 @@ class Trainer:
             self.optimizer.load_state_dict(saved["optimizer"])
             if saved["scaler"]:
                 self.scaler.load_state_dict(saved["scaler"])
-            if self._learner.hints is not None:
-                self._learner.hints.load_state_dict(saved["hints"])
+            if self._learner.distillation is not None:
+                self._learner.distillation.load_state_dict(saved["hints"])
             if self._learner.auxiliary is not None:
                 self._learner.auxiliary.load_state_dict(saved["auxiliary"])
-            self.course.restore(saved.get("course", {}))
+            self.sampler.restore(saved.get("course", {}))
             self.history = [Epoch(**epoch) for epoch in saved["history"]]
         except Exception as error:  # a damaged file fails in any of zip, pickle and torch
             raise RsedgeError(
@@ -158,23 +181,26 @@ class Trainer:
             ) from error
 
     def _save(self, state: Path) -> None:
-        hints, auxiliary = self._learner.hints, self._learner.auxiliary
+        distillation = self._learner.distillation
+        auxiliary = self._learner.auxiliary
         saved = {
             "network": self.network.state_dict(),
             "optimizer": self.optimizer.state_dict(),
             "scaler": self.scaler.state_dict(),
             "history": [asdict(epoch) for epoch in self.history],
-            "hints": None if hints is None else hints.state_dict(),
+            "hints": None if distillation is None else distillation.state_dict(),
             "auxiliary": None if auxiliary is None else auxiliary.state_dict(),
-            "course": self.course.state(),
+            "course": self.sampler.state(),
         }
-        torch.save(saved, buffer := io.BytesIO())  # torch's own writer garbles a full disk's error
+        buffer = io.BytesIO()  # torch's own writer garbles a full disk's error
+        torch.save(saved, buffer)
         with new_file(state, overwrite=True) as staging:
             staging.write_bytes(buffer.getbuffer())
 
     def _loader(self, data: Augmented, seed: int, epoch: int) -> DataLoader[Any]:
         # Seeded by epoch, a resumed run draws what an unbroken one would have.
-        group, workers = self.group, self.hardware.loader_workers
+        group = self.group
+        workers = self.hardware.loader_workers
         order, *seeds = (
             np.random.SeedSequence([seed, epoch]).generate_state(1 + group.world_size).tolist()
         )
@@ -197,7 +223,8 @@ class Trainer:
         loader: DataLoader[Any],
         watchers: Sequence[Callable[[int], object]],
     ) -> Epoch:
-        start, device = time.monotonic(), self.hardware.device
+        start = time.monotonic()
+        device = self.hardware.device
         self.network.train()
         totals = torch.zeros(2, device=device)
         for step, batch in enumerate(loader):
@@ -213,21 +240,20 @@ class Trainer:
                 f"Training diverged in epoch {epoch + 1}: the loss is {loss}. "
                 "Check the starting weights, or try a larger `batch_size`."
             )
-        return Epoch(epoch + 1, loss, accuracy, time.monotonic() - start)
+        return Epoch(
+            epoch=epoch + 1, loss=loss, accuracy=accuracy, seconds=time.monotonic() - start
+        )
 
     def _step(self, images: Tensor, targets: Tensor, indices: Tensor) -> Tensor:
         """Learn from one batch, and return its loss and the last exit's accuracy."""
-        device, dtype = self.hardware.device, self.hardware.dtype
+        device = self.hardware.device
+        dtype = self.hardware.dtype
         images = self.recipe.mixed(images)
         with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-            exits, hint_loss = self._model(self._input(images), indices)
+            exits, feature_loss = self._model(self._input(images), indices)
             teacher_logits = None if self.teacher is None else self.teacher.logits(images)
-        loss = (
-            hint_loss
-            + torch.stack(
-                [self._loss(logits.float(), targets, teacher_logits) for logits in exits]
-            ).sum()
-        )
+        losses = [self._loss(logits.float(), targets, teacher_logits) for logits in exits]
+        loss = feature_loss + torch.stack(losses).sum()
         self.optimizer.zero_grad()
         torch.autograd.backward(self.scaler.scale(loss))
         self.scaler.step(self.optimizer)
@@ -247,8 +273,9 @@ class Trainer:
 
     def _refresh_batch_norm(self, seed: int) -> None:
         """Measure the statistics on what inference sees: whole images, the final weights, FP32."""
-        pixels, usual = self.course.labelled.pixels, self.course.usual_images()
-        order = usual[np.random.default_rng(seed).permutation(len(usual))[:_NORM_IMAGES]]
+        pixels = self.sampler.labelled.pixels
+        indices = self.sampler.in_distribution()
+        order = indices[np.random.default_rng(seed).permutation(len(indices))[:_NORM_IMAGES]]
         batches = (
             self._input(
                 torch.from_numpy(np.stack([pixels[i] for i in part])).to(self.hardware.device)

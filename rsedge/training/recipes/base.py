@@ -1,32 +1,35 @@
 """What the training loop asks of a recipe."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
+from rsedge.models.spec import ModelSpec
 from rsedge_runtime import Preprocessing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Recipe(ABC):
+    """Its fields are plain data. An unfinished run stores them, and resumes with the same."""
+
     epochs: int
     batch_size: int
     preprocessing: Preprocessing
-    restart: int = field(default=0, kw_only=True)  # the epoch at which the schedule begins anew
-    frozen: tuple[str, ...] = field(default=(), kw_only=True)  # the first layers, by name
-    supervised: tuple[str, ...] = field(default=(), kw_only=True)  # with auxiliary classifiers
+    label_smoothing: float = 0.0
+    teacher_share: float = 0.5  # of the loss, beside the labels'
+    restart: int = 0  # the epoch at which the schedule begins anew
+    frozen: tuple[str, ...] = ()  # the first layers, by name
+    supervised: tuple[str, ...] = ()  # the layers that get auxiliary classifiers
 
-    label_smoothing: ClassVar[float] = 0.0
     refreshes_batch_norm: ClassVar[bool] = False
-    teacher_share: ClassVar[float] = 0.5  # of the loss, beside the labels'
     keeps_classifier: ClassVar[bool] = False  # of the starting weights
 
     @abstractmethod
-    def optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
+    def optimizer(self, network: nn.Module, spec: ModelSpec) -> torch.optim.Optimizer:
         """At its peak rates."""
 
     @abstractmethod

@@ -13,26 +13,29 @@ from rsedge.training.recipes.base import Recipe
 from rsedge.training.recipes.length import default_epochs
 from rsedge_runtime import Preprocessing
 
-_WARM_UP_SHARE = 0.1
-_FULL_SIZE_SHARE = 0.15  # of the epochs, at the end
-_HEAD_RATE, _RATE_AFTER_FROZEN = 5e-3, 1e-3
+_RATE_AFTER_FROZEN = 1e-3
 _MANY_IMAGES = 2000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FastRecipe(Recipe):
-    spec: ModelSpec
     backbone_rate: float
-    crop_size: int
+    new_layer_rate: float
+    classifier_rate: float
+    weight_decay: float
+    warm_up_share: float  # of the schedule
+    full_size_share: float  # of the epochs, at the end
+    crop_size: int  # until then
+    least_crop_area: float  # the share of the image that a crop of `crop_size` covers at least
+    least_full_area: float  # the same at full size
 
-    label_smoothing = 0.1
     refreshes_batch_norm = True
 
-    def optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
+    def optimizer(self, network: nn.Module, spec: ModelSpec) -> torch.optim.Optimizer:
         groups: dict[tuple[float, float], list[Tensor]] = {}
         for name, parameter in network.named_parameters():
-            decay = 0.02 if parameter.ndim > 1 else 0.0
-            groups.setdefault((self._rate(name), decay), []).append(parameter)
+            decay = self.weight_decay if parameter.ndim > 1 else 0.0
+            groups.setdefault((self._rate(name, spec), decay), []).append(parameter)
         return torch.optim.AdamW(
             [
                 {"params": parameters, "lr": rate, "weight_decay": decay}
@@ -42,23 +45,21 @@ class FastRecipe(Recipe):
         )
 
     def learning_rate_factor(self, progress: float) -> float:
-        if progress < _WARM_UP_SHARE:
-            return progress / _WARM_UP_SHARE
-        return (1 + math.cos(math.pi * (progress - _WARM_UP_SHARE) / (1 - _WARM_UP_SHARE))) / 2
+        warm_up = self.warm_up_share
+        if progress < warm_up:
+            return progress / warm_up
+        return (1 + math.cos(math.pi * (progress - warm_up) / (1 - warm_up))) / 2
 
     def size_at(self, epoch: int) -> int:
-        late = epoch >= int(self.epochs * (1 - _FULL_SIZE_SHARE))
-        return self.source_size if late else self.crop_size
-
-    def least_area(self, size: int) -> float:
-        """On average a crop keeps the scale that inference sees."""
-        return 0.7 * (size / self.source_size) ** 2
+        is_late = epoch >= int(self.epochs * (1 - self.full_size_share))
+        return self.source_size if is_late else self.crop_size
 
     def augmentation(self, epoch: int) -> nn.Module:
         size = self.size_at(epoch)
+        least_area = self.least_crop_area if size < self.source_size else self.least_full_area
         transform: nn.Module = v2.Compose(
             [
-                v2.RandomResizedCrop(size, scale=(self.least_area(size), 1.0)),
+                v2.RandomResizedCrop(size, scale=(least_area, 1.0)),
                 # Overhead imagery has no up: these three give all eight turns and mirror images.
                 v2.RandomHorizontalFlip(),
                 v2.RandomVerticalFlip(),
@@ -68,32 +69,51 @@ class FastRecipe(Recipe):
         )
         return transform
 
-    def _rate(self, parameter: str) -> float:
-        if self.spec.in_classifier(parameter):
-            return _HEAD_RATE
-        if self.spec.in_head(parameter):
-            return self.spec.new_layer_rate
+    def _rate(self, parameter: str, spec: ModelSpec) -> float:
+        if spec.in_classifier(parameter):
+            return self.classifier_rate
+        if spec.in_head(parameter):
+            return self.new_layer_rate
         return self.backbone_rate
 
 
 def fast_recipe(
     settings: Settings, spec: ModelSpec, preprocessing: Preprocessing, images: int
-) -> Recipe:
-    from_scratch, size = settings.weights == RANDOM_WEIGHTS, preprocessing.height
+) -> FastRecipe:
+    from_scratch = settings.weights == RANDOM_WEIGHTS
+    size = crop_size = preprocessing.height
     # Crops of 160 px for 224 halve the work. Transformers can't take them, and small images have
     # nothing to spare.
-    shrink = not spec.fixed_size and size >= 128
+    if not spec.fixed_size and size >= 128:
+        crop_size = 32 * round(size * 5 / 7 / 32)
+    backbone_rate = 3e-3 if from_scratch else 4e-4
+    batch_size = 16 if images < _MANY_IMAGES else 32
     return FastRecipe(
         epochs=settings.epochs or default_epochs(images, from_scratch),
-        batch_size=min(settings.batch_size or (16 if images < _MANY_IMAGES else 32), images),
+        batch_size=min(settings.batch_size or batch_size, images),
         preprocessing=preprocessing,
-        spec=spec,
-        backbone_rate=1e-4 if spec.fixed_size else 3e-3 if from_scratch else 4e-4,
-        crop_size=32 * round(size * 5 / 7 / 32) if shrink else size,
+        label_smoothing=0.1,
+        backbone_rate=1e-4 if spec.fixed_size else backbone_rate,
+        new_layer_rate=spec.new_layer_rate,
+        classifier_rate=5e-3,
+        weight_decay=0.02,
+        warm_up_share=0.1,
+        full_size_share=0.15,
+        crop_size=crop_size,
+        # On average a crop keeps the scale that inference sees.
+        least_crop_area=0.7 * (crop_size / size) ** 2,
+        least_full_area=0.7,
     )
 
 
-def for_few_pictures(recipe: FastRecipe, settings: Settings, images: int) -> FastRecipe:
+def for_several_labels(recipe: FastRecipe) -> FastRecipe:
+    """A small crop may cut off what a label names."""
+    return replace(recipe, label_smoothing=0.02, least_crop_area=0.65, least_full_area=0.8)
+
+
+def for_few_pictures(
+    recipe: FastRecipe, settings: Settings, spec: ModelSpec, images: int
+) -> FastRecipe:
     """What helps a pretrained network on a small set of RGB images, if its spec names the layers.
 
     Deep supervision gains accuracy from labels alone, where frozen layers would cost some. In
@@ -103,7 +123,7 @@ def for_few_pictures(recipe: FastRecipe, settings: Settings, images: int) -> Fas
     if not is_usual or settings.weights == RANDOM_WEIGHTS or images >= _MANY_IMAGES:
         return recipe
     if not settings.unlabelled:
-        return replace(recipe, supervised=recipe.spec.inner_layers)
-    if not recipe.spec.early_layers:
+        return replace(recipe, supervised=spec.inner_layers)
+    if not spec.early_layers:
         return recipe
-    return replace(recipe, frozen=recipe.spec.early_layers, backbone_rate=_RATE_AFTER_FROZEN)
+    return replace(recipe, frozen=spec.early_layers, backbone_rate=_RATE_AFTER_FROZEN)

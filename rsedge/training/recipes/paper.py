@@ -23,15 +23,15 @@ def protocol_of(spec: ModelSpec) -> Protocol:
     return spec.paper
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PaperRecipe(Recipe):
-    spec: ModelSpec
     paper: Protocol
 
-    def optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
-        paper, groups = self.paper, dict[float, list[Tensor]]()
+    def optimizer(self, network: nn.Module, spec: ModelSpec) -> torch.optim.Optimizer:
+        paper = self.paper
+        groups: dict[float, list[Tensor]] = {}
         for name, parameter in network.named_parameters():
-            rate = (paper.head_rate or paper.rate) if self.spec.in_head(name) else paper.rate
+            rate = (paper.head_rate or paper.rate) if spec.in_head(name) else paper.rate
             groups.setdefault(rate, []).append(parameter)
         return torch.optim.SGD(
             [{"params": parameters, "lr": rate} for rate, parameters in groups.items()],
@@ -69,7 +69,11 @@ def _turn(image: Tensor) -> Tensor:
 
 def paper_recipe(
     settings: Settings, spec: ModelSpec, preprocessing: Preprocessing, images: int
-) -> Recipe:
+) -> PaperRecipe:
     paper = protocol_of(spec)
-    batch_size = min(settings.batch_size or paper.batch_size, images)
-    return PaperRecipe(settings.epochs or paper.epochs, batch_size, preprocessing, spec, paper)
+    return PaperRecipe(
+        epochs=settings.epochs or paper.epochs,
+        batch_size=min(settings.batch_size or paper.batch_size, images),
+        preprocessing=preprocessing,
+        paper=paper,
+    )

@@ -4,7 +4,7 @@ Teacher and student see the same crop, each at its own size (Beyer et al., "Know
 A good teacher is patient and consistent", CVPR 2022).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,12 +13,11 @@ from torch.nn import functional
 from rsedge.training.recipes.fast import FastRecipe
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ShrinkingRecipe(FastRecipe):
     teacher_size: int
 
     keeps_classifier = True
-    teacher_share = 1.0
 
     @property
     def source_size(self) -> int:
@@ -33,6 +32,12 @@ class ShrinkingRecipe(FastRecipe):
         return images.float().lerp(images.roll(1, 0).float(), shares)
 
     def for_network(self, images: Tensor) -> Tensor:
-        planes, size = images.permute(0, 3, 1, 2), self.preprocessing.height
+        planes = images.permute(0, 3, 1, 2)
+        size = self.preprocessing.height
         small = functional.interpolate(planes.float(), size, mode="bilinear", antialias=True)
         return small.permute(0, 2, 3, 1)
+
+
+def shrinking_recipe(recipe: FastRecipe, teacher_size: int) -> ShrinkingRecipe:
+    """It learns from its teacher alone."""
+    return ShrinkingRecipe(**vars(replace(recipe, teacher_share=1.0)), teacher_size=teacher_size)

@@ -19,10 +19,14 @@ Matrix = NDArray[np.float32]
 LABELLED_WEIGHT = 3  # against a pseudo-labelled image that is certain
 # Chosen on the unlabelled images of UC Merced and RSSCN7, with five labels a class.
 _STUDENT_SHARE = 0.15  # of the features, beside a teacher's
-_RIDGE, _CLASS_WEIGHT, _SHARPNESS = 0.5, 5, 15
-_NEIGHBOURS, _REACH = 7, 0.8
+_RIDGE = 0.5
+_CLASS_WEIGHT = 5
+_SHARPNESS = 15
+_NEIGHBOURS = 7
+_REACH = 0.8
 _LEAST_LIKENESS = 0.7
-_STEPS, _ROWS = 30, 512
+_STEPS = 30
+_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -42,11 +46,13 @@ class PseudoLabels:
 
 def pseudo_labels(opinions: Sequence[Opinion], labels: NDArray[np.intp]) -> PseudoLabels:
     """The student's opinion comes first. `labels` are the labelled images' classes."""
-    known, one_hot = len(labels), np.eye(labels.max() + 1, dtype=np.float32)
+    known = len(labels)
+    one_hot = np.eye(labels.max() + 1, dtype=np.float32)
     shares = [_STUDENT_SHARE] + [1 - _STUDENT_SHARE] * (len(opinions) - 1)
     views = zip(shares, opinions, strict=True)
     features = _unit(np.hstack([share**0.5 * _standardised(x.features) for share, x in views]))
-    graph, truth = _Graph(features), one_hot[labels]
+    graph = _Graph(features)
+    truth = one_hot[labels]
 
     scores = _probe(features, truth, np.ones(known))
     logits = sum(x.logits for x in opinions if x.logits is not None) / len(opinions)
@@ -55,8 +61,8 @@ def pseudo_labels(opinions: Sequence[Opinion], labels: NDArray[np.intp]) -> Pseu
     # An image is foreign if the labelled ones are much less like it than like each other.
     nearest = np.concatenate([block.max(axis=1) for block in _likenesses(features, known)])
     likeness = graph.spread(nearest[:, None])[:, 0]
-    usual = np.array([np.median(likeness[:known][labels == x]) for x in range(len(one_hot))])
-    is_foreign = likeness < _LEAST_LIKENESS * usual[found.argmax(axis=1)]
+    typical = np.array([np.median(likeness[:known][labels == x]) for x in range(len(one_hot))])
+    is_foreign = likeness < _LEAST_LIKENESS * typical[found.argmax(axis=1)]
 
     # Once more, with a probe that has seen the clear cases.
     weights = np.diff(np.sort(found, axis=1))[:, -1] * ~is_foreign
@@ -70,7 +76,9 @@ class _Graph:
     """Each image is joined to those that are most like it."""
 
     def __init__(self, features: Matrix) -> None:
-        count, weights, columns = min(_NEIGHBOURS, len(features) - 1), [], []
+        count = min(_NEIGHBOURS, len(features) - 1)
+        weights = []
+        columns = []
         for likeness in _likenesses(features, len(features)):
             columns.append(np.argpartition(-likeness, count - 1, axis=1)[:, :count].copy())
             weights.append(np.take_along_axis(likeness, columns[-1], 1).clip(1e-3) ** 3)
@@ -82,7 +90,8 @@ class _Graph:
     def spread(self, values: Matrix, fixed: Matrix | None = None) -> Matrix:
         """Each row, blended with its neighbours'. The first rows stay `fixed`, if that is given."""
         fixed = values[:0] if fixed is None else fixed
-        result, totals = np.vstack([fixed, values[len(fixed) :]]), self._edges.sum(axis=1)[:, None]
+        result = np.vstack([fixed, values[len(fixed) :]])
+        totals = self._edges.sum(axis=1)[:, None]
         for _ in range(_STEPS):
             result = _REACH * (self._edges @ result) / totals + (1 - _REACH) * values
             result[: len(fixed)] = fixed

@@ -14,13 +14,9 @@ from rsedge_runtime.datasets import Data, Scene, Scenes
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.datasets.tables.table import listed_scenes
 from rsedge_runtime.imagery.finding import list_images, scene_folders, warn_of_bands
-from rsedge_runtime.imagery.input_checks import InputChecks
-from rsedge_runtime.imagery.open import open_raster
-from rsedge_runtime.imagery.preprocessor import reading_for
-from rsedge_runtime.imagery.readers.base import Window
-from rsedge_runtime.imagery.transforms.to_input import Pixels, fit
-from rsedge_runtime.imagery.view import View
-from rsedge_runtime.options import ReadOptions
+from rsedge_runtime.imagery.preprocessing import Pixels
+from rsedge_runtime.imagery.preprocessor import Preprocessor
+from rsedge_runtime.imagery.readers.base import Need, Window
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.storage.files import is_container, is_file
 
@@ -37,7 +33,7 @@ class UnlabelledScene:
 def list_unlabelled(sources: Sequence[str], stack: bool) -> tuple[Path, ...]:
     """Any labels that they have are never read."""
     found: list[Path] = []
-    for source in map(Data.of, sources):
+    for source in (Data.at(each) for each in sources):
         if source.is_table:
             found += (scene.path for scene in listed_scenes(source))
         elif is_container(source.path):
@@ -59,7 +55,8 @@ def choose_samples(
 ) -> list[UnlabelledScene]:
     """An image is cut if it is over twice as large as the labelled ones, or larger than chips."""
     sides = [tile] if tile else [math.sqrt(math.prod(size)) for size in usual_sizes(labelled)]
-    side, most = round(float(np.median(sides))), tile or 2 * max(sides)
+    side = round(float(np.median(sides)))
+    most = tile or 2 * max(sides)
     grids = [
         (size[0] // side, size[1] // side) if min(size) >= side and max(size) > most else None
         for size in track(map(size_of, files), "Measuring", len(files))
@@ -87,13 +84,12 @@ def read_samples(
     """As `choose_samples` orders them. A tile that is mostly without data gives None."""
     whole = [Scene(sample.path, None) for sample in samples if sample.window is None]
     yield from prepare_scenes(whole, model)
-    how, doubts = reading_for(model, ReadOptions()), InputChecks()
+    inputs = Preprocessor(model)
     tiles = track(samples[len(whole) :], "Cutting", len(samples) - len(whole), "tile")
     for path, own in groupby(tiles, lambda sample: sample.path):
-        with open_raster(path) as reader:
-            view = View(reader, how, doubts, path)
+        with inputs.open(path, Need.WINDOWS) as view:
             view.survey(view.window)
             for sample in own:
-                cutout = view.read(sample.window or view.window)
-                has_data = cutout.valid is None or cutout.valid.mean() >= _LEAST_VALID
-                yield fit(cutout, model) if has_data else None
+                tile = view.read(sample.window or view.window)
+                has_data = tile.valid is None or tile.valid.mean() >= _LEAST_VALID
+                yield inputs.prepare(tile) if has_data else None

@@ -33,19 +33,21 @@ class SelfTraining(Sampler):
         return len(self.labelled.epoch) + len(self.labelled.pixels) - len(self.labelled.targets)
 
     def examples(self, epoch: int) -> Examples:
-        first, known = self.recipe.restart, self.labelled.targets
+        first = self.recipe.restart
+        known = self.labelled.targets
         if epoch in (first, (first + self.recipe.epochs) // 2):
             self.labels = self.label()
             foreign = int(self.labels.is_foreign.sum())
             log.info(
                 "Model-labelled %d images, and set aside %d that resemble no class.",
-                *(len(self.labels.classes) - foreign, foreign),
+                len(self.labels.classes) - foreign,
+                foreign,
             )
         if self.labels is None:
             return replace(self.labelled, epoch=np.resize(self.labelled.epoch, self.epoch_size))
         targets = np.concatenate([known, self.labels.classes])
-        trust = self.labels.confidence.astype(float) ** 2 * ~self.labels.is_foreign
-        weights = np.concatenate([np.full(len(known), LABELLED_WEIGHT), trust])
+        reliability = self.labels.confidence.astype(float) ** 2 * ~self.labels.is_foreign
+        weights = np.concatenate([np.full(len(known), LABELLED_WEIGHT), reliability])
         # Each class keeps its share, or a common kind of scene would crowd out the others.
         shares = np.bincount(known[self.labelled.epoch]) / len(self.labelled.epoch)
         chances = weights * (shares / np.bincount(targets, weights))[targets]
@@ -55,8 +57,8 @@ class SelfTraining(Sampler):
         drawn = np.searchsorted(np.cumsum(chances)[:-1], marks, "right")
         return replace(self.labelled, targets=targets, epoch=drawn)
 
-    def usual_images(self) -> NDArray[np.intp]:
-        known = super().usual_images()
+    def in_distribution(self) -> NDArray[np.intp]:
+        known = super().in_distribution()
         others = np.flatnonzero(~self.labels.is_foreign) if self.labels else known[:0]
         return np.concatenate([known, len(known) + others])
 
@@ -74,10 +76,11 @@ def write_table(
     """The least sure first."""
     has_tiles = any(sample.window for sample in samples)
     with path.open("w", encoding="utf-8", newline="") as file:
-        place = ("row", "column", "size") * has_tiles
+        place = ("row", "column", "size") if has_tiles else ()
         write_row(file, ("path", "model_label", "confidence", "foreign", *place))
         for index in np.argsort(labels.confidence, kind="stable"):
-            sample, confidence = samples[index], round(float(labels.confidence[index]), 4)
+            sample = samples[index]
+            confidence = round(float(labels.confidence[index]), 4)
             cells = [path_cell(sample.path), classes[labels.classes[index]], confidence]
             cells.append(str(labels.is_foreign[index]).lower())
             if sample.window:

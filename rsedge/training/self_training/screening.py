@@ -46,7 +46,8 @@ def _on_same_ground(samples: Sequence[UnlabelledScene], held_out: Scenes) -> Fla
     from rsedge.datasets.footprints import footprints
 
     shapes = footprints([(x.path, None) for x in held_out] + [(x.path, x.window) for x in samples])
-    ours, theirs = shapes[: len(held_out)], shapes[len(held_out) :]
+    ours = shapes[: len(held_out)]
+    theirs = shapes[len(held_out) :]
     found = np.zeros(len(samples), bool)
     found[shapely.STRtree(ours).query(theirs, "intersects")[0]] = True
     # Of a raster with no place on Earth, a chip's name says where it was cut.

@@ -6,7 +6,7 @@ from PIL import Image
 
 from rsedge import train
 from rsedge.models import model_spec
-from rsedge.training import first_release, planning
+from rsedge.training import migrations, planning
 from rsedge.training.config import Settings
 from rsedge.training.loop import forecast
 from rsedge.training.planning import make_plan
@@ -62,7 +62,7 @@ def test_few_pictures_get_deep_supervision_or_in_self_training_frozen_layers(
 
 def test_a_run_of_the_first_release_goes_on_at_its_own_length_and_size(tmp_path):
     data = dataset(tmp_path, 3600, (64, 64))
-    chosen = first_release.plan(data, Settings(model="semsdnet")).settings
+    chosen = migrations.plan_of_01a4b77(data.train, Settings(model="semsdnet")).settings
     assert (chosen.epochs, chosen.image_size) == (15, 224)
 
 

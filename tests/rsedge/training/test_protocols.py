@@ -48,7 +48,11 @@ def test_each_network_has_its_papers_schedule_at_any_length(name, epochs, batch_
 
 def test_bimobilenets_head_learns_ten_times_as_fast():
     network = create_model("bimobilenet_k1_050", 2)
-    groups = recipe_of("bimobilenet_k1_050").optimizer(network).param_groups
+    groups = (
+        recipe_of("bimobilenet_k1_050")
+        .optimizer(network, REGISTRY["bimobilenet_k1_050"])
+        .param_groups
+    )
     assert [(g["lr"], g["weight_decay"], len(g["params"])) for g in groups[1:]] == [(0.1, 5e-4, 6)]
     assert (groups[0]["lr"], groups[0]["momentum"]) == (0.01, 0.9)
 
@@ -68,7 +72,7 @@ def test_early_exits_get_a_val_part_and_options_reach_the_checkpoint(rsedge, sce
     assert load_checkpoint(tmp_path / "run/model.safetensors").options == {"se": False}
 
 
-def test_repeats_use_fresh_splits_and_go_on_after_a_kill(rsedge, scenes, tmp_path, monkeypatch):
+def test_repeats_use_fresh_splits_and_go_on_after_a_kill(rsedge, few_scenes, tmp_path, monkeypatch):
     trained, real = [], Experiment.run
 
     def run(self, state, result):
@@ -79,8 +83,8 @@ def test_repeats_use_fresh_splits_and_go_on_after_a_kill(rsedge, scenes, tmp_pat
 
     monkeypatch.setattr(Experiment, "run", run)
     with pytest.raises(KeyboardInterrupt):
-        train(scenes, tmp_path / "run", seed=4, repeats=3, **QUICK)
-    assert "Over 3 seeds" in rsedge("train", scenes, "-o", tmp_path / "run", "--resume").stdout
+        train(few_scenes, tmp_path / "run", seed=4, repeats=3, **QUICK)
+    assert "Over 3 seeds" in rsedge("train", few_scenes, "-o", tmp_path / "run", "--resume").stdout
     assert trained == ["seed-4", "seed-5", "seed-6", "seed-6"]
     runs = [tmp_path / "run", *sorted(tmp_path.glob("run/repeats/*"))]
     accuracies = [Metrics.read(folder).accuracy for folder in runs]

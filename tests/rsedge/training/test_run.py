@@ -18,7 +18,7 @@ QUICK = {"model": "test_resnet", "weights": "none", "epochs": 2, "image_size": 3
 
 
 @pytest.fixture
-def stopped(scenes, tmp_path, monkeypatch):
+def stopped(few_scenes, tmp_path, monkeypatch):
     """A run that was interrupted after its last epoch."""
 
     def interrupt(*_):
@@ -28,7 +28,7 @@ def stopped(scenes, tmp_path, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(Trainer, "_refresh_batch_norm", interrupt)
             with pytest.raises(KeyboardInterrupt):
-                train(scenes, output, **QUICK | options)
+                train(few_scenes, output, **QUICK | options)
         return output
 
     return stop
@@ -68,25 +68,46 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(run, scenes, tmp
     assert [entry.name for entry in tmp_path.iterdir()] == ["run"]
 
 
-def test_an_unfinished_run_goes_on_only_as_it_began(stopped, scenes, tmp_path):
+def test_an_unfinished_run_goes_on_only_as_it_began(stopped, few_scenes, tmp_path):
     output = stopped(tmp_path / "run")
-    fewer = shutil.copytree(scenes, tmp_path / "fewer", ignore=shutil.ignore_patterns("*_000.jpg"))
+    fewer = shutil.copytree(
+        few_scenes, tmp_path / "fewer", ignore=shutil.ignore_patterns("*_000.jpg")
+    )
     before = snapshot(tmp_path)
     with pytest.raises(RsedgeError, match="Add `resume=True`"):
-        train(scenes, output, **QUICK)
+        train(few_scenes, output, **QUICK)
     with pytest.raises(RsedgeError, match="began with `epochs=2`, not 3"):
-        train(scenes, output, epochs=3, resume=True)
+        train(few_scenes, output, epochs=3, resume=True)
     with pytest.raises(RsedgeError, match="other images"):
         train(fewer, output, resume=True)
     assert snapshot(tmp_path) == before
 
 
-def test_the_previous_run_stays_until_its_replacement_is_whole(stopped, run, scenes, tmp_path):
+def test_a_run_resumes_by_its_stored_recipe_whatever_today_would_choose(tmp_path, monkeypatch):
+    data = write_pictures(tmp_path / "data", *(f"{name}/{i}.png" for name in "ab" for i in "123"))
+    train(data, tmp_path / "unbroken", **QUICK)
+
+    def save_and_stop(self, state, save=Trainer._save):
+        save(self, state)
+        raise KeyboardInterrupt
+
+    with mock.patch.object(Trainer, "_save", save_and_stop), pytest.raises(KeyboardInterrupt):
+        train(data, tmp_path / "run", **QUICK)
+    (tmp_path / "run.unfinished/seed-notes.txt").write_text("mine")
+    monkeypatch.delattr("rsedge.training.planning.fast_recipe")
+    train(data, tmp_path / "run", resume=True)
+    resumed = load_checkpoint(tmp_path / "run/model.safetensors").network.state_dict()
+    unbroken = load_checkpoint(tmp_path / "unbroken/model.safetensors").network.state_dict()
+    assert all(torch.equal(resumed[key], unbroken[key]) for key in unbroken)
+    assert [file.name for file in (tmp_path / "run.unfinished").iterdir()] == ["seed-notes.txt"]
+
+
+def test_the_previous_run_stays_until_its_replacement_is_whole(stopped, run, few_scenes, tmp_path):
     output = shutil.copytree(run, tmp_path / "run")
     before = snapshot(output)
     stopped(output, overwrite=True)
     assert snapshot(output) == before
-    assert len(train(scenes, output, resume=True, overwrite=True).history) == 2
+    assert len(train(few_scenes, output, resume=True, overwrite=True).history) == 2
 
 
 def test_the_datas_own_parts_are_kept(tmp_path):
@@ -118,9 +139,9 @@ def test_without_the_hub_nothing_trains_from_random_weights(scenes, tmp_path, mo
 
 @pytest.mark.parametrize("change", ["swap", "edit"])
 def test_other_pictures_under_the_same_names_are_not_resumed_with(
-    stopped, scenes, tmp_path, change
+    stopped, few_scenes, tmp_path, change
 ):
-    output, copy = stopped(tmp_path / "run"), shutil.copytree(scenes, tmp_path / "copy")
+    output, copy = stopped(tmp_path / "run"), shutil.copytree(few_scenes, tmp_path / "copy")
     one, other = sorted(copy.glob("forest/*"))[:2]
     first, second = one.read_bytes(), other.read_bytes()
     one.write_bytes(second)
@@ -130,9 +151,9 @@ def test_other_pictures_under_the_same_names_are_not_resumed_with(
 
 
 @pytest.mark.slow
-def test_the_same_pictures_in_a_zip_resume_with_every_default_stated(stopped, scenes, tmp_path):
+def test_the_same_pictures_in_a_zip_resume_with_every_default_stated(stopped, few_scenes, tmp_path):
     output = stopped(tmp_path / "run", model="semsdnet", weights=None)
-    archive = shutil.make_archive(tmp_path / "scenes", "zip", scenes)
+    archive = shutil.make_archive(tmp_path / "scenes", "zip", few_scenes)
     for other in ({"train_ratio": 0.5}, {"batch_size": 8}, {"options": {"se": False}}):
         with pytest.raises(RsedgeError, match=f"began with the default `{next(iter(other))}`"):
             train(archive, output, resume=True, **other)
@@ -140,12 +161,13 @@ def test_the_same_pictures_in_a_zip_resume_with_every_default_stated(stopped, sc
     assert len(train(archive, output, resume=True, seed=0, recipe="fast", **defaults).history) == 2
 
 
-def test_another_teacher_in_the_same_place_is_not_resumed_with(stopped, run, scenes, tmp_path):
-    teacher = shutil.copytree(run, tmp_path / "teacher")
+def test_another_teacher_in_the_same_place_is_not_resumed_with(stopped, few_scenes, tmp_path):
+    teacher = tmp_path / "teacher"
+    train(few_scenes, teacher, **QUICK | {"epochs": 1})
     output = stopped(tmp_path / "run", teacher=teacher)
-    train(scenes, teacher, overwrite=True, **QUICK)
+    train(few_scenes, teacher, overwrite=True, **QUICK)
     with pytest.raises(RsedgeError, match="another teacher"):
-        train(scenes, output, resume=True)
+        train(few_scenes, output, resume=True)
 
 
 def test_a_run_that_is_stopped_in_its_first_epoch_leaves_nothing(scenes, tmp_path, monkeypatch):

@@ -61,7 +61,7 @@ def test_a_table_of_labels_trains_exports_and_is_packaged_with_its_thresholds(rs
 
 def labels_of(folder, text, task=None):
     (write_images(folder, "a.jpg", "b.jpg") / "t.csv").write_text(text)
-    listed = list_scenes(Data.of(folder / "t.csv", None, None, False), Settings(task=task))
+    listed = list_scenes(Data.at(folder / "t.csv"), Settings(task=task))
     return {scene.path.stem: scene.labels for scene in listed.scenes}
 
 

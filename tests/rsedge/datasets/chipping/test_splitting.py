@@ -36,7 +36,7 @@ def parts(folder, features, seed=0, val_ratio=0.25, **options):
     """The boxes of the training, validation and test chips."""
     out, boxes = cut(folder, features, **options)
     settings = Settings(seed=seed, val_ratio=val_ratio)
-    dataset = split(Data.of(out, None, None, False), read_dataset(out), settings, early_exits=False)
+    dataset = split(Data.at(out), read_dataset(out), settings, early_exits=False)
     return [[boxes[scene.path] for scene in part] for part in vars(dataset).values()]
 
 

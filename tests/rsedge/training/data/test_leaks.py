@@ -7,7 +7,7 @@ from rsedge import train
 from rsedge.runs import read_split
 from rsedge.training.config import Settings
 from rsedge.training.data.leaks import Pictures
-from rsedge.training.data.splits import SplitRules, split
+from rsedge.training.data.splits import split
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, read_dataset
 from tests.rsedge.training.test_run import QUICK
@@ -27,8 +27,8 @@ def names(scenes):
 
 def own_split(data, seed=0, **settings):
     listed, settings = read_dataset(data), Settings(seed=seed, **settings)
-    rules = SplitRules(Pictures.of(listed.scenes, settings))
-    return split(Data.of(data), listed, settings, False, rules)
+    pictures = Pictures.of(listed.scenes, settings)
+    return split(Data.at(data), listed, settings, early_exits=False, pictures=pictures)
 
 
 def test_copies_fall_on_one_side_of_our_own_split(scenes, tmp_path):

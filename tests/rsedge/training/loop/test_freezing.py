@@ -27,13 +27,13 @@ def test_frozen_layers_give_what_they_give_in_inference(network):
     assert torch.equal(network.trunk(images), expected)
 
 
-def test_training_changes_all_but_the_frozen_layers(network, scenes, tmp_path):
+def test_training_changes_all_but_the_frozen_layers(network, few_scenes, tmp_path):
     torch.save(before := network.state_dict(), weights := tmp_path / "weights.pth")
     (pool := tmp_path / "pool").mkdir()
     for index in range(4):
         Image.effect_noise((48, 48), 40).convert("RGB").save(pool / f"{index}.png")
-    options = {"epochs": 2, "image_size": 128, "train_ratio": 0.1, "unlabelled": pool}
-    train(scenes, tmp_path / "run", model=MODEL, weights=weights, **options)
+    options = {"epochs": 2, "image_size": 128, "train_ratio": 0.4, "unlabelled": pool}
+    train(few_scenes, tmp_path / "run", model=MODEL, weights=weights, **options)
     after = load_checkpoint(tmp_path / "run/model.safetensors").network.state_dict()
     keys = {key for key in before if not key.endswith("num_batches_tracked")}
     kept = {key for key in keys if torch.equal(before[key], after[key])}

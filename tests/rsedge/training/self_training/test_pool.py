@@ -8,6 +8,7 @@ from PIL import Image
 from rsedge.datasets.chipping.naming import chip_name
 from rsedge.training.data.image_cache import ImageCache
 from rsedge.training.self_training import pool
+from rsedge.training.self_training.loading import load_unlabelled
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.datasets import Dataset, Scene
 from tests.runtime.mapping.mosaics import UTM
@@ -30,11 +31,11 @@ def test_a_raster_is_cut_as_the_chips_were_without_gaps_or_test_ground(tmp_path,
     pixels[3 * SIDE + 10 :] = 0
     write_raster(tmp_path / name, pixels, nodata=0, **place)
     dataset = Dataset((chip(tmp_path, 0, 96, place),), test=(chip(tmp_path, 40, 10, place),))
-    material = ImageCache(dataset, Preprocessing(SIDE, SIDE, tile=SIDE), SIDE, tmp_path)
-    material.add_unlabelled([tmp_path / name], 0)
-    corners = [(x.window[0][0], x.window[1][0]) for x in material.samples]
+    cache = ImageCache(dataset, Preprocessing(SIDE, SIDE, tile=SIDE), SIDE, tmp_path)
+    unlabelled = load_unlabelled([tmp_path / name], cache, seed=0)
+    corners = [(x.window[0][0], x.window[1][0]) for x in unlabelled.samples]
     assert corners == [(0, 0), (0, 32), (0, 64), (32, 64), (32, 96), (64, 64), (64, 96)]
-    for (top, left), tile in zip(corners, material.unlabelled, strict=True):
+    for (top, left), tile in zip(corners, unlabelled.pixels, strict=True):
         assert np.array_equal(tile, GROUND[top : top + SIDE, left : left + SIDE])
 
 

@@ -118,24 +118,24 @@ def test_each_class_keeps_its_share_and_foreign_scenes_are_never_shown():
     """Of 100 unlabelled scenes, 90 are of the first class, and the last 10 are foreign."""
     labels = PseudoLabels(np.arange(100) // 90, np.ones(100, np.float32), np.arange(100) >= 90)
     labelled = Examples([None] * 104, np.array([0, 0, 1, 1]), np.arange(4))
-    course = SelfTraining(labelled, mock.Mock(restart=1, epochs=4), 0, lambda: labels)
-    assert np.bincount(course.examples(0).epoch).tolist() == [26] * 4
-    later = course.examples(1)
+    sampler = SelfTraining(labelled, mock.Mock(restart=1, epochs=4), 0, lambda: labels)
+    assert np.bincount(sampler.examples(0).epoch).tolist() == [26] * 4
+    later = sampler.examples(1)
     assert np.bincount(later.targets[later.epoch]).tolist() == [52, 52]
-    assert max(later.epoch.max(), course.usual_images().max()) == 93
+    assert max(later.epoch.max(), sampler.in_distribution().max()) == 93
 
 
-def test_what_cannot_be_pseudo_labelled_is_refused(scenes, more, tmp_path):
+def test_what_cannot_be_pseudo_labelled_is_refused(few_scenes, more, tmp_path):
     (tmp_path / "bad.jpg").write_bytes(b"no picture")
     for options, message in [
         ({"unlabelled": tmp_path / "nowhere"}, "doesn't exist"),
-        ({"unlabelled": scenes}, "No unlabelled scene is left"),
+        ({"unlabelled": few_scenes}, "No unlabelled scene is left"),
         ({"unlabelled": [more, tmp_path / "bad.jpg"]}, r"bad\.jpg"),
         ({"unlabelled": more, "epochs": 1}, "`epochs=2`"),
         ({"unlabelled": more, "task": "multi-label"}, "one class an image"),
     ]:
         with pytest.raises(RsedgeError, match=message):
-            train(scenes, tmp_path / "run", **QUICK | options)
+            train(few_scenes, tmp_path / "run", **QUICK | options)
     assert not list(tmp_path.glob("run*"))
 
 
@@ -147,7 +147,7 @@ def test_each_network_labels_at_its_own_size(scenes, run, more, tmp_path, monkey
         sizes.add((description.preprocessing.shape, images[0].shape))
         return features_and_logits(network, description, images)
 
-    monkeypatch.setattr("rsedge.training.supervision.features_and_logits", spy)
+    monkeypatch.setattr("rsedge.training.loop.supervision.features_and_logits", spy)
     options = QUICK | {"image_size": 40, "val_ratio": 0.9}
     train(scenes, tmp_path / "r", unlabelled=more, teacher=run, **options)
     assert sizes == {((side, side, 3),) * 2 for side in (32, 40)}

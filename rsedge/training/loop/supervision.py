@@ -12,7 +12,6 @@ from torch.nn import functional
 
 from rsedge.checkpoint import Description
 from rsedge.evaluation import features_and_logits
-from rsedge.training.data.image_cache import ImageCache
 from rsedge.training.data.sampler import Examples, Sampler
 from rsedge.training.distillation.features import FeatureDistillation
 from rsedge.training.distillation.foundation import Foundation
@@ -31,36 +30,40 @@ from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.storage.outputs.files import new_file
 
-_MOST_VIEWS, _MOST_VIEWED = 4, 1600
+_MOST_VIEWS = 4  # of one image, for a foundation model
+_MOST_VIEWED = 1600  # of all labelled images together
 
 
 class Supervision:
     """Making one checks the teacher."""
 
     def __init__(self, plan: TrainingPlan, group: ProcessGroup) -> None:
-        settings, recipe, description = plan.settings, plan.recipe, plan.description
-        self._settings, self._description, self._group = settings, description, group
+        self._settings = settings = plan.settings
+        self._description = plan.description
+        self._group = group
         self.teacher: Teacher | None = None
         self._features: Matrix | None = None
         if checkpoint := trained_checkpoint(settings):
-            size = (
-                recipe.source_size if recipe.keeps_classifier else description.preprocessing.height
-            )
-            self.teacher = Teacher(checkpoint, description, size)
+            size = plan.description.preprocessing.height
+            if plan.recipe.keeps_classifier:
+                size = plan.recipe.source_size
+            self.teacher = Teacher(checkpoint, plan.description, size)
         if name := foundation_name(settings):
             group.on_rank_zero(partial(self._load_foundation, name))
 
-    def hints(
-        self, network: nn.Module, material: ImageCache, kept: Path
+    def feature_distillation(
+        self, network: nn.Module, labelled: Pixels, unlabelled: Sequence[Pixels], kept: Path
     ) -> FeatureDistillation | None:
         """A foundation model's features, which are `kept` in a file for a run that is resumed."""
         if not foundation_name(self._settings):
             return None
-        self._features = self._group.on_rank_zero(partial(self._describe, material, kept))
-        own, _ = features_and_logits(network, self._description, material.train[:1])
+        self._features = self._group.on_rank_zero(
+            partial(self._describe, labelled, unlabelled, kept)
+        )
+        own, _ = features_and_logits(network, self._description, labelled[:1])
         return FeatureDistillation(own.shape[1], torch.from_numpy(self._features))
 
-    def course(self, network: nn.Module, examples: Examples, plan: TrainingPlan) -> Sampler:
+    def sampler(self, network: nn.Module, examples: Examples, plan: TrainingPlan) -> Sampler:
         if len(examples.pixels) == len(examples.targets):
             return Sampler(examples)
         label = partial(self._group.on_rank_zero, partial(self.label, network, examples))
@@ -82,17 +85,20 @@ class Supervision:
     def _load_foundation(self, name: str) -> None:
         self._foundation = Foundation(name, self._description.preprocessing)
 
-    def _describe(self, material: ImageCache, kept: Path) -> Matrix:
-        count = len(material.train) + len(material.unlabelled)
+    def _describe(self, labelled: Pixels, unlabelled: Sequence[Pixels], kept: Path) -> Matrix:
         try:
-            if len(features := np.load(kept)) == count:
+            features = np.load(kept)
+            if len(features) == len(labelled) + len(unlabelled):
                 return np.asarray(features)
         except (OSError, ValueError, EOFError):
             log.debug("The teacher's features are not kept in %s.", kept)
-        views = min(max(_MOST_VIEWED // len(material.train), 1), _MOST_VIEWS)
-        parts = (material.train, views), (material.unlabelled, 1)
-        found = [self._foundation.features(x, len(x), n).mean(axis=1) for x, n in parts if len(x)]
-        np.save(content := io.BytesIO(), features := np.concatenate(found))
+        views = min(max(_MOST_VIEWED // len(labelled), 1), _MOST_VIEWS)
+        parts = [self._foundation.features(labelled, len(labelled), views)]
+        if unlabelled:
+            parts.append(self._foundation.features(unlabelled, len(unlabelled), 1))
+        features = np.concatenate([part.mean(axis=1) for part in parts])
+        content = io.BytesIO()
+        np.save(content, features)
         with new_file(kept, overwrite=True) as staging:
             staging.write_bytes(content.getbuffer())
         return np.asarray(features)
