@@ -379,20 +379,6 @@ class Classifier:
         answer, path = outcome
         return self.postprocessor.prediction(answer, path)
 
-    @property
-    def _backend(self) -> Any:  # OLD
-        return self.session
-
-    @property
-    def _inputs(self) -> Any:  # OLD
-        return self.preprocessor
-
-    @property
-    def _manifest(self) -> Any:  # OLD
-        return self.session.bundle.manifest
-
-    _opened = _backend  # OLD
-
     def _dropped(self, frame: Input | ImageError) -> Prediction:
         path = path_of(frame)
         return self.postprocessor.dropped(path and redact_path(path))

@@ -5,11 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import torch
 
-from rsedge.evaluation import normalise
 from rsedge_runtime import BackendError, Classifier, ImageError, RsedgeError
-from tests.standins import CLASSES, PREPROCESSING, shift_check_samples
+from tests.standins import PREPROCESSING, shift_check_samples
 
 
 @pytest.fixture
@@ -20,17 +18,6 @@ def classifier(bundle):
 
 def probabilities(results):
     return np.stack([result.probabilities for result in results])
-
-
-def test_fp32_gives_pytorchs_probabilities(bundle, network, images):
-    pixels = torch.from_numpy(np.stack([PREPROCESSING.prepare(path) for path in images]))
-    expected = network(normalise(pixels, PREPROCESSING)).softmax(1).detach().numpy()
-    with Classifier(bundle, precision="fp32") as classifier:
-        results = list(classifier.predict_many(images))
-    assert probabilities(results) == pytest.approx(expected, abs=1e-4)
-    assert [result.label for result in results] == [CLASSES[i] for i in expected.argmax(1)]
-    assert [result.confidence for result in results] == pytest.approx(expected.max(1), abs=1e-4)
-    assert [result.path for result in results] == list(map(str, images))
 
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])

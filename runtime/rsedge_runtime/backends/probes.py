@@ -20,7 +20,8 @@ def one_node(
     node += _field(2, b"y") + _field(4, operator.encode())
     taken = b"".join(_field(11, tensor(*each)) for each in inputs.items())
     graph = _field(1, node) + _field(2, b"probe") + taken + _field(12, tensor("y", output))
-    ir_version, opset = _field(1, 8), _field(8, _field(2, 17))
+    ir_version = _field(1, 8)
+    opset = _field(8, _field(2, 17))
     return ir_version + _field(7, graph) + opset
 
 

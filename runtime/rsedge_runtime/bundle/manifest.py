@@ -253,7 +253,9 @@ class Manifest:
     def files(self) -> tuple[StoredFile, ...]:
         """Every file but the manifest itself."""
         graphs = dict.fromkeys(file for graph in self.graphs for file in graph.files)
-        return (*graphs, self.checks, *([self.validation.answers] if self.validation else ()))
+        if self.validation is None:
+            return (*graphs, self.checks)
+        return (*graphs, self.checks, self.validation.answers)
 
     @property
     def tells_unknown(self) -> bool:

@@ -31,9 +31,8 @@ def pack_validation_answers(truth: Marks | None, graphs: Mapping[str, Validation
 
 
 def read_validation_answers(bundle: Bundle, graph: Graph) -> ValidationAnswers:
-    return ValidationAnswers(
-        *_read(bundle, *(f"{graph.name}.{field.name}" for field in fields(ValidationAnswers)))
-    )
+    keys = [f"{graph.name}.{field.name}" for field in fields(ValidationAnswers)]
+    return ValidationAnswers(*_read(bundle, *keys))
 
 
 def read_truth(bundle: Bundle) -> Marks | None:

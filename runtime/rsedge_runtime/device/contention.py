@@ -28,7 +28,8 @@ class ProcessorClock:
 
     def share_since(self, start: "ProcessorClock", threads: int) -> float | None:
         """The share of `threads` cores that it used or could have used. None off Linux."""
-        wall, own = self.wall - start.wall, self.own - start.own
+        wall = self.wall - start.wall
+        own = self.own - start.own
         if not self.idle or len(self.idle) != len(start.idle) or wall <= 0:
             return None
         wanted = min(threads, usable_cores())

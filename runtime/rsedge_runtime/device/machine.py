@@ -84,7 +84,8 @@ class Machine:
 
 def describe_machine() -> Machine:
     installed = {name: installed_version(name) for name in _NOTABLE_PACKAGES}
-    memory, jetson = _proc_field("meminfo", "MemTotal"), detect_jetson()
+    memory = _proc_field("meminfo", "MemTotal")
+    jetson = detect_jetson()
     return Machine(
         cpu=_cpu_name(),
         cpu_features=tuple(sorted(cpu_flags() & _NOTABLE_FLAGS)),

@@ -15,7 +15,8 @@ class CudaStream:
     """Whatever it allocates is freed when `resources` closes."""
 
     def __init__(self, cuda: Cuda, resources: ExitStack) -> None:
-        self.cuda, self._resources = cuda, resources
+        self.cuda = cuda
+        self._resources = resources
         flags = cuda.api.cudaStreamNonBlocking
         self.handle = self._own("cudaStreamDestroy", "cudaStreamCreateWithFlags", flags)
 
@@ -43,8 +44,9 @@ class CudaStream:
         """Move the rows of the images that go on to the front, without leaving the device."""
         for new, old in enumerate(rows.tolist()):
             if new != old:
-                places = device + new * row_bytes, device + old * row_bytes
-                self._copy(*places, row_bytes, "cudaMemcpyDeviceToDevice")
+                target = device + new * row_bytes
+                source = device + old * row_bytes
+                self._copy(target, source, row_bytes, "cudaMemcpyDeviceToDevice")
 
     def wait(self) -> None:
         self.cuda.call("cudaStreamSynchronize", self.handle)

@@ -10,7 +10,7 @@ from ..bundle.manifest import Graph
 from ..errors import BackendError
 from ..imagery.preprocessing import Pixels
 from ..imagery.sources import Tile
-from ..imagery.transforms.to_input import fit
+from ..imagery.transforms.resizing import fit
 from .early_exit import Output, Scores
 
 # From the pixels for each network to the output of all stages, with the exits along the first axis.

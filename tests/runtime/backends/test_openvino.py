@@ -1,30 +1,22 @@
 import platform
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from unittest.mock import patch
 
 import numpy as np
 import pytest
 
-from rsedge_export import export
-from rsedge_runtime import BackendError, Classifier, Preprocessing
+from rsedge_runtime import BackendError, Classifier
 from rsedge_runtime.backends import openvino
-from rsedge_runtime.datasets import Dataset, read_dataset
-from tests.export.imported import traced_quickly
-from tests.standins import CLASSES, need, python, with_full_range
+from tests.standins import need, python, with_full_range
 
 pytestmark = pytest.mark.openvino
 
 
-@pytest.fixture(scope="module")
-def large_bundle(exit_network, scenes, tmp_path_factory):
-    """At a size for which the shapes are fixed."""
-    folder, data = tmp_path_factory.mktemp("large") / "bundle", read_dataset(scenes).scenes[::10]
-    options = {"classes": CLASSES, "preprocessing": Preprocessing(176, 176), "max_drop": 100}
-    options |= {"calibration": Dataset(data[::2], data[1::2]), "precisions": "fp32,int8"}
-    with patch("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly):
-        export(exit_network, folder, unknown=False, temperature=False, diagnose=False, **options)
-    return folder
+@pytest.fixture
+def as_if_large(exit_bundle, monkeypatch):
+    """Its shapes are fixed, as those of large images are."""
+    monkeypatch.setattr(openvino, "_BATCHED_FROM", 1000)
+    return exit_bundle
 
 
 @pytest.mark.parametrize(
@@ -32,7 +24,7 @@ def large_bundle(exit_network, scenes, tmp_path_factory):
     [
         *(("bundle", precision, None) for precision in ("fp32", "fp16", "int8")),
         *(("exit_bundle", precision, 0.4) for precision in ("fp32", "fp16", "int8")),
-        *(("large_bundle", precision, 0.4) for precision in ("fp32", "int8")),
+        *(("as_if_large", precision, 0.4) for precision in ("fp32", "int8")),
     ],
 )
 def test_it_gives_onnx_runtimes_answers(request, images, subject, precision, budget):
@@ -46,9 +38,11 @@ def test_it_gives_onnx_runtimes_answers(request, images, subject, precision, bud
             assert max(errors) < {"fp32": 1e-4, "fp16": 0.01, "int8": 0.1}[precision]
 
 
-def test_the_first_convolution_is_in_int8_too(large_bundle):
-    with Classifier(large_bundle, backend="openvino", precision="int8") as classifier:
-        nodes = classifier.session._runners().stages[0].compiled.get_runtime_model().get_ops()
+def test_the_first_convolution_is_in_int8_too(as_if_large):
+    with Classifier(as_if_large, backend="openvino", precision="int8") as classifier:
+        compiled = classifier.session._runners().stages[0].compiled
+    assert compiled.inputs[0].partial_shape.is_static
+    nodes = compiled.get_runtime_model().get_ops()
     layers = [n.rt_info for n in nodes if n.rt_info["layerType"].astype(str) == "Convolution"]
     assert [layer["runtimePrecision"].astype(str) for layer in layers] == ["u8", "u8"]
 

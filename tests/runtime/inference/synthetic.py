@@ -5,9 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from rsedge_export.calibration.exit_thresholds import operating_points
 from rsedge_runtime.bundle import Bundle
-from rsedge_runtime.bundle.manifest import StoredFile, Validation
+from rsedge_runtime.bundle.manifest import OperatingPoint, StoredFile, Validation
 from rsedge_runtime.bundle.validation import ValidationAnswers, pack_validation_answers
 from rsedge_runtime.inference.early_exit import Output, Policy, thresholds_for
 from rsedge_runtime.inference.postprocess import Postprocessor, check_decisions
@@ -46,14 +45,17 @@ class Simulation:
         keep=None,
         max_miss=None,
     ):
-        bundle, self._task = Bundle.open(folder), TASKS[task]
-        points = operating_points(
-            validation.logits[:, :1000], bundle.manifest.exit_macs, self._task
+        bundle = Bundle.open(folder)
+        self._task = TASKS[task]
+        confidence = self._task.confidence(validation.logits)
+        # At each budget, that share of the images would stay at each exit.
+        points = tuple(
+            OperatingPoint(share, tuple(np.quantile(confidence[:-1], share, axis=1).tolist()))
+            for share in (0.0, 0.25, 0.5, 0.75, 1.0)
         )
         graph = replace(
             bundle.manifest.graphs[0], operating_points=points, temperatures=(2, 1, 0.5)
         )
-        confidence = self._task.confidence(validation.logits)
         evidence = ValidationAnswers(validation.logits, validation.novelty, confidence)
         content = pack_validation_answers(validation.truth, {graph.name: evidence})
         stored = StoredFile.of("validation.npz", content)

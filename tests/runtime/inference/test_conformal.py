@@ -62,8 +62,8 @@ def test_few_wanted_scenes_are_lost_and_most_others_are_saved(
 def test_a_promise_of_a_tenth_misses_a_tenth_of_new_scenes(exit_bundle, task, budget):
     random = np.random.default_rng(0)
     options = {"keep": CLASSES[:2], "max_miss": 0.1, "budget": budget}
-    judging = Simulation(exit_bundle, draw(random, 60_000, margins=UNSURE), task, **options)
-    results = judging.predict(draw(random, 6000, classes=2, margins=UNSURE), novelty=False)
+    simulation = Simulation(exit_bundle, draw(random, 60_000, margins=UNSURE), task, **options)
+    results = simulation.predict(draw(random, 6000, classes=2, margins=UNSURE), novelty=False)
     assert np.mean([not result.keep for result in results]) == pytest.approx(0.1, abs=0.013)
 
 
@@ -71,16 +71,19 @@ def test_a_promise_of_a_tenth_misses_a_tenth_of_new_scenes(exit_bundle, task, bu
 def test_a_scene_that_is_most_likely_wanted_is_never_discarded(exit_bundle, task):
     random, sure = np.random.default_rng(0), (12, 12, 12)
     options = {"keep": CLASSES[:2], "max_miss": 0.1}
-    judging = Simulation(exit_bundle, draw(random, 1000, margins=sure), task, **options)
-    results = judging.predict(draw(random, 1000, classes=2, margins=sure), novelty=False)
+    simulation = Simulation(exit_bundle, draw(random, 1000, margins=sure), task, **options)
+    results = simulation.predict(draw(random, 1000, classes=2, margins=sure), novelty=False)
     assert sum(not result.keep for result in results) == 0
 
 
 def test_with_a_deadline_the_promise_holds_at_whichever_exit(exit_bundle):
     random = np.random.default_rng(0)
     options = {"keep": CLASSES[:2], "max_miss": 0.1, "deadline_ms": 1}
-    judging, new = Simulation(exit_bundle, draw(random, 60_000), **options), draw(random, 3000, 2)
-    kept = [[x.keep for x in judging.predict(new, novelty=False, exit_=n)] for n in (1, 2, 3)]
+    simulation, new = (
+        Simulation(exit_bundle, draw(random, 60_000), **options),
+        draw(random, 3000, 2),
+    )
+    kept = [[x.keep for x in simulation.predict(new, novelty=False, exit_=n)] for n in (1, 2, 3)]
     assert 1 - np.all(kept, axis=0).mean() == pytest.approx(0.1, abs=0.017)
 
 

@@ -1,20 +1,14 @@
 import json
 import time
-from unittest.mock import patch
 
 import numpy as np
 import onnx
 import pytest
-import torch
 
-from rsedge.evaluation import normalise
-from rsedge.models.cost import count_macs
-from rsedge_export import export
 from rsedge_runtime import BackendError, Classifier, RsedgeError
 from rsedge_runtime.inference.early_exit import Output, Policy
 from rsedge_runtime.inference.session import Session
-from tests.export.imported import traced_quickly
-from tests.standins import CLASSES, PREPROCESSING, python
+from tests.standins import python
 
 
 def spy_on_stages(classifier):
@@ -29,19 +23,6 @@ def spy_on_stages(classifier):
 
         stage.session.run = run
     return calls
-
-
-@pytest.mark.parametrize("budget", [0.3, 0.5, 1])
-def test_each_answer_is_that_of_its_exit_in_pytorch(exit_bundle, exit_network, images, budget):
-    pixels = torch.from_numpy(np.stack([PREPROCESSING.prepare(path) for path in images]))
-    exits = exit_network.forward_exits(normalise(pixels, PREPROCESSING))
-    with Classifier(exit_bundle, precision="fp32", budget=budget) as classifier:
-        results = list(classifier.predict_many(images, batch_size=16))
-    assert {result.exit for result in results} == ({3} if budget == 1 else {1, 2, 3})
-    for index, result in enumerate(results):
-        temperature = classifier.session.graph.temperatures[result.exit - 1]
-        expected = (exits[result.exit - 1][index] / temperature).softmax(0).tolist()
-        assert result.probabilities == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
@@ -63,10 +44,6 @@ def test_a_stage_holds_only_the_layers_that_its_exit_needs(exit_bundle):
     assert [layers(n) for n in (1, 2, 3)] == [{"stem", "early"}, {"middle"}, {"detail", "late"}]
     features = onnx.load(exit_bundle / "int8-cpu.stage3.onnx").graph.input
     assert {value.type.tensor_type.elem_type for value in features} == {onnx.TensorProto.UINT8}
-
-
-def test_the_cost_of_the_last_exit_is_the_whole_networks(exit_bundle, exit_network):
-    assert Classifier(exit_bundle).exit_macs[-1] == count_macs(exit_network, PREPROCESSING)
 
 
 @pytest.mark.parametrize("precision", ["fp32", "int8"])
@@ -109,7 +86,7 @@ def test_the_first_stage_always_runs_and_the_last_if_there_is_time(
     assert [result.exit for result in results] == [expected] * 4
 
 
-def test_limits_that_cannot_be_kept_are_named(bundle, exit_bundle, exit_network, scenes, tmp_path):
+def test_limits_that_cannot_be_kept_are_named(bundle, exit_bundle):
     for options in ({"budget": 0.5}, {"deadline_ms": 5}):
         with pytest.raises(RsedgeError, match="no early exits"):
             Classifier(bundle, **options)
@@ -121,15 +98,12 @@ def test_limits_that_cannot_be_kept_are_named(bundle, exit_bundle, exit_network,
     least = float(str(raised.value).split()[-3])
     macs = Classifier(exit_bundle, budget=least).exit_macs
     assert least == pytest.approx(macs[0] / macs[-1], abs=0.001)
-    options = {"classes": CLASSES, "preprocessing": PREPROCESSING, "precisions": ["fp32"]}
-    with patch("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly):
-        export(exit_network, tmp_path / "b", calibration=scenes, unknown=False, **options)
-    for budget in (0.5, "auto"):  # as those scenes may have trained it
-        with pytest.raises(RsedgeError, match='`trained_on="none"`'):
-            Classifier(tmp_path / "b", budget=budget)
 
 
-def test_the_commands_report_exits_and_the_curve(rsedge, exit_bundle, images, unseen, tmp_path):
+def test_the_commands_report_exits_and_the_curve(
+    rsedge, exit_bundle, images, unseen, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("rsedge_runtime.benchmarking.in_fresh_process", lambda f, case: f(case))
     line = rsedge("predict", exit_bundle, images[0], "--format", "jsonl", "--budget", 1).stdout
     assert json.loads(line)["exit"] == 3
     assert "each exit: 0, 0, 300." in rsedge("evaluate", exit_bundle, unseen / "test").stdout

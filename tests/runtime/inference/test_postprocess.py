@@ -55,8 +55,8 @@ def test_the_share_of_unknown_scenes_is_the_one_asked_for(trusted, unseen):
 @pytest.mark.parametrize(("rate", "budget"), [(None, None), (0.1, None), (0.1, 0.5)])
 def test_the_share_of_new_scenes_that_is_marked_is_the_rate(exit_bundle, rate, budget):
     random = np.random.default_rng(0)
-    judging = Simulation(exit_bundle, draw(random, 30_000), budget=budget, unknown_rate=rate)
-    marked = np.mean([result.unknown for result in judging.predict(draw(random, 6000))])
+    simulation = Simulation(exit_bundle, draw(random, 30_000), budget=budget, unknown_rate=rate)
+    marked = np.mean([result.unknown for result in simulation.predict(draw(random, 6000))])
     assert marked == pytest.approx(rate or 0.05, rel=0.15)
 
 

@@ -19,5 +19,6 @@ def int8_saturates() -> bool:
     options.intra_op_num_threads = 1
     product = one_node("MatMulInteger", {"a": UINT8, "b": INT8}, INT32, (16, 16))
     session = onnxruntime.InferenceSession(product, options, providers=["CPUExecutionProvider"])
-    a, b = np.full((16, 16), 255, np.uint8), np.full((16, 16), 127, np.int8)
+    a = np.full((16, 16), 255, np.uint8)
+    b = np.full((16, 16), 127, np.int8)
     return bool((session.run(None, {"a": a, "b": b})[0] != 16 * 255 * 127).any())

@@ -36,12 +36,15 @@ def _connect(gpu: Gpu, cleanup: ExitStack) -> Sensor | None:
 
 class _Reader:
     def __init__(self, nvml: Any, device: Any) -> None:
-        self._nvml, self._device = nvml, device
+        self._nvml = nvml
+        self._device = device
         self._last: tuple[float, int] | None = None  # a moment, and the millijoules until then
 
     def __call__(self) -> SensorReading:
-        nvml, ask = self._nvml, self._ask
-        watts, memory = self._power(), ask("nvmlDeviceGetMemoryInfo")
+        nvml = self._nvml
+        ask = self._ask
+        watts = self._power()
+        memory = ask("nvmlDeviceGetMemoryInfo")
         reasons = (
             ask("nvmlDeviceGetCurrentClocksEventReasons")
             or ask("nvmlDeviceGetCurrentClocksThrottleReasons")  # its name before release 535
@@ -62,7 +65,8 @@ class _Reader:
         NVML's own figure is a mean over the last second on Ampere and later, and so would still
         hold the idle time before the load.
         """
-        before, now = self._last, time.perf_counter()
+        before = self._last
+        now = time.perf_counter()
         energy = self._ask("nvmlDeviceGetTotalEnergyConsumption")
         self._last = (now, energy) if energy else None
         if before and energy and now > before[0]:

@@ -17,7 +17,8 @@ def read() -> SensorReading:
 
 
 def _rails() -> dict[str, float]:
-    watts, unlabelled = {}, []
+    watts = {}
+    unlabelled = []
     for monitor in system.ROOT.glob("sys/bus/i2c/devices/*/hwmon/hwmon*"):
         chip = system.read_file(monitor.parent.parent / "name") or ""
         if "ina3221" in chip:
@@ -41,7 +42,8 @@ def _rails() -> dict[str, float]:
 def _zones() -> dict[str, float]:
     celsius = {}
     for zone in system.ROOT.glob("sys/devices/virtual/thermal/thermal_zone*"):
-        name, thousandths = system.read_file(zone / "type"), _number(zone / "temp")
+        name = system.read_file(zone / "type")
+        thousandths = _number(zone / "temp")
         if name and thousandths is not None:  # "GPU-therm" on JetPack 5, "gpu-thermal" on 6
             celsius[re.split("[-_]", name.lower())[0]] = thousandths / 1000
     return celsius

@@ -33,7 +33,8 @@ def parse(line: str) -> SensorReading:
 
 @contextmanager
 def sensor() -> Iterator[Sensor]:
-    latest, started = SensorReading(), Event()
+    latest = SensorReading()
+    started = Event()
     command = ["tegrastats", "--interval", "100"]
     process = subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, errors="replace"
