@@ -11,8 +11,6 @@ from rsedge.cli.flags import CommaList, flags
 from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.bundle.manifest import PRECISIONS
 from rsedge_runtime.options import (
-    DEFAULT_MAX_MISS,
-    DEFAULT_UNKNOWN_RATE,
     DecisionOptions,
     EngineOptions,
     RunOptions,
@@ -82,82 +80,14 @@ json_output = click.option(
     "-o", "--output", type=FILE, metavar="FILE", help="Also write the JSON here."
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-precision = click.option(
-    "--precision", type=PRECISION, help="Which graph to run.  [default: the fastest]"
-)
-precisions = click.option(
-    "--precision",
-    "precisions",
-    type=CommaList(PRECISION, distinct=True),
-    help="[default: all in the bundle]",
-)
-dla_core = click.option(
-    "--dla-core", type=click.IntRange(min=0), metavar="N", help="Use a Jetson's DLA, in FP16."
-)
-device = click.option(
-    "--device", type=click.IntRange(min=0), metavar="N", help="The GPU to use, counted from 0."
-)
 tile_meters = click.option(
     "--tile-meters", type=click.FloatRange(0, min_open=True), metavar="M", help="On the ground."
-)
-_RATE = click.FloatRange(0, 1, min_open=True, max_open=True)
-unknown_rate = click.option(
-    "--unknown-rate",
-    type=_RATE,
-    metavar="R",
-    help=f"The share of known scenes to mark unknown.  [default: {DEFAULT_UNKNOWN_RATE}]",
 )
 weights = click.option(
     "--weights",
     metavar="FILE|none",
     help="Starting weights: a state dict or checkpoint, or 'none' for random ones.",
 )
-_RUNNING = (
-    click.option(
-        "--backend",
-        type=click.Choice(["auto", *BACKENDS]),
-        default="auto",
-        show_default=True,
-        help="What runs the network.",
-    ),
-    click.option("--threads", type=POSITIVE, metavar="N", help="[default: all cores]"),
-    click.option(
-        "--budget",
-        type=_Budget(0, 1, min_open=True),
-        metavar="SHARE|auto",
-        help="With early exits or a cascade, the mean cost to spend; 1 is full depth.",
-    ),
-    click.option(
-        "--deadline-ms",
-        type=click.FloatRange(0, min_open=True),
-        metavar="MS",
-        help="With early exits or a cascade, the time that an image may take.",
-    ),
-    device,
-    dla_core,
-    click.option(
-        "--cuda-graph/--no-cuda-graph", default=True, help="With TensorRT.  [default: cuda-graph]"
-    ),
-)
-
-
-def running(command: Command) -> Command:
-    """The options of whatever runs a bundle."""
-    for option in reversed(_RUNNING):
-        command = option(command)
-    return command
-
-
-def keeping(command: Command) -> Command:
-    """The options that decide which scenes are kept."""
-    keep = click.option("--keep", metavar="A,B", help="Mark which scenes may be of these classes.")
-    max_miss = click.option(
-        "--max-miss",
-        type=_RATE,
-        metavar="R",
-        help=f"The share of those scenes that may be lost.  [default: {DEFAULT_MAX_MISS}]",
-    )
-    return keep(max_miss(unknown_rate(command)))
 
 
 def rendering(command: Command) -> Command:
