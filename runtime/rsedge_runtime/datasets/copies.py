@@ -8,7 +8,7 @@ from pathlib import Path
 from ..device.cores import usable_cores
 from ..errors import RsedgeError
 from ..imagery.failures import image_errors
-from ..imagery.sources import read_bytes
+from ..imagery.readers.base import read_bytes
 from ..parallel import ordered_map
 from ..progress import track
 from .dataset import Scene, Scenes

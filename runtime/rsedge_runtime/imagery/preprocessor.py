@@ -19,9 +19,9 @@ from .failures import as_image_error, image_errors, lightened, no_data
 from .input_checks import InputChecks
 from .open import open_image
 from .preprocessing import Pixels, Preprocessing
-from .readers.base import Need
+from .readers.base import Need, read_bytes
 from .readers.jpeg import read_plain_jpeg
-from .sources import ImageSource, Stack, Tile, read_bytes
+from .sources import ImageSource, Stack, Tile
 from .transforms.rendering import describe_rendering
 from .transforms.resizing import fit, least_decoded, resize, size_of
 from .transforms.strips import StripResizer

@@ -15,8 +15,6 @@ from PIL import Image
 from .. import arguments
 from ..errors import ImageError, RsedgeError
 from ..redaction import is_url, redact_path
-from ..storage.archives import MOST_FILE_BYTES
-from ..storage.files import open_binary
 
 ImageSource: TypeAlias = str | os.PathLike[str] | bytes | BinaryIO | Image.Image | NDArray[Any]
 
@@ -29,7 +27,6 @@ CAMERA_RAW_SUFFIXES = tuple(
 )
 _WEB = re.compile(r"(?:/vsicurl/)?(https?):/+", re.IGNORECASE)
 _LEAST_FILE_BYTES = 24
-_CHUNK_BYTES = 2**20
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,43 +118,6 @@ def is_one_image(source: object) -> bool:
         return source.ndim < 4 and source.dtype.kind in "uifb"
     whole = (str, bytes, bytearray, memoryview, os.PathLike, Image.Image)
     return isinstance(source, (*whole, io.RawIOBase, io.BufferedIOBase))
-
-
-def read_bytes(source: object) -> bytes:
-    """The content of an image file. An open one is read from its start, as Pillow reads it."""
-    if (path := path_of(source)) is not None:
-        with open_binary(path) as file:
-            return _read(file)
-    if isinstance(source, np.ndarray):
-        return source.tobytes()
-    if isinstance(source, (bytes, bytearray, memoryview)):
-        return bytes(source)
-    if isinstance(source, io.TextIOBase) or getattr(source, "closed", False) is True:
-        raise ImageError('The file is closed, or was opened as text. Open it with the mode "rb".')
-    if isinstance(source, io.IOBase) or all(hasattr(source, x) for x in ("read", "close")):
-        return _read(source)
-    raise ImageError(
-        f"A {type(source).__name__} is not an image. Pass a path, an image file or its bytes, "
-        "a PIL image or an HxWxC array; for several images, call predict_many."
-    )
-
-
-def _read(file: Any) -> bytes:
-    if getattr(file, "seekable", bool)():
-        file.seek(0, os.SEEK_END)
-        _check_size(file.tell())
-        file.seek(0)
-        return bytes(file.read())
-    content = bytearray()
-    while chunk := file.read(_CHUNK_BYTES):
-        content += chunk
-        _check_size(len(content))
-    return bytes(content)
-
-
-def _check_size(size: int) -> None:
-    if size > MOST_FILE_BYTES:
-        raise ImageError(f"the file has over {MOST_FILE_BYTES:,} bytes. Cut it into tiles.")
 
 
 def _is_encoded(array: NDArray[Any]) -> bool:

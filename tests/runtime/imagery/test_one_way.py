@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import rsedge_runtime
-from rsedge_runtime import ImageError, Preprocessing
+from rsedge_runtime import Classifier, ImageError, Preprocessing
 from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.readers.jpeg import read_plain_jpeg
@@ -44,6 +44,13 @@ def entries(function, *arguments):
     finally:
         sys.setprofile(None)
     return counts
+
+
+def test_one_image_passes_at_most_eight_files_and_comes_back_to_none(bundle, images):
+    with Classifier(bundle, backend="cpu") as classifier:
+        counts = entries(classifier.predict, images[0])
+    assert len(counts) <= 8, counts
+    assert set(counts.values()) == {1}, counts
 
 
 def test_a_jpeg_is_prepared_by_three_files(images):

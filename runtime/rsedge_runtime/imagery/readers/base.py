@@ -1,5 +1,7 @@
 """The contract of a reader: the pixels, band roles, mask, scale and position of a source."""
 
+import io
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -11,7 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from ..sources import read_bytes
+from ...errors import ImageError
+from ...storage.archives import MOST_FILE_BYTES
+from ...storage.files import open_binary
+from ..sources import path_of
 
 if TYPE_CHECKING:  # which needs rasterio
     from ..geo.georeference import Georeference
@@ -20,6 +25,8 @@ Mask = NDArray[np.bool_]
 Window = tuple[tuple[int, int], tuple[int, int]]  # rows, then columns, each from and to
 # Height x width x bands, and where they have no data, with one band for all or one for each.
 Block = tuple[NDArray[Any], Mask | None]
+
+_CHUNK_BYTES = 2**20
 
 
 class Need(Enum):
@@ -97,3 +104,40 @@ def shape_of(window: Window) -> tuple[int, int]:
 def nearest(start: int, stop: int, count: int) -> NDArray[np.intp]:
     """The pixels under the centres of `count` equal parts of a range."""
     return start + (2 * np.arange(count) + 1) * (stop - start) // (2 * count)
+
+
+def read_bytes(source: object) -> bytes:
+    """The content of an image file. An open one is read from its start, as Pillow reads it."""
+    if (path := path_of(source)) is not None:
+        with open_binary(path) as file:
+            return _read(file)
+    if isinstance(source, np.ndarray):
+        return source.tobytes()
+    if isinstance(source, (bytes, bytearray, memoryview)):
+        return bytes(source)
+    if isinstance(source, io.TextIOBase) or getattr(source, "closed", False) is True:
+        raise ImageError('The file is closed, or was opened as text. Open it with the mode "rb".')
+    if isinstance(source, io.IOBase) or all(hasattr(source, x) for x in ("read", "close")):
+        return _read(source)
+    raise ImageError(
+        f"A {type(source).__name__} is not an image. Pass a path, an image file or its bytes, "
+        "a PIL image or an HxWxC array; for several images, call predict_many."
+    )
+
+
+def _read(file: Any) -> bytes:
+    if getattr(file, "seekable", bool)():
+        file.seek(0, os.SEEK_END)
+        _check_size(file.tell())
+        file.seek(0)
+        return bytes(file.read())
+    content = bytearray()
+    while chunk := file.read(_CHUNK_BYTES):
+        content += chunk
+        _check_size(len(content))
+    return bytes(content)
+
+
+def _check_size(size: int) -> None:
+    if size > MOST_FILE_BYTES:
+        raise ImageError(f"the file has over {MOST_FILE_BYTES:,} bytes. Cut it into tiles.")
