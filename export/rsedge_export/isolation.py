@@ -2,6 +2,7 @@
 
 import ctypes
 import logging
+import multiprocessing
 import os
 import signal
 import sys
@@ -10,8 +11,9 @@ import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from multiprocessing.connection import Connection, Pipe
-from typing import NoReturn, TypeVar, cast
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from typing import TypeVar, cast
 
 from tqdm import tqdm
 
@@ -22,65 +24,95 @@ from rsedge_runtime.progress import log
 
 Result = TypeVar("Result")
 
+# A process that is not forked would import the user's main script again. Only Linux forks safely.
+_FORKS = sys.platform == "linux"
 _PR_SET_PDEATHSIG = 1
-_in_child = False
+_parent: Connection | None = None  # in the child
 
 
 def isolated(step: str, work: Callable[[], Result]) -> Result:
     """The result of `work`, which must not compute with PyTorch: its threads don't survive a fork.
 
-    Only Linux forks safely. Elsewhere it runs in this process.
+    A crash is blamed on `step`, or on a later one that `work` has logged or given to `name_step`.
     """
-    if sys.platform != "linux" or _in_child:
+    if not _FORKS or _parent is not None:
         return work()
-    (ours, theirs), parent = Pipe(duplex=False), os.getpid()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # of threads, which it leaves alone
-        if (child := os.fork()) == 0:
-            _serve(work, theirs, parent)
-    outcome, status = None, 0
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe(duplex=False)
+    child = context.Process(target=_serve, args=(work, theirs, os.getpid()), daemon=False)
+    outcome = None
     try:
+        _start(child)
         theirs.close()
         with suppress(EOFError, OSError):
-            while isinstance(message := ours.recv(), logging.LogRecord):
-                step = message.getMessage() if message.levelno == logging.INFO else step
-                if logging.getLogger(message.name).isEnabledFor(message.levelno):
-                    log.handle(message)
-            outcome = message
+            while outcome is None:
+                message = ours.recv()
+                if isinstance(message, logging.LogRecord):
+                    if message.levelno == logging.INFO:
+                        step = message.getMessage()
+                    if logging.getLogger(message.name).isEnabledFor(message.levelno):
+                        log.handle(message)
+                elif isinstance(message, str):
+                    step = message
+                else:
+                    outcome = message
     finally:
+        if child.pid is not None:
+            child.kill()
+            child.join()
         ours.close()
-        with suppress(OSError):  # a program that ignores SIGCHLD has no children to wait for
-            os.kill(child, signal.SIGKILL)
-            status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     if outcome is None:
-        raise ExportError(_crash(step.rstrip("."), status))
+        # A program that ignores SIGCHLD gets no exit status.
+        raise ExportError(_crash(step.rstrip("."), child.exitcode or 0))
     result, error = outcome
     if error is not None:
         raise error
     return cast(Result, result)
 
 
-def _serve(work: Callable[[], object], parent: Connection, parent_id: int) -> NoReturn:
+def name_step(step: str) -> None:
+    """For a step that is not worth a line in the log."""
+    if _parent is not None:
+        _parent.send(step)
+
+
+def _start(child: BaseProcess) -> None:
+    # A pool's worker may have no children, lest it leave orphans. This one dies with its parent.
+    current = multiprocessing.current_process()
+    was_daemon = current.daemon
+    # The child keeps Ctrl-C blocked. The parent gets it too, and ends the child.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        current.daemon = False
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # of threads, which it leaves alone
+            child.start()
+    finally:
+        current.daemon = was_daemon
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _serve(work: Callable[[], object], parent: Connection, parent_id: int) -> None:
     class Forward(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            record.msg, record.args, record.exc_info = self.format(record), None, None
+            # Its arguments may not survive pickling.
+            record.msg = self.format(record)
+            record.args = None
+            record.exc_info = None
             parent.send(record)
 
-    global _in_child
-    try:
-        _in_child = True
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent gets it too, and ends this one
-        tqdm.set_lock(threading.RLock())
-        log.handlers, log.propagate = [Forward()], False
-        if not log.isEnabledFor(logging.INFO):  # the steps are needed, and the bars are not
-            log.parent = logging.Logger("steps", logging.INFO)
-            log.setLevel(logging.NOTSET)
-            log._cache.clear()  # type: ignore[attr-defined]
-        if os.getppid() == parent_id:
-            parent.send(_outcome(work))
-    finally:
-        os._exit(0)
+    global _parent
+    _parent = parent
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    tqdm.set_lock(threading.RLock())
+    log.handlers = [Forward()]
+    log.propagate = False
+    if not log.isEnabledFor(logging.INFO):  # the steps are needed, and the bars are not
+        log.parent = logging.Logger("steps", logging.INFO)
+        log.setLevel(logging.NOTSET)
+        log._cache.clear()  # type: ignore[attr-defined]
+    if os.getppid() == parent_id:
+        parent.send(_outcome(work))
 
 
 def _outcome(work: Callable[[], object]) -> tuple[object, Exception | None]:

@@ -19,7 +19,7 @@ def quick_writing(monkeypatch):
         shape = count, *model.shape
         return np.random.default_rng(0).uniform(black, white, shape).astype(model.dtype)
 
-    monkeypatch.setattr("rsedge_export.isolation._in_child", True)
+    monkeypatch.setattr("rsedge_export.isolation._FORKS", False)
     monkeypatch.setattr("rsedge_export.bundle.self_check.generated_images", noise)
 
 

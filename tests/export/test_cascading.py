@@ -7,7 +7,6 @@ import pytest
 from rsedge import train
 from rsedge.runs import read_split
 from rsedge_export import ExportError, export, package
-from rsedge_export.bundle.validation import ValidationPlan
 from rsedge_export.cascading import _was_validated_by
 from rsedge_export.splits import validation_split
 from rsedge_runtime import Bands, Classifier, Preprocessing, RsedgeError
@@ -143,10 +142,8 @@ def test_a_first_model_of_unknown_training_must_be_declared(
 
 def test_a_bundle_shows_its_split_by_its_answers_for_the_validation_set(trusted, validated, unseen):
     def was_validated_by(scenes):
-        roles = validation_split(replace(validated, val=scenes), None)
-        return _was_validated_by(
-            Bundle.open(trusted), ValidationPlan(roles, temperature=True, unknown=True)
-        )
+        validation, _ = validation_split(replace(validated, val=scenes), None)
+        return _was_validated_by(Bundle.open(trusted), validation)
 
     assert was_validated_by(validated.val)
     assert not was_validated_by(validated.val[1:])

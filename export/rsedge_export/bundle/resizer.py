@@ -3,29 +3,30 @@
 For one size of frame, any filter and crop is two matrix products with constant weights.
 """
 
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 import onnx
 from onnx import ModelProto, TensorProto, helper
 
-from rsedge_export.bundle.files import store, store_manifest
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import OPSET, GraphBuilder, GraphView
 from rsedge_export.graph.running import Floats, fetch, open_session
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.bundle import RESIZER
-from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME, Manifest
+from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME
 from rsedge_runtime.imagery.transforms.resizing import resize
 from rsedge_runtime.imagery.transforms.to_input import centre_crop
 
 
-def add_resizer(folder: Path, manifest: Manifest, frame_size: tuple[int, ...]) -> Manifest:
-    model = resizer(manifest.inputs[0], *frame_size)
-    file = store(folder, RESIZER, model.SerializeToString())
-    graphs = tuple(replace(graph, resizer=file) for graph in manifest.graphs)
-    return store_manifest(folder, replace(manifest, graphs=graphs, frame_size=frame_size))
+@dataclass(frozen=True, kw_only=True)
+class Resizer:
+    graph: ModelProto
+    frame_size: tuple[int, ...]  # the height and the width
+
+
+def resizer_for(model: Preprocessing, frame_size: tuple[int, ...]) -> Resizer:
+    height, width = frame_size
+    return Resizer(graph=resizer(model, height, width), frame_size=frame_size)
 
 
 def resizer(model: Preprocessing, height: int, width: int) -> ModelProto:

@@ -1,107 +1,106 @@
-"""Measuring finished graphs and writing them as a bundle."""
+"""Writing a calibrated model as a bundle. No other part of export writes a file."""
 
+import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import onnx
 
-from rsedge_export.bundle.files import serialised, store
-from rsedge_export.bundle.self_check import CheckSamples
-from rsedge_export.bundle.validation import Validator
-from rsedge_export.checks.samples import Samples
-from rsedge_export.checks.verification import tolerance
-from rsedge_export.graph.editing import Converted
-from rsedge_export.graph.running import run
-from rsedge_export.graph.stages import split
-from rsedge_runtime import Preprocessing
-from rsedge_runtime.bundle import Logits
-from rsedge_runtime.bundle.manifest import (
-    Calibration,
-    Graph,
-    Manifest,
-    StoredFile,
-    Verification,
-)
-from rsedge_runtime.inference.evaluation import calibration_error
+from rsedge_export.bundle.resizer import Resizer
+from rsedge_export.bundle.self_check import choose_check_samples
+from rsedge_export.calibration.validator import CalibratedGraph, CalibratedModel
+from rsedge_export.conversion import ConvertedModel
+from rsedge_export.isolation import name_step
+from rsedge_runtime import Preprocessing, __version__
+from rsedge_runtime.bundle import CHECKS, MANIFEST, RESIZER
+from rsedge_runtime.bundle.folder import VALIDATION
+from rsedge_runtime.bundle.manifest import Graph, Manifest, StoredFile, Validation
+from rsedge_runtime.bundle.validation import pack_validation_answers
+from rsedge_runtime.storage import records
 
 
-class BundleWriter:
-    """`source` and `fp32` are the logits of the network and its graph on the report sample."""
+def write(folder: Path, model: CalibratedModel, resizer: Resizer | None) -> Manifest:
+    name_step("Writing the bundle")
+    converted = model.converted
+    checks = choose_check_samples(model)
+    resizer_file = None
+    if resizer is not None:
+        resizer_file = _store(folder, RESIZER, resizer.graph.SerializeToString())
+    graphs = []
+    for graph in model.graphs:
+        record = _write_graph(folder, graph, converted)
+        tolerance = max(record.tolerance, checks.tolerances[record.name])
+        graphs.append(replace(record, tolerance=tolerance, resizer=resizer_file))
+    *earlier_inputs, last_input = converted.inputs
+    manifest = Manifest(
+        model=converted.name,
+        classes=converted.classes,
+        preprocessing=last_input,
+        exit_macs=converted.exit_macs,
+        graphs=tuple(graphs),
+        checks=_store(folder, CHECKS, checks.content),
+        verification=converted.verification,
+        calibration=converted.int8_calibration,
+        task=converted.task.name,
+        first_preprocessing=earlier_inputs[0] if earlier_inputs else None,
+        frame_size=resizer.frame_size if resizer else None,
+        validation=_write_validation(folder, model),
+        no_unknown=model.no_unknown,
+        label_thresholds=model.label_thresholds,
+        generated_checks=True,
+    )
+    (folder / MANIFEST).write_text(manifest.to_json() + "\n", encoding="utf-8")
+    return manifest
 
-    def __init__(
-        self,
-        folder: Path,
-        classes: Sequence[str],
-        preprocessing: Preprocessing,
-        samples: Samples,
-        macs: tuple[int, ...],
-        source: Logits,
-        fp32: Logits,
-        validator: Validator,
-    ) -> None:
-        self._folder, self._classes, self._preprocessing = folder, tuple(classes), preprocessing
-        self._sample, self._source, self._fp32 = samples.for_report, source, fp32
-        self._samples, self._macs, self._validator = samples, macs, validator
-        self._graphs: list[Graph] = []
-        self._has_scenes = self._sample is not samples.probes
-        scenes = self._sample.pixels if self._has_scenes else None
-        self._checks = CheckSamples([preprocessing], [scenes])
 
-    def add(self, precision: str, target: str, converted: Converted) -> None:
-        name, sample = precision if target == "any" else f"{precision}-{target}", self._sample
-        stages = split(converted.model, target, self._samples.for_checks)
-        if precision == "fp32":
-            logits, reference = self._fp32, self._source
-        else:
-            logits, reference = run(stages, sample.pixels, label=name), self._fp32
-        validated = self._validator.add(name, [stages])
-        self._checks.record(name, [validated.stages])
-        calibrated = logits[-1] / validated.last_temperature
-        files = [f"{name}.stage{n + 1}" for n in range(len(stages))] if stages[1:] else [name]
-        self._graphs.append(
-            Graph(
-                name=name,
-                precision=precision,
-                target=target,
-                stages=tuple(map(self._store_graph, files, validated.stages)),
-                float_layers=converted.float_layers,
-                fp32_layers=converted.fp32_layers + validated.fp32_nodes * (precision != "fp32"),
-                agreement=sample.agreement(logits[-1], reference[-1]),
-                accuracy=sample.accuracy(logits[-1]),
-                calibration_error=self._calibration_error(calibrated),
-                tolerance=tolerance(logits, self._fp32) if self._has_scenes else 0.0,
-                mean_average_precision=sample.mean_average_precision(logits[-1]),
-                reduced_range=target == "cpu" or None,
-                **{"operating_points": (), **validated.fields},
-            )
-        )
+def serialised(
+    model: onnx.ModelProto, classes: Sequence[str], preprocessing: Preprocessing, task: str
+) -> bytes:
+    """With all that a program needs which has this file alone."""
+    model.producer_name = "rsedge"
+    model.producer_version = __version__
+    properties = {"classes": classes, "preprocessing": records.plain(preprocessing), "task": task}
+    onnx.helper.set_model_props(
+        model, {key: json.dumps(value, ensure_ascii=False) for key, value in properties.items()}
+    )
+    onnx.checker.check_model(model, full_check=True)
+    return bytes(model.SerializeToString())
 
-    def finish(self, model: str, calibration: Calibration | None) -> Manifest:
-        sample = self._sample
-        checks, graphs = self._checks.store(self._folder, self._graphs)
-        manifest = Manifest(
-            model=model,
-            classes=self._classes,
-            preprocessing=self._preprocessing,
-            exit_macs=self._macs,
-            graphs=graphs,
-            checks=checks,
-            generated_checks=True,
-            verification=Verification(
-                sample.part,
-                len(sample),
-                sample.accuracy(self._source[-1]),
-                sample.mean_average_precision(self._source[-1]),
-            ),
-            calibration=calibration,
-            task=sample.task.name,
-        )
-        return self._validator.finish(self._folder, manifest)
 
-    def _calibration_error(self, logits: Logits) -> float | None:
-        truth = self._sample.truth
-        return None if truth is None else calibration_error(self._sample.task, logits, truth)
+def _write_graph(folder: Path, graph: CalibratedGraph, model: ConvertedModel) -> Graph:
+    record = graph.converted.record
+    files: list[StoredFile] = []
+    for stages, preprocessing in zip(graph.networks, model.inputs, strict=True):
+        for stage in stages:
+            suffix = f".stage{len(files) + 1}" if len(model.exit_macs) > 1 else ""
+            content = serialised(stage, model.classes, preprocessing, model.task.name)
+            files.append(_store(folder, f"{record.name}{suffix}.onnx", content))
+    fp32_layers = record.fp32_layers
+    if record.precision != "fp32":
+        fp32_layers += graph.ood_nodes
+    return replace(
+        record,
+        stages=tuple(files),
+        fp32_layers=fp32_layers,
+        temperatures=graph.temperatures,
+        calibration_error=graph.calibration_error,
+        operating_points=graph.operating_points,
+        auto_budget=graph.auto_budget,
+    )
 
-    def _store_graph(self, name: str, model: onnx.ModelProto) -> StoredFile:
-        described = self._classes, self._preprocessing, self._sample.task.name
-        return store(self._folder, f"{name}.onnx", serialised(model, *described))
+
+def _write_validation(folder: Path, model: CalibratedModel) -> Validation | None:
+    answers = {x.converted.record.name: x.answers for x in model.graphs if x.answers is not None}
+    if not answers:
+        return None
+    return Validation(
+        images=len(model.split.scenes),
+        unseen=model.split.unseen,
+        answers=_store(folder, VALIDATION, pack_validation_answers(model.truth, answers)),
+    )
+
+
+def _store(folder: Path, name: str, content: bytes) -> StoredFile:
+    (folder / name).write_bytes(content)
+    return StoredFile.of(name, content)

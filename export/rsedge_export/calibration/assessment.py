@@ -1,4 +1,4 @@
-"""One network's graph on the validation set, and with a score for unknown scenes added."""
+"""One network's graph on the validation set, and with its out-of-distribution score added."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,8 +23,8 @@ _VERIFIED, _MOST_ERROR = 2, 1.0
 class Assessed:
     stages: list[ModelProto]
     logits: Logits  # exits x views x classes
-    novelty: Logits | None = None  # exits x views
-    fp32_nodes: tuple[str, ...] = ()  # those that were added
+    ood_scores: Logits | None = None  # exits x views
+    ood_nodes: tuple[str, ...] = ()  # those that were added
 
 
 def assess(
@@ -34,49 +34,49 @@ def assess(
 
     That is fitted to this graph's own features, so that its rounding counts as known.
     """
-    taps = [find_feature_hooks(GraphView(stage)) if scores else [] for stage in stages]
-    tapped = list(map(_extended, stages, taps))
+    hooks = [find_feature_hooks(GraphView(stage)) if scores else [] for stage in stages]
+    hooked = list(map(_extended, stages, hooks))
 
     def features(images: Pixels, label: str | None = None) -> list[Features]:
-        names = [[OUTPUT_NAME, *(tap.pooled for tap in each)] for each in taps]
-        return [*stage_outputs(tapped, names, images, label=label, exact=exact)]
+        names = [[OUTPUT_NAME, *(hook.pooled for hook in each)] for each in hooks]
+        return [*stage_outputs(hooked, names, images, label=label, exact=exact)]
 
     unseen = features(scenes.views.pixels, "Validation set")
     logits = np.stack([each[OUTPUT_NAME] for each in unseen])
     if not scores or scenes.known is None:
         return Assessed(list(stages), logits)
-    trained, broken = features(scenes.known, "Known scenes"), features(scenes.broken)
+    trained, corrupted = features(scenes.known, "Known scenes"), features(scenes.corrupted)
     scorers = [
-        OodScorer.fit(*each, scenes.views.task.exclusive)
-        for each in zip(taps, trained, unseen, broken, strict=True)
+        OodScorer.fit(*each, scenes.views.task.low_confidence_is_ood)
+        for each in zip(hooks, trained, unseen, corrupted, strict=True)
     ]
-    novelty = np.stack([scorer(each) for scorer, each in zip(scorers, unseen, strict=True)])
-    scored = list(map(_extended, stages, taps, scorers))
-    found = novelty_of(scored, scenes.views.pixels[:_VERIFIED], exact)
-    if not np.abs(found - novelty[:, :_VERIFIED]).max() <= _MOST_ERROR:
+    ood_scores = np.stack([scorer(each) for scorer, each in zip(scorers, unseen, strict=True)])
+    scored = list(map(_extended, stages, hooks, scorers))
+    found = _ood_scores(scored, scenes.views.pixels[:_VERIFIED], exact)
+    if not np.abs(found - ood_scores[:, :_VERIFIED]).max() <= _MOST_ERROR:
         raise ExportError(
             "The graph's score for unknown scenes is not the one that was fitted. "
             "Export with `unknown=False`, and please report this network."
         )
     names = (node.name for stage in scored for node in stage.graph.node)
     added = (x for x in names if x.startswith(NOVELTY_NAME) and not x.endswith("_dq"))
-    return Assessed(scored, logits, novelty, tuple(dict.fromkeys(added)))
+    return Assessed(scored, logits, ood_scores, tuple(dict.fromkeys(added)))
 
 
-def novelty_of(stages: Sequence[ModelProto], images: Pixels, exact: bool = False) -> Logits:
+def _ood_scores(stages: Sequence[ModelProto], images: Pixels, exact: bool = False) -> Logits:
     """As exits x images."""
     outputs = stage_outputs(stages, [[NOVELTY_NAME]] * len(stages), images, exact=exact)
     return np.stack([each[NOVELTY_NAME] for each in outputs])
 
 
 def _extended(
-    stage: ModelProto, taps: Sequence[FeatureHook], scorer: OodScorer | None = None
+    stage: ModelProto, hooks: Sequence[FeatureHook], scorer: OodScorer | None = None
 ) -> ModelProto:
-    """It also gives the score or, without a `scorer`, the pooled taps."""
-    if not taps:
+    """It also gives the score or, without a `scorer`, the pooled hooks."""
+    if not hooks:
         return stage
     builder = GraphBuilder.extending(view := GraphView(stage))
-    names = [pool(builder, tap) for tap in taps]
+    names = [pool(builder, hook) for hook in hooks]
     if scorer is None:
         added = [helper.make_tensor_value_info(x, TensorProto.FLOAT, None) for x in names]
     else:

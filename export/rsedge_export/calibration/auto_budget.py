@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from rsedge_export.calibration.temperature import fit_temperature
-from rsedge_runtime.backends.exits import where_they_leave
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import OperatingPoint
+from rsedge_runtime.inference.early_exit import where_they_leave
 from rsedge_runtime.tasks import Task
 from rsedge_runtime.tasks.base import Array, Marks
 

@@ -1,4 +1,4 @@
-"""The images from which one network's trust is measured."""
+"""The images on which one network is calibrated."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ from onnx import ModelProto
 
 from rsedge_export.calibration.ood.corruptions import corrupted_frames
 from rsedge_export.checks.samples import Sample, load_sample
-from rsedge_export.description.reading import SceneReader
 from rsedge_export.graph.running import run
 from rsedge_export.splits import ValidationSplit
 from rsedge_runtime import Preprocessing
@@ -17,7 +16,7 @@ from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.tasks import Task
 
 _ENOUGH_VIEWS, _PROBED = 512, 48
-_MOST_DOUBT = 0.03  # the confidence that turning an image may cost, on average
+_MOST_CONFIDENCE_LOST = 0.03  # the confidence that turning an image may cost, on average
 
 
 @dataclass(frozen=True)
@@ -29,36 +28,38 @@ class ValidationSamples:
     @classmethod
     def load(
         cls,
-        roles: ValidationSplit,
+        split: ValidationSplit,
         task: Task,
         classes: Sequence[str],
         preprocessing: Preprocessing,
-        reader: SceneReader,
         with_known: bool,
     ) -> "ValidationSamples":
-        known = reader.read(roles.known, preprocessing) if with_known and roles.known else None
-        validation = load_sample("held-out", roles.validation, task, classes, preprocessing, reader)
-        return cls(known, validation, len(validation))
+        reader = split.reader
+        known = reader.read(split.known, preprocessing) if with_known and split.known else None
+        validation = load_sample("held-out", split.scenes, task, classes, preprocessing, reader)
+        return cls(known=known, views=validation, scenes=len(validation))
 
     @cached_property
-    def broken(self) -> Pixels:
+    def corrupted(self) -> Pixels:
         assert self.known is not None
         return corrupted_frames(self.known)
 
-    def has_no_up(self, stages: Sequence[ModelProto], exact: bool = False) -> bool:
+    def is_rotation_invariant(self, stages: Sequence[ModelProto], exact: bool = False) -> bool:
         """Whether the network is as sure of turned images, as one of overhead imagery is."""
         pixels = self.views.pixels[:_PROBED]
         logits = run(stages, np.concatenate([pixels, _views(pixels)[1]]), exact=exact)[-1]
         upright, turned = self.views.task.confidence(logits).reshape(2, -1).mean(axis=1)
-        return bool(upright - turned <= _MOST_DOUBT)
+        return bool(upright - turned <= _MOST_CONFIDENCE_LOST)
 
-    def with_views(self, has_no_up: bool) -> "ValidationSamples":
+    def with_views(self, is_rotation_invariant: bool) -> "ValidationSamples":
         """A small set gives finer thresholds so."""
         views = _views(self.views.pixels)
-        views = (views if has_no_up else views[:1] + views[2:3])[
-            : _ENOUGH_VIEWS // self.scenes or 1
-        ]
-        truth = None if (own := self.views.truth) is None else np.tile(own, (len(views), 1))
+        if not is_rotation_invariant:
+            views = [views[0], views[2]]  # as they are, and mirrored
+        views = views[: max(_ENOUGH_VIEWS // self.scenes, 1)]
+        truth = self.views.truth
+        if truth is not None:
+            truth = np.tile(truth, (len(views), 1))
         pixels = np.concatenate(views) if views[1:] else views[0]
         return replace(self, views=replace(self.views, pixels=pixels, truth=truth, scenes=()))
 

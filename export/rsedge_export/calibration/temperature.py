@@ -18,13 +18,13 @@ def fit_temperature(task: Task, logits: Logits, truth: Marks, scenes: int) -> fl
     """
     precise = logits.astype(np.float64)
     decisions = scenes * len(task.decisions(precise, truth)[0]) / len(logits)
-    doubt = 0.5 / (decisions + 1)
+    prior = 0.5 / (decisions + 1)
 
     def loss(log_temperature: float) -> float:
         scaled = precise / np.exp(log_temperature)
         measured = -np.log(np.maximum(task.chance_of(truth, scaled), 1e-300)).sum()
         imagined = -np.log(np.maximum(1 - task.decisions(scaled, truth)[0], 1e-15)).sum()
-        return float((1 - doubt) * measured + doubt * imagined)
+        return float((1 - prior) * measured + prior * imagined)
 
     reach = np.log(_MOST_FACTOR)
     return round(float(np.exp(minimize_scalar(loss, bounds=(-reach, reach)).x)), 4)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsedge_export.checks.diagnosis import FEW_SCENES, MOST_SCENES, Candidate, Diagnosis, Slip
+from rsedge_export.checks.diagnosis import FEW_SCENES, MOST_SCENES, Candidate, Diagnosis, Mistake
 from rsedge_export.checks.samples import Sample, Samples, load_sample
 from rsedge_export.description.guesses import INSIST, Guess
 from rsedge_export.description.reading import SceneReader
@@ -64,23 +64,23 @@ def sample_of_folders(
         return None
 
 
-def refuse_slips(
+def refuse_mistakes(
     model: Candidate, sample: Sample, logits: Logits, reader: SceneReader, guesses: Sequence[Guess]
 ) -> None:
-    if not (slips := Diagnosis(model, sample, logits, reader).slips()):
+    if not (mistakes := Diagnosis(model, sample, logits, reader).mistakes()):
         return
     as_it_is = dict.fromkeys([*(guess.arguments for guess in guesses), INSIST])
     raise ExportError(
         f"The accuracy is {sample.accuracy(logits):.1%} on {len(sample)} images, most likely by a "
-        f"slip, so no bundle was written. Export again with these arguments.\n{_steps(slips)}\n"
+        f"slip, so no bundle was written. Export again with these arguments.\n{_steps(mistakes)}\n"
         f"To export it unchanged, add instead: {' '.join(as_it_is)}"
     )
 
 
 def confirm_guesses(guesses: Sequence[Guess], labelled: tuple[Sample, Logits] | None) -> None:
-    doubts = [(guess, _doubt(guess, labelled)) for guess in guesses]
-    if reasons := dict.fromkeys(doubt for _, doubt in doubts if doubt):
-        questions = "\n".join(str(guess) for guess, doubt in doubts if doubt)
+    objections = [(guess, _objection(guess, labelled)) for guess in guesses]
+    if reasons := dict.fromkeys(objection for _, objection in objections if objection):
+        questions = "\n".join(str(guess) for guess, objection in objections if objection)
         raise ExportError(
             f"The model leaves something open, and {' and '.join(reasons)}. Add the arguments of "
             f"the line that applies, or give `test` {FEW_SCENES} or more labelled scenes that bear "
@@ -90,7 +90,7 @@ def confirm_guesses(guesses: Sequence[Guess], labelled: tuple[Sample, Logits] | 
         log.info("The labelled scenes bear out %s.", guess.arguments)
 
 
-def _doubt(guess: Guess, labelled: tuple[Sample, Logits] | None) -> str | None:
+def _objection(guess: Guess, labelled: tuple[Sample, Logits] | None) -> str | None:
     """Why the scenes don't bear it out."""
     if labelled is None:
         return "there are no labelled scenes to test a guess on"
@@ -118,11 +118,11 @@ def _doubt(guess: Guess, labelled: tuple[Sample, Logits] | None) -> str | None:
     return None
 
 
-def _steps(slips: Sequence[Slip]) -> str:
+def _steps(mistakes: Sequence[Mistake]) -> str:
     lines: list[str] = []
-    for slip in slips:
+    for mistake in mistakes:
         start = "And with" if lines else "With"
-        lines.append(f"  {start} {slip.cause} it is {slip.accuracy:.1%}: {slip.remedy}")
+        lines.append(f"  {start} {mistake.cause} it is {mistake.accuracy:.1%}: {mistake.remedy}")
     return "\n".join(lines)
 
 

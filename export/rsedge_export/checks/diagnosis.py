@@ -14,9 +14,9 @@ from scipy.optimize import linear_sum_assignment
 from rsedge_export.checks.samples import Sample
 from rsedge_export.description.classes import natural_order
 from rsedge_export.description.guesses import NORMALISATIONS, class_argument, input_arguments
+from rsedge_export.description.hypothesis import SceneReader
 from rsedge_export.description.inputs import InputEvidence
 from rsedge_export.description.model_config import ModelConfig
-from rsedge_export.description.reading import SceneReader
 from rsedge_export.graph.running import run
 from rsedge_export.isolation import isolated
 from rsedge_runtime import Preprocessing, RsedgeError
@@ -30,7 +30,7 @@ MOST_SCENES, FEW_SCENES = 400, 20  # on fewer than the latter, no test is signif
 
 _GOOD, _GOOD_FOR_A_GUESS = 0.95, 0.98
 _SCREENED = 64  # images that every slip gets; the best two get all
-_MOST_SLIPS = 3
+_MOST_MISTAKES = 3
 # A slip must mend a third of the mistakes or gain 20 points, and by more than chance.
 _LEAST_MENDED, _LEAST_GAIN, _CHANCE = 1 / 3, 0.2, 0.005
 _CHANCE_AGAINST_A_GUESS = 0.15  # which has the burden of proof
@@ -56,20 +56,20 @@ class Candidate:
     graph: ModelProto
     classes: Sequence[str]
     evidence: InputEvidence
-    settle: Callable[[ModelConfig], ModelConfig]  # as `Source.settle`
+    adapt_overrides: Callable[[ModelConfig], ModelConfig]  # as `Source.adapt_overrides`
     variants: Variants
 
 
 @dataclass(frozen=True)
-class Slip:
+class Mistake:
     cause: str
     remedy: str
     accuracy: float  # with it and those before it mended
 
 
 @dataclass(frozen=True)
-class _Reading:
-    given: ModelConfig
+class _Hypothesis:
+    overrides: ModelConfig
     order: tuple[int, ...]  # for each class, its logit
     weights: str | None = None  # one of `Variants.other_weights`
 
@@ -78,7 +78,7 @@ class _Reading:
 class _Trial:
     cause: str
     remedy: str
-    reading: _Reading
+    hypothesis: _Hypothesis
     hits: NDArray[np.bool_]
     chances: NDArray[np.float64]  # of each image's true classes
 
@@ -97,15 +97,15 @@ class Diagnosis:
         self._model, self._sample, self._truth, self._reader = model, sample, sample.truth, reader
         self._own = model.evidence.preprocessing()
         self._logits: dict[tuple[Preprocessing, str | None], Logits] = {(self._own, None): logits}
-        as_given = _Reading(model.evidence.given, tuple(range(len(model.classes))))
-        self._start = self._trial("", "", as_given)
+        unchanged = _Hypothesis(model.evidence.overrides, tuple(range(len(model.classes))))
+        self._start = self._trial("", "", unchanged)
 
-    def slips(self) -> list[Slip]:
-        now, found = self._start, list[Slip]()
+    def mistakes(self) -> list[Mistake]:
+        now, found = self._start, list[Mistake]()
         if not self._is_good(now):
             log.info("Testing for a slip in the order of the classes or in the preprocessing.")
-        while len(found) < _MOST_SLIPS and not self._is_good(now):
-            chance = _CHANCE_AGAINST_A_GUESS if self._is_a_guess(now.reading) else _CHANCE
+        while len(found) < _MOST_MISTAKES and not self._is_good(now):
+            chance = _CHANCE_AGAINST_A_GUESS if self._is_a_guess(now.hypothesis) else _CHANCE
             trials = [*self._best_inputs(now), *self._orders(now)]
             helpful = [x for x in trials if _helps(x.hits, now.hits, _surer(x, now), chance)]
             if not helpful:
@@ -116,36 +116,40 @@ class Diagnosis:
                 x for x in helpful if best.cause == _ANY_ORDER and not _helps(best.hits, x.hits)
             )
             now = next(plainer, best)
-            found.append(Slip(now.cause, now.remedy, now.accuracy))
+            found.append(Mistake(now.cause, now.remedy, now.accuracy))
         return found
 
     def _is_good(self, trial: _Trial) -> bool:
-        return trial.accuracy >= (_GOOD_FOR_A_GUESS if self._is_a_guess(trial.reading) else _GOOD)
+        return trial.accuracy >= (
+            _GOOD_FOR_A_GUESS if self._is_a_guess(trial.hypothesis) else _GOOD
+        )
 
-    def _is_a_guess(self, reading: _Reading) -> bool:
-        has_lagging_ema = bool(self._model.variants.other_weights) and reading.weights is None
-        return has_lagging_ema or self._evidence(reading).guess() is not None
+    def _is_a_guess(self, hypothesis: _Hypothesis) -> bool:
+        has_lagging_ema = bool(self._model.variants.other_weights) and hypothesis.weights is None
+        return has_lagging_ema or self._evidence(hypothesis).guess() is not None
 
     def _best_inputs(self, now: _Trial) -> list[_Trial]:
         """The best two of a quick look at all."""
-        screened, seen = [], {self._key(now.reading)}
-        for cause, remedy, reading in self._readings(now.reading):
+        screened, seen = [], {self._key(now.hypothesis)}
+        for cause, remedy, hypothesis in self._hypotheses(now.hypothesis):
             with suppress(RsedgeError):  # such as a normalisation for a graph that has its own
-                if (key := self._key(reading)) not in seen:
+                if (key := self._key(hypothesis)) not in seen:
                     seen.add(key)
-                    screened.append(self._trial(cause, remedy, reading, _SCREENED))
+                    screened.append(self._trial(cause, remedy, hypothesis, _SCREENED))
         gaining = [x for x in screened if x.hits.sum() > now.hits[:_SCREENED].sum()]
         best = sorted(gaining, key=lambda each: -each.accuracy)[:2]
-        return [self._trial(each.cause, each.remedy, each.reading) for each in best]
+        return [self._trial(each.cause, each.remedy, each.hypothesis) for each in best]
 
-    def _readings(self, now: _Reading) -> Iterator[tuple[str, str, _Reading]]:
+    def _hypotheses(self, now: _Hypothesis) -> Iterator[tuple[str, str, _Hypothesis]]:
         """Each slip's name, the arguments that mend it, and what they come to."""
-        for cause, change in self._changes(now.given, self._key(now)[0]):
-            yield cause, input_arguments(change), replace(now, given=change.over(now.given))
+        for cause, change in self._changes(now.overrides, self._key(now)[0]):
+            yield cause, input_arguments(change), replace(now, overrides=change.over(now.overrides))
         for argument in self._model.variants.other_weights:
             yield "the raw weights in place of the EMA", argument, replace(now, weights=argument)
 
-    def _changes(self, given: ModelConfig, now: Preprocessing) -> Iterator[tuple[str, ModelConfig]]:
+    def _changes(
+        self, overrides: ModelConfig, now: Preprocessing
+    ) -> Iterator[tuple[str, ModelConfig]]:
         evidence = self._model.evidence
         if now.bands is None and not now.grey:
             yield (
@@ -157,8 +161,8 @@ class Diagnosis:
             # Scenes of another season would seem to call for their own, so only against a guess.
             if evidence.guesses_scale:
                 scales["the scenes' own mean and deviation"] = self._statistics()
-            for name, facts in scales.items():
-                yield name, facts.over(ModelConfig(scale=1.0)) if given.scale else facts
+            for name, config in scales.items():
+                yield name, config.over(ModelConfig(scale=1.0)) if overrides.scale else config
         if now.crop:
             yield "a stretch in place of the crop", ModelConfig(crop=False)
         for ratio in (0.875, 1.0):
@@ -178,12 +182,12 @@ class Diagnosis:
     def _orders(self, now: _Trial) -> Iterator[_Trial]:
         classes = self._model.classes
         for kind, names in (("natural", natural_order(classes)), ("alphabetical", sorted(classes))):
-            reading = replace(now.reading, order=tuple(map(names.index, classes)))
-            yield self._trial(f"the {kind} class order", class_argument(names), reading)
-        if not self._sample.task.exclusive:
+            hypothesis = replace(now.hypothesis, order=tuple(map(names.index, classes)))
+            yield self._trial(f"the {kind} class order", class_argument(names), hypothesis)
+        if (truth := self._sample.task.class_indices(self._truth)) is None:
             return
         # Each half is scored by the other's order, or chance alone would seem to help.
-        answers, truth = self._logits[self._key(now.reading)].argmax(1), self._truth.argmax(1)
+        answers = self._logits[self._key(now.hypothesis)].argmax(1)
         turn = np.array([np.sum(truth[:row] == label) for row, label in enumerate(truth)]) % 2
         hits = np.zeros(len(truth), bool)
         for half in (turn == 0, turn == 1):
@@ -191,7 +195,7 @@ class Diagnosis:
         if _helps(hits, now.hits):
             order = tuple(self._matching(answers, truth).tolist())
             remedy = class_argument([classes[index] for index in np.argsort(order)])
-            yield self._trial(_ANY_ORDER, remedy, replace(now.reading, order=order))
+            yield self._trial(_ANY_ORDER, remedy, replace(now.hypothesis, order=order))
 
     def _matching(self, answers: NDArray[np.intp], truth: NDArray[np.intp]) -> NDArray[np.intp]:
         """For each class, the logit that suits it best. With no evidence, it keeps its own."""
@@ -201,21 +205,21 @@ class Diagnosis:
         return np.asarray(linear_sum_assignment(counts, maximize=True)[1])
 
     def _trial(
-        self, cause: str, remedy: str, reading: _Reading, count: int = MOST_SCENES
+        self, cause: str, remedy: str, hypothesis: _Hypothesis, count: int = MOST_SCENES
     ) -> _Trial:
         task, truth = self._sample.task, self._truth[:count]
-        logits = self._logits_of(self._key(reading), count)[:, reading.order]
+        logits = self._logits_of(self._key(hypothesis), count)[:, hypothesis.order]
         hits = (task.decide(logits) == truth).all(axis=1)
-        return _Trial(cause, remedy, reading, hits, task.chance_of(truth, logits))
+        return _Trial(cause, remedy, hypothesis, hits, task.chance_of(truth, logits))
 
-    def _key(self, reading: _Reading) -> tuple[Preprocessing, str | None]:
-        return self._evidence(reading).preprocessing(), reading.weights
+    def _key(self, hypothesis: _Hypothesis) -> tuple[Preprocessing, str | None]:
+        return self._evidence(hypothesis).preprocessing(), hypothesis.weights
 
-    def _evidence(self, reading: _Reading) -> InputEvidence:
+    def _evidence(self, hypothesis: _Hypothesis) -> InputEvidence:
         evidence = self._model.evidence
-        if reading.given is evidence.given:
+        if hypothesis.overrides is evidence.overrides:
             return evidence
-        return replace(evidence, given=self._model.settle(reading.given))
+        return replace(evidence, overrides=self._model.adapt_overrides(hypothesis.overrides))
 
     def _logits_of(self, key: tuple[Preprocessing, str | None], count: int) -> Logits:
         known = self._logits.get(key, np.empty((0, len(self._model.classes)), np.float32))

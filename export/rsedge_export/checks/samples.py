@@ -7,10 +7,10 @@ import numpy as np
 
 from rsedge_export.description.reading import PLAIN_READER, SceneReader
 from rsedge_export.errors import ExportError
-from rsedge_export.splits import ENOUGH_TO_VALIDATE, assign_roles
+from rsedge_export.splits import ENOUGH_TO_VALIDATE, Split
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Logits
-from rsedge_runtime.datasets import Dataset, Scenes
+from rsedge_runtime.datasets import Scene, Scenes
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import SINGLE_LABEL, Task
@@ -54,10 +54,18 @@ class Samples:
     calibration: Sample | None
     held_out: Sample | None
     test: Sample | None
+    seen: frozenset[Scene]  # those that are known to have trained the model
 
     @property
     def for_report(self) -> Sample:
         return self.test or self.held_out or self.probes
+
+    @property
+    def unseen_rows(self) -> list[int]:
+        """Of `for_report`, if it has others. Those fill up a small set for INT8's search alone."""
+        if self.test is not None or not self.seen:
+            return []
+        return [row for row, scene in enumerate(self.for_report.scenes) if scene not in self.seen]
 
     @property
     def for_checks(self) -> Pixels:
@@ -68,20 +76,13 @@ class Samples:
 
 
 def load_samples(
-    dataset: Dataset,
-    task: Task,
-    classes: Sequence[str],
-    preprocessing: Preprocessing,
-    calibration_images: int,
-    reader: SceneReader = PLAIN_READER,
+    split: Split, task: Task, classes: Sequence[str], preprocessing: Preprocessing
 ) -> Samples:
     def load(part: str, scenes: Scenes) -> Sample | None:
-        return load_sample(part, scenes, task, classes, preprocessing, reader) if scenes else None
+        if not scenes:
+            return None
+        return load_sample(part, scenes, task, classes, preprocessing, split.reader)
 
-    task.truth([scene for scene in dataset.scenes if scene.label is not None], classes)
-    calibration, held_out, test = assign_roles(dataset, calibration_images)
-    sizes = len(calibration), len(held_out), len(test)
-    log.debug("Split: %d images calibrate INT8, %d others validate it, and %d only test.", *sizes)
     log.debug(
         "Input: %s; mean %s, std %s.",
         preprocessing.describe(),
@@ -90,9 +91,10 @@ def load_samples(
     )
     return Samples(
         probes=Sample("generated", _probes(preprocessing), task=task),
-        calibration=load("calibration", calibration),
-        held_out=load("held-out", held_out),
-        test=load("test", test),
+        calibration=load("calibration", split.calibration),
+        held_out=load("held-out", split.held_out),
+        test=load("test", split.test),
+        seen=split.seen,
     )
 
 
@@ -105,7 +107,14 @@ def load_sample(
     reader: SceneReader = PLAIN_READER,
 ) -> Sample:
     truth = None if scenes[0].label is None else task.truth(scenes, classes)
-    return Sample(part, reader.read(scenes, preprocessing), truth, task, scenes, classes)
+    return Sample(
+        part=part,
+        pixels=reader.read(scenes, preprocessing),
+        truth=truth,
+        task=task,
+        scenes=scenes,
+        classes=classes,
+    )
 
 
 def require_scenes(samples: Samples) -> tuple[Sample, Sample]:
@@ -120,7 +129,8 @@ def require_scenes(samples: Samples) -> tuple[Sample, Sample]:
         log.warning(
             "Only %d images are left to validate INT8, so each is worth %.1f points, and INT8 is "
             "held to the probabilities too. Give more with `calibration`.",
-            *(count, 100 / count),
+            count,
+            100 / count,
         )
     return samples.calibration, samples.held_out
 

@@ -24,23 +24,23 @@ MOST_JSON_BYTES = 10**7
 
 
 def choose_classes(
-    given: object, said: ModelConfig, insisting: bool = False
+    given: object, config: ModelConfig, insisting: bool = False
 ) -> tuple[Names, Guess | None]:
     """From the argument `classes` and the model, with what is in doubt about their order."""
-    if given is None and said.classes is None:
+    if given is None and config.classes is None:
         raise ExportError(
             "The model doesn't name its classes. Add `classes` with the names in the order of "
             "the logits: a,b,c, or a file with one on each line, or the training folder."
         )
-    names, guess = _given(said.classes if given is None else given, said)
+    names, guess = _given(config.classes if given is None else given, config)
     check_class_count(len(names), "The model" if given is None else "`classes`")
     if len(names) < 2 or not all(name.strip() for name in names):
         raise ExportError(
             "`classes` must be two or more names, in logit order, and none empty. For a model "
             "with one logit, name what it is not first, as in `classes=other,ship`."
         )
-    if guess is None and said.classes and not insisting:
-        guess = _against_the_model(names, said.classes)
+    if guess is None and config.classes and not insisting:
+        guess = _against_the_model(names, config.classes)
     return _distinct(names), guess
 
 
@@ -84,7 +84,7 @@ def read_json(path: Path) -> object:
         ) from error
 
 
-def _given(classes: object, said: ModelConfig) -> tuple[Names, Guess | None]:
+def _given(classes: object, config: ModelConfig) -> tuple[Names, Guess | None]:
     if isinstance(classes, (set, frozenset)):
         raise arguments.wrong("classes", classes, "Give a list, in the order of the logits.")
     if not isinstance(classes, (str, os.PathLike)):
@@ -92,7 +92,7 @@ def _given(classes: object, said: ModelConfig) -> tuple[Names, Guess | None]:
     if _is_list(classes):
         return tuple(name.strip() for name in str(classes).split(",")), None
     if (folders := class_folders(classes)) is not None:
-        return _ordered(class_names(read_dataset(folders).scenes), said)
+        return _ordered(class_names(read_dataset(folders).scenes), config)
     return _listed_in(arguments.path("classes", classes)), None
 
 
@@ -114,16 +114,16 @@ def _listed_in(path: Path) -> Names:
     return names
 
 
-def _ordered(folders: Names, said: ModelConfig) -> tuple[Names, Guess | None]:
+def _ordered(folders: Names, config: ModelConfig) -> tuple[Names, Guess | None]:
     """Folders have no order of their own, and libraries differ in the one that they give them."""
-    if said.classes and sorted(said.classes) == sorted(folders):
-        return said.classes, None
-    places = {_plain(name): index for index, name in enumerate(said.classes or ())}
+    if config.classes and sorted(config.classes) == sorted(folders):
+        return config.classes, None
+    places = {_plain(name): index for index, name in enumerate(config.classes or ())}
     if sorted(places) == sorted(map(_plain, folders)):
         return tuple(sorted(folders, key=lambda name: places[_plain(name)])), None
     natural = natural_order(folders)
-    if said.natural_order is not None or natural == folders:
-        return natural if said.natural_order else folders, None
+    if config.natural_order is not None or natural == folders:
+        return natural if config.natural_order else folders, None
     readings = {
         "as torchvision and Keras sort them": class_argument(folders),
         "as timm sorts them": class_argument(natural),

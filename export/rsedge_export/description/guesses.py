@@ -32,17 +32,17 @@ class Guess:
         return "\n".join([self.question, *lines])
 
 
-def input_arguments(facts: ModelConfig) -> str:
+def input_arguments(config: ModelConfig) -> str:
     """Those that say as much, in a form that can be pasted."""
     values = {
-        "mean": facts.mean and _numbers(facts.mean),
-        "std": facts.std and _numbers(facts.std),
-        "scale": facts.scale and f"{facts.scale:g}",
-        "image_size": facts.size and _numbers(tuple(dict.fromkeys(facts.size))),
-        "crop": facts.crop and _share(facts.crop),
-        "crop_mode": f'"{facts.crop_mode}"' if facts.crop_mode not in (None, "center") else None,
-        "interpolation": facts.interpolation and f'"{facts.interpolation}"',
-        "bgr": facts.bgr,
+        "mean": config.mean and _numbers(config.mean),
+        "std": config.std and _numbers(config.std),
+        "scale": config.scale and f"{config.scale:g}",
+        "image_size": config.size and _numbers(tuple(dict.fromkeys(config.size))),
+        "crop": config.crop and _share(config.crop),
+        "crop_mode": f'"{config.crop_mode}"' if config.crop_mode not in (None, "center") else None,
+        "interpolation": config.interpolation and f'"{config.interpolation}"',
+        "bgr": config.bgr,
     }
     return " ".join(f"`{name}={value}`" for name, value in values.items() if value is not None)
 

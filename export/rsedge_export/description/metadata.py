@@ -26,7 +26,7 @@ _PIXEL_RANGES = {
 _IS_BGR = {"rgb8": False, "bgr8": True}
 
 
-def metadata_facts(entries: Mapping[str, str], place: object) -> ModelConfig:
+def read_metadata(entries: Mapping[str, str], place: object) -> ModelConfig:
     """A value that makes no sense raises RsedgeError, TypeError or ValueError."""
     metadata = {key.lower(): text.strip() for key, text in entries.items()}
     stated = _ultralytics(metadata, place).over(_deepness(metadata)).over(_standard(metadata))

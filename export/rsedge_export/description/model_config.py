@@ -4,15 +4,14 @@ import math
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
+from rsedge_export.options import ExportOptions, crop_share, image_sides
 from rsedge_runtime import Bands, Preprocessing, arguments
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.bands import DTYPES
-from rsedge_runtime.imagery.preprocessing import crop_ratio
-from rsedge_runtime.imagery.transforms.cropping import MODES
-from rsedge_runtime.imagery.transforms.resizing import FILTERS
+from rsedge_runtime.imagery.preprocessing import CROP_MODES, FILTERS
 from rsedge_runtime.tasks import TASKS
 
-_CHOICES = {"pixel_type": DTYPES, "interpolation": FILTERS, "crop_mode": MODES, "task": TASKS}
+_CHOICES = {"pixel_type": DTYPES, "interpolation": FILTERS, "crop_mode": CROP_MODES, "task": TASKS}
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,8 @@ class ModelConfig:
 
     def over(self, other: "ModelConfig") -> "ModelConfig":
         """These, and the other's where these say nothing."""
-        said = {x.name: getattr(self, x.name) for x in fields(self)}
-        return replace(other, **{name: x for name, x in said.items() if x is not None})
+        stated = {x.name: getattr(self, x.name) for x in fields(self)}
+        return replace(other, **{name: x for name, x in stated.items() if x is not None})
 
     def without(self, other: "ModelConfig") -> "ModelConfig":
         """Those of these on which the other says nothing."""
@@ -73,14 +72,22 @@ class ModelConfig:
         )
 
     @classmethod
+    def of_options(cls, options: ExportOptions) -> "ModelConfig":
+        """The user's overrides."""
+        stated = options.input.keywords()
+        del stated["preprocessing"]
+        config = cls.checked(task=options.model.task, **stated)
+        # What the values mean is stored as the model's own.
+        stored = Preprocessing().with_values(options.reading)
+        return replace(config, nodata=stored.nodata, scaled=options.reading.scaled)
+
+    @classmethod
     def checked(
         cls, image_size: object = None, crop: object = None, **others: Any
     ) -> "ModelConfig":
-        """From a program's arguments, or from what a file says under the same names."""
+        """From what a file says, under the names of export's arguments."""
         optional, several = arguments.optional, arguments.several
-        sides = optional(several, "image_size", image_size, arguments.integer)
-        if sides is not None and len(sides) not in (1, 2):
-            raise arguments.wrong("image_size", image_size, "Give one side, or height and width.")
+        size = optional(image_sides, "image_size", image_size)
         for name, known in _CHOICES.items():
             if others.get(name) not in (None, *known):
                 raise arguments.wrong(name, others[name], f"Use {join_names(known)}.")
@@ -91,8 +98,8 @@ class ModelConfig:
             "channels": optional(arguments.integer, "channels", others.get("channels")),
         }
         return cls(
-            size=(sides[0], sides[-1]) if sides else None,
-            crop=False if crop is False else optional(crop_ratio, "crop", crop),
+            size=size,
+            crop=optional(crop_share, "crop", crop),
             **others | numbers,
         )
 

@@ -10,8 +10,7 @@ from PIL import Image
 
 from rsedge_export.description.model_config import ModelConfig
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.imagery.transforms.cropping import ROUNDINGS
-from rsedge_runtime.imagery.transforms.resizing import FILTERS
+from rsedge_runtime.imagery.preprocessing import CROP_ROUNDINGS, FILTERS
 
 Process = Callable[[Image.Image], NDArray[np.float32]]  # to bands x height x width
 
@@ -61,5 +60,5 @@ def _framings(plain: Preprocessing, share: float) -> Iterator[Preprocessing]:
     yield plain
     nearest = round(plain.height / share)
     sides = range(max(nearest - 2, plain.height), nearest + 3)
-    for side, mode, rounding in product(sides, ("center", "squash"), ROUNDINGS):
+    for side, mode, rounding in product(sides, ("center", "squash"), CROP_ROUNDINGS):
         yield replace(plain, crop=plain.height / side, crop_mode=mode, crop_rounding=rounding)

@@ -75,7 +75,8 @@ def destination(output: Path, name: str, is_named: bool) -> Destination:
 
 def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
     manifest, precision = hosted.bundle.manifest, hosted.graph.precision
-    preprocessing, is_exclusive = manifest.preprocessing, hosted.bundle.task.exclusive
+    preprocessing = manifest.preprocessing
+    task = hosted.bundle.task
     if preprocessing.bands is not None:
         raise ExportError(
             f"DeepStream feeds 8-bit video, and this model takes {preprocessing.bands} images. "
@@ -107,17 +108,18 @@ def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
         precision=precision,
         build=build if precision == "int8" else "",
         config=_CONFIG,
-        result="the most likely class" if is_exclusive else "each class above its threshold",
+        result=task.rule,
         described=preprocessing.describe(),
         width=width,
         height=height,
         omissions=hosted.omissions,
     )
     settings = "".join(f"{key}={x}\n" for key, x in properties.items())
+    groups = task.decision_groups(one_line_each(manifest.classes, ";"))
     return {
         _MODEL: model.SerializeToString(),
         _CONFIG: f"{_NAMED}{where.name}\n[property]\n{settings}",
-        _LABELS: (";" if is_exclusive else "\n").join(one_line_each(manifest.classes, ";")) + "\n",
+        _LABELS: "".join(";".join(group) + "\n" for group in groups),
         CLASSES: hosted.classes_json,
         README: readme,
     }
@@ -153,8 +155,8 @@ def _adapted(hosted: Hosted, height: int, width: int) -> ModelProto:
         pixels = _resized(builder, resizer(for_video, height, width))
     for node in view.nodes:
         builder.copy(node, [pixels if name == INPUT_NAME else name for name in node.input])
-    if not hosted.bundle.task.exclusive:
-        given = _above_thresholds(builder, hosted.bundle.manifest.label_thresholds or (0.5,))
+    if thresholds := hosted.bundle.task.thresholds:
+        given = _above_thresholds(builder, thresholds)
         names = (part(given, f"label_{i}", [i], [i + 1], [1]) for i in range(len(classes)))
         outputs = [helper.make_tensor_value_info(x, TensorProto.FLOAT, ["batch", 1]) for x in names]
     shape: list[int | str] = ["batch", height, width, preprocessing.shape[2]]

@@ -24,12 +24,14 @@ from rsedge_runtime import Preprocessing, RsedgeError, arguments
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.imagery.preprocessing import Pixels
 
+NetworkArgument = nn.Module | str | os.PathLike[str]
+
 
 @dataclass(frozen=True)
 class ModelRequest:
     """What the user has pointed at. Each look into it is made once, whichever kinds ask."""
 
-    network: nn.Module | str | os.PathLike[str]
+    network: NetworkArgument
     model: str | Callable[..., nn.Module] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     key: str | None = None
@@ -99,9 +101,9 @@ class Network:
 class Source(ABC):
     noun: ClassVar[str]
     name: str
-    said: ModelConfig = ModelConfig()  # by the model itself
-    usual: ModelConfig = ModelConfig()  # for its kind of network, and so only a guess
-    is_preset_named: bool = False  # the user has named `usual`, which then is no guess
+    metadata: ModelConfig = ModelConfig()  # by the model itself
+    defaults: ModelConfig = ModelConfig()  # for its kind of network, and so only a guess
+    is_preset_named: bool = False  # the user has named `defaults`, which then is no guess
 
     @classmethod
     @abstractmethod
@@ -113,9 +115,9 @@ class Source(ABC):
     @abstractmethod
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network: ...
 
-    def settle(self, given: ModelConfig) -> ModelConfig:
+    def adapt_overrides(self, overrides: ModelConfig) -> ModelConfig:
         """The user's word, as it applies to this model."""
-        return given
+        return overrides
 
 
 @contextmanager

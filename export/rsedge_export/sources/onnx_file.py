@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from onnx import ModelProto
 
-from rsedge_export.description.metadata import metadata_facts
+from rsedge_export.description.metadata import read_metadata
 from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphView
@@ -49,16 +49,16 @@ class OnnxFile(Source):
         self.name, self._key = request.name, request.key
         model = load_graph(path := self._file(request))
         with stated_in(path):
-            stated = metadata_facts({x.key: x.value for x in model.metadata_props}, path)
+            stated = read_metadata({x.key: x.value for x in model.metadata_props}, path)
         self._graph = ForeignGraph(model, str(path))
-        shown, self.usual = input_facts(self._graph)
-        self.said = shown.over(stated)
+        shown, self.defaults = input_configs(self._graph)
+        self.metadata = shown.over(stated)
 
     def _file(self, request: ModelRequest) -> Path:
         return request.path
 
-    def settle(self, given: ModelConfig) -> ModelConfig:
-        return for_bytes(given) if self._graph.takes_bytes else given
+    def adapt_overrides(self, overrides: ModelConfig) -> ModelConfig:
+        return for_bytes(overrides) if self._graph.takes_bytes else overrides
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         return convert_graph(self._graph, preprocessing, len(classes), self._key)
@@ -78,36 +78,38 @@ def convert_graph(
     return Network(converted, logits, activation)
 
 
-def input_facts(graph: ForeignGraph) -> tuple[ModelConfig, ModelConfig]:
+def input_configs(graph: ForeignGraph) -> tuple[ModelConfig, ModelConfig]:
     """What a graph's input says, and what may be guessed of it."""
     height, width, channels = graph.shape
-    said = ModelConfig(size=(height, width) if height and width else None, channels=channels)
-    usual = ModelConfig(channels=_first_layer_bands(graph))
+    metadata = ModelConfig(size=(height, width) if height and width else None, channels=channels)
+    defaults = ModelConfig(channels=_first_layer_bands(graph))
     if graph.takes_bytes:
-        return said.over(_AS_THEY_ARE), usual
+        return metadata.over(_AS_THEY_ARE), defaults
     passed, factor = _entry(graph)
     if factor is not None and any(np.isclose(factor, 1 / x, rtol=0.01) for x in (255, 127.5)):
         log.info("The graph divides its input by %.4g, so it takes 0 to 255.", 1 / factor)
-        return said.over(_AS_THEY_ARE), usual
+        return metadata.over(_AS_THEY_ARE), defaults
     # Keras has four scales, and a graph that normalises by itself has any.
     is_like_pytorch = graph.bands_first or passed[:1] == ["Transpose"]
     is_keras = any(x in graph.model.producer_name.lower() for x in ("keras", "tf2onnx", "tflite"))
     if factor is not None or is_keras or not is_like_pytorch:
-        return said, usual
+        return metadata, defaults
     imagenet = Preprocessing()
-    return said, replace(usual, mean=imagenet.mean, std=imagenet.std)
+    return metadata, replace(defaults, mean=imagenet.mean, std=imagenet.std)
 
 
-def for_bytes(given: ModelConfig) -> ModelConfig:
+def for_bytes(overrides: ModelConfig) -> ModelConfig:
     """A graph that takes uint8 can only be given the pixels as they are."""
-    white = 1 / (given.scale or 1)
-    is_plain = all(np.isclose([x * white] * 2, (1, 1 / 255), 0.01).any() for x in given.std or ())
-    if any(given.mean or ()) or not is_plain or given.pixel_type not in (None, "uint8"):
+    white = 1 / (overrides.scale or 1)
+    is_plain = all(
+        np.isclose([x * white] * 2, (1, 1 / 255), 0.01).any() for x in overrides.std or ()
+    )
+    if any(overrides.mean or ()) or not is_plain or overrides.pixel_type not in (None, "uint8"):
         raise ExportError(
             "The graph takes uint8, and so normalises by itself. Leave out `mean`, `std` and "
             "`pixel_type`."
         )
-    return replace(given, mean=None, std=None, scale=None)
+    return replace(overrides, mean=None, std=None, scale=None)
 
 
 def _entry(graph: ForeignGraph) -> tuple[list[str], float | None]:

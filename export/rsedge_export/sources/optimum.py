@@ -34,11 +34,11 @@ class OptimumFolder(OnnxFile):
         log.info("Reading the classes and the preprocessing from the JSON files in %s.", folder)
         with stated_in(folder / hub.CONFIG):
             stated = timm_facts(config) if "architecture" in config else config_facts(config)
-        self.said = self.said.over(self._processor.facts).over(stated)
+        self.metadata = self.metadata.over(self._processor.config).over(stated)
 
-    def settle(self, given: ModelConfig) -> ModelConfig:
-        self._processor.require_answer(given)
-        return super().settle(given)
+    def adapt_overrides(self, overrides: ModelConfig) -> ModelConfig:
+        self._processor.require_answer(overrides)
+        return super().adapt_overrides(overrides)
 
     def _file(self, request: ModelRequest) -> Path:
         if not request.path.is_dir():

@@ -24,7 +24,7 @@ class Processor:
     """Each family reads the same keys in a way of its own, so the processor itself is run."""
 
     def __init__(self, folder: Path) -> None:
-        self.facts, self._question = ModelConfig(), ""
+        self.config, self._question = ModelConfig(), ""
         if not (files := [folder / x for x in PROCESSORS if (folder / x).is_file()]):
             return
         for file in files:
@@ -39,7 +39,7 @@ class Processor:
             )
             return
         if is_same:
-            self.facts = nearest
+            self.config = nearest
         else:
             self._question = (
                 f"{files[0]} prepares images in a way that rsedge lacks, so the answers would "
@@ -47,9 +47,9 @@ class Processor:
                 f"  {input_arguments(nearest)}"
             )
 
-    def require_answer(self, given: ModelConfig) -> None:
+    def require_answer(self, overrides: ModelConfig) -> None:
         """If it can't be followed, the user must say how images are both scaled and framed."""
-        if self._question and (given.crop is None or not (given.mean or given.scale)):
+        if self._question and (overrides.crop is None or not (overrides.mean or overrides.scale)):
             raise ExportError(self._question)
 
 

@@ -39,14 +39,14 @@ class TransformersFolder(Source):
         with stated_in(request.folder / hub.CONFIG):
             stated = config_facts(own.to_dict())
         self._placeholders = stated.classes == tuple(f"LABEL_{x}" for x in range(own.num_labels))
-        self.said = stated.over(self._processor.facts)
+        self.metadata = stated.over(self._processor.config)
 
-    def settle(self, given: ModelConfig) -> ModelConfig:
-        self._processor.require_answer(given)
-        return given
+    def adapt_overrides(self, overrides: ModelConfig) -> ModelConfig:
+        self._processor.require_answer(overrides)
+        return overrides
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
-        if self._placeholders and tuple(classes) == self.said.classes:
+        if self._placeholders and tuple(classes) == self.metadata.classes:
             log.warning("The model calls its classes LABEL_0 and so on. Name them with `classes`.")
         with quiet_transformers():
             return convert(_Logits(self._module), preprocessing)

@@ -12,7 +12,8 @@ MACS = 1, 10
 def draw(random, count, task=SINGLE_LABEL):
     """The worst case: the large model is always right, so every disagreement is a loss."""
     small = random.normal(0, 14, (count, 4))
-    noise = random.gumbel(size=small.shape) if task.exclusive else random.logistic(size=small.shape)
+    draw = random.logistic if task is MULTI_LABEL else random.gumbel
+    noise = draw(size=small.shape)
     return np.stack([small, 40.0 * task.decide(small + noise) - 20])
 
 

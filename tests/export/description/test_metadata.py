@@ -1,6 +1,6 @@
 import pytest
 
-from rsedge_export.description.metadata import metadata_facts
+from rsedge_export.description.metadata import read_metadata
 from rsedge_export.description.model_config import ModelConfig
 from rsedge_runtime import RsedgeError
 from tests.fuzzing import accepted
@@ -11,7 +11,7 @@ DEEPNESS = {"standardization_mean": "[0.1, 0.2]", "standardization_std": '["0.3"
 
 @pytest.mark.parametrize(("size", "crop"), [("[32, 32]", 1), ("32", 1), ("[32, 64]", False)])
 def test_ultralytics_crops_only_for_a_square_input(size, crop):
-    assert metadata_facts(ULTRALYTICS | {"imgsz": size}, "m.onnx").crop == crop
+    assert read_metadata(ULTRALYTICS | {"imgsz": size}, "m.onnx").crop == crop
 
 
 @pytest.mark.parametrize(
@@ -28,18 +28,18 @@ def test_ultralytics_crops_only_for_a_square_input(size, crop):
     ],
 )
 def test_deepnesss_keys_and_onnxs_own_are_read(entries, facts):
-    assert metadata_facts(entries, "m.onnx") == facts
+    assert read_metadata(entries, "m.onnx") == facts
 
 
 def test_a_value_over_the_limit_is_refused():
     with pytest.raises(ValueError, match="limit of 1,000,000 characters"):
-        metadata_facts({"names": "[" + "1," * 500_000}, "m.onnx")
+        read_metadata({"names": "[" + "1," * 500_000}, "m.onnx")
 
 
 def test_damaged_metadata_is_refused_or_else_well_formed():
     def parse(content):
         values = content.decode(errors="replace").split("|")
-        return metadata_facts(dict(zip(["names", *DEEPNESS], values, strict=False)), "m.onnx")
+        return read_metadata(dict(zip(["names", *DEEPNESS], values, strict=False)), "m.onnx")
 
     content = b"{0: 'forest', 1: 'river'}|[0.485, 0.456]|[0.229, 0.224]"
     found = accepted(content, parse, refusal=(RsedgeError, TypeError, ValueError))

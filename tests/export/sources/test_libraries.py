@@ -130,7 +130,9 @@ def test_a_torchvision_network_has_its_own_preset(tmp_path, model, weights, is_a
     network = torchvision.models.get_model(model.rpartition(":")[2].partition(".")[0])
     torch.save(network.state_dict(), tmp_path / "w.pth")
     source = open_source(ModelRequest(tmp_path / "w.pth", model))
-    evidence = InputEvidence(ModelConfig(), source.said, source.usual, source.is_preset_named)
+    evidence = InputEvidence(
+        ModelConfig(), source.metadata, source.defaults, source.is_preset_named
+    )
     assert (evidence.guess() is not None) == is_a_guess
     found = replace(evidence.preprocessing(), draft=False)
     assert_prepares_as(torchvision.models.get_weight(weights).transforms(), found)

@@ -76,7 +76,7 @@ def test_a_pt2_archive_cannot_claim_weights_that_it_lacks(tmp_path):
 def test_a_damaged_timm_configuration_is_refused_or_else_well_formed(hub):
     def parse(content):
         (hub / "config.json").write_bytes(b'{"architecture": "test_vit", ' + content + b"}")
-        return open_source(ModelRequest(hub)).said
+        return open_source(ModelRequest(hub)).metadata
 
     content = b'"input_size": [3, 32, 32], "crop_pct": 0.875, "mean": [0.485, 0.456, 0.406]'
     found = accepted(content, parse, count=150)

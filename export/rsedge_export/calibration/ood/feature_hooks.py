@@ -68,17 +68,17 @@ def _layer_inputs(view: GraphView) -> list[_Input]:
     return found[::-1]
 
 
-def pool(builder: GraphBuilder, tap: FeatureHook) -> str:
-    """In FP32: each channel's mean and, of the early tap, the logarithm of its variance."""
-    add, name, x = builder.add, tap.pooled, tap.tensor
+def pool(builder: GraphBuilder, hook: FeatureHook) -> str:
+    """In FP32: each channel's mean and, of the early hook, the logarithm of its variance."""
+    add, name, x = builder.add, hook.pooled, hook.tensor
     if (source := builder.view.producer.get(x)) and source.op_type == "DequantizeLinear":
         x = add(source.op_type, source.input, f"{name}_dq")  # the layer's own is fused into it
-    if builder.view.types().get(tap.tensor) == TensorProto.FLOAT16:
+    if builder.view.types().get(hook.tensor) == TensorProto.FLOAT16:
         x = add("Cast", [x], f"{name}_wide", to=TensorProto.FLOAT)
-    if tap.role != "early":
-        return _mean(builder, x, tap.axes, name)
-    means = _mean(builder, x, tap.axes, f"{name}_means")
-    squares = _mean(builder, add("Mul", [x, x], f"{name}_squared"), tap.axes, f"{name}_squares")
+    if hook.role != "early":
+        return _mean(builder, x, hook.axes, name)
+    means = _mean(builder, x, hook.axes, f"{name}_means")
+    squares = _mean(builder, add("Mul", [x, x], f"{name}_squared"), hook.axes, f"{name}_squares")
     variances = add("Sub", [squares, add("Mul", [means, means], f"{name}_bias")], f"{name}_spread")
     # Where it is less, the subtraction leaves mostly rounding errors.
     least = builder.constant(f"{name}_least", np.float32(_LEAST_VARIANCE))

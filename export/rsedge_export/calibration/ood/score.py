@@ -1,4 +1,4 @@
-"""How unlike the training data an image is, in standard deviations of known scenes.
+"""The out-of-distribution (OOD) score of an image, in standard deviations of known scenes.
 
 It adds up the Mahalanobis distance from the training set at three depths (Lee et al., NeurIPS
 2018), and how little the best logit stands out. Broken frames can lie close to a plain class, so
@@ -19,9 +19,9 @@ from rsedge_export.graph.editing import GraphBuilder
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME
 
 Array = NDArray[Any]
-Features = Mapping[str, Array]  # a stage's logits and pooled taps, by their tensors' names
+Features = Mapping[str, Array]  # a stage's logits and pooled hooks, by their tensors' names
 
-_BROKEN_FROM, _MOST_SCORE = 3.0, 12.0
+_CORRUPTED_FROM, _MOST_SCORE = 3.0, 12.0
 _LEAST_SPREAD = 0.05
 _MOST_NUMBERS = 64 * 384  # in one covariance's directions
 
@@ -39,15 +39,15 @@ _USES = {"early": _Use(1, 48, 0.02), "deep": _Use(2, 64, 0.05), "last": _Use(0.5
 class _Distance:
     """The logarithm of the squared one. A mean for each class would be larger, and no better."""
 
-    tap: FeatureHook
+    hook: FeatureHook
     weight: float
     gain: Array
     offset: Array
     directions: Array  # scaled so that x - x D'D is white
 
     @classmethod
-    def fit(cls, tap: FeatureHook, features: Array) -> "_Distance":
-        x, (weight, rank, shrinkage) = _unit(features, tap), _USES[tap.role]
+    def fit(cls, hook: FeatureHook, features: Array) -> "_Distance":
+        x, (weight, rank, shrinkage) = _unit(features, hook), _USES[hook.role]
         variances, width = x.var(axis=0), x.shape[1]
         gain = 1 / np.sqrt(variances + 0.01 * variances.mean() + 1e-10)
         _, lengths, axes = np.linalg.svd((x - x.mean(axis=0)) * gain, full_matrices=False)
@@ -57,16 +57,16 @@ class _Distance:
         rest = (1 - shrinkage) * spreads[rank:].sum() / (width - rank) + sphere
         kept = np.sqrt(rest / ((1 - shrinkage) * spreads[:rank] + sphere))
         directions = axes[:rank] * np.sqrt(np.maximum(1 - kept, 0))[:, None]
-        return cls(tap, weight, gain, -x.mean(axis=0) * gain, directions)
+        return cls(hook, weight, gain, -x.mean(axis=0) * gain, directions)
 
     def __call__(self, features: Features) -> Array:
-        x = _unit(features[self.tap.pooled], self.tap) * self.gain + self.offset
+        x = _unit(features[self.hook.pooled], self.hook) * self.gain + self.offset
         white = x - x @ self.directions.T @ self.directions
         return np.asarray(np.log((white**2).sum(axis=1) + 1e-3))
 
     def write(self, nodes: "_Nodes") -> str:
-        x = self.tap.pooled
-        if self.tap.role != "early":
+        x = self.hook.pooled
+        if self.hook.role != "early":
             x = nodes("Div", x, nodes("Sqrt", nodes.squared_length(x, 1e-12)))
         x = nodes("Add", nodes("Mul", x, self.gain), self.offset)
         directions = nodes.constant(self.directions)
@@ -74,7 +74,7 @@ class _Distance:
         return nodes("Log", nodes.squared_length(white, 1e-3))
 
 
-class _Doubt:
+class _LogitMargin:
     """The mean logit less the largest."""
 
     weight = 0.5
@@ -89,7 +89,7 @@ class _Doubt:
 
 @dataclass(frozen=True)
 class OodScorer:
-    parts: Sequence[_Distance | _Doubt]
+    parts: Sequence[_Distance | _LogitMargin]
     weights: Array
     bias: float
     detectors: tuple[str, Array, Array] | None  # the features that they read, weights and biases
@@ -97,20 +97,20 @@ class OodScorer:
     @classmethod
     def fit(
         cls,
-        taps: Sequence[FeatureHook],
+        hooks: Sequence[FeatureHook],
         trained: Features,
         unseen: Features,
-        broken: Features,
-        is_exclusive: bool,
+        corrupted: Features,
+        uses_logits: bool,
     ) -> "OodScorer":
         """The network knows the `trained` scenes too well for them to set the scale."""
-        parts: list[_Distance | _Doubt] = [_Doubt()] * is_exclusive
-        parts += [_Distance.fit(tap, trained[tap.pooled]) for tap in taps]
+        parts: list[_Distance | _LogitMargin] = [_LogitMargin()] if uses_logits else []
+        parts += [_Distance.fit(hook, trained[hook.pooled]) for hook in hooks]
         values = np.stack([part(unseen) for part in parts], axis=1)
         weights = [part.weight for part in parts] / np.maximum(values.std(axis=0), _LEAST_SPREAD)
         weights /= max((values @ weights).std(), 0.5)
-        early = next((tap.pooled for tap in taps if tap.role == "early"), None)
-        detectors = (early, *_detectors(trained[early], broken[early])) if early else None
+        early = next((hook.pooled for hook in hooks if hook.role == "early"), None)
+        detectors = (early, *_detectors(trained[early], corrupted[early])) if early else None
         return cls(parts, weights, -float((values @ weights).mean()), detectors)
 
     def __call__(self, features: Features) -> Array:
@@ -121,7 +121,7 @@ class OodScorer:
         return np.asarray(np.minimum(score, _MOST_SCORE), np.float32)
 
     def write(self, builder: GraphBuilder) -> None:
-        """The same as nodes, from the pooled taps on."""
+        """The same as nodes, from the pooled hooks on."""
         nodes = _Nodes(builder)
         values = nodes("Concat", *(part.write(nodes) for part in self.parts), axis=1)
         scores = nodes("Gemm", values, self.weights[None], [self.bias], transB=1)
@@ -154,23 +154,25 @@ class _Nodes:
         return f"{NOVELTY_NAME}_{self._count}"
 
 
-def _unit(features: Array, tap: FeatureHook) -> Array:
+def _unit(features: Array, hook: FeatureHook) -> Array:
     """The length of deep features says how sure the network is, which its logits tell already."""
     x = features.astype(np.float64)
-    return x if tap.role == "early" else x / np.sqrt((x**2).sum(axis=1, keepdims=True) + 1e-12)
+    return x if hook.role == "early" else x / np.sqrt((x**2).sum(axis=1, keepdims=True) + 1e-12)
 
 
-def _detectors(known: Array, broken: Array) -> tuple[Array, Array]:
+def _detectors(known: Array, corrupted: Array) -> tuple[Array, Array]:
     """For each kind, the weights and the bias of a score that few known scenes come near."""
-    both = np.concatenate([known, broken]).astype(np.float64)
+    both = np.concatenate([known, corrupted]).astype(np.float64)
     mean, spread = both.mean(axis=0), both.std(axis=0) + 1e-6
     weights, biases = [], []
     for kind in range(KINDS):
-        x = (np.concatenate([known, broken[kind::KINDS]]) - mean) / spread
-        is_broken = np.arange(len(x)) >= len(known)
-        fitted = LogisticRegression(C=3, class_weight="balanced", max_iter=1000).fit(x, is_broken)
+        x = (np.concatenate([known, corrupted[kind::KINDS]]) - mean) / spread
+        is_corrupted = np.arange(len(x)) >= len(known)
+        fitted = LogisticRegression(C=3, class_weight="balanced", max_iter=1000).fit(
+            x, is_corrupted
+        )
         # Calm water is as good as blank. Where it is a class, a blank frame can't be told from it.
-        excess = max(np.quantile(fitted.decision_function(x[~is_broken]), 0.995) + 2, 0)
+        excess = max(np.quantile(fitted.decision_function(x[~is_corrupted]), 0.995) + 2, 0)
         weights.append(fitted.coef_[0] / spread)
-        biases.append(fitted.intercept_[0] - weights[-1] @ mean - excess + _BROKEN_FROM)
+        biases.append(fitted.intercept_[0] - weights[-1] @ mean - excess + _CORRUPTED_FROM)
     return np.array(weights), np.array(biases)

@@ -32,7 +32,7 @@ class LightningCheckpoint(StateDict):
         names = [name for key in _NETWORK if isinstance(name := self._settings.get(key), str)]
         return next(iter([*filter(is_known, names), *names]), None)
 
-    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
+    def _configs(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         settings = self._settings
         is_torchgeo = {"in_channels", "loss", "model"} <= settings.keys()
         task = _TASKS.get(str(settings.get("task")))
@@ -41,7 +41,7 @@ class LightningCheckpoint(StateDict):
         mean, std = (_numbers(settings.get(name)) for name in ("mean", "std"))
         is_scaled = mean and std and max(*mean, *std) <= 1  # else their unit is unknown
         size = _numbers(first_of(settings, "image_size", "img_size", "input_size"))
-        said = ModelConfig.checked(
+        metadata = ModelConfig.checked(
             size and size[-2:],
             mean=mean if is_scaled else None,
             std=std if is_scaled else None,
@@ -52,7 +52,7 @@ class LightningCheckpoint(StateDict):
             task=task and task.name,
         )
         # torchgeo normalises in its data module, by each dataset's own figures, and never crops.
-        return said, ModelConfig() if is_torchgeo or (mean and not is_scaled) else preset
+        return metadata, ModelConfig() if is_torchgeo or (mean and not is_scaled) else preset
 
 
 def _numbers(value: object) -> list[float] | None:

@@ -54,8 +54,8 @@ class StateDict(Source):
         self._architecture = self._fitting(request.model or self._required(named))
         self.name, self.is_preset_named = self._architecture.name, self._architecture.is_named
         with stated_in(request.path):
-            self.said, usual = self._facts(self._architecture.preset)
-        self.usual = replace(usual, channels=first_layer_bands(self._weights.tensors))
+            self.metadata, defaults = self._configs(self._architecture.preset)
+        self.defaults = replace(defaults, channels=first_layer_bands(self._weights.tensors))
 
     def _stored(self, request: ModelRequest) -> tuple[Path, object]:
         return request.path, request.checkpoint
@@ -68,7 +68,7 @@ class StateDict(Source):
         """Those that the checkpoint says the network was built with."""
         return {}
 
-    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
+    def _configs(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         """What it says, and what is only usual."""
         return ModelConfig(), preset
 

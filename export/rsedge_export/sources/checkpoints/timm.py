@@ -39,7 +39,7 @@ class TimmCheckpoint(StateDict):
         own = {new: self._args[old] for old, new in names.items() if self._args.get(old)}
         return own | fields_of(self._args.get("model_kwargs"))
 
-    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
+    def _configs(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         args = self._args
         size, channels = (
             first_of(args, "input_size", "img_size", "image_size"),
@@ -47,7 +47,7 @@ class TimmCheckpoint(StateDict):
         )
         if isinstance(size, (list, tuple)) and len(size) == 3:
             channels, *size = size
-        said = ModelConfig.checked(
+        metadata = ModelConfig.checked(
             size,
             mean=args.get("mean"),
             std=args.get("std"),
@@ -57,12 +57,14 @@ class TimmCheckpoint(StateDict):
             classes=listed_names(first_of(args, "class_names", "classes")),
         )
         if share := args.get("crop_pct"):
-            said = replace(said, crop=crop_of((said.size or preset.size or (1,))[0], share))
+            metadata = replace(
+                metadata, crop=crop_of((metadata.size or preset.size or (1,))[0], share)
+            )
         if "crop_pct" not in args:
-            return said, preset
+            return metadata, preset
         # It is timm's own script, which takes from the preset whatever it is not given.
         return replace(
-            said.over(preset), natural_order=None if args.get("class_map") else True
+            metadata.over(preset), natural_order=None if args.get("class_map") else True
         ), ModelConfig()
 
 
@@ -88,7 +90,7 @@ class TimmFolder(StateDict):
         # As timm reads it. Its `global_pool` is only a note: that of `model_args` counts.
         return dict(self._request.config.get("model_args") or {})
 
-    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
+    def _configs(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         return timm_facts(self._request.config, self._options.get("in_chans")), ModelConfig()
 
 

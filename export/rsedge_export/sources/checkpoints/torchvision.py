@@ -24,9 +24,9 @@ class TorchvisionCheckpoint(StateDict):
         is_plain = isinstance(model, str) and ":" not in model and model == self._named()
         return super()._fitting(f"torchvision:{model}" if is_plain else model)
 
-    def _facts(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
+    def _configs(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         args, imagenet = _args(self._request), Preprocessing()
-        said = ModelConfig.checked(
+        metadata = ModelConfig.checked(
             args["val_crop_size"],
             args["val_crop_size"] / args["val_resize_size"],
             mean=imagenet.mean,
@@ -34,7 +34,7 @@ class TorchvisionCheckpoint(StateDict):
             interpolation=args.get("interpolation", "bilinear"),
             natural_order=False,
         )
-        return said, ModelConfig()
+        return metadata, ModelConfig()
 
 
 def _args(request: ModelRequest) -> dict[str, Any]:

@@ -59,8 +59,9 @@ def read_checkpoint(path: Path) -> object:
         with safetensors.safe_open(path, "pt") as stored:
             if "rsedge" in (stored.metadata() or {}):
                 raise ExportError(
-                    f"{path} is rsedge's own checkpoint. Open it with rsedge.load_checkpoint, and "
-                    "pass its network, classes and preprocessing."
+                    f"{path} is rsedge's own checkpoint. Export it with rsedge.export_run, or open "
+                    "it with rsedge.load_checkpoint and pass its network, classes and "
+                    "preprocessing."
                 )
         return safetensors.torch.load_file(path)
     except safetensors.SafetensorError as error:

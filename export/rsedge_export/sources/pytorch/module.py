@@ -26,7 +26,6 @@ from rsedge_export.graph.simplifying import number_namesakes, simplify
 from rsedge_export.isolation import isolated
 from rsedge_export.sources.base import ModelRequest, Network, Source
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.backends.exits import exit_logits
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import INPUT_NAME
 from rsedge_runtime.errors import first_line, join_names
@@ -45,7 +44,7 @@ class Module(Source):
         request.refuse(self.noun, "model", "options", "key")
         assert isinstance(request.network, nn.Module)
         self.name, self._module = type(request.network).__name__, request.network
-        self.usual = ModelConfig(channels=first_layer_bands(self._module.state_dict()))
+        self.defaults = ModelConfig(channels=first_layer_bands(self._module.state_dict()))
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         return convert(self._module, preprocessing)
@@ -95,7 +94,11 @@ class PixelNetwork(nn.Module):
         # TensorRT takes uint8 only if the first node is a Cast.
         normalised = (image.float() * self.gain + self.offset).permute(0, 3, 1, 2)
         # Traced with channels-last strides, a global average gains a Gather over every element.
-        return exit_logits(self.network, normalised.contiguous())
+        normalised = normalised.contiguous()
+        forward_exits = getattr(self.network, "forward_exits", None)
+        if forward_exits is None:
+            return [self.network(normalised)]
+        return list(forward_exits(normalised))
 
     def logits(self, images: Pixels) -> Logits:
         starts = range(0, len(images), 4)

@@ -18,7 +18,7 @@ from rsedge_export.graph.foreign import ForeignGraph
 from rsedge_export.model_files.budgets import Budget
 from rsedge_export.model_files.pickles import load_pickled
 from rsedge_export.sources.base import ModelRequest, Network, Source
-from rsedge_export.sources.onnx_file import convert_graph, for_bytes, input_facts
+from rsedge_export.sources.onnx_file import convert_graph, for_bytes, input_configs
 from rsedge_export.sources.pytorch.module import quiet, written_as_onnx
 from rsedge_export.sources.pytorch.programs import check_conversion, example_input, preset_of
 from rsedge_runtime import Preprocessing, RsedgeError
@@ -59,12 +59,12 @@ class ExportedProgram(Source):
                 f"{path} is a .pt2 archive that can't be converted ({first_line(error)}). Save it "
                 "again with this PyTorch, on the CPU, or give its state dict with `model`."
             ) from error
-        self.said, usual = input_facts(self._graph)
+        self.metadata, defaults = input_configs(self._graph)
         preset, self.is_preset_named = preset_of(request)
-        self.usual = preset.over(usual) if usual.mean or self.is_preset_named else usual
+        self.defaults = preset.over(defaults) if defaults.mean or self.is_preset_named else defaults
 
-    def settle(self, given: ModelConfig) -> ModelConfig:
-        return for_bytes(given) if self._graph.takes_bytes else given
+    def adapt_overrides(self, overrides: ModelConfig) -> ModelConfig:
+        return for_bytes(overrides) if self._graph.takes_bytes else overrides
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         return convert_graph(self._graph, preprocessing, len(classes), self._key)

@@ -10,14 +10,14 @@ from pathlib import Path
 import onnx
 import torch
 
-from rsedge_export.description.metadata import MOST_VALUE_CHARACTERS, metadata_facts
+from rsedge_export.description.metadata import MOST_VALUE_CHARACTERS, read_metadata
 from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import OPSET
 from rsedge_export.graph.foreign import ForeignGraph
 from rsedge_export.model_files.budgets import Budget, OverLimitError
 from rsedge_export.sources.base import ModelRequest, Network, Source, stated_in
-from rsedge_export.sources.onnx_file import convert_graph, input_facts
+from rsedge_export.sources.onnx_file import convert_graph, input_configs
 from rsedge_export.sources.pytorch.module import first_layer_bands, quiet
 from rsedge_export.sources.pytorch.programs import check_conversion, example_input, preset_of
 from rsedge_runtime import Preprocessing
@@ -53,12 +53,12 @@ class TorchScript(Source):
                 "Copy it again, or export it to ONNX where it was made."
             ) from error
         with stated_in(request.path):
-            self.said = metadata_facts(_entries(extra[_METADATA]), request.path)
-        self.usual = replace(preset, channels=first_layer_bands(state))
+            self.metadata = read_metadata(_entries(extra[_METADATA]), request.path)
+        self.defaults = replace(preset, channels=first_layer_bands(state))
 
-    def settle(self, given: ModelConfig) -> ModelConfig:
-        self._is_told = bool(given.mean or given.scale or self.said.mean)
-        return given
+    def adapt_overrides(self, overrides: ModelConfig) -> ModelConfig:
+        self._is_told = bool(overrides.mean or overrides.scale or self.metadata.mean)
+        return overrides
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         height, width, bands = preprocessing.shape
@@ -83,7 +83,7 @@ class TorchScript(Source):
                 "network's state dict with `model`."
             ) from error
         graph = ForeignGraph(model, str(path))
-        if not self._is_told and input_facts(graph)[1].mean is None:
+        if not self._is_told and input_configs(graph)[1].mean is None:
             raise ExportError(
                 f"{path} scales its input by itself, so no normalisation can be assumed. "
                 "Add `scale=1` if it takes 0 to 1, or `scale=255` if it takes 0 to 255."

@@ -7,9 +7,9 @@ from PIL import Image
 from torch import nn
 
 from rsedge_export import export
+from rsedge_export.conversion import excess_loss
 from rsedge_export.precisions.int8.search import quantise
 from rsedge_runtime.bundle import MANIFEST, Bundle
-from rsedge_runtime.bundle.manifest import with_excess_losses
 from rsedge_runtime.datasets import Dataset, Scene
 from tests.export.imported import COLOURS, Function, brightest, write_onnx
 from tests.standins import CLASSES, PREPROCESSING, load
@@ -49,9 +49,9 @@ def test_scenes_that_trained_the_model_are_left_out_of_its_score(network, valida
 def test_without_labels_each_changed_answer_counts_as_lost(bundle):
     opened = Bundle.open(bundle)
     graph = replace(opened.graph("int8", "cpu"), accuracy=None, agreement=0.97)
-    manifest = replace(opened.manifest, graphs=(graph,))
-    assert with_excess_losses(manifest, 3).graphs[0].excess_loss is None
-    assert with_excess_losses(manifest, 2).graphs[0].excess_loss == 3
+    source = opened.manifest.verification
+    assert excess_loss(graph, source, opened.task, max_drop=3) is None
+    assert excess_loss(graph, source, opened.task, max_drop=2) == 3
 
 
 @pytest.mark.parametrize("tested", [0, 100])
@@ -60,7 +60,7 @@ def test_with_too_few_test_images_the_loss_that_is_expected_decides(tmp_path, mo
         graphs = quantise(*given)
         return graphs | {"cpu": replace(graphs["cpu"], expected_loss=2.5)}
 
-    monkeypatch.setattr("rsedge_export.bundling.quantise", doubtful)
+    monkeypatch.setattr("rsedge_export.conversion.quantise", doubtful)
     scenes = []
     for number in range(6 + tested):
         scenes.append(Scene(tmp_path / f"{number}.png", COLOURS[number % 3]))
