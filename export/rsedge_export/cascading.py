@@ -33,7 +33,7 @@ from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import TASKS
 
 _SAME_ANSWER = 0.1  # of a graph's tolerance, which is meant for other devices
-_KEYWORDS = {each.name for group in EXPORT_GROUPS for each in group.options()}
+_KEYWORDS = {name for group in EXPORT_GROUPS for name in group().keywords()}
 _FIRST_KEYWORDS = _KEYWORDS - {"first", "first_trained_on", "frame_size"} | {"network", "overwrite"}
 
 

@@ -90,7 +90,8 @@ def download(spec: ModelSpec, options: dict[str, Any]) -> dict[str, Tensor]:
 
 def apply(network: nn.Module, spec: ModelSpec, state: dict[str, Tensor], source: str) -> None:
     """Load all that `state` has for the network but its classifier. The backbone must be whole."""
-    found, unfit = {}, []
+    found = {}
+    unfit = []
     for key, own in network.state_dict().items():
         if spec.in_classifier(key) or key.endswith("num_batches_tracked"):
             continue

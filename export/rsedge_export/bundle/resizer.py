@@ -58,7 +58,8 @@ def _graph(model: Preprocessing, height: int, width: int, across_first: bool) ->
     builder = GraphBuilder(
         GraphView(helper.make_model(empty, opset_imports=[helper.make_opsetid("", OPSET)]))
     )
-    add, constant = builder.add, builder.constant
+    add = builder.add
+    constant = builder.constant
     levels = constant("black", np.float32(0)), constant("white", np.float32(255))
     x = add("Cast", [FRAME_NAME], "values", to=TensorProto.FLOAT)
     x = add("Transpose", [x], "planes", perm=(0, 3, 1, 2))

@@ -16,7 +16,8 @@ from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME
 from rsedge_runtime.imagery.preprocessing import Pixels
 
-_VERIFIED, _MOST_ERROR = 2, 1.0
+_VERIFIED = 2
+_MOST_ERROR = 1.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ def assess(
     logits = np.stack([each[OUTPUT_NAME] for each in unseen])
     if not scores or scenes.known is None:
         return Assessed(list(stages), logits)
-    trained, corrupted = features(scenes.known, "Known scenes"), features(scenes.corrupted)
+    trained = features(scenes.known, "Known scenes")
+    corrupted = features(scenes.corrupted)
     scorers = [
         OodScorer.fit(*each, scenes.views.task.low_confidence_is_ood)
         for each in zip(hooks, trained, unseen, corrupted, strict=True)

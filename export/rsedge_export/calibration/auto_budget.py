@@ -42,7 +42,8 @@ def auto_budget(
 
     counted = (answers != answers[-1]).any(axis=-1)
     expected = _chance_of_disagreeing(task, logits, answers, scenes)
-    confidences, views = task.confidence(logits), np.arange(logits.shape[1])
+    confidences = task.confidence(logits)
+    views = np.arange(logits.shape[1])
     budget = points[-1].budget
     for point in reversed(points):
         exits = where_they_leave(confidences, point.thresholds)

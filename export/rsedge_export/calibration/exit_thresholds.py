@@ -20,7 +20,8 @@ def operating_points(
     logits: Logits, macs: Sequence[int], task: Task = SINGLE_LABEL
 ) -> tuple[OperatingPoint, ...]:
     """From the first exit's cost to full depth, given every exit's logits for held-out images."""
-    costs, confidences = np.divide(macs, macs[-1]), task.confidence(logits)
+    costs = np.divide(macs, macs[-1])
+    confidences = task.confidence(logits)
     inner = [
         OperatingPoint(budget, _thresholds(confidences, exit_shares(costs, budget)))
         for budget in np.geomspace(costs[0], 1, _POINTS)[1:-1].tolist()
@@ -30,7 +31,9 @@ def operating_points(
 
 
 def exit_shares(costs: NDArray[np.float64], budget: float) -> NDArray[np.float64]:
-    low, high = -20.0, 20.0  # of log q, with which the mean cost rises
+    # The bounds of log q, with which the mean cost rises
+    low = -20.0
+    high = 20.0
     for _ in range(50):
         middle = (low + high) / 2
         shares: NDArray[np.float64] = np.exp(middle * np.arange(len(costs)))
@@ -40,7 +43,8 @@ def exit_shares(costs: NDArray[np.float64], budget: float) -> NDArray[np.float64
 
 
 def _thresholds(confidences: NDArray[np.float64], shares: NDArray[np.float64]) -> tuple[float, ...]:
-    thresholds, images = [], confidences.shape[1]
+    thresholds = []
+    images = confidences.shape[1]
     for index, gone in enumerate(np.cumsum(shares[:-1])):
         # Counted from the start, so that an exit makes up for what ties kept back at the last.
         here = confidences[index]

@@ -15,7 +15,8 @@ from rsedge_runtime import Preprocessing
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.tasks import Task
 
-_ENOUGH_VIEWS, _PROBED = 512, 48
+_ENOUGH_VIEWS = 512
+_PROBED = 48
 _MOST_CONFIDENCE_LOST = 0.03  # the confidence that turning an image may cost, on average
 
 

@@ -74,7 +74,13 @@ def calibrate(
         ValidationSamples.load(split, model.task, model.classes, each, options.unknown)
         for each in model.inputs
     ]
-    validator = _Validator(model, split, samples, options.temperature, no_unknown is None)
+    validator = _Validator(
+        model,
+        split,
+        samples,
+        fits_temperature=options.temperature,
+        fits_ood_score=no_unknown is None,
+    )
     graphs = tuple(_with_calibration_error(validator.fit(x), model) for x in model.graphs)
     if options.temperature and not split.unseen:
         log.info(

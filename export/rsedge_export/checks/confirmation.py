@@ -22,7 +22,8 @@ from rsedge_runtime.tasks import Task
 _ENOUGH_SCENES = 100
 _LEAST_SCORE = 0.8
 # In a wrong order, the classes that have moved get next to none of their scenes.
-_LEAST_OVERLAP, _LEAST_FOUND = 0.5, 2
+_LEAST_OVERLAP = 0.5
+_LEAST_FOUND = 2
 
 
 def labelled_sample(
@@ -96,10 +97,12 @@ def _objection(guess: Guess, labelled: tuple[Sample, Logits] | None) -> str | No
         return "there are no labelled scenes to test a guess on"
     sample, logits = labelled
     assert sample.truth is not None
-    truth, decided = sample.truth, sample.task.decide(logits)
+    truth = sample.truth
+    decided = sample.task.decide(logits)
     if guess.classes:
         moved = np.isin(sample.classes, guess.classes)
-        found, either = (truth & decided)[:, moved].sum(), (truth | decided)[:, moved].sum()
+        found = (truth & decided)[:, moved].sum()
+        either = (truth | decided)[:, moved].sum()
         if found < max(_LEAST_FOUND, _LEAST_OVERLAP * either):
             return f"the labelled scenes don't confirm the places of {join_names(guess.classes)}"
         return None
@@ -109,10 +112,12 @@ def _objection(guess: Guess, labelled: tuple[Sample, Logits] | None) -> str | No
     if present.sum() < 2:
         return "scenes of one class can't test a guess"
     # Each class counts alike, or a network that names the commonest for all would pass.
-    name, score = "mAP", sample.mean_average_precision(logits)
+    name = "mAP"
+    score = sample.mean_average_precision(logits)
     if score is None:
         recalls = (truth & decided).sum(axis=0)[present] / truth.sum(axis=0)[present]
-        name, score = "mean recall", float(recalls.mean())
+        name = "mean recall"
+        score = float(recalls.mean())
     if score < _LEAST_SCORE:
         return f"a {name} of {score:.1%} on {len(sample)} scenes is too low to confirm a guess"
     return None

@@ -26,15 +26,20 @@ from rsedge_runtime.progress import log
 
 Runner = Callable[[Preprocessing, Pixels], Logits]
 
-MOST_SCENES, FEW_SCENES = 400, 20  # on fewer than the latter, no test is significant
+MOST_SCENES = 400
+FEW_SCENES = 20  # on fewer, no test is significant
 
-_GOOD, _GOOD_FOR_A_GUESS = 0.95, 0.98
+_GOOD = 0.95
+_GOOD_FOR_A_GUESS = 0.98
 _SCREENED = 64  # images that every slip gets; the best two get all
 _MOST_MISTAKES = 3
 # A slip must mend a third of the mistakes or gain 20 points, and by more than chance.
-_LEAST_MENDED, _LEAST_GAIN, _CHANCE = 1 / 3, 0.2, 0.005
+_LEAST_MENDED = 1 / 3
+_LEAST_GAIN = 0.2
+_CHANCE = 0.005
 _CHANCE_AGAINST_A_GUESS = 0.15  # which has the burden of proof
-_LEAST_T, _LEAST_IMAGES = 4.0, 3
+_LEAST_T = 4.0
+_LEAST_IMAGES = 3
 
 _ANY_ORDER = "another class order"
 _CAFFE = ModelConfig(mean=(103.939, 116.779, 123.68), std=(1.0,), scale=255.0)
@@ -94,14 +99,18 @@ class Diagnosis:
         self, model: Candidate, sample: Sample, logits: Logits, reader: SceneReader
     ) -> None:
         assert sample.truth is not None
-        self._model, self._sample, self._truth, self._reader = model, sample, sample.truth, reader
+        self._model = model
+        self._sample = sample
+        self._truth = sample.truth
+        self._reader = reader
         self._own = model.evidence.preprocessing()
         self._logits: dict[tuple[Preprocessing, str | None], Logits] = {(self._own, None): logits}
         unchanged = _Hypothesis(model.evidence.overrides, tuple(range(len(model.classes))))
         self._start = self._trial("", "", unchanged)
 
     def mistakes(self) -> list[Mistake]:
-        now, found = self._start, list[Mistake]()
+        now = self._start
+        found = list[Mistake]()
         if not self._is_good(now):
             log.info("Testing for a slip in the order of the classes or in the preprocessing.")
         while len(found) < _MOST_MISTAKES and not self._is_good(now):
@@ -130,7 +139,8 @@ class Diagnosis:
 
     def _best_inputs(self, now: _Trial) -> list[_Trial]:
         """The best two of a quick look at all."""
-        screened, seen = [], {self._key(now.hypothesis)}
+        screened = []
+        seen = {self._key(now.hypothesis)}
         for cause, remedy, hypothesis in self._hypotheses(now.hypothesis):
             with suppress(RsedgeError):  # such as a normalisation for a graph that has its own
                 if (key := self._key(hypothesis)) not in seen:
@@ -207,10 +217,17 @@ class Diagnosis:
     def _trial(
         self, cause: str, remedy: str, hypothesis: _Hypothesis, count: int = MOST_SCENES
     ) -> _Trial:
-        task, truth = self._sample.task, self._truth[:count]
+        task = self._sample.task
+        truth = self._truth[:count]
         logits = self._logits_of(self._key(hypothesis), count)[:, hypothesis.order]
         hits = (task.decide(logits) == truth).all(axis=1)
-        return _Trial(cause, remedy, hypothesis, hits, task.chance_of(truth, logits))
+        return _Trial(
+            cause=cause,
+            remedy=remedy,
+            hypothesis=hypothesis,
+            hits=hits,
+            chances=task.chance_of(truth, logits),
+        )
 
     def _key(self, hypothesis: _Hypothesis) -> tuple[Preprocessing, str | None]:
         return self._evidence(hypothesis).preprocessing(), hypothesis.weights
@@ -242,7 +259,8 @@ class Diagnosis:
 
     def _run_graph(self, other: Preprocessing, pixels: Pixels) -> Logits:
         """On the values that the graph's own normalisation turns into the other's result."""
-        (gain, offset), (own_gain, own_offset) = other.normalisation, self._own.normalisation
+        gain, offset = other.normalisation
+        own_gain, own_offset = self._own.normalisation
         values = pixels * (gain / own_gain) + (offset - own_offset) / own_gain
         graph = _taking_floats(self._model.graph)
         return isolated("Testing for a slip", partial(run, graph, values, label="Trying"))
@@ -260,7 +278,8 @@ def _helps(
     surer: bool = False,
     most_chance: float = _CHANCE,
 ) -> bool:
-    mended, spoilt = int((after & ~before).sum()), int((before & ~after).sum())
+    mended = int((after & ~before).sum())
+    spoilt = int((before & ~after).sum())
     if len(after) < FEW_SCENES:
         return bool(after.all()) and mended > 1
     changed = mended + spoilt  # McNemar's exact test

@@ -11,7 +11,8 @@ from rsedge_runtime.bundle import Logits
 from rsedge_runtime.imagery.preprocessing import Pixels
 
 # As shares of the largest logit.
-_FP32_ERROR, _FP16_ERROR = 0.005, 0.1
+_FP32_ERROR = 0.005
+_FP16_ERROR = 0.1
 _LEAST_TOLERANCE = 0.05  # a GPU rounds in other places than this machine did
 
 

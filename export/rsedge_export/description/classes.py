@@ -148,7 +148,9 @@ def _plain(name: str) -> str:
 
 def _distinct(names: Sequence[str]) -> Names:
     """ImageNet has two cranes: the bird and the machine."""
-    taken, result, seen = set(names), [], Counter[str]()
+    taken = set(names)
+    result = []
+    seen = Counter[str]()
     for name in names:
         seen[name] += 1
         while seen[name] > 1 and f"{name} ({seen[name]})" in taken:

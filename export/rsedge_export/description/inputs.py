@@ -27,16 +27,19 @@ class InputEvidence:
             )
         check_input_size((*config.size, config.channels or len(config.mean or "rgb")))
         mean, std = self._normalisation(config)
-        dtype, count, bands = config.pixel_type or "uint8", len(mean), config.bands
+        dtype = config.pixel_type or "uint8"
+        count = len(mean)
+        bands = config.bands
         if bands is None and (dtype != "uint8" or count not in (1, 3)):
             bands = Bands(tuple(range(1, count + 1)), count, dtype)
         try:
             return Preprocessing(
-                *config.size,
-                mean,
-                std,
-                config.interpolation or "bilinear",
-                bands,
+                height=config.size[0],
+                width=config.size[1],
+                mean=mean,
+                std=std,
+                resize=config.interpolation or "bilinear",
+                bands=bands,
                 crop=config.crop or None,
                 crop_mode=(config.crop_mode if config.crop else None) or "center",
                 crop_rounding=config.crop_rounding or "even",
@@ -90,7 +93,8 @@ class InputEvidence:
     @property
     def _preset(self) -> ModelConfig:
         """A network with a normalisation of its own was not trained with its library's preset."""
-        known, defaults = self._known, self.defaults
+        known = self._known
+        defaults = self.defaults
         if known.mean or known.scale:
             return ModelConfig(size=defaults.size, channels=defaults.channels)
         return defaults if known.crop is None else replace(defaults, crop_mode=None)
@@ -102,8 +106,11 @@ class InputEvidence:
         return {name: x for name, x in defaults.items() if not is_grey or len(x.mean or ()) == 1}
 
     def _normalisation(self, config: ModelConfig) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        overrides, is_deep = self.overrides, config.pixel_type not in (None, "uint8")
-        mean, std, count = config.mean, config.std, self._known.channels
+        overrides = self.overrides
+        is_deep = config.pixel_type not in (None, "uint8")
+        mean = config.mean
+        std = config.std
+        count = self._known.channels
         # The first layer's width may not be the number of bands, so it only spreads one value.
         if count is None and max(len(overrides.mean or ()), len(overrides.std or ())) <= 1:
             count = self.defaults.channels

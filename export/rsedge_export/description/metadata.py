@@ -13,8 +13,13 @@ from rsedge_export.errors import ExportError
 MOST_VALUE_CHARACTERS = 10**6  # Python's parser takes several hundred bytes for each
 
 _NAME_KEYS = (
-    *("names", "class_names", "classes", "labels"),
-    *("id2label", "class_indices", "categories"),
+    "names",
+    "class_names",
+    "classes",
+    "labels",
+    "id2label",
+    "class_indices",
+    "categories",
 )
 _UNIT = ModelConfig(mean=(0.0,), std=(1.0,))
 _DEEPNESS_TYPES = ("segmentor", "regressor", "detector", "superresolution", "recognition")

@@ -86,7 +86,8 @@ class ModelConfig:
         cls, image_size: object = None, crop: object = None, **others: Any
     ) -> "ModelConfig":
         """From what a file says, under the names of export's arguments."""
-        optional, several = arguments.optional, arguments.several
+        optional = arguments.optional
+        several = arguments.several
         size = optional(image_sides, "image_size", image_size)
         for name, known in _CHOICES.items():
             if others.get(name) not in (None, *known):

@@ -20,7 +20,8 @@ def hidden_activation(outputs: Logits, is_unbounded: bool, scores: str | None) -
     """
     if scores == "logits":
         return None
-    sums, is_positive = outputs.sum(axis=-1), outputs.min() >= -_SLACK
+    sums = outputs.sum(axis=-1)
+    is_positive = outputs.min() >= -_SLACK
     is_whole = any(np.allclose(sums, whole, rtol=_SLACK) for whole in (1, 100))
     if is_positive and is_whole and outputs.shape[-1] > 1:
         log.info("The network's outputs add up to a whole, so they are taken as probabilities.")
@@ -47,9 +48,13 @@ def choose_task(
     """`activation` is the ONNX operator that the network ended in."""
     if logits != len(classes) and (logits, len(classes)) != (1, 2):
         raise wrong_count(logits, len(classes))
-    own = BINARY if logits == 1 else MULTI_LABEL if activation == "Sigmoid" else SINGLE_LABEL
+    if logits == 1:
+        own = BINARY
+        ending = "one logit"
+    else:
+        own = MULTI_LABEL if activation == "Sigmoid" else SINGLE_LABEL
+        ending = f"a {activation.lower()}" if activation else "logits"
     task = TASKS[stated] if stated else own
-    ending = "one logit" if logits == 1 else f"a {activation.lower()}" if activation else "logits"
     if not task.fits_network(logits, activation):
         raise ExportError(f"A network that ends in {ending} is not {task.name}. Correct `task`.")
     try:

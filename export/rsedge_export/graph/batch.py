@@ -22,7 +22,8 @@ _GROWTH = 101  # of the batch, in order to see which axis of an output grows wit
 def spare_the_batch(model: ModelProto) -> ModelProto:
     """A Squeeze with no axes would take the batch's too, whenever that is 1."""
     view = GraphView(model)
-    builder, shapes = GraphBuilder(view), view.shapes()
+    builder = GraphBuilder(view)
+    shapes = view.shapes()
     for node in view.nodes:
         if node.op_type == "Squeeze" and len(node.input) == 1 and shapes[node.input[0]]:
             axes = np.flatnonzero(np.equal(shapes[node.input[0]][1:], 1)) + 1
@@ -45,9 +46,12 @@ def free_batch(model: ModelProto) -> ModelProto:
 class _Freeing:
     def __init__(self, model: ModelProto) -> None:
         self._view = view = GraphView(model)
-        self._builder, self._shapes, self._types = GraphBuilder(view), view.shapes(), view.types()
+        self._builder = GraphBuilder(view)
+        self._shapes = view.shapes()
+        self._types = view.types()
         image = model.graph.input[0].name
-        self._batch, self._axes = self._shapes[image][0], {image: 0}
+        self._batch = self._shapes[image][0]
+        self._axes = {image: 0}
 
     def run(self) -> ModelProto:
         for node in self._view.nodes:
@@ -64,19 +68,23 @@ class _Freeing:
         return self._builder.finish(self._view.opset)
 
     def _reshape(self, node: NodeProto) -> None:
-        source, result = node.input[0], node.output[0]
+        source = node.input[0]
+        result = node.output[0]
         shape = list(self._shapes[result])
         axis = _batch_axis(self._shapes[source], self._axes[source], tuple(shape), self._batch)
         if axis is None:  # it was squeezed away
-            shape, axis = [1, *shape], 0
-        self._shapes[result], self._axes[result] = tuple(shape), axis
+            shape = [1, *shape]
+            axis = 0
+        self._shapes[result] = tuple(shape)
+        self._axes[result] = axis
         shape[axis] = -1
         free = self._builder.constant(f"{result}_shape", np.array(shape, np.int64))
         self._builder.add("Reshape", [source, free], result)
 
     def _concat(self, node: NodeProto, axis: int) -> None:
         """A constant, such as a class token, is repeated for each image."""
-        result, inputs = node.output[0], list(node.input)
+        result = node.output[0]
+        inputs = list(node.input)
         sized = next(name for name in inputs if name in self._axes)
         for index, name in enumerate(inputs):
             if (value := self._view.constants.get(name)) is not None:
@@ -87,14 +95,16 @@ class _Freeing:
         self._axes[result] = axis
 
     def _expand(self, node: NodeProto, axis: int) -> None:
-        result, shape = node.output[0], list(self._shapes[node.output[0]])
+        result = node.output[0]
+        shape = list(self._shapes[node.output[0]])
         self._axes[result] = axis = axis + len(shape) - len(self._shapes[node.input[0]])
         shape[axis] = 1
         free = self._builder.constant(f"{result}_shape", np.array(shape, np.int64))
         self._builder.copy(node, [node.input[0], free])
 
     def _resize(self, node: NodeProto, axis: int) -> None:
-        result, inputs = node.output[0], list(node.input)
+        result = node.output[0]
+        inputs = list(node.input)
         if inputs[3:]:
             inputs[3] = self._sizes(inputs[0], axis, self._shapes[result], f"{result}_sizes")
         self._builder.copy(node, inputs)
@@ -112,10 +122,8 @@ class _Freeing:
 
     def _unbatched(self, node: NodeProto, name: str) -> str:
         """A constant that was folded for each image is kept for one, and broadcast."""
-        value, sized = (
-            self._view.constants.get(name),
-            next(x for x in node.input if x in self._axes),
-        )
+        value = self._view.constants.get(name)
+        sized = next(x for x in node.input if x in self._axes)
         if value is None or node.op_type not in _BROADCASTING:
             return name
         axis = self._axes[sized] - len(self._shapes[sized])
@@ -125,14 +133,17 @@ class _Freeing:
 
     def _follow(self, node: NodeProto, inputs: list[str]) -> None:
         """Find the batch's axis in each output, by ONNX's own rules for shapes."""
-        types, values = {}, dict[str, TensorProto]()
+        types = {}
+        values = dict[str, TensorProto]()
         for old, new in zip(node.input, inputs, strict=True):
             if old in self._view.constants:
                 value = self._builder.value(new)
-                kind, shape = int(helper.np_dtype_to_tensor_dtype(value.dtype)), list(value.shape)
+                kind = int(helper.np_dtype_to_tensor_dtype(value.dtype))
+                shape = list(value.shape)
                 values |= {old: numpy_helper.from_array(value, old)} if value.size < 64 else {}
             else:
-                kind, shape = self._types.get(old, TensorProto.FLOAT), list(self._shapes[old])
+                kind = self._types.get(old, TensorProto.FLOAT)
+                shape = list(self._shapes[old])
             if old in self._axes:
                 shape[self._axes[old]] *= _GROWTH
             types[old] = helper.make_tensor_type_proto(kind, shape)
@@ -155,7 +166,8 @@ class _Freeing:
 
 def _batch_axis(before: Shape, axis: int, after: Shape, batch: int) -> int | None:
     """Which axis of a reshape's output takes the batch, by where each lies in memory."""
-    outer, inner = math.prod(before[axis:]), math.prod(before[axis + 1 :])
+    outer = math.prod(before[axis:])
+    inner = math.prod(before[axis + 1 :])
     spans = [(math.prod(after[i:]), math.prod(after[i + 1 :])) for i in range(len(after))]
     own = [
         i for i, (hi, lo) in enumerate(spans) if after[i] == batch and inner <= lo and hi <= outer

@@ -81,10 +81,8 @@ class GraphView:
     def deep_entry(self) -> list[NodeProto]:
         """If the pixels have more than 8 bits, the nodes from them up to the first layers."""
         image = self.model.graph.input[0]
-        nodes, raw = (
-            [],
-            {image.name} if image.type.tensor_type.elem_type != TensorProto.UINT8 else set(),
-        )
+        nodes = []
+        raw = {image.name} if image.type.tensor_type.elem_type != TensorProto.UINT8 else set()
         for node in self.nodes:
             if raw.intersection(node.input):
                 nodes.append(node)
@@ -160,8 +158,10 @@ class GraphBuilder:
     ) -> ModelProto:
         """The model, without what nothing reads. By default its inputs and outputs are the same."""
         source = self.view.model.graph
-        inputs, outputs = inputs or source.input, outputs or source.output
-        used, nodes = {output.name for output in outputs}, []
+        inputs = inputs or source.input
+        outputs = outputs or source.output
+        used = {output.name for output in outputs}
+        nodes = []
         for node in reversed(self._nodes):
             if used.intersection(node.output):
                 used.update(node.input)

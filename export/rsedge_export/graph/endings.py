@@ -11,9 +11,26 @@ _RESHAPING = ("Cast", "Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze")
 # None of these can hold a layer's output between 0 and 1.
 _UNBOUNDED = (
     *_RESHAPING,
-    *("Add", "AveragePool", "BatchNormalization", "Concat", "Gather", "GlobalAveragePool"),
-    *("GlobalMaxPool", "LeakyRelu", "MaxPool", "Mul", "Neg", "ReduceMax", "ReduceMean"),
-    *("ReduceSum", "Relu", "Shape", "Slice", "Split", "Sub", "Transpose"),
+    "Add",
+    "AveragePool",
+    "BatchNormalization",
+    "Concat",
+    "Gather",
+    "GlobalAveragePool",
+    "GlobalMaxPool",
+    "LeakyRelu",
+    "MaxPool",
+    "Mul",
+    "Neg",
+    "ReduceMax",
+    "ReduceMean",
+    "ReduceSum",
+    "Relu",
+    "Shape",
+    "Slice",
+    "Split",
+    "Sub",
+    "Transpose",
 )
 # The least probability, so that a logit is finite. FP16 resolves less near 1 than near 0.
 _FLOORS = {"Softmax": 1e-7, "Sigmoid": 1e-4}
@@ -21,7 +38,8 @@ _FLOORS = {"Softmax": 1e-7, "Sigmoid": 1e-4}
 
 def drop_activations(model: ModelProto) -> dict[str, str]:
     """In place. Returns the operator that each output ended in, for those that had one."""
-    view, found = GraphView(model), {}
+    view = GraphView(model)
+    found = {}
     for output in model.graph.output:
         node = view.producer.get(output.name)
         while node is not None and node.op_type in _RESHAPING:
@@ -36,7 +54,8 @@ def drop_activations(model: ModelProto) -> dict[str, str]:
 
 def is_unbounded(model: ModelProto) -> bool:
     """Whether nothing after the last layers limits the outputs, which so are no probabilities."""
-    view, seen = GraphView(model), set[str]()
+    view = GraphView(model)
+    seen = set[str]()
     pending = [output.name for output in model.graph.output]
     while pending:
         node = view.producer.get(tensor := pending.pop())

@@ -41,7 +41,8 @@ class ForeignGraph:
             )
         if any(node.op_type in _QUANTISED for node in model.graph.node):
             raise ExportError(f"{name} is quantised. Give the network as it was before that.")
-        self.input, tensor = inputs[0].name, inputs[0].type.tensor_type
+        self.input = inputs[0].name
+        tensor = inputs[0].type.tensor_type
         dims = [max(dim.dim_value, 0) or None for dim in tensor.shape.dim]
         dims = dims if tensor.HasField("shape") else [None] * 4
         if tensor.elem_type not in _TYPES or len(dims) != 4:
@@ -49,7 +50,8 @@ class ForeignGraph:
                 f"{name} takes {helper.printable_type(inputs[0].type)} in {len(dims)} "
                 "dimensions. Export it for a batch of images, as float32 or uint8."
             )
-        self.model, self.name = widened(model), name
+        self.model = widened(model)
+        self.name = name
         # ONNX's tools refuse a repeated key, and text that is not UTF-8.
         self.model.ClearField("metadata_props")
         self.model.ClearField("doc_string")
@@ -145,7 +147,9 @@ class ForeignGraph:
         self, images: Pixels, preprocessing: Preprocessing, outputs: list[str]
     ) -> dict[str, NDArray[np.generic]]:
         """Each output, with a row for each image."""
-        session, size, rows = open_session(self._runnable, usable_cores()), self._batch or 1, []
+        session = open_session(self._runnable, usable_cores())
+        size = self._batch or 1
+        rows = []
         starts = range(0, len(images), size)
         for start in track(starts, "Source", len(starts), "batch"):
             x = self.fed(images[np.arange(start, start + size) % len(images)], preprocessing)
@@ -175,7 +179,8 @@ class ForeignGraph:
 
     def _takes_any_batch(self, model: ModelProto, preprocessing: Preprocessing, count: int) -> bool:
         """A graph may declare a free batch, and yet have a 1 written into it."""
-        x, name = self.fed(preprocessing.extremes, preprocessing), model.graph.output[0].name
+        x = self.fed(preprocessing.extremes, preprocessing)
+        name = model.graph.output[0].name
         try:
             found = fetch(open_session(model, usable_cores()), [name], {self.input: x})[name]
         except ExportError:
@@ -183,7 +188,8 @@ class ForeignGraph:
         return (len(found), found.size) == (2, 2 * count)
 
     def _wrapped(self, view: GraphView, preprocessing: Preprocessing, count: int) -> ModelProto:
-        builder, x = GraphBuilder(view), INPUT_NAME
+        builder = GraphBuilder(view)
+        x = INPUT_NAME
         if preprocessing.dtype == np.uint8:
             x = builder.add("Cast", [x], "pixels", to=TensorProto.FLOAT)
         for operator, values in zip(("Mul", "Add"), preprocessing.normalisation, strict=True):

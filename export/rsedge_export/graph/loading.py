@@ -164,7 +164,8 @@ def _unzip_outputs(graph: GraphProto) -> None:
     outputs = {value.name: value for value in graph.output}
     for node in graph.node:
         if node.op_type == "ZipMap" and (value := outputs.get(node.output[0])) is not None:
-            node.op_type, node.domain = "Identity", ""
+            node.op_type = "Identity"
+            node.domain = ""
             del node.attribute[:]
             value.CopyFrom(helper.make_tensor_value_info(value.name, TensorProto.FLOAT, None))
 
@@ -193,7 +194,8 @@ def _sort(graph: GraphProto) -> None:
     for index, needed in enumerate(needs):
         for producer in needed:
             readers[producer].append(index)
-    ready, order = [index for index, needed in enumerate(needs) if not needed], []
+    ready = [index for index, needed in enumerate(needs) if not needed]
+    order = []
     while ready:
         order.append(done := heapq.heappop(ready))
         for reader in readers[done]:

@@ -36,7 +36,8 @@ def spell_out_functions(model: ModelProto) -> ModelProto:
 
 def lower(model: ModelProto) -> ModelProto:
     view = GraphView(model)
-    builder, shapes = GraphBuilder(view), view.shapes()
+    builder = GraphBuilder(view)
+    shapes = view.shapes()
     for node in view.nodes:
         if node.op_type == "Gelu":
             _spell_out_gelu(builder, node)
@@ -52,7 +53,8 @@ def lower(model: ModelProto) -> ModelProto:
         if node.op_type.startswith("Reduce") and node.op_type != "ReduceSum" and any(inputs[1:]):
             changes["axes"] = view.constants[inputs.pop()].reshape(-1).tolist()
         if node.op_type == "Split" and attribute(node, "num_outputs"):
-            changes["num_outputs"], axis = None, attribute(node, "axis", 0)
+            changes["num_outputs"] = None
+            axis = attribute(node, "axis", 0)
             sizes = [shapes[name][axis] if shapes[name] else 0 for name in node.output]
             if len(set(sizes)) > 1:  # without sizes, opset 17 splits evenly
                 inputs[1:] = [
@@ -63,7 +65,8 @@ def lower(model: ModelProto) -> ModelProto:
 
 
 def _spell_out_gelu(builder: GraphBuilder, node: NodeProto) -> None:
-    (x,), (y,) = node.input, node.output
+    (x,) = node.input
+    (y,) = node.output
 
     def step(operator: str, left: str, right: str | float, name: str) -> str:
         if not isinstance(right, str):
@@ -88,7 +91,8 @@ def _resize_by_products(
             f"The antialiased resize {node.name} has no fixed size, which opset {OPSET} needs. "
             "Take it out of the network, and let rsedge resize."
         )
-    (x, *_), (y,) = node.input, node.output
+    x, *_ = node.input
+    (y,) = node.output
     down, across = (
         _resize_matrix(node, *sizes) for sizes in zip(before[2:], after[2:], strict=True)
     )

@@ -72,7 +72,8 @@ def stage_outputs(
     sessions = [open_session(widened(s) if for_gpu else s, 1, exact) for s in stages]
 
     def compute(batch: Pixels) -> list[dict[str, NDArray[Any]]]:
-        tensors, kept = {INPUT_NAME: batch}, []
+        tensors = {INPUT_NAME: batch}
+        kept = []
         for stage, session, wanted in zip(stages, sessions, names, strict=True):
             given = [output.name for output in stage.graph.output]
             tensors |= fetch(session, given, {i.name: tensors[i.name] for i in stage.graph.input})
@@ -96,7 +97,8 @@ def activations(
     exposed.CopyFrom(model)
     hidden = set(tensors) - {output.name for output in model.graph.output}
     exposed.graph.output.extend(map(helper.make_empty_tensor_value_info, sorted(hidden)))
-    session, starts = open_session(exposed, usable_cores()), range(0, len(images), batch_size)
+    session = open_session(exposed, usable_cores())
+    starts = range(0, len(images), batch_size)
     for start in track(starts, "Observing", len(starts)):
         yield fetch(session, tensors, {INPUT_NAME: images[start : start + batch_size]})
 
@@ -108,20 +110,23 @@ def observe(
 
     The bounds include any `earlier` ones, and a NaN makes them NaN.
     """
-    view, extents = GraphView(model), dict(earlier or {})
+    view = GraphView(model)
+    extents = dict(earlier or {})
     convolved = {node.input[0] for node in view.nodes if node.op_type == "Conv"}
     multiplied = {node.input[0] for node in view.nodes if node.op_type in ("Gemm", "MatMul")}
     for count, values in enumerate(activations(model, view.float_tensors(), images)):
         for name, value in values.items():
             seen = extents.get(name, Extent(0.0, 0.0, value.shape))
             value = value.astype(np.float32, copy=False)
-            low, high = value.min(initial=seen.low), value.max(initial=seen.high)
+            low = value.min(initial=seen.low)
+            high = value.max(initial=seen.high)
             seen = replace(seen, low=float(low), high=float(high))
             if name in convolved:
                 means = value.reshape(*value.shape[:2], -1).mean(axis=(0, 2)) / len(images)
                 seen = replace(seen, means=means + (seen.means if count else 0))
             if name in multiplied:
-                rows, (lows, highs) = value.reshape(-1, value.shape[-1]), seen.ends or (0, 0)
+                rows = value.reshape(-1, value.shape[-1])
+                lows, highs = seen.ends or (0, 0)
                 ends = np.minimum(lows, rows.min(axis=0)), np.maximum(highs, rows.max(axis=0))
                 seen = replace(seen, ends=ends)
             extents[name] = seen
@@ -153,7 +158,9 @@ def widened(model: ModelProto) -> ModelProto:
     """
     wide = ModelProto()
     wide.CopyFrom(model)
-    graph, half, single = wide.graph, TensorProto.FLOAT16, TensorProto.FLOAT
+    graph = wide.graph
+    half = TensorProto.FLOAT16
+    single = TensorProto.FLOAT
     stored = (*graph.initializer, *(a.t for node in graph.node for a in node.attribute))
     del graph.value_info[:]
     for tensor in (tensor for tensor in stored if tensor.data_type == half):

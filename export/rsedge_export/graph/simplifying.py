@@ -32,7 +32,8 @@ def number_namesakes(model: ModelProto) -> None:
 def _cast_first(model: ModelProto) -> ModelProto:
     """TensorRT lets nothing but a Cast read uint8, not even for the batch size."""
     view = GraphView(model)
-    builder, readers = GraphBuilder(view), view.consumers[INPUT_NAME]
+    builder = GraphBuilder(view)
+    readers = view.consumers[INPUT_NAME]
     if (cast := next((node for node in readers if node.op_type == "Cast"), None)) is None:
         return model
     builder.copy(cast)
@@ -66,7 +67,8 @@ def _multiply_first(model: ModelProto) -> ModelProto:
 def pool_globally(model: ModelProto) -> ModelProto:
     """A mean over the map becomes a GlobalAveragePool, which unlike ReduceMean runs in INT8."""
     view = GraphView(model)
-    builder, shapes = GraphBuilder(view), view.shapes()
+    builder = GraphBuilder(view)
+    shapes = view.shapes()
     for node in view.nodes:
         axes = sorted(axis % 4 for axis in attribute(node, "axes", ()))
         if node.op_type != "ReduceMean" or axes != [2, 3] or len(shapes[node.input[0]]) != 4:
@@ -82,7 +84,8 @@ def pool_globally(model: ModelProto) -> ModelProto:
 def scale_after_averaging(model: ModelProto) -> ModelProto:
     """The average of a gated map is the gate times its average, which an SE block has already."""
     view = GraphView(model)
-    builder, shapes = GraphBuilder(view), view.shapes()
+    builder = GraphBuilder(view)
+    shapes = view.shapes()
     averages: dict[str, str] = {}
     for node in view.nodes:
         if node.op_type != "GlobalAveragePool":

@@ -42,7 +42,8 @@ def split(model: ModelProto, target: str, images: Pixels) -> list[ModelProto]:
 def joined(stages: Sequence[ModelProto]) -> ModelProto:
     """One graph that gives the last exit's logits alone. A node that stages repeat is kept once."""
     *earlier, last = stages = [_without_novelty(stage) for stage in stages]
-    whole, made = ModelProto(), set[str]()
+    whole = ModelProto()
+    made = set[str]()
     whole.CopyFrom(last)
     del whole.graph.node[:]
     for stage in stages:
@@ -71,9 +72,11 @@ def exit_macs(model: ModelProto, extents: Mapping[str, Extent]) -> tuple[int, ..
 
 
 def _partition(view: GraphView, repeated: Collection[str]) -> list[list[NodeProto]]:
-    parts, done = [], set[str]()
+    parts = []
+    done = set[str]()
     for exit_ in view.model.graph.output:
-        needed, nodes = {exit_.name}, []
+        needed = {exit_.name}
+        nodes = []
         for node in reversed(view.nodes):
             if (needed - done).intersection(node.output):
                 needed.update(node.input)

@@ -18,7 +18,8 @@ MOST_TENSORS = 50_000
 MOST_HEADER_BYTES = 16 * 10**6
 
 # FP16 weights are built in FP32, and libraries build layers that they then replace.
-_GROWTH, _SPARE_BYTES = 4, 128 * 10**6
+_GROWTH = 4
+_SPARE_BYTES = 128 * 10**6
 _FACTORIES = [
     getattr(torch, name)
     for name in ("arange", "empty", "eye", "full", "linspace", "ones", "rand", "randn", "zeros")
@@ -33,7 +34,8 @@ class Budget:
     """That of the file `name`, which has `size` bytes."""
 
     def __init__(self, name: object, size: int) -> None:
-        self.name, self.size = name, size
+        self.name = name
+        self.size = size
         self.most = _GROWTH * size + _SPARE_BYTES
         self.check_count(size, MOST_FILE_BYTES, "bytes")
 

@@ -20,7 +20,8 @@ import torch
 from rsedge_export.model_files.budgets import MOST_PICKLE_STEPS, MOST_TENSORS, Budget
 from rsedge_runtime.errors import RsedgeError, first_line
 
-_ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
+_ZIP = b"PK\x03\x04"
+_PICKLE = b"\x80"
 _TUPLES = (pickle.TUPLE, pickle.TUPLE1, pickle.TUPLE2, pickle.TUPLE3)
 _SAVE = "torch.save(model.state_dict(), ...)"
 
@@ -36,7 +37,10 @@ class Inert:
 
     def __new__(cls, *arguments: Any, **_named: Any) -> "Inert":
         self = super().__new__(cls)
-        self.arguments, self.state, self.entries, self.members = arguments, None, {}, []
+        self.arguments = arguments
+        self.state = None
+        self.entries = {}
+        self.members = []
         return self
 
     def __setstate__(self, state: Any) -> None:
@@ -134,7 +138,8 @@ class _Unpickler(pickle._Unpickler):
     def _tensor(self, storage: Any, offset: int, sizes: Any, strides: Any, *_: Any) -> Any:
         """PyTorch would grow the storage to fit, and a stride of 0 repeats a value at will."""
         item = storage.dtype.itemsize
-        sizes, strides = tuple(map(int, sizes)), tuple(map(int, strides))
+        sizes = tuple(map(int, sizes))
+        strides = tuple(map(int, strides))
         self._budget.check(item * math.prod(sizes), "a tensor")
         last = offset + sum((size - 1) * step for size, step in zip(sizes, strides, strict=True))
         if all(sizes) and (needed := item * (last + 1)) > storage._untyped_storage.nbytes():

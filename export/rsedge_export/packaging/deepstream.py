@@ -23,7 +23,9 @@ from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME
 from rsedge_runtime.progress import log
 
 RESIZES = True
-_CONFIG, _MODEL, _LABELS = "nvinfer.txt", "model.onnx", "labels.txt"
+_CONFIG = "nvinfer.txt"
+_MODEL = "model.onnx"
+_LABELS = "labels.txt"
 # nvinfer would go on using an engine that it built of the previous graph.
 KIND = package_kind(
     "package for DeepStream",
@@ -74,7 +76,8 @@ def destination(output: Path, name: str, is_named: bool) -> Destination:
 
 
 def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
-    manifest, precision = hosted.bundle.manifest, hosted.graph.precision
+    manifest = hosted.bundle.manifest
+    precision = hosted.graph.precision
     preprocessing = manifest.preprocessing
     task = hosted.bundle.task
     if preprocessing.bands is not None:
@@ -84,7 +87,8 @@ def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
         )
     height, width = _frame_size(hosted)
     model = _adapted(hosted, height, width)
-    engine, pinned = f"{_MODEL}_b1_gpu0_{precision}.engine", _pin(model, hosted.graph.fp32_layers)
+    engine = f"{_MODEL}_b1_gpu0_{precision}.engine"
+    pinned = _pin(model, hosted.graph.fp32_layers)
     properties = {
         "onnx-file": _MODEL,
         "model-engine-file": engine,  # where nvinfer writes what it builds
@@ -140,10 +144,13 @@ def _frame_size(hosted: Hosted) -> tuple[int, ...]:
 
 def _adapted(hosted: Hosted, height: int, width: int) -> ModelProto:
     """Floats in, with the resize inside. nvinfer keeps one label of each output."""
-    manifest, view = hosted.bundle.manifest, GraphView(hosted.model)
-    preprocessing, classes = manifest.preprocessing, manifest.classes
+    manifest = hosted.bundle.manifest
+    view = GraphView(hosted.model)
+    preprocessing = manifest.preprocessing
+    classes = manifest.classes
     builder = GraphBuilder(view)
-    pixels, outputs = INPUT_NAME, list(hosted.model.graph.output)
+    pixels = INPUT_NAME
+    outputs = list(hosted.model.graph.output)
 
     def part(tensor: str, result: str, *bounds: list[int]) -> str:
         names = (f"{result}_{each}" for each in ("starts", "ends", "axes"))

@@ -24,7 +24,8 @@ from rsedge_runtime.storage.outputs.inventories import Inventory, as_of
 
 PROBABILITIES = "probabilities"
 MAX_BATCH = 32
-CLASSES, README = "classes.json", "README.md"
+CLASSES = "classes.json"
+README = "README.md"
 NAME = re.compile(r"\w[\w.-]{0,63}", re.ASCII)  # safe in a path, a URL and a configuration
 _NO_UNKNOWN = "The package gives the bundle's probabilities, but doesn't flag unknown scenes."
 
@@ -56,7 +57,8 @@ class Hosted:
             log.info("Every image goes to full depth, as it does in the bundle with no budget.")
         if bundle.manifest.tells_unknown:
             log.warning("%s", _NO_UNKNOWN)
-        builder, logits_name = GraphBuilder.extending(view := GraphView(model)), OUTPUT_NAME
+        builder = GraphBuilder.extending(view := GraphView(model))
+        logits_name = OUTPUT_NAME
         if graph.temperatures:
             temperature = builder.constant("temperature", np.float32(graph.temperatures[-1]))
             logits_name = builder.add("Div", [OUTPUT_NAME, temperature], "calibrated_logits")

@@ -17,7 +17,9 @@ from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 
 RESIZES = False
-_MODEL, _SETTINGS, _LABELS = "1/model.onnx", "config.pbtxt", "labels.txt"
+_MODEL = "1/model.onnx"
+_SETTINGS = "config.pbtxt"
+_LABELS = "labels.txt"
 KIND = package_kind("model for Triton", (_SETTINGS, CLASSES), (_MODEL, _SETTINGS, _LABELS, CLASSES))
 
 _CONFIG = """\
@@ -78,8 +80,10 @@ def destination(output: Path, name: str, is_named: bool) -> Destination:
 
 
 def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
-    manifest, precision = hosted.bundle.manifest, hosted.graph.precision
-    preprocessing, least = manifest.preprocessing, manifest.label_thresholds
+    manifest = hosted.bundle.manifest
+    precision = hosted.graph.precision
+    preprocessing = manifest.preprocessing
+    least = manifest.label_thresholds
     pixels = "UINT8" if preprocessing.dtype == "uint8" else "FP32"
     words = {"name": where.name, "image": INPUT_NAME, "output": PROBABILITIES}
     sizes = {
@@ -113,6 +117,8 @@ def _version_policy(folder: Path) -> str:
     log.warning(
         "%s keeps the version %s, but Triton will serve version 1, which is this bundle. "
         "The version_policy in %s says so.",
-        *(folder, join_names(others), _SETTINGS),
+        folder,
+        join_names(others),
+        _SETTINGS,
     )
     return _FIRST_VERSION

@@ -84,14 +84,16 @@ def _may_overflow(node: NodeProto, view: GraphView, extents: Mapping[str, Extent
     if any(extents[name].peak > _LIMIT for name in (*node.input, *node.output) if name in extents):
         return True
     if node.op_type in _AVERAGING and node.input[0] in extents:  # the sum before the division
-        source, result = extents[node.input[0]], extents[node.output[0]]
+        source = extents[node.input[0]]
+        result = extents[node.output[0]]
         return result.peak * source.size / result.size > _LIMIT
     return any(_HALF.max < np.abs(value).max() < np.inf for value in _float_constants(node, view))
 
 
 def _guarded_by_epsilon(view: GraphView) -> set[str]:
     """The nodes from each tiny constant to the division that it guards. In FP16 it would be 0."""
-    nodes, tiny = set(), set[str]()
+    nodes = set()
+    tiny = set[str]()
     for node in view.nodes:
         adds_epsilon = any(
             v.size == 1 and 0 < abs(v) < _HALF.tiny for v in _float_constants(node, view)

@@ -16,7 +16,8 @@ CONFIG = "config.json"
 WEIGHTS = ("model.safetensors", "pytorch_model.bin")
 SHARDS = "model.safetensors.index.json"
 PROCESSORS = ("preprocessor_config.json", "processor_config.json")
-GRAPH, GRAPHS = "model.onnx", "onnx"  # Optimum's file, and the folder that it may lie in
+GRAPH = "model.onnx"  # Optimum's file
+GRAPHS = "onnx"  # the folder that it may lie in
 
 _NAME = re.compile(r"hf(?:[-_]hub)?:/*([^@]*)(?:@(.+))?")
 

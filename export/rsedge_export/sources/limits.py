@@ -14,7 +14,8 @@ _RANGES = {
     re.compile(r"crop_pct"): (0.25, 2),
     re.compile(r"num_labels"): (None, MOST_CLASSES),
 }
-_MOST_SETTINGS, _MOST_DEPTH = 10**5, 8
+_MOST_SETTINGS = 10**5
+_MOST_DEPTH = 8
 
 
 def check_settings(settings: object, place: object) -> None:

@@ -26,8 +26,16 @@ _AS_THEY_ARE = ModelConfig(mean=(0.0,), std=(1 / 255,))
 _ARITHMETIC = ("Add", "Sub", "Mul", "Div")
 # These leave the pixels' scale as it is.
 _PASSING = (
-    *("AveragePool", "Cast", "Flatten", "GlobalAveragePool", "Identity"),
-    *("Pad", "ReduceMean", "Reshape", "Resize", "Transpose"),
+    "AveragePool",
+    "Cast",
+    "Flatten",
+    "GlobalAveragePool",
+    "Identity",
+    "Pad",
+    "ReduceMean",
+    "Reshape",
+    "Resize",
+    "Transpose",
 )
 
 
@@ -46,7 +54,8 @@ class OnnxFile(Source):
 
     def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "model", "options")
-        self.name, self._key = request.name, request.key
+        self.name = request.name
+        self._key = request.key
         model = load_graph(path := self._file(request))
         with stated_in(path):
             stated = read_metadata({x.key: x.value for x in model.metadata_props}, path)
@@ -114,13 +123,16 @@ def for_bytes(overrides: ModelConfig) -> ModelConfig:
 
 def _entry(graph: ForeignGraph) -> tuple[list[str], float | None]:
     """The operators before any arithmetic on the pixels; and if there is some, its first factor."""
-    view, tensor, passed = GraphView(graph.model), graph.input, list[str]()
+    view = GraphView(graph.model)
+    tensor = graph.input
+    passed = list[str]()
     factor = None
     while len(readers := [x for x in view.consumers[tensor] if x.op_type != "Shape"]) == 1:
         (node,) = readers
         values = [view.constants[name] for name in node.input if name in view.constants]
         if node.op_type in _ARITHMETIC and values and values[0].size:
-            factor, value = 1.0, float(np.abs(values[0]).mean())
+            factor = 1.0
+            value = float(np.abs(values[0]).mean())
             if node.op_type in ("Mul", "Div") and value:
                 return passed, value if node.op_type == "Mul" else 1 / value
         elif node.op_type not in _PASSING:

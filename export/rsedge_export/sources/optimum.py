@@ -30,7 +30,8 @@ class OptimumFolder(OnnxFile):
     def __init__(self, request: ModelRequest) -> None:
         super().__init__(request)
         folder = _root(request.path)
-        config, self._processor = _config(folder), Processor(folder)
+        config = _config(folder)
+        self._processor = Processor(folder)
         log.info("Reading the classes and the preprocessing from the JSON files in %s.", folder)
         with stated_in(folder / hub.CONFIG):
             stated = timm_facts(config) if "architecture" in config else config_facts(config)

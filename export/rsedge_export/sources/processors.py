@@ -24,7 +24,8 @@ class Processor:
     """Each family reads the same keys in a way of its own, so the processor itself is run."""
 
     def __init__(self, folder: Path) -> None:
-        self.config, self._question = ModelConfig(), ""
+        self.config = ModelConfig()
+        self._question = ""
         if not (files := [folder / x for x in PROCESSORS if (folder / x).is_file()]):
             return
         for file in files:

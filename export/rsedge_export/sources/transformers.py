@@ -32,9 +32,11 @@ class TransformersFolder(Source):
     def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "model", "options", "key")
         require("A model of transformers", "transformers")
-        self.name, self._request = request.name, request
+        self.name = request.name
+        self._request = request
         check_settings(request.config, request.folder / hub.CONFIG)
-        self._module, self._processor = self._load(), Processor(request.folder)
+        self._module = self._load()
+        self._processor = Processor(request.folder)
         own = self._module.config
         with stated_in(request.folder / hub.CONFIG):
             stated = config_facts(own.to_dict())

@@ -3,7 +3,7 @@ import pytest
 
 from rsedge_export.calibration.auto_budget import auto_budget
 from rsedge_export.calibration.exit_thresholds import operating_points
-from rsedge_runtime.backends.exits import where_they_leave
+from rsedge_runtime.inference.early_exit import where_they_leave
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 
 MACS = 1, 10

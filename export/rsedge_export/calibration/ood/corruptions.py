@@ -6,30 +6,37 @@ from PIL import Image
 from rsedge_export.graph.running import Floats
 from rsedge_runtime.imagery.preprocessing import Pixels
 
-KINDS, _EACH = 5, 24
+KINDS = 5
+_EACH = 24
 
 
 def corrupted_frames(scenes: Pixels) -> Pixels:
     """Like these scenes in shape and type. The kinds take turns."""
-    random, shape, is_8_bit = np.random.default_rng(0), scenes.shape[1:], scenes.dtype == np.uint8
+    random = np.random.default_rng(0)
+    shape = scenes.shape[1:]
+    is_8_bit = scenes.dtype == np.uint8
     black, white = (0, 255) if is_8_bit else (scenes.min(), scenes.max())
-    span, uniform = max(float(white - black), 1e-6), random.uniform
+    span = max(float(white - black), 1e-6)
+    uniform = random.uniform
 
     def grain() -> Floats:
         """In grey or colour. A resize smooths a sensor's noise, or spreads it over more pixels."""
-        zoom, is_grey = 2 ** uniform(-0.5, 1), random.random() < 0.5
+        zoom = 2 ** uniform(-0.5, 1)
+        is_grey = random.random() < 0.5
         rows, columns = (max(round(side * zoom), 2) for side in shape[:2])
         planes = [_field(random, rows, columns, shape) for _ in range(1 if is_grey else shape[2])]
         return np.stack(planes, axis=2)
 
     def clouds() -> Floats:
-        sides, slope = 2 ** np.arange(1, 7), uniform(0.7, 2)
+        sides = 2 ** np.arange(1, 7)
+        slope = uniform(0.7, 2)
         total = sum(_field(random, side, side, shape) / side**slope for side in sides.tolist())
         return np.asarray(total / np.std(total))[:, :, None]
 
     frames = np.empty((_EACH, KINDS, *shape), scenes.dtype)
     for index in range(_EACH):
-        scene, tint = (scenes[index % len(scenes)] - black) / span, uniform(-1, 1, shape[2])
+        scene = (scenes[index % len(scenes)] - black) / span
+        tint = uniform(-1, 1, shape[2])
         kinds = (
             scene * uniform(0, 0.1) + grain() * uniform(0, 0.02),
             uniform(-0.1, 1.1) + tint * uniform(0, 0.5) + grain() * max(uniform(-0.01, 0.01), 0),
@@ -38,7 +45,7 @@ def corrupted_frames(scenes: Pixels) -> Pixels:
             scene + grain() * uniform(0.2, 0.5),
         )
         for kind, shares in enumerate(kinds):
-            frames[index, kind] = black + span * shares.clip(0, 1) + 0.5 * is_8_bit
+            frames[index, kind] = black + span * shares.clip(0, 1) + (0.5 if is_8_bit else 0.0)
     return frames.reshape(-1, *shape)
 
 

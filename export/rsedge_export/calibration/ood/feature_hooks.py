@@ -55,7 +55,9 @@ def find_feature_hooks(view: GraphView) -> list[FeatureHook]:
 
 def _layer_inputs(view: GraphView) -> list[_Input]:
     """On the way to the logits, those that have a row for each image."""
-    shapes, leading, found = view.shapes(), {OUTPUT_NAME}, []
+    shapes = view.shapes()
+    leading = {OUTPUT_NAME}
+    found = []
     for node in reversed(view.nodes):
         if not leading.intersection(node.output):
             continue
@@ -70,7 +72,9 @@ def _layer_inputs(view: GraphView) -> list[_Input]:
 
 def pool(builder: GraphBuilder, hook: FeatureHook) -> str:
     """In FP32: each channel's mean and, of the early hook, the logarithm of its variance."""
-    add, name, x = builder.add, hook.pooled, hook.tensor
+    add = builder.add
+    name = hook.pooled
+    x = hook.tensor
     if (source := builder.view.producer.get(x)) and source.op_type == "DequantizeLinear":
         x = add(source.op_type, source.input, f"{name}_dq")  # the layer's own is fused into it
     if builder.view.types().get(hook.tensor) == TensorProto.FLOAT16:

@@ -21,7 +21,8 @@ from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME
 Array = NDArray[Any]
 Features = Mapping[str, Array]  # a stage's logits and pooled hooks, by their tensors' names
 
-_CORRUPTED_FROM, _MOST_SCORE = 3.0, 12.0
+_CORRUPTED_FROM = 3.0
+_MOST_SCORE = 12.0
 _LEAST_SPREAD = 0.05
 _MOST_NUMBERS = 64 * 384  # in one covariance's directions
 
@@ -47,8 +48,10 @@ class _Distance:
 
     @classmethod
     def fit(cls, hook: FeatureHook, features: Array) -> "_Distance":
-        x, (weight, rank, shrinkage) = _unit(features, hook), _USES[hook.role]
-        variances, width = x.var(axis=0), x.shape[1]
+        x = _unit(features, hook)
+        weight, rank, shrinkage = _USES[hook.role]
+        variances = x.var(axis=0)
+        width = x.shape[1]
         gain = 1 / np.sqrt(variances + 0.01 * variances.mean() + 1e-10)
         _, lengths, axes = np.linalg.svd((x - x.mean(axis=0)) * gain, full_matrices=False)
         rank = max(min(rank, width - 1, len(x) // 3, _MOST_NUMBERS // width), 1)
@@ -134,7 +137,8 @@ class _Nodes:
     """Adds nodes to a graph, and names them and their constants."""
 
     def __init__(self, builder: GraphBuilder) -> None:
-        self._builder, self._count = builder, 0
+        self._builder = builder
+        self._count = 0
 
     def __call__(self, op: str, *inputs: Any, **attributes: Any) -> str:
         names = [x if isinstance(x, str) else self.constant(x) for x in inputs]
@@ -163,8 +167,10 @@ def _unit(features: Array, hook: FeatureHook) -> Array:
 def _detectors(known: Array, corrupted: Array) -> tuple[Array, Array]:
     """For each kind, the weights and the bias of a score that few known scenes come near."""
     both = np.concatenate([known, corrupted]).astype(np.float64)
-    mean, spread = both.mean(axis=0), both.std(axis=0) + 1e-6
-    weights, biases = [], []
+    mean = both.mean(axis=0)
+    spread = both.std(axis=0) + 1e-6
+    weights = []
+    biases = []
     for kind in range(KINDS):
         x = (np.concatenate([known, corrupted[kind::KINDS]]) - mean) / spread
         is_corrupted = np.arange(len(x)) >= len(known)

@@ -16,8 +16,14 @@ from rsedge_runtime.bundle.manifest import PIXELS
 
 # Operators that have an INT8 kernel and no weights. They are quantised between layers that are.
 _PASSIVE = {
-    *("Add", "Mul", "Sigmoid", "Concat", "DepthToSpace"),
-    *("AveragePool", "GlobalAveragePool", "MaxPool"),
+    "Add",
+    "Mul",
+    "Sigmoid",
+    "Concat",
+    "DepthToSpace",
+    "AveragePool",
+    "GlobalAveragePool",
+    "MaxPool",
 }
 
 
@@ -91,7 +97,8 @@ def _quantise(builder: GraphBuilder, name: str, source: str, low: float, high: f
 
 
 def _dequantise_pixels(builder: GraphBuilder, pixels: str) -> np.float32:
-    scale, zero = np.float32(1), np.uint8(0)
+    scale = np.float32(1)
+    zero = np.uint8(0)
     parameters = (
         builder.constant(f"{PIXELS}_scale", scale),
         builder.constant(f"{PIXELS}_zero", zero),
@@ -103,7 +110,8 @@ def _dequantise_pixels(builder: GraphBuilder, pixels: str) -> np.float32:
 def _quantise_parameters(
     builder: GraphBuilder, layer: NodeProto, input_scale: np.float32, means: Means
 ) -> list[str]:
-    weights, axis = builder.view.constants[layer.input[1]], channel_axis(layer)
+    weights = builder.view.constants[layer.input[1]]
+    axis = channel_axis(layer)
     scales = reduced_scales(layer, weights)
     if (bias := corrected_bias(builder.view, layer, scales, means)) is not None:
         # A dead channel's scale is so small that its bias would overflow int32.
@@ -118,7 +126,8 @@ def _quantise_parameters(
     ]
     inputs = [builder.add("DequantizeLinear", stored, f"{name}_dq", axis=axis)]
     if bias is not None:
-        name, scales = f"{layer.name}.bias", scales * input_scale
+        name = f"{layer.name}.bias"
+        scales = scales * input_scale
         stored = [
             builder.constant(f"{name}_q", np.round(bias / scales).astype(np.int32)),
             builder.constant(f"{name}_scale", scales),

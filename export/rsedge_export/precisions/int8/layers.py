@@ -15,7 +15,9 @@ def quantisable_layers(view: GraphView) -> list[NodeProto]:
 
     Nor the first layer on deep pixels, which would cut them to 8 bits.
     """
-    layers, leads_to_layer, entry = [], set[str](), {node.name for node in view.deep_entry()}
+    layers = []
+    leads_to_layer = set[str]()
+    entry = {node.name for node in view.deep_entry()}
     for node in reversed(view.nodes):
         inner = not leads_to_layer.isdisjoint(node.output)
         if _is_layer(node, view) and inner and node.name not in entry:

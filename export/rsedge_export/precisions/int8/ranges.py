@@ -48,10 +48,13 @@ def _entropy(counts: NDArray[np.int64], levels: int = 128) -> int:
     def divergence(cut: int) -> float:
         reference = counts[:cut].copy()
         reference[-1] += counts[cut:].sum()
-        step, filled = np.arange(cut) * levels // cut, reference > 0
-        mass, width = np.bincount(step, counts[:cut]), np.bincount(step, filled)
+        step = np.arange(cut) * levels // cut
+        filled = reference > 0
+        mass = np.bincount(step, counts[:cut])
+        width = np.bincount(step, filled)
         rounded = np.maximum(mass / np.maximum(width, 1), 1e-3)[step][filled]
-        p, q = reference[filled] / reference.sum(), rounded / rounded.sum()
+        p = reference[filled] / reference.sum()
+        q = rounded / rounded.sum()
         return float(np.sum(p * np.log(p / q)))
 
     # Left to itself, the divergence cuts deep into the peaked histograms of depthwise networks.

@@ -24,7 +24,8 @@ from rsedge_runtime.bundle.manifest import NOVELTY_NAME
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 
-_Q, _DQ = "QuantizeLinear", "DequantizeLinear"
+_Q = "QuantizeLinear"
+_DQ = "DequantizeLinear"
 
 
 def check_layouts(graphs: Mapping[str, Converted], images: Pixels) -> None:

@@ -29,8 +29,10 @@ from rsedge_runtime.progress import log, track
 from rsedge_runtime.tasks import Task
 
 # Ranking runs the network once for each layer and image, so a heavy one gets fewer images.
-_RANKING_IMAGES, _RANKING_MACS = (6, 24), 24 * 10**9
-_MEMORISED, _SURE = 0.98, 0.5
+_RANKING_IMAGES = (6, 24)
+_RANKING_MACS = 24 * 10**9
+_MEMORISED = 0.98
+_SURE = 0.5
 _CLASS_FACTOR = 20  # one class may lose so many times `max_drop` of its recall
 
 Quantise = Callable[[Collection[str]], ModelProto]
@@ -84,7 +86,8 @@ class _Validator:
                 yield _Loss(loss, loss, how)
 
     def _compare(self, logits: Logits, reference: Logits) -> _Loss:
-        task, truth = self.sample.task, self.sample.truth
+        task = self.sample.task
+        truth = self.sample.truth
         is_enough = len(self.sample) >= ENOUGH_TO_VALIDATE
         if truth is None:
             measured = points(1, 1 - _changed(task, logits, reference))
@@ -178,7 +181,8 @@ def _search(
     max_drop: float,
 ) -> Quantised:
     most = len(layers) // 2  # beyond that, the graph would be INT8 in name only
-    ranked, tried = layers, list[tuple[_Loss, int]]()
+    ranked = layers
+    tried = list[tuple[_Loss, int]]()
     for count in sorted({0, *(min(round(1.5**step), most) for step in range(most))}):
         if count == 1:
             harm = tried[0][0].collapse or f"loses about {tried[0][0].expected:.1f} points"
@@ -212,7 +216,9 @@ def _most_sensitive_first(
 def _failure(
     name: str, least: _Loss, max_drop: float, sample: Sample, ranked: list[str], most: int
 ) -> str:
-    labelled, metric, loss = sample.truth is not None, sample.task.metric, least.measured
+    labelled = sample.truth is not None
+    metric = sample.task.metric
+    loss = least.measured
     harm = f"loses {loss:.1f} points of {metric}" if labelled else f"changes {loss:.1f}% of answers"
     more = "more scenes" if labelled else "labelled scenes, since not every change is for the worse"
     allowed = (

@@ -25,7 +25,8 @@ def smooth(
     model: ModelProto, extents: Mapping[str, Extent]
 ) -> tuple[ModelProto, Mapping[str, Extent]]:
     """The same function, and the extents of its tensors on the calibration images."""
-    view, readers = GraphView(model), defaultdict[str, list[NodeProto]](list)
+    view = GraphView(model)
+    readers = defaultdict[str, list[NodeProto]](list)
     for layer in quantisable_layers(view):
         source = extents[layer.input[0]]
         has_tokens = source.size > source.shape[-1]
@@ -34,7 +35,9 @@ def smooth(
     if not readers:
         return model, extents
 
-    builder, smoothed, factors = GraphBuilder(view), dict(extents), dict[str, Floats]()
+    builder = GraphBuilder(view)
+    smoothed = dict(extents)
+    factors = dict[str, Floats]()
     for name in readers:
         low, high = extents[name].ends or np.zeros((2, 1), np.float32)
         peaks = [
@@ -43,7 +46,8 @@ def smooth(
         factors[name] = factor = _factors(np.maximum(-low, high), np.max(peaks, axis=0))
         ends = float((low / factor).min()), float((high / factor).max())
         smoothed[f"{name}_smooth"] = Extent(*ends, extents[name].shape)
-    written, chosen = set(), {layer.name for layers in readers.values() for layer in layers}
+    written = set()
+    chosen = {layer.name for layers in readers.values() for layer in layers}
     for node in view.nodes:
         if node.name not in chosen:
             builder.copy(node)

@@ -38,7 +38,8 @@ def fold_normalisation(model: ModelProto) -> ModelProto:
 
 
 def _entry(view: GraphView) -> list[NodeProto] | None:
-    chain, tensor = [], INPUT_NAME
+    chain = []
+    tensor = INPUT_NAME
     for operator in ("Cast", "Mul", "Add", "Transpose", "Conv"):
         if (node := view.sole_consumer(tensor)) is None or node.op_type != operator:
             return None
@@ -60,7 +61,8 @@ def _per_band(view: GraphView, node: NodeProto) -> NDArray[np.float32] | None:
 def _pad(builder: GraphBuilder, pads: list[int], colour: NDArray[np.uint8]) -> str:
     """ONNX's Pad has one value for all bands, so the borders are joined on."""
     size = [dim.dim_value for dim in builder.view.model.graph.input[0].type.tensor_type.shape.dim]
-    image, batch = INPUT_NAME, builder.add("Shape", [INPUT_NAME], "image_count", end=1)
+    image = INPUT_NAME
+    batch = builder.add("Shape", [INPUT_NAME], "image_count", end=1)
     ones = builder.constant("image_ones", np.ones(3, np.int64))
     repeats = builder.add("Concat", [batch, ones], "image_repeats", axis=0)
     for axis, widths in ((1, pads[0::2]), (2, pads[1::2])):

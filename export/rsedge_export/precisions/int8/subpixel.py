@@ -26,7 +26,9 @@ class _Phase:
 def split_transposed(model: ModelProto) -> tuple[ModelProto, dict[str, str]]:
     """Also gives, for each new tensor, the old one of whose values it holds a part."""
     view = GraphView(model)
-    builder, wholes, replaced = GraphBuilder(view), dict[str, str](), set[str]()
+    builder = GraphBuilder(view)
+    wholes = dict[str, str]()
+    replaced = set[str]()
     for node in view.nodes:
         if node.name in replaced:
             continue
@@ -35,7 +37,8 @@ def split_transposed(model: ModelProto) -> tuple[ModelProto, dict[str, str]]:
             continue
         after = view.sole_consumer(node.output[0])
         relu = after if after and view.is_relu(after) else None
-        whole, parts = (relu or node).output[0], []
+        whole = (relu or node).output[0]
+        parts = []
         for number, (rows, columns) in enumerate(product(phases, phases)):
             part = _convolve(builder, node, f"{node.name}.phase{number}", rows, columns)
             if relu:
@@ -54,8 +57,11 @@ def _phases(view: GraphView, node: NodeProto) -> list[_Phase]:
     if node.op_type != "ConvTranspose" or not stored:
         return []
     kernel = list(view.constants[node.input[1]].shape[2:])
-    strides, pads = attribute(node, "strides", [1]), attribute(node, "pads", [0] * 4)
-    size, stride, pad = kernel[0], strides[0], pads[0]
+    strides = attribute(node, "strides", [1])
+    pads = attribute(node, "pads", [0] * 4)
+    size = kernel[0]
+    stride = strides[0]
+    pad = pads[0]
     is_plain = (
         (kernel, strides, pads) == ([size] * 2, [stride] * 2, [pad] * 4)
         and attribute(node, "output_padding", [0, 0]) == [stride + 2 * pad - size] * 2

@@ -56,7 +56,8 @@ def _quantised_inputs(view: GraphView, layers: Collection[str]) -> dict[str, str
 
     A residual Add fuses into the convolution before it only if its other input is INT8.
     """
-    reads, depth = {}, dict[str, int]()
+    reads = {}
+    depth = dict[str, int]()
     for node in view.nodes:
         deepest = max(node.input, key=lambda name: depth.get(name, 0), default="")
         depth.update(dict.fromkeys(node.output, depth.get(deepest, 0) + 1))

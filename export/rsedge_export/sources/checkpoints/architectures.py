@@ -138,8 +138,10 @@ def _of_torchvision(name: str, is_chosen: bool) -> Architecture | None:
         network = torchvision.models.get_model(name, num_classes=shape.logits, **own | options)
         return _for_bands(network, bands)
 
-    steps, is_named = weights.transforms(), is_chosen and bool(tag)
-    (side,), (resized,) = steps.crop_size, steps.resize_size
+    steps = weights.transforms()
+    is_named = is_chosen and bool(tag)
+    (side,) = steps.crop_size
+    (resized,) = steps.resize_size
     preset = ModelConfig.checked(
         side,
         side / resized,

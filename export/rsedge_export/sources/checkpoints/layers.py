@@ -13,8 +13,19 @@ from rsedge_export.sources.checkpoints.weights import State, is_bookkeeping
 _PLACES = re.compile(r"(\.\d+)+(?=\.\w+$)")
 _IDLE = re.compile(r"Identity|Drop.*|StochasticDepth")  # once it is trained
 _SETTINGS = (
-    *("stride", "padding", "padding_mode", "dilation", "groups", "kernel_size", "ceil_mode"),
-    *("eps", "negative_slope", "approximate", "num_groups", "num_heads", "transform_input"),
+    "stride",
+    "padding",
+    "padding_mode",
+    "dilation",
+    "groups",
+    "kernel_size",
+    "ceil_mode",
+    "eps",
+    "negative_slope",
+    "approximate",
+    "num_groups",
+    "num_heads",
+    "transform_input",
 )
 
 
@@ -57,13 +68,15 @@ def difference(pickled: Mapping[str, Inert], module: nn.Module) -> str | None:
     """The first way in which a pickled module's layers, by their names, compute otherwise."""
     built = dict(module.named_modules(remove_duplicate=False))
     for name in built | dict(pickled):
-        stored, layer = pickled.get(name), built.get(name)
+        stored = pickled.get(name)
+        layer = built.get(name)
         theirs = "Identity" if stored is None else stored.kind.rpartition(".")[2]
         ours = "Identity" if layer is None else type(layer).__name__
         if theirs != ours and not (_IDLE.fullmatch(theirs) and _IDLE.fullmatch(ours)):
             return f"{name or 'it'} is a {theirs}, not a {ours}"
         for setting in _SETTINGS:
-            value, usual = fields_of(stored).get(setting), getattr(layer, setting, None)
+            value = fields_of(stored).get(setting)
+            usual = getattr(layer, setting, None)
             if _is_plain(value) and _is_plain(usual) and _pair(value) != _pair(usual):
                 return f"the {setting} of {name or 'it'} is {value}, not {usual}"
     return None
@@ -73,7 +86,8 @@ def layers_around(pickled: Mapping[str, Inert], networks: Sequence[str]) -> list
     """Those of a pickled module that may compute beside the networks with these prefixes."""
     found = []
     for prefix, layer in pickled.items():
-        kind, is_leaf = layer.kind.rpartition(".")[2], not fields_of(fields_of(layer)["_modules"])
+        kind = layer.kind.rpartition(".")[2]
+        is_leaf = not fields_of(fields_of(layer)["_modules"])
         is_idle = _IDLE.fullmatch(kind) or kind.endswith("Loss") or is_bookkeeping(prefix)
         if is_leaf and not is_idle and not prefix.startswith(tuple(networks)):
             found.append(f"{prefix.rstrip('.')} ({kind})")

@@ -45,14 +45,17 @@ class StateDict(Source):
         return request.path.is_file()
 
     def __init__(self, request: ModelRequest) -> None:
-        self._request, self._weights = request, Weights(*self._stored(request))
+        self._request = request
+        self._weights = Weights(*self._stored(request))
         self._keys = frozenset(x for name in self._weights.tensors for x in name.split("."))
         with stated_in(request.path):
-            named, own_options = self._named(), self._own_options()
+            named = self._named()
+            own_options = self._own_options()
         check_settings(own_options, request.path)
         self._options = own_options | dict(request.options)
         self._architecture = self._fitting(request.model or self._required(named))
-        self.name, self.is_preset_named = self._architecture.name, self._architecture.is_named
+        self.name = self._architecture.name
+        self.is_preset_named = self._architecture.is_named
         with stated_in(request.path):
             self.metadata, defaults = self._configs(self._architecture.preset)
         self.defaults = replace(defaults, channels=first_layer_bands(self._weights.tensors))
@@ -73,10 +76,12 @@ class StateDict(Source):
         return ModelConfig(), preset
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
-        shape, weights = Shape(len(classes), preprocessing, self._keys), self._weights
+        shape = Shape(len(classes), preprocessing, self._keys)
+        weights = self._weights
         module = self._architecture.build(shape, self._options, weights.budget)
         choice = weights.choose(own := module.state_dict(), self._request.key)
-        prefix, stored = choice.prefix, weights.under(choice.prefix, choice.copies)
+        prefix = choice.prefix
+        stored = weights.under(choice.prefix, choice.copies)
         renamed = head_names(stored, own)
         state = {renamed.get(key, key): tensor for key, tensor in stored.items()}
         if (logits := _logits_in(state, own, len(classes))) != len(classes):
@@ -138,7 +143,8 @@ class StateDict(Source):
         unfit = [key for key in unfit if not key.endswith("num_batches_tracked")]
         if not unfit:
             return
-        first, path = unfit[0], self._weights.path
+        first = unfit[0]
+        path = self._weights.path
         if unfit == [first] and first in own and first in state and own[first].ndim == 4:
             raise ExportError(
                 f"{path} takes {state[first].shape[1]} bands, not {own[first].shape[1]}. Give "

@@ -41,10 +41,8 @@ class TimmCheckpoint(StateDict):
 
     def _configs(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
         args = self._args
-        size, channels = (
-            first_of(args, "input_size", "img_size", "image_size"),
-            args.get("in_chans"),
-        )
+        size = first_of(args, "input_size", "img_size", "image_size")
+        channels = args.get("in_chans")
         if isinstance(size, (list, tuple)) and len(size) == 3:
             channels, *size = size
         metadata = ModelConfig.checked(

@@ -25,7 +25,8 @@ class TorchvisionCheckpoint(StateDict):
         return super()._fitting(f"torchvision:{model}" if is_plain else model)
 
     def _configs(self, preset: ModelConfig) -> tuple[ModelConfig, ModelConfig]:
-        args, imagenet = _args(self._request), Preprocessing()
+        args = _args(self._request)
+        imagenet = Preprocessing()
         metadata = ModelConfig.checked(
             args["val_crop_size"],
             args["val_crop_size"] / args["val_resize_size"],

@@ -32,7 +32,9 @@ SAFE_WAY = (
     "its state_dict() with `model` will do."
 )
 
-_MOST_ENTRIES, _MOST_DEPTH, _LONGEST_NAME = 3 * 10**6, 32, 1000
+_MOST_ENTRIES = 3 * 10**6
+_MOST_DEPTH = 32
+_LONGEST_NAME = 1000
 _WRAPPERS = ("module", "_orig_mod")
 _AVERAGED = re.compile(r"(?<![a-z])(ema|swa|averaged?)(?![a-z])", re.I)
 _RAW = "current_model_state."  # beside which Lightning's state_dict is the average
@@ -70,10 +72,8 @@ def read_checkpoint(path: Path) -> object:
 
 def check_weights_in(folder: Path) -> Budget:
     """Before another library opens them. The budget is that of them all."""
-    tensors, pickled = (
-        sorted(folder.glob("*.safetensors")),
-        sorted(folder.glob("pytorch_model*.bin")),
-    )
+    tensors = sorted(folder.glob("*.safetensors"))
+    pickled = sorted(folder.glob("pytorch_model*.bin"))
     for file in tensors:
         check_safetensors(file)
     if not any(file.name.startswith("model") for file in tensors):
@@ -95,10 +95,12 @@ class Weights:
     """Every tensor of a checkpoint, by its path through all that holds it."""
 
     def __init__(self, path: Path, checkpoint: object) -> None:
-        self.path, self.tensors = path, dict[str, Tensor]()
+        self.path = path
+        self.tensors = dict[str, Tensor]()
         self.layers: dict[str, Inert] = {}  # of a whole pickled module
         self._mappings = {""}  # their prefixes
-        self.budget, entries = Budget.of(path), 0
+        self.budget = Budget.of(path)
+        entries = 0
         for name, value, inner in _walk(checkpoint, ()):
             self.budget.check_count(entries := entries + inner, _MOST_ENTRIES, "entries")
             self.budget.check_count(len(name), _LONGEST_NAME, "characters in a name")
@@ -179,7 +181,8 @@ class Weights:
     def _average(self, prefix: str, raw: str, places: Sequence[str]) -> WeightsChoice:
         """After a short training, an EMA is still near the weights that it started from."""
         copies = [place for place in places if place != prefix]
-        own_key, raw_key = key_arguments([prefix]), key_arguments([raw])
+        own_key = key_arguments([prefix])
+        raw_key = key_arguments([raw])
         if _has_caught_up(self.under(prefix, places), self.under(raw, places)):
             log.info("Taking the EMA weights, as timm does. For the raw ones, add %s.", raw_key)
             return WeightsChoice(prefix, copies)
@@ -218,7 +221,8 @@ def is_bookkeeping(name: str) -> bool:
 
 def _has_caught_up(average: State, raw: State) -> bool:
     for name in average.keys() & raw.keys():
-        ours, theirs = average[name].float(), raw[name].float()
+        ours = average[name].float()
+        theirs = raw[name].float()
         if theirs.ndim > 1 and (
             ours.shape != theirs.shape or not torch.dist(ours, theirs) <= _MOST_LAG * _norm(theirs)
         ):

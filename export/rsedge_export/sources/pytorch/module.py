@@ -43,7 +43,8 @@ class Module(Source):
     def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "model", "options", "key")
         assert isinstance(request.network, nn.Module)
-        self.name, self._module = type(request.network).__name__, request.network
+        self.name = type(request.network).__name__
+        self._module = request.network
         self.defaults = ModelConfig(channels=first_layer_bands(self._module.state_dict()))
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
@@ -57,10 +58,12 @@ def first_layer_bands(state: Mapping[str, Any]) -> int | None:
 
 
 def convert(module: nn.Module, preprocessing: Preprocessing) -> Network:
-    network, tiles = PixelNetwork(module, preprocessing), preprocessing.extremes
+    network = PixelNetwork(module, preprocessing)
+    tiles = preprocessing.extremes
     if not np.isfinite(expected := network.logits(tiles)).all():
         raise ExportError("The network itself gives NaN or infinity. Train it again.")
-    whole, graph = trace(network, preprocessing), ModelProto()
+    whole = trace(network, preprocessing)
+    graph = ModelProto()
     graph.CopyFrom(whole)
     if not (activations := drop_activations(graph)):
         return Network(whole, network.logits)

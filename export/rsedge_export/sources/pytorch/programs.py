@@ -36,10 +36,8 @@ def check_conversion(program: Callable[[Tensor], Any], model: ModelProto, x: Ten
     """Raise ValueError unless the graph gives what the program does."""
     with torch.no_grad():
         expected = [each.numpy() for each in tree_leaves(program(x)) if isinstance(each, Tensor)]
-    names, inputs = (
-        [each.name for each in model.graph.output],
-        {model.graph.input[0].name: x.numpy()},
-    )
+    names = [each.name for each in model.graph.output]
+    inputs = {model.graph.input[0].name: x.numpy()}
     found = isolated("Converting the network", lambda: fetch(open_session(model, 1), names, inputs))
     for name, theirs in zip(names, expected, strict=True):
         limit = _MOST_ERROR * max(float(np.abs(theirs).max()), 0.01)

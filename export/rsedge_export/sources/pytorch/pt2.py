@@ -41,7 +41,9 @@ class ExportedProgram(Source):
 
     def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "options")
-        self.name, self._key, path = request.name, request.key, request.path
+        self.name = request.name
+        self._key = request.key
+        path = request.path
         try:
             with quiet():
                 program = torch.export.load(_without_code(path))
@@ -76,7 +78,9 @@ def _is_input(program: Any, node: Any) -> bool:
 
 def _without_code(path: Path) -> io.BytesIO:
     """A copy for `torch.export.load`, which would unpickle objects and load compiled libraries."""
-    copy, budget, weights = io.BytesIO(), Budget.of(path), dict[str, int]()
+    copy = io.BytesIO()
+    budget = Budget.of(path)
+    weights = dict[str, int]()
 
     def checked(entry: dict[str, Any]) -> dict[str, Any]:
         if entry.get("tensor_meta") and "path_name" in entry:  # with no data, it is made of zeros
@@ -87,7 +91,8 @@ def _without_code(path: Path) -> io.BytesIO:
     with zipfile.ZipFile(path) as source, zipfile.ZipFile(copy, "w") as target:
         budget.check_zip(source)
         for name in source.namelist():
-            content, lower = source.read(name), name.lower()
+            content = source.read(name)
+            lower = name.lower()
             if "aotinductor/" in lower or "_obj_" in lower:
                 raise _has_code(path, name)
             if lower.endswith(".json") and "extra/" not in lower:

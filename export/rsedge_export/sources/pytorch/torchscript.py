@@ -35,9 +35,12 @@ class TorchScript(Source):
 
     def __init__(self, request: ModelRequest) -> None:
         request.refuse(self.noun, "options")
-        self.name, self._request = request.name, request
+        self.name = request.name
+        self._request = request
         preset, self.is_preset_named = preset_of(request)
-        self._is_told, budget, extra = False, Budget.of(request.path), {_METADATA: ""}
+        self._is_told = False
+        budget = Budget.of(request.path)
+        extra = {_METADATA: ""}
         try:
             _check_archive(request.path, budget)
             with quiet():
@@ -62,7 +65,8 @@ class TorchScript(Source):
 
     def network(self, preprocessing: Preprocessing, classes: Sequence[str]) -> Network:
         height, width, bands = preprocessing.shape
-        example, path = example_input((1, bands, height, width)), self._request.path
+        example = example_input((1, bands, height, width))
+        path = self._request.path
         try:
             with quiet():
                 torch.onnx.export(
