@@ -14,9 +14,9 @@ from scipy.optimize import linear_sum_assignment
 from rsedge_export.checks.samples import Sample
 from rsedge_export.description.classes import natural_order
 from rsedge_export.description.guesses import NORMALISATIONS, class_argument, input_arguments
-from rsedge_export.description.hypothesis import SceneReader
 from rsedge_export.description.inputs import InputEvidence
 from rsedge_export.description.model_config import ModelConfig
+from rsedge_export.description.reading import SceneReader
 from rsedge_export.graph.running import run
 from rsedge_export.isolation import isolated
 from rsedge_runtime import Preprocessing, RsedgeError
