@@ -140,7 +140,7 @@ def _with_first_run(cascade: CascadeOptions) -> CascadeOptions:
         return cascade
     path = arguments.path("first", cascade.first)
     run = checkpoint_path(path).parent
-    first = _checkpoint_arguments(path) if _is_own(path) else {"network": path}
+    first: dict[str, Any] = _checkpoint_arguments(path) if _is_own(path) else {"network": path}
     first["calibration"] = _from_run(run, ("train", "val"))
     if cascade.first_trained_on is None:
         first["trained_on"] = _trained_on(run, with_unlabelled=True)

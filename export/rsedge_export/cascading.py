@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -120,7 +121,9 @@ def first_model(options: ExportOptions) -> FirstModel | None:
         if cascade.first_trained_on is not None:
             raise ExportError("`first_trained_on` is for a cascade. Add `first`.")
         return None
-    own = dict(cascade.first) if isinstance(cascade.first, Mapping) else {"network": cascade.first}
+    own: dict[str, Any] = {"network": cascade.first}
+    if isinstance(cascade.first, Mapping):
+        own = dict(cascade.first)
     if "network" not in own or own.keys() - _FIRST_KEYWORDS:
         raise ExportError("As a dict, `first` has a network, and the arguments describing it.")
     if cascade.first_trained_on is not None:

@@ -53,6 +53,12 @@ def _architecture(name: str, value: object) -> object:
     return value if callable(value) else arguments.text(name, value)
 
 
+def _mapping(name: str, value: object) -> object:
+    if not isinstance(value, Mapping):
+        raise arguments.wrong(name, value, "Give a Mapping.")
+    return value
+
+
 def image_sides(name: str, value: object) -> tuple[int, int]:
     """The height and the width."""
     sides = arguments.several(name, value, arguments.integer)
@@ -200,7 +206,7 @@ class ModelOptions(OptionGroup):
     )
     options: Mapping[str, Any] | None = option(
         None,
-        Kind(str, partial(arguments.instance, kind=Mapping)),
+        Kind(str, _mapping),
         "The arguments with which `model` is built.",
         flag="--option",
         metavar="NAME=VALUE",

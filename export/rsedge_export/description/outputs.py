@@ -48,6 +48,7 @@ def choose_task(
     """`activation` is the ONNX operator that the network ended in."""
     if logits != len(classes) and (logits, len(classes)) != (1, 2):
         raise wrong_count(logits, len(classes))
+    own: Task
     if logits == 1:
         own = BINARY
         ending = "one logit"

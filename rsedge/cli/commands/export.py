@@ -48,7 +48,7 @@ class _Size(click.IntRange):
 
 
 _MODEL_FLAGS = {"options": {"multiple": True, "callback": options._parse_model_options}}
-_INPUT_FLAGS = {
+_INPUT_FLAGS: dict[str, dict[str, Any]] = {
     "image_size": {"type": _Size(min=1)},
     "crop": {"type": _Crop(), "is_flag": False, "flag_value": "1"},
 }
