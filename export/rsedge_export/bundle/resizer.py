@@ -14,8 +14,7 @@ from rsedge_export.graph.editing import OPSET, GraphBuilder, GraphView
 from rsedge_export.graph.running import Floats, fetch, open_session
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME
-from rsedge_runtime.imagery.transforms.resizing import resize
-from rsedge_runtime.imagery.transforms.to_input import centre_crop
+from rsedge_runtime.imagery.transforms.resizing import centre_crop, resize
 
 
 @dataclass(frozen=True, kw_only=True)
