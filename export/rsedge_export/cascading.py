@@ -35,7 +35,8 @@ from rsedge_runtime.tasks import TASKS
 
 _SAME_ANSWER = 0.1  # of a graph's tolerance, which is meant for other devices
 _KEYWORDS = {name for group in EXPORT_GROUPS for name in group().keywords()}
-_FIRST_KEYWORDS = _KEYWORDS - {"first", "first_trained_on", "frame_size"} | {"network", "overwrite"}
+_NOT_FOR_FIRST = {"first", "first_trained_on", "frame_size", "model_options"}
+_FIRST_KEYWORDS = (_KEYWORDS - _NOT_FOR_FIRST) | {"network", "options", "overwrite"}
 
 
 @dataclass(frozen=True, kw_only=True)
