@@ -24,10 +24,10 @@ from rsedge_export.sources import open_source
 from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.weights import Weights, read_checkpoint
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.backends.exits import Policy
 from rsedge_runtime.bundle.manifest import Manifest, _digest
 from rsedge_runtime.datasets import Scene, read_dataset, write_csv
 from rsedge_runtime.imagery.geo.positions import xmp_position
+from rsedge_runtime.inference.early_exit import Output, Policy
 from rsedge_runtime.storage.records import NewerFormatError
 from rsedge_runtime.tasks import TASKS
 from tests.fuzzing import accepted
@@ -133,7 +133,7 @@ def test_thresholds_keep_their_budget_on_the_images_that_set_them(steps, seed, i
     def stages():
         live = np.arange(500)
         for each in logits:
-            live = live[(yield each[live])]
+            live = live[(yield Output(each[live]))]
 
     answers = Policy(len(steps), point.thresholds).follow(stages(), started=0)
     exits = np.array(answers.exits) - 1

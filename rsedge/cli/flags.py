@@ -75,7 +75,7 @@ def flags(
 
     `settings` has Click's settings for an option that a command line spells in its own way.
     """
-    chosen = [each for each in group.options() if only is None or each.name in only]
+    chosen = [each for each in group.declared() if only is None or each.name in only]
     chosen = [each for each in chosen if each.name not in without]
 
     def decorate(function: Function) -> Function:

@@ -96,14 +96,14 @@ class OptionGroup:
     title: ClassVar[str]  # of its flags in --help
 
     def __post_init__(self) -> None:
-        for each in self.options():
+        for each in self.declared():
             value = getattr(self, each.name)
             if value is not None or each.default is not None:
                 object.__setattr__(self, each.name, each.kind.check(each.name, value))
 
     @classmethod
     @cache
-    def options(cls) -> tuple[Option, ...]:
+    def declared(cls) -> tuple[Option, ...]:
         return tuple(
             Option(
                 group=cls,
@@ -122,11 +122,11 @@ class OptionGroup:
     @classmethod
     def among(cls: type[Group], keywords: Mapping[str, Any]) -> Group:
         """The group of those keywords that are its own."""
-        names = {each.name for each in cls.options()}
+        names = {each.name for each in cls.declared()}
         return cls(**{name: value for name, value in keywords.items() if name in names})
 
     def keywords(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in self.options()}
+        return {each.name: getattr(self, each.name) for each in self.declared()}
 
 
 def takes(
@@ -142,7 +142,7 @@ def takes(
         own = inspect.signature(function)
         named = [each for each in own.parameters.values() if each.kind is not each.VAR_KEYWORD]
         skipped = {*without, *(each.name for each in named)}
-        options = {x.name: x for group in groups for x in group.options() if x.name not in skipped}
+        options = {x.name: x for group in groups for x in group.declared() if x.name not in skipped}
         signature = own.replace(parameters=[*named, *map(_parameter, options.values())])
         known = frozenset(signature.parameters)
 

@@ -46,7 +46,7 @@ def resolve(options: ReadOptions, model: Preprocessing) -> ResolvedOptions:
             f"This model takes {model.bands} as it is. Leave out `bands` and `value_range`."
         )
     model = model.with_values(options)
-    kept = {each.name: getattr(model, each.name) for each in ValueOptions.options()}
+    kept = {each.name: getattr(model, each.name) for each in ValueOptions.declared()}
     values = options.keywords() | kept
     is_plain = model.bands is None and all(x is None or x is False for x in values.values())
     return ResolvedOptions(**values, model=model, scale=Scale.of(model), is_plain=is_plain)

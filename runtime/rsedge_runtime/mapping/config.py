@@ -61,7 +61,7 @@ class MapConfig:
         )
         later = [
             f"{each.name}={getattr(reading, each.name)}"
-            for each in ReadOptions.options()
+            for each in ReadOptions.declared()
             if each.name not in ("bands", "value_range")
             and getattr(reading, each.name) != each.default
         ]
