@@ -98,15 +98,3 @@ def read_bands(source: object, bands: Bands) -> NDArray[np.float32]:
         if np.isnan(values).all():
             raise no_data()
         return values
-
-
-@contextmanager
-def open_whole(source: object, need: Need = Need.BANDS) -> Iterator[Reader]:  # OLD
-    with open_image(source, need=need) as view:
-        yield view.reader
-
-
-@contextmanager
-def open_raster(source: object) -> Iterator[Reader]:  # OLD
-    with open_image(source, need=Need.WINDOWS) as view:
-        yield view.reader

@@ -186,10 +186,6 @@ class Preprocessing:
         return f"{self.height} x {self.width} {kind}, {self.resize} resize, {crop}{mode}"
 
 
-def with_reading(model: Preprocessing, nodata: Any, scaled: bool | None) -> Preprocessing:  # OLD
-    return model.with_values(ValueOptions(nodata=nodata, scaled=scaled))
-
-
 def nodata_value(value: object) -> float | None:
     """NaN and infinity never count as data, so they need no word."""
     if value is None or (isinstance(value, (float, np.floating)) and not math.isfinite(value)):

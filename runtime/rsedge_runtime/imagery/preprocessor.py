@@ -25,7 +25,7 @@ from .sources import ImageSource, Stack, Tile
 from .transforms.rendering import describe_rendering
 from .transforms.resizing import fit, least_decoded, resize, size_of
 from .transforms.strips import StripResizer
-from .view import ResolvedOptions, View, resolve
+from .view import View, resolve
 
 Input: TypeAlias = ImageSource | Stack | Tile
 
@@ -216,7 +216,3 @@ class Preprocessor:
         if not resizer.valid_pixels:
             raise no_data()
         return resizer.result()
-
-
-def reading_for(model: Preprocessing, options: ReadOptions) -> ResolvedOptions:  # OLD
-    return resolve(options, model)

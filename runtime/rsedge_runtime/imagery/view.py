@@ -17,8 +17,7 @@ from .input_checks import PATCHES, InputChecks, Scale
 from .preprocessing import Preprocessing
 from .readers.base import Block, Mask, Reader, Window, shape_of
 from .readers.jpeg import JPEG_FORMATS
-from .sources import Tile as Tile  # OLD
-from .sources import path_of
+from .sources import Tile, path_of
 from .transforms.rendering import colour_bands, describe_rendering, for_display, to_rgb
 
 _FLOAT_SLACK = 1e-6  # files and people round a nodata value
@@ -50,12 +49,6 @@ def resolve(options: ReadOptions, model: Preprocessing) -> ResolvedOptions:
     values = options.keywords() | kept
     is_plain = model.bands is None and all(x is None or x is False for x in values.values())
     return ResolvedOptions(**values, model=model, scale=Scale.of(model), is_plain=is_plain)
-
-
-def Reading(bands: Bands | None = None, **values: Any) -> ResolvedOptions:  # OLD
-    count = len(bands.numbers) if bands else 3
-    model = Preprocessing(mean=(0.0,) * count, std=(1.0,) * count, bands=bands)
-    return resolve(ReadOptions(**values), model)
 
 
 class View:
