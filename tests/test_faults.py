@@ -25,6 +25,8 @@ def essence(path, content):
     """Without what differs between equal runs: times, and the order of a checkpoint's metadata."""
     if path.name == "metrics.json":
         return json.loads(content) | {"history": None}
+    if path.name == ".rsedge-files.json":  # whose checksums are those of these files
+        return sorted(json.loads(content)["files"])
     return sorted(content[:20_000]), content[20_000:] if path.suffix == ".safetensors" else content
 
 
