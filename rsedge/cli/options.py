@@ -55,7 +55,7 @@ def run_flags(
     only: Sequence[str] | None = None, without: Sequence[str] = ()
 ) -> Callable[[Command], Command]:
     """The flags of whatever runs a bundle. The command gets them as `running: RunOptions`."""
-    settings = {
+    settings: dict[str, dict[str, Any]] = {
         "backend": {"type": click.Choice(["auto", *BACKENDS])},
         "precision": {"type": PRECISION},
         "budget": {"type": _Budget(0, 1, min_open=True)},

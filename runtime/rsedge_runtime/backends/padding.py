@@ -9,7 +9,9 @@ _PATIENCE = 16  # batches in a row that a smaller size would have held
 
 class Padding:
     def __init__(self) -> None:
-        self._change_to(0)
+        self._size = 0
+        self._largest_smaller = 0
+        self._smaller_batches = 0
 
     def size_for(self, images: int, most: int) -> int:
         """A power of two, or `most`. One image alone is never padded."""

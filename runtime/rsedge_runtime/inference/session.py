@@ -158,7 +158,13 @@ class Session:
         self._load = load or backend.load
         self._closed = False
         self._forked = False
-        self._forget_runners()
+        # By whether they are for concurrent calls, each with what closes them.
+        self._loaded: dict[bool, tuple[Runners, weakref.finalize[..., Session]]] = {}
+        self._loading = RLock()
+        self._restarting = RLock()
+        # One image is quickest on all cores, and a stream with an image on each core.
+        self._has_stream_runners = self.threads > 1 and not backend.on_gpu
+        self._stream_is_ready = not self._has_stream_runners
         _SESSIONS.add(self)
         try:
             self._start()
@@ -255,7 +261,10 @@ class Session:
         for runners, free in self._loaded.values():
             free.detach()
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(runners))
-        self._forget_runners()
+        self._loaded = {}
+        self._loading = RLock()  # a thread that is gone may have held these
+        self._restarting = RLock()
+        self._stream_is_ready = not self._has_stream_runners
         self._forked = True
 
     def close(self) -> None:
@@ -266,15 +275,6 @@ class Session:
         for runners, free in loaded.values():
             with runners.lock:
                 free()
-
-    def _forget_runners(self) -> None:
-        # By whether they are for concurrent calls, each with what closes them.
-        self._loaded: dict[bool, tuple[Runners, weakref.finalize[..., Session]]] = {}
-        self._loading = RLock()
-        self._restarting = RLock()
-        # One image is quickest on all cores, and a stream with an image on each core.
-        self._has_stream_runners = self.threads > 1 and not self.backend.on_gpu
-        self._stream_is_ready = not self._has_stream_runners
 
     def _start(self) -> None:
         runners = self._runners()
