@@ -29,14 +29,6 @@ class Data(os.PathLike[str]):
     __str__ = __fspath__
 
     @classmethod
-    def of(
-        cls, data: object, images: object = None, columns: object = None, stack: bool = False
-    ) -> "Data":
-        return cls.at(
-            data, DataOptions.among({"images": images, "columns": columns, "stack": stack})
-        )
-
-    @classmethod
     def at(cls, data: object, options: DataOptions = _PLAIN) -> "Data":
         if isinstance(data, Data) and options == _PLAIN:
             return data

@@ -1,6 +1,0 @@
-"""OLD"""
-
-from ..preprocessing import CROP_MODES, CROP_ROUNDINGS
-
-MODES = CROP_MODES
-ROUNDINGS = CROP_ROUNDINGS
