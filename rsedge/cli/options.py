@@ -1,13 +1,12 @@
 """Options that several commands share."""
 
-import json
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import click
 
 from rsedge.cli.flags import PATH as PATH
-from rsedge.cli.flags import CommaList, flags
+from rsedge.cli.flags import flags
 from rsedge_runtime.backends import BACKENDS
 from rsedge_runtime.bundle.manifest import PRECISIONS
 from rsedge_runtime.options import (
@@ -80,74 +79,8 @@ json_output = click.option(
     "-o", "--output", type=FILE, metavar="FILE", help="Also write the JSON here."
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-tile_meters = click.option(
-    "--tile-meters", type=click.FloatRange(0, min_open=True), metavar="M", help="On the ground."
-)
-weights = click.option(
-    "--weights",
-    metavar="FILE|none",
-    help="Starting weights: a state dict or checkpoint, or 'none' for random ones.",
-)
-
-
-def rendering(command: Command) -> Command:
-    """The options that feed other imagery to a model of colour pictures."""
-    bands = click.option(
-        "--bands", type=CommaList(POSITIVE), metavar="4,3,2", help="Red, green and blue, from 1."
-    )
-    ends = "The values that are black and white, for more than 8 bits."
-    value_range = click.option(
-        "--range", "value_range", type=CommaList(click.FLOAT), metavar="LOW,HIGH", help=ends
-    )
-    return bands(value_range(command))
-
-
-def reading(command: Command) -> Command:
-    """The options of whatever reads rasters."""
-    nodata = click.option(
-        "--nodata", type=float, metavar="V", help="A value that stands for no data."
-    )
-    scaled = click.option(
-        "--scaled/--no-scaled", default=None, help="Apply each file's scale and offset."
-    )
-    return nodata(scaled(command))
-
-
 stack = click.option(
     "--stack",
     is_flag=True,
     help="The files, in order, or those in each folder are one scene's bands.",
-)
-columns = click.option(
-    "--columns",
-    metavar="PATH,LABEL",
-    help="A table's columns, by name or number; or the class folders' level, as path,folder2.",
-)
-
-
-def data(command: Command) -> Command:
-    """The options of whatever takes DATA."""
-    images = click.option("--images", type=PATH, metavar="DIR", help="Where a table's images lie.")
-    return images(columns(reading(stack(command))))
-
-
-def _parse_model_options(_ctx: object, _option: object, pairs: tuple[str, ...]) -> Any:
-    parsed = {}
-    for name, equals, text in (pair.partition("=") for pair in pairs):
-        if not equals:
-            raise click.BadParameter(f"{name!r} has no value. Write NAME=VALUE, as in se=false.")
-        try:
-            parsed[name] = json.loads(f"[{text}]" if "," in text or not text else text.lower())
-        except ValueError:
-            parsed[name] = text
-    return parsed or None
-
-
-model_options = click.option(
-    "--option",
-    "options",
-    multiple=True,
-    metavar="NAME=VALUE",
-    callback=_parse_model_options,
-    help="A model's option, as `rsedge models` lists them. May be repeated.",
 )

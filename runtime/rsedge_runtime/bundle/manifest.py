@@ -4,7 +4,7 @@ import builtins
 import hashlib
 import json
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from .. import arguments
@@ -298,31 +298,6 @@ def precision_list(name: str, value: object) -> tuple[str, ...]:
     """An argument that lists precisions: ["fp32", "int8"], "fp32,int8" or "int8"."""
     items = arguments.several(name, value, arguments.text)
     return tuple(dict.fromkeys(part.strip() for item in items for part in item.split(",")))
-
-
-def with_excess_losses(manifest: Manifest, max_drop: float) -> Manifest:
-    """With each graph marked that lost more. There is nothing better to run than FP32."""
-
-    def marked(graph: Graph) -> Graph:
-        loss = _measured_loss(manifest, graph)
-        if graph.accuracy is None and graph.precision == "int8":
-            loss = round(100 * (1 - graph.agreement), 9)  # any changed answer may be a loss
-        if graph.precision == "fp32" or loss is None or loss <= max_drop:
-            return graph
-        return replace(graph, excess_loss=loss)
-
-    return replace(manifest, graphs=tuple(map(marked, manifest.graphs)))
-
-
-def _measured_loss(manifest: Manifest, graph: Graph) -> float | None:
-    """The points of accuracy, or of mAP, that a graph lost against the source, given labels."""
-    source = manifest.verification
-    before, after = source.source_accuracy, graph.accuracy
-    if TASKS[manifest.task].metric != "accuracy":
-        before, after = source.source_mean_average_precision, graph.mean_average_precision
-    if before is None or after is None:
-        return None
-    return round(100 * (before - after), 9)  # so that 1 image of 100 is not more than 1
 
 
 def _digest(document: dict[str, Any]) -> str:
