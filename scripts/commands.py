@@ -86,22 +86,29 @@ def _description(context: click.Context) -> list[str]:
 
 
 def _table(title: str, rows: Sequence[Row]) -> str:
-    lines = [f"| {title} | Meaning | Default |", "|---|---|---|"]
+    lines = [f"| {title} | Meaning |", "|---|---|"]
     for flag, text in rows:
-        meaning, default = _meaning_and_default(text)
-        cells = [f"`{flag}`", _with_flags_as_code(meaning), _with_flags_as_code(default)]
+        cells = [f"`{flag}`", _with_flags_as_code(_in_sentences(text))]
         lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |")
     return "\n".join(lines)
 
 
-def _meaning_and_default(text: str) -> tuple[str, str]:
+def _in_sentences(text: str) -> str:
+    """A flag's help, with Click's notes in brackets as sentences."""
     meaning = " ".join(text.split())
-    default = ""
+    sentences = [_NOTES.sub("", meaning)]
     for notes in _NOTES.findall(meaning):
         for note in re.split(r"; |\] \[", notes):
             if note.startswith("default: ") or note == "required":
-                default = note.removeprefix("default: ")
-    return _NOTES.sub("", meaning), default
+                sentences.append(_as_sentence(note))
+    return " ".join(sentences).strip()
+
+
+def _as_sentence(note: str) -> str:
+    if note == "required":
+        return "Required."
+    default = note.removeprefix("default: ")
+    return f"Default: {default}." if " " in default else f"Default: `{default}`."
 
 
 def _with_flags_as_code(text: str) -> str:
