@@ -26,7 +26,7 @@ def essence(path, content):
     if path.name == "metrics.json":
         return json.loads(content) | {"history": None}
     if path.name == ".rsedge-files.json":  # whose checksums are those of these files
-        return sorted(json.loads(content)["files"])
+        return sorted(json.loads(content)["sha256"])
     return sorted(content[:20_000]), content[20_000:] if path.suffix == ".safetensors" else content
 
 
