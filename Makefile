@@ -51,6 +51,7 @@ lint: setup
 docs: setup
 	$(BIN)/python -m scripts.reference
 	$(BIN)/python -m scripts.commands
+	$(BIN)/python -m scripts.keywords
 
 wheels: setup
 	$(BIN)/python -m scripts.wheels --python $(PYTHON_VERSION) --extras $(EXTRAS) -o $(WHEELS)

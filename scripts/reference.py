@@ -110,7 +110,7 @@ def _body(value: Any, signature: str | None) -> Iterator[str]:
 
 def _attributes(kind: type, described: dict[str, str]) -> dict[str, str]:
     declared = {}
-    for name, node in _declared(kind).items():
+    for name, node in declared_fields(kind).items():
         declared[name] = ast.unparse(node.annotation)
         if node.value and "Raises" in sections(kind):
             declared[name] += f" = {_default(node.value)}"
@@ -138,7 +138,7 @@ def _signature(function: Any, name: str) -> str:
     node, parts = _parsed(function), list[str]()
     written = {x.arg: x.annotation for x in ast.walk(node.args) if isinstance(x, ast.arg)}
     for option in getattr(function, "options", ()):
-        written[option.name] = _declared(option.group)[option.name].annotation
+        written[option.name] = declared_fields(option.group)[option.name].annotation
     for each in inspect.signature(function).parameters.values():
         if each.kind is each.KEYWORD_ONLY and "*" not in parts:
             parts.append("*")
@@ -154,7 +154,7 @@ def _signature(function: Any, name: str) -> str:
     return head + "".join(f"\n    {part}," for part in parts) + f"\n){result}"
 
 
-def _declared(kind: type) -> dict[str, ast.AnnAssign]:
+def declared_fields(kind: type) -> dict[str, ast.AnnAssign]:
     """A dataclass's fields, with those that it inherits."""
     return {
         ast.unparse(node.target): node

@@ -15,7 +15,11 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 _ARGUMENT = re.compile(r"`([a-z_]+)(?:=([^`]*))?`")
 # By Python's name. `learn_flags` adds all those that are one option.
-_FLAGS = {"preprocessing": "--image-size, --mean and --std", "format": "--format"}
+_FLAGS = {
+    "preprocessing": "--image-size, --mean and --std",
+    "format": "--format",
+    "options": "--option",
+}
 _OFF = {"crop": "--crop none"}  # what stands for False
 
 

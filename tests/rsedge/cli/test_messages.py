@@ -21,10 +21,12 @@ LIBRARY = [
 
 
 def strings(file):
-    """Without the docstrings."""
+    """Without the docstrings, and the flags that options declare."""
     nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
     docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
-    constants = (x for x in nodes if isinstance(x, ast.Constant) and x not in docstrings)
+    declared = {x.value for x in nodes if isinstance(x, ast.keyword) and x.arg == "flag"}
+    skipped = docstrings | declared
+    constants = (x for x in nodes if isinstance(x, ast.Constant) and x not in skipped)
     return [node.value for node in constants if isinstance(node.value, str)]
 
 
