@@ -18,7 +18,7 @@ from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.datasets import Data, files_of
 from rsedge_runtime.options import DataOptions, ReadOptions, RunOptions
 
-_TIMING_SETTINGS = {
+_TIMING_SETTINGS: dict[str, dict[str, object]] = {
     "precisions": {"type": CommaList(options.PRECISION, distinct=True)},
     "batch_sizes": {"type": CommaList(options.POSITIVE, distinct=True)},
     "frame_size": {"type": options.FRAME_SIZE},

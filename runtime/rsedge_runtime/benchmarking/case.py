@@ -1,12 +1,13 @@
 """What one row of a benchmark measures, and its scenes, prepared before the clock starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from ..bundle import Bundle
-from ..datasets import Scenes
+from ..datasets import Scene, Scenes
 from ..datasets.loading import prepare_scenes
 from ..imagery.preprocessor import Preprocessor
 from ..inference.session import Batch
@@ -28,7 +29,7 @@ class Case:
     scope: Scope = "network"
     batch_size: int = 1
 
-    def prepare(self, scenes: Scenes) -> Batch:
+    def prepare(self, scenes: Sequence[Scene]) -> Batch:
         """The pixels of these scenes, for each of the bundle's networks."""
         pixels = []
         for preprocessing in self.bundle.manifest.inputs:

@@ -8,6 +8,7 @@ from rsedge_runtime.benchmarking.conditions import timeline
 from rsedge_runtime.benchmarking.results import Latency
 from rsedge_runtime.device.machine import peak_memory_mb
 from rsedge_runtime.device.sensors.reading import SensorReading
+from rsedge_runtime.inference.session import Session
 from tests.standins import flip_a_byte, write_deep_copies, write_images
 
 
@@ -69,15 +70,13 @@ def test_a_long_run_shows_throttling_and_a_short_one_has_no_timeline():
 def test_each_row_has_the_accuracy_of_its_own_batch_size(exit_bundle, unseen, monkeypatch):
     """On a clock by which an image takes 1 ms a stage, a batch of 7 has time for the first only."""
     now = [1.0]
-    with Classifier(exit_bundle, precision="fp32") as classifier:
-        kind = type(classifier.session)
 
-    def slow(self, images, concurrent, real=kind._stages):
+    def slow(self, images, concurrent, real=Session._stages):
         for logits in real(self, images, concurrent):
             now[0] += len(images) / 1000
             yield logits
 
-    monkeypatch.setattr(kind, "_stages", slow)
+    monkeypatch.setattr(Session, "_stages", slow)
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
     monkeypatch.setattr("rsedge_runtime.benchmarking.in_fresh_process", lambda f, case: f(case))
     monkeypatch.setattr("rsedge_runtime.benchmarking.measure_budgets", lambda _: ())
