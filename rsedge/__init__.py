@@ -13,6 +13,7 @@ from rsedge_runtime.extras import require
 if TYPE_CHECKING:
     from rsedge.checkpoint import Checkpoint, load_checkpoint
     from rsedge.datasets.chipping.folders import Chips, chips
+    from rsedge.exporting import export_run
     from rsedge.models import create_model
     from rsedge.training.config import Settings
     from rsedge.training.metrics import Epoch, Metrics, Repeats
@@ -28,17 +29,24 @@ __all__ = [
     "__version__",
     "chips",
     "create_model",
+    "export_run",
     "load_checkpoint",
     "train",
 ]
 
+# Each name's module, and the extras that importing it needs.
 _HOMES = {
-    "checkpoint": "Checkpoint load_checkpoint",
-    "datasets.chipping.folders": "Chips chips",
-    "models": "create_model",
-    "training.metrics": "Epoch Metrics Repeats",
-    "training.run": "train",
-    "training.config": "Settings",
+    "Checkpoint": ("checkpoint", ["train"]),
+    "Chips": ("datasets.chipping.folders", []),
+    "Epoch": ("training.metrics", ["train"]),
+    "Metrics": ("training.metrics", ["train"]),
+    "Repeats": ("training.metrics", ["train"]),
+    "Settings": ("training.config", ["train"]),
+    "chips": ("datasets.chipping.folders", []),
+    "create_model": ("models", ["train"]),
+    "export_run": ("exporting", ["train", "cpu"]),
+    "load_checkpoint": ("checkpoint", ["train"]),
+    "train": ("training.run", ["train"]),
 }
 
 
@@ -49,9 +57,8 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:  # or a type checker would take any misspelt name
 
     def __getattr__(name: str) -> Any:
-        for home, names in _HOMES.items():
-            if name in names.split():
-                if not home.startswith("datasets"):
-                    require(f"rsedge.{name}", "train")
-                return getattr(import_module(f"rsedge.{home}"), name)
-        raise AttributeError(f"module 'rsedge' has no attribute {name!r}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'rsedge' has no attribute {name!r}")
+        home, extras = _HOMES[name]
+        require(f"rsedge.{name}", *extras)
+        return getattr(import_module(f"rsedge.{home}"), name)

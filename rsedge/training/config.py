@@ -85,7 +85,7 @@ def _val_ratio(name: str, value: object) -> float:
 class OutputOptions(OptionGroup):
     title = "Options"
 
-    resume: bool = option(False, SWITCH, "Go on with a run that was stopped.")
+    resume: bool = option(False, SWITCH, "Resume a run that was stopped.")
     overwrite: bool = option(False, SWITCH, "Replace the run if it exists.")
 
 
@@ -99,8 +99,7 @@ class NetworkOptions(OptionGroup):
         f"A built-in network or a timm classifier. By default, {DEFAULT_MODEL}.",
         metavar="NAME",
     )
-    # The keyword and the setting are `options`, which as a field would hide the group's method.
-    model_options: Mapping[str, Any] | None = option(
+    options: Mapping[str, Any] | None = option(
         None,
         Kind(str, _model_options),
         "The model's own options, as `rsedge models` lists them.",
@@ -183,7 +182,9 @@ class RecipeOptions(OptionGroup):
         metavar="N",
     )
     balance: bool | None = option(
-        None, SWITCH, "Make up for rare classes, as training does by default."
+        None,
+        SWITCH,
+        "Correct for class imbalance by oversampling and logit adjustment. It is on by default.",
     )
 
 
@@ -228,7 +229,6 @@ class TrainOptions:
         """The options that were given, of those that `Settings` stores."""
         groups = (self.network, self.split, self.recipe, self.distillation, self.values)
         stated = {name: value for group in groups for name, value in group.keywords().items()}
-        stated["options"] = stated.pop("model_options")
         return {name: value for name, value in stated.items() if value is not None}
 
 
@@ -282,7 +282,7 @@ class Settings:
     def __post_init__(self) -> None:
         arguments.text("model", self.model)
         _recipe("recipe", self.recipe)
-        stored = vars(self) | {"weights": None}  # a stored path is kept as it is
+        stored = vars(self) | {"weights": None, "options": None}  # those two are kept as they come
         for group in (NetworkOptions, SplitOptions, RecipeOptions, ValueOptions):
             checked = group.among(stored).keywords()
             arguments.set_fields(self, **{k: x for k, x in checked.items() if x is not None})

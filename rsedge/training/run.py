@@ -1,7 +1,7 @@
 """Training, from `DATA` to a finished run folder."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -54,15 +54,8 @@ from rsedge_runtime.progress import log
     DataOptions,
     ValueOptions,
     OutputOptions,
-    without=["model_options"],
 )
-def train(
-    data: str | os.PathLike[str],
-    output: str | os.PathLike[str],
-    *,
-    options: Mapping[str, Any] | None = None,
-    **keywords: Any,
-) -> Metrics:
+def train(data: str | os.PathLike[str], output: str | os.PathLike[str], **keywords: Any) -> Metrics:
     """Train a classifier and write its run folder, as `rsedge train` does.
 
     An argument left at None takes its default or, on `resume`, the value that the run began with.
@@ -70,7 +63,6 @@ def train(
     Args:
         data: A folder of class folders, a zip or tar of one, or a table of images and labels.
         output: The run folder to write.
-        options: The model's own options, as `rsedge models` lists them.
 
     Returns:
         The accuracy on the test set, and how the network was trained.
@@ -87,16 +79,16 @@ def train(
         >>> metrics.training_images, metrics.images, len(metrics.history)
         (24, 6, 2)
     """
-    groups = TrainOptions(
+    options = TrainOptions(
         output=OutputOptions.among(keywords),
-        network=NetworkOptions.among(keywords | {"model_options": options}),
+        network=NetworkOptions.among(keywords),
         split=SplitOptions.among(keywords),
         recipe=RecipeOptions.among(keywords),
         distillation=DistillationOptions.among(keywords),
         values=ValueOptions.among(keywords),
         data=DataOptions.among(keywords),
     )
-    return run_training(data, arguments.path("output", output), groups)
+    return run_training(data, arguments.path("output", output), options)
 
 
 def run_training(data: str | os.PathLike[str], output: Path, options: TrainOptions) -> Metrics:

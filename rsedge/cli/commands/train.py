@@ -46,7 +46,7 @@ MODEL_OPTION = {"multiple": True, "callback": _parse_model_options}  # Click's s
     "-o", "--output", type=PATH, required=True, metavar="RUN", help="The run folder to write."
 )
 @flags(OutputOptions, "writing")
-@flags(NetworkOptions, "network", settings={"model_options": MODEL_OPTION})
+@flags(NetworkOptions, "network", settings={"options": MODEL_OPTION})
 @flags(SplitOptions, "split")
 @flags(RecipeOptions, "recipe_options")
 @flags(DistillationOptions, "distillation", settings={"unlabelled": {"multiple": True}})

@@ -51,7 +51,7 @@ def _unmoved(
     It was relabelled only if nothing shows that a chip has come into that folder.
     """
     sizes = Counter(str(chip.parent) for chip in chips)
-    places: defaultdict[object, Counter[str]] = defaultdict(Counter)
+    places: defaultdict[str, Counter[str]] = defaultdict(Counter)
     for chip in chips:
         places[_main_key(chip)][str(chip.parent)] += 1
     have_strays = {classes[x] for x in places if x in classes and set(places[x]) != {classes[x]}}

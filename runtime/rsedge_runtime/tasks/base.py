@@ -19,7 +19,6 @@ Marks = NDArray[np.bool_]  # which classes an image has, or is given
 
 class Task(ABC):
     name: ClassVar[str]
-    exclusive: ClassVar[bool]  # whether an image has exactly one class
     operator: ClassVar[str]  # ONNX's name for `probabilities`
     rule: ClassVar[str]  # which classes an image is given, in words
     metric: ClassVar[str] = "accuracy"  # what `score` gives

@@ -15,7 +15,6 @@ from .metrics import average_precision, threshold_for_f1
 
 class MultiLabel(Task):
     name = "multi-label"
-    exclusive = False
     operator = "Sigmoid"
     rule = "each class above its threshold"
     metric = "mAP"

@@ -13,7 +13,6 @@ from .base import Array, Marks, Task
 
 class SingleLabel(Task):
     name = "single-label"
-    exclusive = True
     operator = "Softmax"
     rule = "the most likely class"
     low_confidence_is_ood = True
