@@ -26,7 +26,7 @@ _COLOURS = {"ok": "green", "absent": "yellow", "broken": "red"}
 @options.as_json
 @options.run_flags(only=["device"])
 def command(bundle: Path | None, as_json: bool, running: RunOptions) -> None:
-    """Say what is installed, what works, and how to mend the rest.
+    """Say what is installed, what works, and how to fix the rest.
 
     With a BUNDLE, it tries each precision on each backend that works here, and builds any engines
     that are missing. The exit status is 1 if no backend can run a bundle, or that one.
