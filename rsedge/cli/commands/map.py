@@ -82,7 +82,7 @@ def command(
     """Classify rasters of any size, tile by tile, and print the area of each class.
 
     RASTER is a file, a folder or archive of files, or the address of a cloud-optimised GeoTIFF.
-    Into a folder, it goes on where an earlier run stopped, and a bad raster stops no other.
+    With a folder as output, it resumes an earlier run, and a bad raster doesn't stop the others.
 
     \b
     Example:

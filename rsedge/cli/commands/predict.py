@@ -54,7 +54,7 @@ _SOURCE = click.Path(path_type=Path, readable=False)
     "--every",
     type=click.FloatRange(0, min_open=True),
     metavar="SECONDS",
-    help="Of a video, take one frame in so long.  [default: every frame]",
+    help="Classify one frame of a video every SECONDS.  [default: every frame]",
 )
 @options.stack
 @options.overwrite
@@ -77,7 +77,7 @@ def command(
     """Classify images. Each PATH is an image, a video, or a folder or archive of them.
 
     An unreadable image is reported, the others are still classified, and the exit status is 1.
-    If a run with -o is stopped, its finished rows are kept, and the same command goes on.
+    If a run with -o is stopped, its finished rows are kept, and the same command resumes it.
 
     \b
     Example:
