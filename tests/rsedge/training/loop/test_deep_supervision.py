@@ -81,8 +81,8 @@ def test_they_change_the_weights_alone_and_no_seed_of_a_run_of_the_first_release
         plain = weights_of(few, tmp_path / "plain", **then)
         stop_after_an_epoch(few, tmp_path / "run", **then)
     plan = json.loads((path := tmp_path / "run.unfinished/plan.json").read_text())
-    del plan["contents"]
-    path.write_text(json.dumps(plan))
+    as_then = {"format_version": 1, "settings": plan["settings"], "scenes": plan["scenes"]}
+    path.write_text(json.dumps(as_then))
     assert are_equal(weights_of(few, tmp_path / "run", resume=True), plain)
     assert are_equal(*(stored(tmp_path / run / "repeats/seed-1") for run in ("run", "plain")))
     supervised = weights_of(few, tmp_path / "supervised", val_ratio=0)
