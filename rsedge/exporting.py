@@ -1,7 +1,6 @@
 """Exporting what rsedge trained: a run gives export its network and its split of scenes."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -34,13 +33,12 @@ class DescribedTwiceError(ExportError):
     """Options describe a checkpoint that describes itself."""
 
 
-@takes(*EXPORT_GROUPS, without=["model_options"])
+@takes(*EXPORT_GROUPS)
 def export_run(
     run: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
     overwrite: bool = False,
-    options: Mapping[str, Any] | None = None,
     **keywords: Any,
 ) -> Manifest:
     """Export a run to a bundle, as `rsedge export` does. It builds no TensorRT engines.
@@ -51,7 +49,6 @@ def export_run(
         run: A run's folder or its checkpoint, or the path of any other model that export takes.
         output: The bundle folder to write.
         overwrite: Replace the bundle if it exists.
-        options: The arguments with which `model` is built.
 
     Returns:
         The bundle's manifest, with each graph's size and accuracy.
@@ -65,9 +62,9 @@ def export_run(
         >>> manifest.classes, manifest.verification.part
         (('desert', 'forest', 'river'), 'test')
     """
-    chosen = ExportOptions.among(keywords | {"options": options})
+    options = ExportOptions.among(keywords)
     return export_path(
-        arguments.path("run", run), arguments.path("output", output), chosen, overwrite
+        arguments.path("run", run), arguments.path("output", output), options, overwrite
     )
 
 
@@ -107,7 +104,6 @@ def _is_own(path: Path) -> bool:
 
 def _refuse_description(checkpoint: Path, options: ExportOptions) -> None:
     describing = options.model.keywords() | options.input.keywords()
-    describing["options"] = describing.pop("model_options")
     del describing["diagnose"]
     if given := [f"`{name}`" for name, value in describing.items() if value is not None]:
         raise DescribedTwiceError(

@@ -34,9 +34,8 @@ from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import TASKS
 
 _SAME_ANSWER = 0.1  # of a graph's tolerance, which is meant for other devices
-_KEYWORDS = {name for group in EXPORT_GROUPS for name in group().keywords()}
-_NOT_FOR_FIRST = {"first", "first_trained_on", "frame_size", "model_options"}
-_FIRST_KEYWORDS = (_KEYWORDS - _NOT_FOR_FIRST) | {"network", "options", "overwrite"}
+_KEYWORDS = {each.name for group in EXPORT_GROUPS for each in group.declared()}
+_FIRST_KEYWORDS = _KEYWORDS - {"first", "first_trained_on", "frame_size"} | {"network", "overwrite"}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -67,7 +67,7 @@ def describe(network: NetworkArgument, options: ExportOptions) -> DescribedModel
     request = ModelRequest(
         network=network,
         model=options.model.model,
-        options=options.model.model_options or {},
+        options=options.model.options or {},
         key=options.model.key,
         head=options.model.head,
     )

@@ -53,9 +53,9 @@ def _architecture(name: str, value: object) -> object:
     return value if callable(value) else arguments.text(name, value)
 
 
-def _model_options(_name: str, value: object) -> object:
+def _mapping(name: str, value: object) -> object:
     if not isinstance(value, Mapping):
-        raise arguments.wrong("options", value, "Give a Mapping.")
+        raise arguments.wrong(name, value, "Give a Mapping.")
     return value
 
 
@@ -204,10 +204,9 @@ class ModelOptions(OptionGroup):
         "torchvision:NAME.TAG also say that it has the preprocessing of those weights.",
         metavar="NAME",
     )
-    # Its keyword is `options`, which as a field would hide the group's method.
-    model_options: Mapping[str, Any] | None = option(
+    options: Mapping[str, Any] | None = option(
         None,
-        Kind(str, _model_options),
+        Kind(str, _mapping),
         "The arguments with which `model` is built.",
         flag="--option",
         metavar="NAME=VALUE",
@@ -320,7 +319,6 @@ class ExportOptions:
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> "ExportOptions":
-        keywords = {**keywords, "model_options": keywords.get("options")}
         with as_export_error():
             return cls(**{name: group.among(keywords) for name, group in _GROUPS.items()})
 

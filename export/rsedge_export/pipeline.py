@@ -1,7 +1,7 @@
 """From a model of any kind to a checked bundle: load, split, convert, calibrate and write."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -27,13 +27,12 @@ from rsedge_runtime.option_groups import takes
 from rsedge_runtime.progress import log
 
 
-@takes(*EXPORT_GROUPS, without=["model_options"])
+@takes(*EXPORT_GROUPS)
 def export(
     network: NetworkArgument,
     output: str | os.PathLike[str],
     *,
     overwrite: bool = False,
-    options: Mapping[str, Any] | None = None,
     **keywords: Any,
 ) -> Manifest:
     """Write a bundle of checked ONNX graphs. For a run of rsedge, call `rsedge.export_run`.
@@ -47,7 +46,6 @@ def export(
             checkpoint, a hub folder, or an ONNX, TorchScript or .pt2 file; or "hf:OWNER/NAME".
         output: The bundle folder to write.
         overwrite: Replace the bundle if it exists.
-        options: The arguments with which `model` is built.
 
     Returns:
         The bundle's manifest, with each graph's size and accuracy.
@@ -71,8 +69,8 @@ def export(
         >>> [(graph.name, graph.accuracy) for graph in manifest.graphs]
         [('fp32', 1.0), ('fp16', 1.0)]
     """
-    chosen = ExportOptions.among(keywords | {"options": options})
-    return export_network(network, arguments.path("output", output), chosen, overwrite)
+    options = ExportOptions.among(keywords)
+    return export_network(network, arguments.path("output", output), options, overwrite)
 
 
 def export_network(

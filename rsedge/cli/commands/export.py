@@ -48,7 +48,7 @@ class _Size(click.IntRange):
         return tuple(map(side, value.split(",")))
 
 
-_MODEL_FLAGS = {"model_options": MODEL_OPTION}
+_MODEL_FLAGS = {"options": MODEL_OPTION}
 _INPUT_FLAGS: dict[str, dict[str, Any]] = {
     "image_size": {"type": _Size(min=1)},
     "crop": {"type": _Crop(), "is_flag": False, "flag_value": "1"},
@@ -100,8 +100,8 @@ def command(
 
     MODEL is an rsedge run or checkpoint; a checkpoint of timm, torchvision or Lightning; a folder
     of timm or transformers, or hf:OWNER/NAME; or an ONNX, TorchScript or .pt2 file. What it says of
-    its classes and input is read from it, and the flags from --model on say the rest. What neither
-    says is guessed only if labelled scenes bear the guess out.
+    its classes and input is read from it, and the flags from --model on say the rest. Anything that
+    neither states is guessed, and the guess is tested on labelled scenes.
 
     \b
     Example:

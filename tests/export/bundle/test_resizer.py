@@ -6,7 +6,7 @@ from rsedge_export import ExportError, export
 from rsedge_export.bundle.resizer import resizer
 from rsedge_export.graph.running import open_session
 from rsedge_runtime import Preprocessing
-from rsedge_runtime.imagery.transforms.resizing import FILTERS
+from rsedge_runtime.imagery.preprocessing import FILTERS
 from tests.standins import CLASSES
 
 
