@@ -32,10 +32,13 @@ _BITS = 64
 _NEIGHBOURS = 2
 _MOST_DIFFERENT_BITS = 0.2
 _CHUNK = 2048
+_LARGEST = 1e15  # whose square float32 still holds, unlike that of some fill values
 
 
 def thumbnail(image: Pixels) -> Thumbnails:
     """Block means. Of more than three bands, each counts in one of three averages."""
+    if image.dtype != np.uint8:
+        image = image.clip(-_LARGEST, _LARGEST)
     sizes = _SIDE, _SIDE, min(image.shape[2], _CHANNELS)
     for axis, size in enumerate(sizes):
         edges = np.arange(size + 1) * image.shape[axis] // size

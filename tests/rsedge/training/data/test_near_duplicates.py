@@ -59,3 +59,11 @@ def test_the_comparisons_grow_linearly_on_even_texture(stripes, monkeypatch):
     assert groups[-50:].tolist() == groups[:50].tolist()
     assert len(set(groups)) == count - 50
     assert sum(compared) <= 64 * count
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_huge_fill_value_overflows_nothing():
+    one, other = np.random.default_rng(0).random((2, 64, 64, 2), np.float32)
+    one[:8] = np.finfo(np.float32).min
+    groups = duplicate_groups(np.stack([thumbnail(x) for x in (one, one[:, ::-1], other)]))
+    assert groups[0] == groups[1] != groups[2]
