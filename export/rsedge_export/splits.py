@@ -96,7 +96,7 @@ def trained_part(dataset: Dataset, calibration: DataArgument | None) -> Scenes |
 
 def without_trained_tests(dataset: Dataset, trained_on: Scenes | None) -> Dataset:
     """No score is measured on a scene that trained the model."""
-    test = without_copies(dataset.test, trained_on or ())
+    test = _without(dataset.test, trained_on or ())
     if left_out := len(dataset.test) - len(test):
         log.info("Leaving out the %d test images that trained the model.", left_out)
     return replace(dataset, test=test)
@@ -104,8 +104,8 @@ def without_trained_tests(dataset: Dataset, trained_on: Scenes | None) -> Datase
 
 def quantisation_split(dataset: Dataset, calibration_images: int) -> tuple[Scenes, Scenes, Scenes]:
     """INT8's calibration and held-out scenes, and the test scenes. No file has two roles."""
-    train = balanced_order(without_copies(dataset.train, dataset.test, by_content=False))
-    val = balanced_order(without_copies(dataset.val, dataset.test, by_content=False))
+    train = balanced_order(_without(dataset.train, dataset.test, by_content=False))
+    val = balanced_order(_without(dataset.val, dataset.test, by_content=False))
     test = dataset.test
     if (dataset.train or dataset.val) and not (train or val):
         log.warning("The calibration images are the test images, so none is reported as a test.")
@@ -132,14 +132,14 @@ def validation_split(
     if trained_on is None and dataset.val:
         trained_on = dataset.train
     candidates = dataset.train + dataset.val
-    scenes = without_copies(candidates, (*(trained_on or ()), *dataset.test))
+    scenes = _without(candidates, (*(trained_on or ()), *dataset.test))
     if trained_on:
         known = trained_on
         seen = frozenset(candidates) - frozenset(scenes)
     else:
         known, scenes = _take(balanced_order(scenes), (), min(_MOST_SPARED, len(scenes) // 2))
         seen = frozenset()
-    known = balanced_order(without_copies(known, dataset.test, by_content=False))
+    known = balanced_order(_without(known, dataset.test, by_content=False))
     validation = ValidationSplit(
         scenes=at_most(scenes, _MOST_VALIDATING),
         unseen=trained_on is not None,
@@ -151,14 +151,14 @@ def validation_split(
 def without_first_training(second: Split, trained_first: Scenes) -> ValidationSplit:
     """A cascade's validation set: the second model's, without what trained the first."""
     validation = second.validation
-    scenes = without_copies(validation.scenes, trained_first) if validation.unseen else ()
+    scenes = _without(validation.scenes, trained_first) if validation.unseen else ()
     if not scenes:
         raise ExportError(
             "A cascade's threshold is set on validation images that neither model trained on, and "
             f"none are known. {NEEDS_UNSEEN}"
         )
     test = second.dataset.test
-    if seen := len(test) - len(without_copies(test, trained_first)):
+    if seen := len(test) - len(_without(test, trained_first)):
         raise ExportError(
             f"The first model trained on {seen} of the {len(test)} test images, so a score "
             "of the cascade on them would be too high. Train it with the second model's run as "
@@ -185,3 +185,8 @@ def _take(train: Scenes, val: Scenes, count: int) -> tuple[Scenes, Scenes]:
             taken[name] += 1
             chosen[scene] = None
     return tuple(chosen), tuple(scene for scene in train if scene not in chosen)
+
+
+def _without(scenes: Scenes, others: Scenes, by_content: bool = True) -> Scenes:
+    """Often one of the two is empty, and then no path need be resolved."""
+    return without_copies(scenes, others, by_content) if scenes and others else scenes

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,9 @@ from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import track
 
 Floats = NDArray[np.float32]
+
+_TASKS_PER_CORE = 16
+_MOST_BATCHES_PER_TASK = 16
 
 
 @dataclass(frozen=True)
@@ -71,17 +75,23 @@ def stage_outputs(
     for_gpu = any(_is_for_gpu(stage) for stage in stages)
     sessions = [open_session(widened(s) if for_gpu else s, 1, exact) for s in stages]
 
+    inputs = [[each.name for each in stage.graph.input] for stage in stages]
+    outputs = [[each.name for each in stage.graph.output] for stage in stages]
+
     def compute(batch: Pixels) -> list[dict[str, NDArray[Any]]]:
         tensors = {INPUT_NAME: batch}
         kept = []
-        for stage, session, wanted in zip(stages, sessions, names, strict=True):
-            given = [output.name for output in stage.graph.output]
-            tensors |= fetch(session, given, {i.name: tensors[i.name] for i in stage.graph.input})
+        for session, taken, given, wanted in zip(sessions, inputs, outputs, names, strict=True):
+            tensors |= fetch(session, given, {name: tensors[name] for name in taken})
             kept.append({name: tensors[name] for name in wanted})
         return kept
 
     batches = [images[i : i + batch_size] for i in range(0, len(images), batch_size)]
-    results = ordered_map(compute, batches, usable_cores())
+    # A small network runs in less time than it takes to hand a thread its task.
+    cores = usable_cores()
+    step = min(max(len(batches) // (_TASKS_PER_CORE * cores), 1), _MOST_BATCHES_PER_TASK)
+    tasks = [batches[i : i + step] for i in range(0, len(batches), step)]
+    results = chain.from_iterable(ordered_map(lambda task: list(map(compute, task)), tasks, cores))
     parts = list(track(results, label, len(batches)) if label else results)
     return [
         {name: np.concatenate([part[index][name] for part in parts]) for name in wanted}
