@@ -57,7 +57,8 @@ class TinyExits(nn.Module):
 def trained_network(scenes, kind=TinyNet, steps=300, preprocessing=PREPROCESSING):
     torch.manual_seed(0)
     pixels, targets = map(torch.from_numpy, load(scenes, preprocessing))
-    inputs, network = normalise(pixels, PREPROCESSING), kind()
+    inputs = normalise(pixels, PREPROCESSING)
+    network = kind()
     optimizer = torch.optim.Adam(network.parameters(), 5e-3)
     for _ in range(steps):
         batch = torch.randperm(len(inputs))[:32]

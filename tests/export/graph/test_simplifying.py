@@ -24,8 +24,13 @@ def gated():
     return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, 6)).eval()
 
 
-def test_a_gate_before_an_average_moves_after_it_and_changes_nothing(gated, scenes):
-    model, pixels = graph_of(gated), load(scenes)[0][::40]
+@pytest.fixture(scope="module")
+def model(gated):
+    return graph_of(gated)
+
+
+def test_a_gate_before_an_average_moves_after_it_and_changes_nothing(gated, model, scenes):
+    pixels = load(scenes)[0][::40]
     view = GraphView(model)
     count = Counter(node.op_type for node in view.nodes)
     assert (count["ReduceMean"], count["GlobalAveragePool"]) == (0, 2)
@@ -36,6 +41,6 @@ def test_a_gate_before_an_average_moves_after_it_and_changes_nothing(gated, scen
     )
 
 
-def test_an_se_block_inside_the_trunk_stays_in_int8(gated, scenes, tmp_path):
-    count = operators_that_run(quantised(graph_of(gated), load(scenes)[0][::40], cpu), tmp_path)
+def test_an_se_block_inside_the_trunk_stays_in_int8(model, scenes, tmp_path):
+    count = operators_that_run(quantised(model, load(scenes)[0][::40], cpu), tmp_path)
     assert (count["QLinearConv"], count["QLinearMul"], count["QuantizeLinear"]) == (6, 1, 1)
