@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rsedge.checkpoint import is_described, load_checkpoint
 from rsedge.models import REGISTRY
@@ -28,6 +28,11 @@ from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.option_groups import takes
 from rsedge_runtime.progress import log
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from rsedge._keywords import ExportRunKeywords
+
 
 class DescribedTwiceError(ExportError):
     """Options describe a checkpoint that describes itself."""
@@ -39,7 +44,7 @@ def export_run(
     output: str | os.PathLike[str],
     *,
     overwrite: bool = False,
-    **keywords: Any,
+    **keywords: "Unpack[ExportRunKeywords]",
 ) -> Manifest:
     """Export a run to a bundle, as `rsedge export` does. It builds no TensorRT engines.
 

@@ -1,6 +1,6 @@
-"""Write each package's _keywords.pyi from its option groups: python -m scripts.keywords
+"""Write each package's _keywords.py from its option groups: python -m scripts.keywords
 
-Type checkers and editors don't run `takes`, so these stubs tell them what `**options` may hold.
+Type checkers and editors don't run `takes`, so these tell them what `**options` may hold.
 """
 
 import ast
@@ -18,7 +18,7 @@ _HEADER = '"""The keywords of the public functions. `make docs` writes this from
 
 
 def stub_path(package: str) -> Path:
-    return Path(inspect.getfile(import_module(package))).with_name("_keywords.pyi")
+    return Path(inspect.getfile(import_module(package))).with_name("_keywords.py")
 
 
 def stub(package: str) -> str:
@@ -38,7 +38,8 @@ def stub(package: str) -> str:
             title = name.title().replace("_", "")
             classes.append(f"class {title}Keywords(TypedDict, total=False):\n{''.join(lines)}")
     ordered = sorted(imports, key=lambda line: (line.startswith("from"), line))
-    return "\n".join([_HEADER, "".join(f"{line}\n" for line in ordered), *classes])
+    opening = _HEADER + "\n" + "".join(f"{line}\n" for line in ordered)
+    return "\n\n".join([opening, *classes])
 
 
 def _imports(annotation: ast.expr, module: ModuleType) -> Iterator[str]:

@@ -24,7 +24,7 @@ def test_the_wheel_holds_every_module(tmp_path):
     assert {name for name in packed if ".dist-info" not in name} == {
         file.relative_to(parent).as_posix()
         for package, parent in SOURCES.items()
-        for pattern in ("*.py", "*.pyi", "*.css", "*.html", "py.typed")
+        for pattern in ("*.py", "*.css", "*.html", "py.typed")
         for file in (parent / package).rglob(pattern)
     }
 

@@ -19,7 +19,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from rsedge_export.calibration.exit_thresholds import operating_points
-from rsedge_export.description.metadata import metadata_facts
+from rsedge_export.description.metadata import read_metadata
 from rsedge_export.sources import open_source
 from rsedge_export.sources.base import ModelRequest
 from rsedge_export.sources.checkpoints.weights import Weights, read_checkpoint
@@ -175,7 +175,7 @@ def test_a_damaged_table_of_tags_is_refused_or_else_has_known_classes(tmp_path, 
 @pytest.mark.parametrize("text", ["{0: 'a', 1: 'b'}", '["a", "b"]', "a,b"])
 def test_damaged_names_in_metadata_are_none_or_else_text(text):
     def names(content):
-        return metadata_facts({"names": content.decode(errors="replace")}, "m.onnx").classes
+        return read_metadata({"names": content.decode(errors="replace")}, "m.onnx").classes
 
     found = [each for each in accepted(text.encode(), names) if each is not None]
     assert 20 < len(found) < 200
@@ -190,11 +190,11 @@ def test_a_damaged_timm_configuration_is_refused_or_else_well_formed(tmp_path):
 
     def facts(content):
         (tmp_path / "config.json").write_bytes(content)
-        return open_source(ModelRequest(tmp_path)).said
+        return open_source(ModelRequest(tmp_path)).metadata
 
     found = accepted(json.dumps(stated, indent=2).encode(), facts)
     assert 10 < len(found) < 150
-    assert all(min(said.size) > 0 and said.crop > 0 for said in found)
+    assert all(min(metadata.size) > 0 and metadata.crop > 0 for metadata in found)
 
 
 @pytest.mark.parametrize("key", ["input_size", "mean", "crop_pct", "interpolation", "model_args"])
@@ -203,14 +203,14 @@ def test_a_timm_configuration_with_a_value_of_another_kind_never_crashes(tmp_pat
     torch.save({"weight": torch.ones(1)}, tmp_path / "pytorch_model.bin")
     (tmp_path / "config.json").write_text(json.dumps({"architecture": "test_resnet", key: value}))
     try:
-        said = open_source(ModelRequest(tmp_path)).said
+        metadata = open_source(ModelRequest(tmp_path)).metadata
     except RsedgeError as error:
         message = str(error)
     else:
         message = None
     if message is None:
-        assert min(said.size) > 0
-        assert said.crop > 0
+        assert min(metadata.size) > 0
+        assert metadata.crop > 0
     else:
         assert str(tmp_path) in message
 

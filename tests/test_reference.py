@@ -11,6 +11,7 @@ import rasterio
 import shapely
 from PIL import Image
 
+from scripts.keywords import stub, stub_path
 from scripts.reference import DOCS, PAGES, documented_members, entries, page, sections
 from tests.release.surface import public_names, reachable_types
 from tests.standins import ROOT, write_labels
@@ -27,6 +28,11 @@ METHODS = {
 FUNCTIONS = {name: value for name, value in NAMES.items() if inspect.isfunction(value)}
 CALLED = FUNCTIONS | METHODS | {"rsedge_runtime.Classifier": NAMES["rsedge_runtime.Classifier"]}
 EXAMPLES = {k: v for k, v in (CLASSES | CALLED).items() if "Example" in sections(v)}
+
+
+@pytest.mark.parametrize("package", PAGES.values())
+def test_the_types_of_the_keywords_are_current(package):
+    assert stub_path(package).read_text(encoding="utf-8") == stub(package), "run: make docs"
 
 
 @pytest.mark.parametrize("file", PAGES)

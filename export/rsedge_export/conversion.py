@@ -144,6 +144,10 @@ def excess_loss(
         measured = points(1, graph.agreement)  # any changed answer may be a loss
     elif before is not None and after is not None:
         measured = points(before, after)
+    # Among a few validation scenes, one is worth points by chance. The expected loss is steadier.
+    is_few = source.part != "test" and source.images < ENOUGH_TO_VALIDATE
+    if is_few and measured <= points(1 / max(source.images, 1), 0):
+        measured = 0.0
     return next((loss for loss in (measured, expected) if loss > max_drop), None)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rsedge_export import cascading
 from rsedge_export.bundle.resizer import Resizer, resizer_for
@@ -26,6 +26,11 @@ from rsedge_runtime.imagery.transforms.frames import frame_size_for
 from rsedge_runtime.option_groups import takes
 from rsedge_runtime.progress import log
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from rsedge_export._keywords import ExportKeywords
+
 
 @takes(*EXPORT_GROUPS)
 def export(
@@ -33,7 +38,7 @@ def export(
     output: str | os.PathLike[str],
     *,
     overwrite: bool = False,
-    **keywords: Any,
+    **keywords: "Unpack[ExportKeywords]",
 ) -> Manifest:
     """Write a bundle of checked ONNX graphs. For a run of rsedge, call `rsedge.export_run`.
 

@@ -37,8 +37,6 @@ TRAINED_TASKS = (SINGLE_LABEL.name, MULTI_LABEL.name)
 
 _BAND_NUMBERS = r"[1-9][0-9]{0,3}(,[1-9][0-9]{0,3})*"
 
-_Path = str | os.PathLike[str]
-
 
 def _model_options(name: str, value: object) -> dict[str, Any] | None:
     return plain_options(value) or None
@@ -106,7 +104,7 @@ class NetworkOptions(OptionGroup):
         flag="--option",
         metavar="NAME=VALUE",
     )
-    weights: _Path | None = option(
+    weights: str | os.PathLike[str] | None = option(
         None,
         Kind(str, _path_or_none),
         'A state dict or checkpoint to start from, or "none" for random weights. By default, '
@@ -192,21 +190,21 @@ class RecipeOptions(OptionGroup):
 class DistillationOptions(OptionGroup):
     title = "Distillation and self-training"
 
-    teacher: _Path | None = option(
+    teacher: str | os.PathLike[str] | None = option(
         None,
         Kind(Path, arguments.path),
         "A run or checkpoint to distil; or a foundation model, as a folder or by its name on the "
         "Hugging Face hub, such as facebook/dinov2-small.",
         metavar="RUN|HUB_NAME",
     )
-    trained_on: _Path | None = option(
+    trained_on: str | os.PathLike[str] | None = option(
         None,
         Kind(str, _path_or_none),
         "For a teacher or starting weights whose run folder is missing, the images that trained "
         'them, which are left out of the score; or "none" if they saw none of this data.',
         metavar="DATA|none",
     )
-    unlabelled: _Path | Sequence[_Path] | None = option(
+    unlabelled: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = option(
         None,
         Kind(Path, _paths),
         "More imagery, to be pseudo-labelled: a folder, an archive, a table or a raster, or "

@@ -16,7 +16,6 @@ from rsedge.training.record import RunRecord
 from rsedge_runtime.datasets import Data, Scenes
 from rsedge_runtime.storage import records
 
-_RULES_OF_SPLIT_2 = SplitRules(groups_copies=True, spares_enough=True)
 _RULES_OF_0AA6107 = SplitRules(groups_copies=False, spares_enough=False)
 _RULES_OF_01A4B77 = SplitRules(
     groups_copies=False,
@@ -32,7 +31,6 @@ class _Format1:
     scenes: str
     contents: str | None = None  # 01a4b77 had none
     unlabelled: int = 0
-    split_version: int = 1
 
 
 def from_format_1(content: bytes, data: Data) -> RunRecord:
@@ -40,7 +38,7 @@ def from_format_1(content: bytes, data: Data) -> RunRecord:
     old = records.loads(_Format1, content, 1)
     record = RunRecord(
         settings=old.settings,
-        split_rules=_RULES_OF_SPLIT_2 if old.split_version == 2 else _RULES_OF_0AA6107,
+        split_rules=_RULES_OF_0AA6107,
         scenes=old.scenes,
         contents=old.contents,
         unlabelled=old.unlabelled,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rsedge.models import model_spec
 from rsedge.models.weights import require_file
@@ -45,6 +45,11 @@ from rsedge_runtime.option_groups import takes
 from rsedge_runtime.options import DataOptions, ValueOptions
 from rsedge_runtime.progress import log
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from rsedge._keywords import TrainKeywords
+
 
 @takes(
     NetworkOptions,
@@ -55,7 +60,11 @@ from rsedge_runtime.progress import log
     ValueOptions,
     OutputOptions,
 )
-def train(data: str | os.PathLike[str], output: str | os.PathLike[str], **keywords: Any) -> Metrics:
+def train(
+    data: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    **keywords: "Unpack[TrainKeywords]",
+) -> Metrics:
     """Train a classifier and write its run folder, as `rsedge train` does.
 
     An argument left at None takes its default or, on `resume`, the value that the run began with.

@@ -8,7 +8,7 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .version import VERSION as __version__
+from ._version import VERSION as __version__
 
 # ONNX Runtime reads this when it is imported; its own switch can come too late. Every other rsedge
 # package imports this one first.

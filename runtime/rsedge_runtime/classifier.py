@@ -33,6 +33,9 @@ from .redaction import redact_path
 from .tasks import TASKS
 
 if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from ._keywords import ClassifierKeywords
     from .video import Video
 
 
@@ -72,7 +75,7 @@ class Classifier:
         *,
         bgr: bool = False,
         stack: bool = False,
-        **options: Any,
+        **options: "Unpack[ClassifierKeywords]",
     ) -> None:
         running = RunOptions.among(options)
         decisions = DecisionOptions.among(options)

@@ -54,6 +54,16 @@ def test_without_labels_each_changed_answer_counts_as_lost(bundle):
     assert excess_loss(graph, source, opened.task, max_drop=2) == 3
 
 
+@pytest.mark.parametrize(
+    ("part", "lost", "expected"), [("held-out", 1, None), ("held-out", 2, 5), ("test", 1, 2.5)]
+)
+def test_one_of_a_few_validation_scenes_holds_no_graph_back(bundle, part, lost, expected):
+    opened = Bundle.open(bundle)
+    source = replace(opened.manifest.verification, part=part, images=40, source_accuracy=1.0)
+    graph = replace(opened.graph("int8", "cpu"), accuracy=1 - lost / 40)
+    assert excess_loss(graph, source, opened.task, max_drop=1) == expected
+
+
 @pytest.mark.parametrize("tested", [0, 100])
 def test_with_too_few_test_images_the_loss_that_is_expected_decides(tmp_path, monkeypatch, tested):
     def doubtful(*given):

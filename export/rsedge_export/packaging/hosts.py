@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
@@ -17,6 +17,12 @@ from rsedge_runtime.option_groups import takes
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.outputs.naming import require_folder_name
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from rsedge_export._keywords import PackageKeywords
+
+
 HOSTS = {"triton": triton, "deepstream": deepstream}
 _ANY_VIDEO_MODEL = Preprocessing()  # the host says itself which models it can feed
 
@@ -28,7 +34,7 @@ def package(
     for_: str,
     *,
     overwrite: bool = False,
-    **options: Any,
+    **options: "Unpack[PackageKeywords]",
 ) -> list[Path]:
     """Write what Triton or DeepStream needs to run a bundle, as `rsedge package` does.
 

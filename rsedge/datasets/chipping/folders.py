@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rsedge.datasets.chip_options import ChipOptions
 from rsedge.datasets.chipping.naming import SUMMARY, by_name, origin_in
@@ -24,6 +24,12 @@ from rsedge_runtime.storage import records
 from rsedge_runtime.storage.files import is_container
 from rsedge_runtime.storage.outputs.folders import FolderKind
 from rsedge_runtime.storage.outputs.inventories import Inventory, entries_below, is_as_written
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from rsedge._keywords import ChipsKeywords
+
 
 _FORMAT_VERSION = 1
 
@@ -51,7 +57,7 @@ def chips(
     labels: str | os.PathLike[str],
     field: str,
     overwrite: bool = False,
-    **options: Any,
+    **options: "Unpack[ChipsKeywords]",
 ) -> Chips:
     """Cut class folders of GeoTIFF chips, as `rsedge chips` does. It needs the `geo` extra.
 

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .. import arguments
 from ..backends.selection import choose_backend, graph_for, machine_of, runnable_precisions
@@ -26,6 +26,11 @@ from .measure import measure
 from .options import BenchmarkOptions
 from .results import Benchmark, BudgetResult, Comparison
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from .._keywords import BenchmarkKeywords
+
 
 @takes(BenchmarkOptions, RunOptions, DataOptions, ReadOptions, without=["precision"])
 def benchmark(
@@ -33,7 +38,7 @@ def benchmark(
     data: str | os.PathLike[str] | None = None,
     *,
     threads: int | None = None,
-    **options: Any,
+    **options: "Unpack[BenchmarkKeywords]",
 ) -> Benchmark:
     """Time each precision at each batch size, as `rsedge benchmark` does.
 

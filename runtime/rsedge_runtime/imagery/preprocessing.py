@@ -173,7 +173,7 @@ class Preprocessing:
         return result
 
     def with_values(self, options: ValueOptions) -> "Preprocessing":
-        """With those of the options that a model keeps in place of its own, where given."""
+        # The options that a model keeps take the place of its own, where they are given.
         values = {each.name: getattr(options, each.name) for each in ValueOptions.declared()}
         given = {name: value for name, value in values.items() if value is not None}
         return replace(self, **given) if given else self

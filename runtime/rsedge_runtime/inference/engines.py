@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..backends.base import Backend, Engine
 from ..backends.selection import engine_backend, gpu_of, graph_for, runnable_precisions
@@ -15,12 +15,21 @@ from ..options import EngineOptions, RunOptions
 from ..progress import log
 from .session import Session
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from .._keywords import BuildKeywords
+
+
 _ONLY_FOR_RUNNING = ("backend", "precision", "threads", "budget", "deadline_ms", "cuda_graph")
 
 
 @takes(EngineOptions, RunOptions, without=_ONLY_FOR_RUNNING)
 def build(
-    bundle: str | os.PathLike[str], *, precisions: Sequence[str] | None = None, **options: Any
+    bundle: str | os.PathLike[str],
+    *,
+    precisions: Sequence[str] | None = None,
+    **options: "Unpack[BuildKeywords]",
 ) -> list[Engine]:
     """Build and check a TensorRT engine for each precision, as `rsedge build` does.
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .. import arguments
 from ..bundle import Bundle
@@ -18,6 +18,11 @@ from .config import MapConfig
 from .options import MapOptions
 from .scene_map import Mapped, SceneMap
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from .._keywords import MapArchiveKeywords, MapRasterKeywords
+
 
 @takes(MapOptions, ReadOptions)
 def map_raster(
@@ -27,7 +32,7 @@ def map_raster(
     *,
     overwrite: bool = False,
     stack: bool = False,
-    **options: Any,
+    **options: "Unpack[MapRasterKeywords]",
 ) -> SceneMap:
     """Map one raster of any size, as `rsedge map` does. It needs the `geo` extra.
 
@@ -82,7 +87,7 @@ def map_archive(
     scheduler: str | None = None,
     overwrite: bool = False,
     stack: bool = False,
-    **options: Any,
+    **options: "Unpack[MapArchiveKeywords]",
 ) -> list[Mapped]:
     """Map many rasters into a folder, as `rsedge map` does. It needs the `geo` extra.
 

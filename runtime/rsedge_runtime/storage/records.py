@@ -7,8 +7,8 @@ import types
 from functools import cache
 from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
+from .._version import VERSION
 from ..errors import join_names
-from ..version import VERSION
 
 Record = TypeVar("Record")
 

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 
+from ..._version import VERSION
 from ...bundle import Bundle
 from ...bundle.manifest import Graph, StoredFile
 from ...device.cuda import Gpu
@@ -15,7 +16,6 @@ from ...errors import RsedgeError
 from ...progress import log
 from ...storage import records
 from ...storage.outputs.files import new_file
-from ...version import VERSION
 from .building import BuildOptions, Built
 from .places import engine_folders, make_folder
 

@@ -12,7 +12,6 @@ from PIL import Image
 from ...extras import load
 from ..failures import no_data
 from ..preprocessing import ALIASED, Pixels, Preprocessing
-from ..preprocessing import FILTERS as FILTERS  # OLD
 from ..sources import Tile
 
 Picture = Image.Image | NDArray[Any]  # RGB or one band
