@@ -21,7 +21,7 @@ from benchmarks.broken import Array, broken_frames
 from rsedge_runtime import Classifier, Prediction
 from rsedge_runtime.datasets import Scenes, class_indices, read_dataset
 from rsedge_runtime.datasets.sampling import balanced_order
-from rsedge_runtime.inference.conformal import conformal_threshold
+from rsedge_runtime.inference.conformal import least_kept_odds
 from rsedge_runtime.inference.evaluation import score
 from rsedge_runtime.storage.files import open_binary
 from rsedge_runtime.tasks import SINGLE_LABEL
@@ -49,7 +49,7 @@ def conformal_outcome(
     outcomes = []
     for _ in range(_SPLITS):
         setting, tried = np.array_split(random.permutation(len(odds)), 2)
-        least = conformal_threshold(odds[setting][is_wanted[setting]], max_miss)
+        least = least_kept_odds(odds[setting][is_wanted[setting]], max_miss)
         discarded = (odds[tried] < least) & ~unknown[tried]
         outcomes.append((discarded[is_wanted[tried]].mean(), discarded.mean()))
     missed, saved = np.mean(outcomes, axis=0).round(4).tolist()

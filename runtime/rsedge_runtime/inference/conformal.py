@@ -89,12 +89,8 @@ class ConformalFilter:
         return cls(classes=names, wanted=wanted, max_miss=share, examples=examples)
 
     def threshold(self, scores: Array) -> float:
-        """The least log odds that are kept, given those of the validation set.
-
-        A scene that is more likely wanted than not is always kept. A sure model would otherwise
-        spend the allowed misses on scenes that it got right, and save next to nothing by it.
-        """
-        return min(conformal_threshold(scores[self.examples], self.max_miss), 0.0)
+        """The least log odds that are kept, given those of the validation set."""
+        return least_kept_odds(scores[self.examples], self.max_miss)
 
     def outcome(self, truth: Marks, kept: Sequence[bool]) -> Keeping:
         is_wanted = truth[:, self.wanted].any(axis=1)
@@ -109,6 +105,15 @@ class ConformalFilter:
             miss_rate=missed / wanted if wanted else None,
             saved=float(discarded.mean()),
         )
+
+
+def least_kept_odds(log_odds: Array, max_miss: float) -> float:
+    """From those of some wanted scenes. One that is more likely wanted than not is always kept.
+
+    A sure model would otherwise spend the allowed misses on scenes that it got right, and save next
+    to nothing by it.
+    """
+    return min(conformal_threshold(log_odds, max_miss), 0.0)
 
 
 def conformal_threshold(scores: Array, share: float) -> float:
