@@ -24,6 +24,7 @@ from rsedge.training.recipes.paper import paper_recipe, protocol_of
 from rsedge.training.recipes.shrinking import shrinking_recipe
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset, Scenes, class_names
+from rsedge_runtime.imagery.preprocessing import with_values
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 
 _SUPERVISED_SHARE = 0.13  # of the epochs, before any unlabelled image is shown
@@ -85,7 +86,7 @@ def plan_network(scenes: Scenes, settings: Settings) -> NetworkPlan:
         enlarges = paper is not None or settings.weights != RANDOM_WEIGHTS
         size = default_size(size, scenes, tile, enlarges)
     defaults = replace(spec.preprocessing, height=size, width=size, tile=tile)
-    defaults = defaults.with_values(value_options(settings))
+    defaults = with_values(defaults, value_options(settings))
     own_statistics = paper is not None and paper.own_statistics
     preprocessing = fit_preprocessing(defaults, scenes, settings.bands, own_statistics)
 

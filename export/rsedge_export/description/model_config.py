@@ -8,7 +8,7 @@ from rsedge_export.options import ExportOptions, crop_share, image_sides
 from rsedge_runtime import Bands, Preprocessing, arguments
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.bands import DTYPES
-from rsedge_runtime.imagery.preprocessing import CROP_MODES, FILTERS
+from rsedge_runtime.imagery.preprocessing import CROP_MODES, FILTERS, with_values
 from rsedge_runtime.tasks import TASKS
 
 _CHOICES = {"pixel_type": DTYPES, "interpolation": FILTERS, "crop_mode": CROP_MODES, "task": TASKS}
@@ -78,7 +78,7 @@ class ModelConfig:
         del stated["preprocessing"]
         config = cls.checked(task=options.model.task, **stated)
         # What the values mean is stored as the model's own.
-        stored = Preprocessing().with_values(options.reading)
+        stored = with_values(Preprocessing(), options.reading)
         return replace(config, nodata=stored.nodata, scaled=options.reading.scaled)
 
     @classmethod

@@ -17,6 +17,7 @@ from rsedge_runtime.datasets.dataset import classes_of
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.errors import join_names
+from rsedge_runtime.imagery.preprocessing import with_values
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import log, track
@@ -35,7 +36,7 @@ class Pictures:
     @classmethod
     def of(cls, scenes: Scenes, settings: Settings, seen: Sequence[Path] = ()) -> "Pictures":
         """`seen` are the files that trained the teacher or the starting weights."""
-        defaults = Preprocessing(_SIZE, _SIZE).with_values(value_options(settings))
+        defaults = with_values(Preprocessing(_SIZE, _SIZE), value_options(settings))
         inputs = Preprocessor(raw_preprocessing(defaults, scenes, settings.bands))
         thumbnails = list(map(thumbnail, prepare_scenes(scenes, inputs, "Comparing")))
         places = {scene.path.resolve(): index for index, scene in enumerate(scenes if seen else ())}

@@ -13,6 +13,7 @@ from ..bundle.manifest import PRECISIONS
 from ..datasets import Data, Scenes, evaluation_set
 from ..datasets.sampling import balanced_order
 from ..errors import RsedgeError
+from ..imagery.preprocessing import with_values
 from ..imagery.transforms.frames import frame_size_for
 from ..inference.early_exit import check_limits
 from ..inference.engines import provide_engines
@@ -93,7 +94,7 @@ def benchmark_bundle(
         raise RsedgeError("`bands` and `value_range` say how to read the scenes. Add `data=DATA`.")
     scenes = () if data is None else _read_scenes(bundle, data)
     asked_size = manifest.frame_size if timing.frame_size is None else timing.frame_size
-    frame_size = frame_size_for(manifest.preprocessing.with_values(reading), asked_size)
+    frame_size = frame_size_for(with_values(manifest.preprocessing, reading), asked_size)
 
     backend = choose_backend(bundle, running)
     precisions = runnable_precisions(backend, bundle, running, timing.precisions)

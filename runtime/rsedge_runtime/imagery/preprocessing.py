@@ -172,12 +172,6 @@ class Preprocessing:
             raise result
         return result
 
-    def with_values(self, options: ValueOptions) -> "Preprocessing":
-        # The options that a model keeps take the place of its own, where they are given.
-        values = {each.name: getattr(options, each.name) for each in ValueOptions.declared()}
-        given = {name: value for name, value in values.items() if value is not None}
-        return replace(self, **given) if given else self
-
     def describe(self) -> str:
         colours = "BGR" if self.bgr else "RGB"
         kind = self.bands or ("grey" if self.grey else colours)
@@ -197,3 +191,10 @@ def crop_ratio(name: str, value: object) -> float:
     least, most = _CROP_RATIOS
     kind = f"the share of the side that is kept, from {least} to {most}, such as 0.875"
     return float(arguments.number(name, value, lambda x: least <= x <= most, kind))
+
+
+def with_values(model: Preprocessing, options: ValueOptions) -> Preprocessing:
+    """With the options that a model keeps in place of its own, where they are given."""
+    values = {each.name: getattr(options, each.name) for each in ValueOptions.declared()}
+    given = {name: value for name, value in values.items() if value is not None}
+    return replace(model, **given) if given else model

@@ -14,7 +14,7 @@ from . import input_checks
 from .bands import Bands
 from .failures import image_errors
 from .input_checks import PATCHES, InputChecks, Scale
-from .preprocessing import Preprocessing
+from .preprocessing import Preprocessing, with_values
 from .readers.base import Block, Mask, Reader, Window, shape_of
 from .readers.jpeg import JPEG_FORMATS
 from .sources import Tile, path_of
@@ -44,7 +44,7 @@ def resolve(options: ReadOptions, model: Preprocessing) -> ResolvedOptions:
         raise RsedgeError(
             f"This model takes {model.bands} as it is. Leave out `bands` and `value_range`."
         )
-    model = model.with_values(options)
+    model = with_values(model, options)
     kept = {each.name: getattr(model, each.name) for each in ValueOptions.declared()}
     values = options.keywords() | kept
     is_plain = model.bands is None and all(x is None or x is False for x in values.values())
