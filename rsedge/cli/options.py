@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import json
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -48,6 +49,24 @@ class _FileName(click.Path):
 FILE = _FileName(readable=False)  # to write
 FRAME_SIZE = _FrameSize()
 PRECISION = click.Choice(PRECISIONS, case_sensitive=False)
+
+
+def _parse_model_options(
+    _context: object, _option: object, pairs: tuple[str, ...]
+) -> dict[str, Any] | None:
+    parsed = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{name!r} has no value. Write NAME=VALUE, as in se=false.")
+        try:
+            parsed[name] = json.loads(f"[{text}]" if "," in text or not text else text.lower())
+        except ValueError:
+            parsed[name] = text
+    return parsed or None
+
+
+MODEL_OPTION = {"multiple": True, "callback": _parse_model_options}  # Click's settings of --option
 
 
 def run_flags(

@@ -305,3 +305,10 @@ def plain_options(options: object) -> dict[str, Any]:
         remedy = "Give a dict of names, and numbers, strings, booleans or lists."
         raise arguments.wrong("options", options, remedy) from None
     return dict(json.loads(plain))
+
+
+def weights_file(settings: Settings) -> Path | None:
+    """The file of starting weights, unless those are the hub's or random."""
+    if not settings.weights or settings.weights == RANDOM_WEIGHTS:
+        return None
+    return Path(settings.weights)

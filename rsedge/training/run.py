@@ -13,7 +13,6 @@ from rsedge.models.weights import require_file
 from rsedge.openmp import short_spins
 from rsedge.runs import RUN, checkpoint_path
 from rsedge.training.config import (
-    RANDOM_WEIGHTS,
     DistillationOptions,
     NetworkOptions,
     OutputOptions,
@@ -21,6 +20,7 @@ from rsedge.training.config import (
     Settings,
     SplitOptions,
     TrainOptions,
+    weights_file,
 )
 from rsedge.training.data.leaks import Pictures, without_leaks
 from rsedge.training.data.splits import SplitRules, list_scenes, split
@@ -118,8 +118,8 @@ def run_training(data: str | os.PathLike[str], output: Path, options: TrainOptio
                 run.resume(record, given)
             else:
                 settings = group.on_rank_zero(partial(new_settings, given))
-                if settings.weights not in (None, RANDOM_WEIGHTS):  # before any image is read
-                    group.on_rank_zero(partial(require_file, Path(str(settings.weights))))
+                if weights := weights_file(settings):  # before any image is read
+                    group.on_rank_zero(partial(require_file, weights))
                 run = _Run(source, settings, SplitRules(), work, group)
                 run.start()
             return group.on_rank_zero(partial(_finish, work, run.seeds, options.output.overwrite))

@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from rsedge.cli import options
-from rsedge.cli.commands.train import MODEL_OPTION
 from rsedge.cli.flags import TitledCommand, flags
 from rsedge.cli.messages import in_flags
 from rsedge.cli.output import engine_table, graph_table
@@ -48,7 +47,7 @@ class _Size(click.IntRange):
         return tuple(map(side, value.split(",")))
 
 
-_MODEL_FLAGS = {"options": MODEL_OPTION}
+_MODEL_FLAGS = {"options": options.MODEL_OPTION}
 _INPUT_FLAGS: dict[str, dict[str, Any]] = {
     "image_size": {"type": _Size(min=1)},
     "crop": {"type": _Crop(), "is_flag": False, "flag_value": "1"},

@@ -1,13 +1,12 @@
 """`rsedge train`."""
 
-import json
 import os
 from pathlib import Path
-from typing import Any
 
 import click
 
 from rsedge.cli.flags import PATH, TitledCommand, flags
+from rsedge.cli.options import MODEL_OPTION
 from rsedge.report.tables import percent
 from rsedge.runs import CHECKPOINT, MODEL_LABELLED
 from rsedge.training.config import (
@@ -20,24 +19,6 @@ from rsedge.training.config import (
 )
 from rsedge_runtime.extras import require
 from rsedge_runtime.options import DataOptions, ValueOptions
-
-
-def _parse_model_options(
-    _context: object, _option: object, pairs: tuple[str, ...]
-) -> dict[str, Any] | None:
-    parsed = {}
-    for pair in pairs:
-        name, equals, text = pair.partition("=")
-        if not equals:
-            raise click.BadParameter(f"{name!r} has no value. Write NAME=VALUE, as in se=false.")
-        try:
-            parsed[name] = json.loads(f"[{text}]" if "," in text or not text else text.lower())
-        except ValueError:
-            parsed[name] = text
-    return parsed or None
-
-
-MODEL_OPTION = {"multiple": True, "callback": _parse_model_options}  # Click's settings of --option
 
 
 @click.command("train", cls=TitledCommand)

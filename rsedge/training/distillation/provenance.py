@@ -6,7 +6,7 @@ from pathlib import Path, PureWindowsPath
 
 from rsedge.checkpoint import is_described, load_checkpoint
 from rsedge.runs import CHECKPOINT, MODEL_LABELLED, RUN, checkpoint_path, model_labelled, read_split
-from rsedge.training.config import NO_IMAGES, RANDOM_WEIGHTS, Settings
+from rsedge.training.config import NO_IMAGES, Settings, weights_file
 from rsedge.training.data.leaks import Pictures
 from rsedge.training.distillation.naming import trained_checkpoint
 from rsedge.training.metrics import Metrics
@@ -35,9 +35,9 @@ def _refuse_unknown_provenance(settings: Settings, scenes: Scenes) -> None:
         return checkpoint.is_file() and (run is None or not _trained_files(run, scenes))
 
     teacher = trained_checkpoint(settings)
-    weights = None
-    if settings.weights and settings.weights != RANDOM_WEIGHTS:
-        weights = checkpoint_path(Path(settings.weights))
+    weights = weights_file(settings)
+    if weights is not None:
+        weights = checkpoint_path(weights)
     if teacher and is_unknown(teacher):
         model = f"the teacher {teacher}"
     elif weights and is_unknown(weights) and _knows_these_classes(weights, scenes):
@@ -78,25 +78,23 @@ def refuse_seen_test_set(dataset: Dataset, pictures: Pictures, settings: Setting
 
 def starts_from_a_run(settings: Settings) -> bool:
     """Whether the starting weights are a network that rsedge trained."""
-    if settings.weights is None or settings.weights == RANDOM_WEIGHTS:
-        return False
-    return _run_of(settings.weights) is not None or is_described(Path(settings.weights))
+    weights = weights_file(settings)
+    return weights is not None and (_run_of(weights) is not None or is_described(weights))
 
 
 def _earlier_runs(settings: Settings, later: tuple[Path, ...]) -> Iterator[Path]:
-    weights = settings.weights if starts_from_a_run(settings) else None
-    for run in map(_run_of, (trained_checkpoint(settings), weights)):
+    for run in map(_run_of, (trained_checkpoint(settings), weights_file(settings))):
         if run is not None and run not in later:
             yield run
             with suppress(RsedgeError):  # its tables still say what it saw itself
                 yield from _earlier_runs(Metrics.read(run).settings, (*later, run))
 
 
-def _run_of(model: str | Path | None) -> Path | None:
+def _run_of(model: Path | None) -> Path | None:
     """The run that this is, or whose checkpoint it is."""
     if model is None:
         return None
-    checkpoint = checkpoint_path(Path(model))
+    checkpoint = checkpoint_path(model)
     is_in_run = checkpoint.name == CHECKPOINT and RUN.matches(checkpoint.parent)
     return checkpoint.parent if is_in_run else None
 

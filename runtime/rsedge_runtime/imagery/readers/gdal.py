@@ -15,8 +15,9 @@ from ...storage.files import is_file
 from ..sources import TIFF_SIGNATURES, Address, path_of
 from .base import Block, Mask, Need, OpenRequest, Reader, Window
 from .gdal_errors import PICTURE_SUFFIXES, explained, urls_of
+from .jpeg import is_turned
 from .pillow import PillowReader
-from .pillow_limits import is_turned, side_file_matters
+from .pillow_limits import side_file_matters
 
 if TYPE_CHECKING:
     from ..geo.georeference import Georeference

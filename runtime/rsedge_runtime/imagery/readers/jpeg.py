@@ -35,17 +35,21 @@ def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
         return None
     if picture.width * picture.height > MOST_PIXELS:
         return None
-    is_turned = picture.getexif().get(ExifTags.Base.Orientation, 1) in _TURNED
+    needs_turning = is_turned(picture)
     full_size = picture.size
     if least is not None:
         picture.draft(None, (least, least))
     picture.load()
     is_whole = picture.size == full_size
-    if is_turned:
+    if needs_turning:
         picture = ImageOps.exif_transpose(picture)
     if picture.mode != "RGB":
         picture = picture.convert("RGB")
     return Tile(picture, jpeg=None if is_whole else content)
+
+
+def is_turned(image: Image.Image) -> bool:
+    return image.getexif().get(ExifTags.Base.Orientation, 1) in _TURNED
 
 
 def has_appended_mask(content: bytes) -> bool:

@@ -14,8 +14,8 @@ from ..failures import MOST_PIXELS
 from ..sources import path_of
 from .arrays import part_of
 from .base import Block, Need, OpenRequest, Reader, Window
-from .jpeg import JPEG_FORMATS
-from .pillow_limits import has_lost_bands, is_deep, is_turned, misreads, side_file_matters
+from .jpeg import JPEG_FORMATS, is_turned
+from .pillow_limits import has_lost_bands, is_deep, misreads, side_file_matters
 
 _BIG_ENDIAN_BIGTIFF = b"MM\0+"  # which Pillow takes for a damaged TIFF
 _SIDEWAYS = range(5, 9)  # EXIF orientations

@@ -62,10 +62,6 @@ def _is_there(path: str) -> bool:
     return os.access(path, os.F_OK)
 
 
-def is_turned(image: Image.Image) -> bool:
-    return image.getexif().get(_ORIENTATION, 1) in range(2, 9)
-
-
 def is_deep(image: Image.Image) -> bool:
     """Pillow cuts 16-bit colour to its high byte and calls it RGB, so the mode doesn't tell."""
     if image.mode.startswith(("I", "F")):
