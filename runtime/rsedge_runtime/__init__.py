@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from .imagery.geo.positions import Position
     from .imagery.preprocessing import Preprocessing
     from .imagery.sources import ImageSource
+    from .imagery.spec import Band, ImagerySpec
     from .inference.conformal import Keeping
     from .inference.engines import build
     from .inference.evaluation import (
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BackendError",
+    "Band",
     "Bands",
     "Benchmark",
     "BenchmarkResult",
@@ -80,6 +82,7 @@ __all__ = [
     "Graph",
     "ImageError",
     "ImageSource",
+    "ImagerySpec",
     "Jetson",
     "Keeping",
     "Latency",
@@ -125,6 +128,7 @@ _HOMES = {
     "imagery.geo.positions": "Position",
     "imagery.preprocessing": "Preprocessing",
     "imagery.sources": "ImageSource",
+    "imagery.spec": "Band ImagerySpec",
     "classifier": "Classifier",
     "inference.evaluation": "ClassFigures ConfidenceBin Evaluation ExitUse Mistake",
     "inference.conformal": "Keeping",

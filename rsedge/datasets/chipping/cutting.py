@@ -18,7 +18,7 @@ from rsedge.datasets.chipping.projecting import Projector
 from rsedge.datasets.chipping.writing import chip_content, open_all_bands
 from rsedge_runtime import ImageError, RsedgeError
 from rsedge_runtime.errors import join_names
-from rsedge_runtime.imagery.input_checks import InputChecks
+from rsedge_runtime.imagery.matching.input_checks import InputChecks
 from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.readers.base import Need, Reader, Window
 from rsedge_runtime.imagery.sources import Location

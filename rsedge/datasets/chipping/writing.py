@@ -9,7 +9,7 @@ import rasterio
 from rasterio.enums import ColorInterp
 
 from rsedge_runtime import Bands, ImageError
-from rsedge_runtime.imagery.input_checks import InputChecks
+from rsedge_runtime.imagery.matching.input_checks import InputChecks
 from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.preprocessing import nodata_value
 from rsedge_runtime.imagery.readers.base import Mask, Need, Reader, Window

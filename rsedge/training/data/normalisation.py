@@ -10,7 +10,7 @@ from rsedge_runtime import Bands, ImageError, Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Scene, Scenes
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.device.cores import usable_cores
-from rsedge_runtime.imagery.input_checks import HUGE, survey_of
+from rsedge_runtime.imagery.matching.input_checks import HUGE, survey_of
 from rsedge_runtime.imagery.open import is_picture, open_image
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.view import dtype_name

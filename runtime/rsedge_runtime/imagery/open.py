@@ -11,7 +11,7 @@ from ..errors import ImageError
 from ..options import ReadOptions
 from .bands import Bands
 from .failures import MOST_PIXELS, image_errors, no_data
-from .input_checks import InputChecks
+from .matching.input_checks import InputChecks
 from .preprocessing import Preprocessing
 from .readers import open_reader
 from .readers.base import Need, Reader

@@ -13,6 +13,7 @@ from ..errors import ImageError, join_names
 from ..options import ValueOptions
 from .bands import Bands
 from .sources import ImageSource
+from .spec import ImagerySpec
 
 Pixels: TypeAlias = NDArray[Any]  # of `Preprocessing.dtype`
 
@@ -57,6 +58,7 @@ class Preprocessing:
         across_first: The width is always resized before the height, as PyTorch does with tensors.
             Pillow 13 takes whichever order is faster, and rounds in between.
         tile: The side of the chips that it was trained on, in pixels. It is a map's default tile.
+        imagery: What its training data's bands, units and ground size were, where that is known.
 
     Raises:
         ValueError: A value is out of range, or `mean` and `std` don't fit the bands.
@@ -83,6 +85,7 @@ class Preprocessing:
     data_range: tuple[float, ...] | None = None
     across_first: bool = False
     tile: int | None = None
+    imagery: ImagerySpec | None = None
 
     def __post_init__(self) -> None:
         with arguments.as_value_error():

@@ -16,7 +16,7 @@ from ..errors import ImageError, RsedgeError
 from ..extras import load
 from ..options import ReadOptions
 from .failures import as_image_error, image_errors, lightened, no_data
-from .input_checks import InputChecks
+from .matching.input_checks import InputChecks
 from .open import open_image
 from .preprocessing import Pixels, Preprocessing
 from .readers.base import Need, read_bytes

@@ -10,10 +10,10 @@ from PIL import Image
 
 from ..errors import ImageError, RsedgeError
 from ..options import ReadOptions, ValueOptions, comma_separated
-from . import input_checks
 from .bands import Bands
 from .failures import image_errors
-from .input_checks import PATCHES, InputChecks, Scale
+from .matching import input_checks
+from .matching.input_checks import PATCHES, InputChecks, Scale
 from .preprocessing import Preprocessing, with_values
 from .readers.base import Block, Mask, Reader, Window, shape_of
 from .readers.jpeg import JPEG_FORMATS

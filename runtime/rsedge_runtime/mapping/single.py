@@ -5,7 +5,7 @@ from pathlib import Path, PurePath
 
 from ..classifier import Classifier
 from ..errors import RsedgeError
-from ..imagery.input_checks import InputChecks
+from ..imagery.matching.input_checks import InputChecks
 from ..imagery.open import open_image
 from ..imagery.preprocessing import Preprocessing
 from ..imagery.readers.base import Need

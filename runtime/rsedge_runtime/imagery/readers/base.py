@@ -3,7 +3,7 @@
 import io
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from enum import Enum
@@ -17,6 +17,7 @@ from ...errors import ImageError
 from ...storage.archives import MOST_FILE_BYTES
 from ...storage.files import open_binary
 from ..sources import path_of
+from ..spec import Band
 
 if TYPE_CHECKING:  # which needs rasterio
     from ..geo.georeference import Georeference
@@ -61,7 +62,10 @@ class Reader(ABC):
     colours: tuple[int, ...] | None = None  # red, green and blue, if it says which they are
     alpha: int | None = None
     palette: NDArray[np.uint8] | None = None  # the RGBA of each value of band 1
-    scales: Sequence[tuple[float, float]] | None = None  # each band's scale and offset
+    bands: Sequence[Band] | None = None  # what it says of each; None if nothing of any
+    numbers: Mapping[int, int] | None = None  # of a product: which band its maker calls B1, B2, ...
+    product: str | None = None  # such as "Sentinel-2 L2A", for messages and maps
+    date: str | None = None  # of its acquisition, in ISO 8601
     nodata: float | None = None  # if all its bands declare the same; `read` masks it in any case
     is_ordered = True  # whether anybody chose the order of its bands
     jpeg: bytes | None = None  # its file's content, if `picture` may come smaller
@@ -84,6 +88,16 @@ class Reader(ABC):
         It may come at a half, quarter or eighth of its size, if no side is then below `least`.
         """
         return None
+
+    def clouds(self, window: Window, shape: tuple[int, int]) -> Mask | None:
+        """Height x width, where its own mask marks a cloud. None if it has no such mask."""
+        return None
+
+    @property
+    def scales(self) -> Sequence[tuple[float, float]] | None:
+        """Each band's scale and offset, unless all are 1 and 0."""
+        scales = [(band.scale or 1, band.offset) for band in self.bands or ()]
+        return None if set(scales) <= {(1, 0)} else scales
 
     @property
     def georeference(self) -> "Georeference":

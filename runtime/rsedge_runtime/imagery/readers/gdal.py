@@ -12,7 +12,9 @@ from PIL import Image, UnidentifiedImageError
 from ...errors import ImageError
 from ...extras import require
 from ...storage.files import is_file
+from ..matching.names import is_placeholder
 from ..sources import TIFF_SIGNATURES, Address, path_of
+from ..spec import Band
 from .base import Block, Mask, Need, OpenRequest, Reader, Window
 from .gdal_errors import PICTURE_SUFFIXES, explained, urls_of
 from .jpeg import is_turned
@@ -57,8 +59,8 @@ class GdalReader(Reader):
         if roles[0] == "palette":
             with suppress(ValueError):  # it says so, and has none
                 self.palette = np.array(list(dataset.colormap(1).values()), np.uint8)
-        scales = list(zip(dataset.scales, dataset.offsets, strict=True))
-        self.scales = None if set(scales) == {(1, 0)} else scales
+        bands = [_band(dataset, index) for index in range(self.count)]
+        self.bands = None if set(bands) == {Band()} else bands
         self.nodata = dataset.nodata if len(set(map(str, dataset.nodatavals))) == 1 else None
         self._masks = [{flag.name for flag in flags} for flags in dataset.mask_flag_enums]
 
@@ -120,6 +122,18 @@ class GdalReader(Reader):
             elif not kind & {"all_valid", "alpha"}:
                 gaps[index] = of_gdal(band)
         return gaps.transpose(1, 2, 0)
+
+
+def _band(dataset: Any, index: int) -> Band:
+    name = dataset.descriptions[index] or ""
+    scale = dataset.scales[index]
+    offset = dataset.offsets[index]
+    return Band(
+        name=None if is_placeholder(name) else name,
+        unit=dataset.units[index] or None,
+        scale=None if (scale, offset) == (1, 0) else scale,
+        offset=offset,
+    )
 
 
 def _open_for_windows(request: OpenRequest) -> Reader:

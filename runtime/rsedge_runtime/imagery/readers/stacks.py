@@ -14,6 +14,7 @@ from ...storage.files import is_container, is_file
 from ..failures import image_errors
 from ..finding import band_files
 from ..sources import Stack
+from ..spec import Band
 from .base import Block, Need, OpenRequest, Reader, Window, nearest
 
 if TYPE_CHECKING:
@@ -37,8 +38,8 @@ class StackReader(Reader):
             self.colours = tuple(
                 self._bands.index((coloured, x)) + 1 for x in coloured.colours or ()
             )
-        if any(part.scales for part in parts):
-            self.scales = [part.scales[x - 1] if part.scales else (1, 0) for part, x in self._bands]
+        if any(part.bands for part in parts):
+            self.bands = [part.bands[x - 1] if part.bands else Band() for part, x in self._bands]
 
     @classmethod
     def open(cls, request: OpenRequest) -> Reader | None:

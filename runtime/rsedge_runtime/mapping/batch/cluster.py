@@ -15,7 +15,7 @@ import distributed
 from ...bundle import Bundle
 from ...classifier import Classifier, open_classifier
 from ...errors import BundleError, ImageError, RsedgeError, first_line
-from ...imagery.input_checks import InputChecks
+from ...imagery.matching.input_checks import InputChecks
 from ...imagery.open import open_image
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.readers.base import Need

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..progress import log
-from .preprocessing import Preprocessing
-from .readers.base import Mask
+from ...progress import log
+from ..preprocessing import Preprocessing
+from ..readers.base import Mask
 
 PATCHES = 7  # along each side of a survey
 HUGE = 1e19  # whose square no float32 holds

@@ -1,0 +1,88 @@
+"""What imagery is: each band's name and units, and its size on the ground."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from .. import arguments
+
+REFLECTANCE = "reflectance"
+SURFACE_REFLECTANCE = "surface reflectance"
+TOA_REFLECTANCE = "top-of-atmosphere reflectance"
+DECIBELS = "dB"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Band:
+    """What is known of one band, of a file or of a model's training data.
+
+    Attributes:
+        name: As its source spells it, such as "B04", "VV" or "red".
+        common_name: The part of the spectrum, as STAC names it: "red", "nir", "swir16" and so on.
+        wavelength: Of its centre, in nanometres.
+        unit: Of its physical values, such as "surface reflectance" or "dB".
+        scale: A value times `scale`, plus `offset`, is the physical one. None if nothing says.
+        offset: See `scale`.
+
+    Raises:
+        ValueError: The wavelength is not positive, or the scale is 0.
+    """
+
+    name: str | None = None
+    common_name: str | None = None
+    wavelength: float | None = None
+    unit: str | None = None
+    scale: float | None = None
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        with arguments.as_value_error():
+            arguments.optional(arguments.positive, "wavelength", self.wavelength)
+            arguments.optional(arguments.number, "scale", self.scale)
+            arguments.number("offset", self.offset)
+        if self.scale == 0:
+            raise ValueError("a band's scale can't be 0")
+
+    def __str__(self) -> str:
+        details = []
+        if self.common_name and self.common_name != (self.name or "").lower():
+            details.append(self.common_name)
+        if self.wavelength:
+            details.append(f"{self.wavelength:.0f} nm")
+        name = self.name or "unnamed"
+        return f"{name} ({', '.join(details)})" if details else name
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImagerySpec:
+    """The imagery that a model was trained on. Every input is matched to it.
+
+    Attributes:
+        bands: Each band that the model takes, in its order, with the scale of the values that it
+            takes. None for 8-bit colour pictures.
+        nodata: The value that its training files declared as no data.
+        pixel_meters: The size on the ground of a pixel of its training images.
+        tile_meters: The side on the ground of a typical scene.
+        tile_meters_range: That of the smallest and the largest scene, if they differ.
+        least_peak: The highest value in the darkest training scene.
+        blank_is_data: Pure black or white was declared part of the scene, and so is no collar.
+
+    Raises:
+        ValueError: A size is not positive.
+    """
+
+    bands: tuple[Band, ...] | None = None
+    nodata: float | None = None
+    pixel_meters: float | None = None
+    tile_meters: float | None = None
+    tile_meters_range: tuple[float, ...] | None = None
+    least_peak: float | None = None
+    blank_is_data: bool | None = None
+
+    def __post_init__(self) -> None:
+        sizes = partial(arguments.several, check=arguments.positive)
+        with arguments.as_value_error():
+            arguments.optional(arguments.positive, "pixel_meters", self.pixel_meters)
+            arguments.optional(arguments.positive, "tile_meters", self.tile_meters)
+            ends = arguments.optional(sizes, "tile_meters_range", self.tile_meters_range)
+        if ends is not None and (len(ends) != 2 or self.tile_meters is None):
+            raise ValueError("tile_meters_range needs a low and a high end, and tile_meters")
