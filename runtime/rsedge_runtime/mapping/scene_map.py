@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import RsedgeError
+from .provenance import Provenance
 from .tiles.grid import Grid, TileRow, blend
 
 if TYPE_CHECKING:  # `SceneMap` imports without rasterio
@@ -29,6 +30,8 @@ class SceneMap:
         confidence: Rows x columns, with 0 for no data.
         areas: Of each class, counting the pixels that have data.
         area_unit: "m2", or "px" without georeferencing.
+        provenance: The model, the source and its date, as the map's file records them.
+        views: Of a flight, rows x columns of how many pictures saw each cell. Otherwise None.
     """
 
     classes: tuple[str, ...]
@@ -36,6 +39,8 @@ class SceneMap:
     confidence: NDArray[np.float32] = field(repr=False)
     areas: dict[str, float]
     area_unit: str
+    provenance: Provenance = field(default_factory=Provenance)
+    views: NDArray[np.int32] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """One raster, from its file to its map."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePath
 
 from ..classifier import Classifier
@@ -9,15 +11,16 @@ from ..imagery.matching.input_checks import InputChecks
 from ..imagery.open import open_image
 from ..imagery.preprocessing import Preprocessing
 from ..imagery.readers.base import Need
-from ..imagery.sources import Location
+from ..imagery.sources import Location, Stack
 from ..imagery.view import View, resolve
 from ..progress import log, track
 from .config import MapConfig
+from .provenance import Provenance, source_name
 from .scene_map import SceneMap, assemble
 from .tiles.grid import Grid, TileRow
 from .tiles.rows import classify_rows
 from .tiles.tiling import lay_grid
-from .writers import Writer, require_place
+from .writers import PlacedMap, Writer, require_place
 
 # Classifies all the rows of an open raster, here or on a cluster.
 Classify = Callable[[Location, View, Grid], Iterator[TileRow]]
@@ -42,6 +45,7 @@ def make_map(
     config: MapConfig,
     classify: Classify,
     output: tuple[Path, Writer] | None,
+    provenance: Provenance = Provenance(),  # noqa: B008
 ) -> SceneMap:
     with open_image(raster, resolve(config.reading, model), InputChecks(), Need.WINDOWS) as view:
         log.debug("%s: %s.", raster, view.describe())
@@ -63,8 +67,14 @@ def make_map(
         view.survey(grid.window, grid.region.touches if grid.region else bool)
         name = PurePath(str(raster)).name
         rows = track(classify(raster, view, grid), name, grid.rows.tiles, "row")
-        result = assemble(classes, grid, place, rows)
+        provenance = replace(
+            provenance,
+            source=source_name(raster.files if isinstance(raster, Stack) else [raster]),
+            product=view.reader.product,
+            date=view.reader.date,
+        )
+        result = replace(assemble(classes, grid, place, rows), provenance=provenance)
         if output is not None:
             target, write = output
-            write(target, result, grid, view)
+            write(target, PlacedMap(result, grid, place, partial(view.preview, grid.window)))
     return result

@@ -15,6 +15,7 @@ from ...options import DecisionOptions, RunOptions
 from ...progress import log
 from ...storage.outputs.staging import refuse_inputs
 from ..config import MapConfig
+from ..provenance import provenance_of
 from ..scene_map import Mapped, SceneMap
 from ..single import Classify, classify_here, make_map
 from ..tiles.area import OutsideAreaError
@@ -95,7 +96,8 @@ class Mapper:
 
     def _make(self, raster: Location, classify: Classify, output: tuple[Path, Writer]) -> SceneMap:
         model = self.bundle.manifest.preprocessing
-        return make_map(raster, self._classes, model, self.config, classify, output)
+        provenance = provenance_of(self.bundle)
+        return make_map(raster, self._classes, model, self.config, classify, output, provenance)
 
     @property
     def _classes(self) -> tuple[str, ...]:

@@ -7,17 +7,17 @@ from pathlib import Path
 from ...errors import ImageError, RsedgeError, join_names
 from ...extras import require
 from ...imagery.geo.georeference import Georeference
-from ...imagery.view import View
 from ...storage.outputs.files import is_stream, new_file
 from ...storage.outputs.staging import Inputs, refuse_inputs
-from ..scene_map import SceneMap
-from ..tiles.grid import Grid
 from .geopackage import write_geopackage
 from .geotiff import class_table, write_geotiff
 from .overlay import write_overlay
+from .placed_map import PlacedMap
 from .text import write_csv, write_geojson
 
-Writer = Callable[[Path, SceneMap, Grid, View], None]
+__all__ = ["PlacedMap", "Writer", "new_map", "require_place", "writer_for"]
+
+Writer = Callable[[Path, PlacedMap], None]
 
 WRITERS: dict[str, Writer] = {
     "tif": write_geotiff,

@@ -13,8 +13,6 @@ from ..tiles.grid import Grid
 from ..tiles.ground import ring_of
 from ..tiles.outlines import LONGEST_SIDE, Outline
 
-FIELDS = ("row", "column", "label", "confidence")
-
 
 def known_cells(result: SceneMap) -> Iterator[tuple[int, NDArray[np.intp]]]:
     """Each row that has any, and their columns."""
@@ -23,12 +21,22 @@ def known_cells(result: SceneMap) -> Iterator[tuple[int, NDArray[np.intp]]]:
             yield row, columns
 
 
+def field_types(result: SceneMap) -> dict[str, type]:
+    """Of what `fields_of` gives."""
+    types = {"row": np.int32, "column": np.int32, "label": object, "confidence": np.float64}
+    return types if result.views is None else types | {"views": np.int32}
+
+
 def fields_of(result: SceneMap, row: int, column: int) -> dict[str, object]:
-    label = result.labels[row, column]
-    confidence = float(result.confidence[row, column])
-    return dict(
-        zip(FIELDS, (row, column, result.classes[label], round(confidence, 4)), strict=True)
-    )
+    fields = {
+        "row": row,
+        "column": column,
+        "label": result.classes[result.labels[row, column]],
+        "confidence": round(float(result.confidence[row, column]), 4),
+    }
+    if result.views is not None:
+        fields["views"] = int(result.views[row, column])
+    return fields
 
 
 def in_degrees(place: Georeference, grid: Grid, row: int, columns: NDArray[np.intp]) -> Any:

@@ -14,22 +14,19 @@ import shapely
 
 from ...errors import first_line
 from ...imagery.geo.georeference import WGS84
-from ...imagery.view import View
 from ...parallel import batched
 from ..colours import class_colours
-from ..scene_map import SceneMap
-from ..tiles.grid import Grid
 from ..tiles.ground import ring_of
-from .cells import FIELDS, fields_of, in_degrees, known_cells, quadrilaterals
+from .cells import field_types, fields_of, in_degrees, known_cells, quadrilaterals
 from .markup import xml_text
+from .placed_map import PlacedMap
 
 _LAYER = "map"
 _GEOMETRY = "geom"
-_FIELD_TYPES = (np.int32, np.int32, object, np.float64)
 _CELLS_AT_ONCE = 20_000
 
 
-def write_geopackage(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
+def write_geopackage(path: Path, placed: PlacedMap) -> None:
     """In the raster's own projection; or in WGS 84, if that is in degrees or reaches into space."""
     import pyogrio
 
@@ -38,16 +35,17 @@ def write_geopackage(path: Path, result: SceneMap, grid: Grid, view: View) -> No
     with tempfile.TemporaryDirectory(prefix="rsedge-") as folder:  # GDAL wants the name's ending
         file = Path(folder, "map.gpkg")
         try:
-            _write_cells(pyogrio, file, result, grid, view)
-            _write_style(pyogrio, file, result.classes)
+            _write_cells(pyogrio, file, placed)
+            _write_style(pyogrio, file, placed.result.classes)
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             raise OSError(errno.EIO, first_line(error), folder) from error
         shutil.copyfile(file, path)
 
 
-def _write_cells(pyogrio: Any, file: Path, result: SceneMap, grid: Grid, view: View) -> None:
-    place = view.reader.georeference
+def _write_cells(pyogrio: Any, file: Path, placed: PlacedMap) -> None:
+    result, grid, place = placed.result, placed.grid, placed.place
     result = replace(result, classes=tuple(map(xml_text, result.classes)))  # as the style has them
+    types = field_types(result)
     is_global = place.on_earth and (place.crs.is_geographic or grid.reaches_space)
 
     def shapes(row: int, columns: Any) -> Any:
@@ -60,11 +58,8 @@ def _write_cells(pyogrio: Any, file: Path, result: SceneMap, grid: Grid, view: V
         pyogrio.raw.write(
             file,
             shapely.to_wkb(np.array([shape for each in rows for shape in shapes(*each)], object)),
-            [
-                np.array([x[name] for x in cells], kind)
-                for name, kind in zip(FIELDS, _FIELD_TYPES, strict=True)
-            ],
-            FIELDS,
+            [np.array([x[name] for x in cells], kind) for name, kind in types.items()],
+            list(types),
             layer=_LAYER,
             geometry_type="MultiPolygon" if is_global else "Polygon",
             promote_to_multi=is_global,

@@ -8,11 +8,11 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 import rasterio
 
-from ...imagery.view import View
 from ..colours import class_colours
-from ..scene_map import NO_DATA, SceneMap
+from ..scene_map import NO_DATA
 from ..tiles.grid import Grid
 from .markup import xml_text
+from .placed_map import PlacedMap
 
 _MOST_SUBDIVIDED = 4096  # pixels
 _STRIP = 256  # pixels
@@ -20,7 +20,8 @@ _STRIP = 256  # pixels
 _COLUMNS = (("value", 0, 5), ("class", 2, 2), ("red", 0, 6), ("green", 0, 7), ("blue", 0, 8))
 
 
-def write_geotiff(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
+def write_geotiff(path: Path, placed: PlacedMap) -> None:
+    result, grid = placed.result, placed.grid
     # A TIFF's bands have one type, and only whole numbers can have a colour table.
     dtype, nodata = ("uint8", 255) if len(result.classes) < 256 else ("uint16", 65535)
     height, width = _size(grid)
@@ -28,7 +29,7 @@ def write_geotiff(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
     columns = grid.columns
     profile = {"driver": "GTiff", "compress": "deflate", "dtype": dtype, "nodata": nodata}
     steps = columns.length / width, rows.length / height
-    profile |= view.reader.georeference.coarsened(columns.origin, rows.origin, *steps)
+    profile |= placed.place.coarsened(columns.origin, rows.origin, *steps)
     down = rows.cells_under(height)
     across = columns.cells_under(width)
     with rasterio.MemoryFile() as memory:  # GDAL only logs a full disk, and Python raises

@@ -4,21 +4,24 @@ import json
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image, PngImagePlugin
 
-from ...imagery.view import View
+from ...imagery.readers.base import Mask
 from ..colours import class_colours
-from ..scene_map import NO_DATA, SceneMap
+from ..scene_map import NO_DATA
 from ..tiles.grid import Grid
 from .legend import draw_legend
+from .placed_map import PlacedMap
 
 _LONGEST = 2048
 _SHORTEST = 640
 _TINT = 0.45
 
 
-def write_overlay(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
-    picture, valid = view.preview(grid.window, _LONGEST)
+def write_overlay(path: Path, placed: PlacedMap) -> None:
+    result, grid = placed.result, placed.grid
+    picture, valid = placed.backdrop(_LONGEST) if placed.backdrop else _blank(grid)
     zoom = -(-_SHORTEST // max(valid.shape))
     picture = picture.repeat(zoom, 0).repeat(zoom, 1)
     valid = valid.repeat(zoom, 0).repeat(zoom, 1)
@@ -26,7 +29,7 @@ def write_overlay(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
     labels = result.labels[cells]
     colours = class_colours(len(result.classes))
     tint = Image.fromarray(np.array(colours, np.uint8)[labels])
-    scene = Image.blend(Image.fromarray(picture), tint, _TINT)
+    scene = Image.blend(Image.fromarray(picture), tint, _TINT if placed.backdrop else 1)
     scene.paste(Image.fromarray(picture), mask=Image.fromarray(labels == NO_DATA))
     scene.paste("white", mask=Image.fromarray(~valid))
 
@@ -37,3 +40,9 @@ def write_overlay(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
     tags = PngImagePlugin.PngInfo()
     tags.add_text("classes", json.dumps(result.classes))
     page.save(path, "PNG", compress_level=3, pnginfo=tags)
+
+
+def _blank(grid: Grid) -> tuple[NDArray[np.uint8], Mask]:
+    sides = grid.rows.length, grid.columns.length
+    height, width = (max(round(side * min(_LONGEST / max(sides), 1)), 1) for side in sides)
+    return np.full((height, width, 3), 255, np.uint8), np.ones((height, width), bool)

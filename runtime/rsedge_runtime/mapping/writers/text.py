@@ -4,18 +4,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ...imagery.view import View
 from ...storage import geojson
 from ...storage.tables import write_row
-from ..scene_map import SceneMap
-from ..tiles.grid import Grid
 from ..tiles.ground import ring_of
 from ..tiles.outlines import centre_on_earth
-from .cells import FIELDS, fields_of, in_degrees, known_cells
+from .cells import field_types, fields_of, in_degrees, known_cells
+from .placed_map import PlacedMap
 
 
-def write_geojson(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
-    place = view.reader.georeference
+def write_geojson(path: Path, placed: PlacedMap) -> None:
+    result, grid, place = placed.result, placed.grid, placed.place
     with path.open("w", encoding="utf-8") as file, geojson.collection(file) as add:
         for row, columns in known_cells(result):
             shapes = in_degrees(place, grid, row, columns)
@@ -23,10 +21,12 @@ def write_geojson(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
                 add(geojson.geometry(shape.__geo_interface__), fields_of(result, row, column))
 
 
-def write_csv(path: Path, result: SceneMap, grid: Grid, view: View) -> None:
-    place = view.reader.georeference
+def write_csv(path: Path, placed: PlacedMap) -> None:
+    result, grid, place = placed.result, placed.grid, placed.place
     with path.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file:
-        write_row(file, (*FIELDS, "x", "y", *(("longitude", "latitude") * place.on_earth)))
+        write_row(
+            file, (*field_types(result), "x", "y", *(("longitude", "latitude") * place.on_earth))
+        )
         for row, columns in known_cells(result):
             centres = ring_of(grid, row, columns)[:, 4]
             if grid.reaches_space:

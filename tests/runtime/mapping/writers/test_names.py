@@ -14,12 +14,10 @@ from PIL import Image, ImageDraw
 
 from rsedge_runtime import SceneMap
 from rsedge_runtime.imagery import fonts
-from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.imagery.readers.base import Need
+from rsedge_runtime.imagery.geo.georeference import Georeference
 from rsedge_runtime.mapping.tiles.grid import Axis, Grid
-from rsedge_runtime.mapping.writers import new_map
+from rsedge_runtime.mapping.writers import PlacedMap, new_map
 from tests.runtime.mapping.mosaics import UTM
-from tests.standins import PREPROCESSING, write_raster
 
 # The last is a folder's name that is not UTF-8.
 NAMES = ("bare\nsoil", "a\rb", "森林", "поле", "x\0y", "caf\udce9")
@@ -28,7 +26,7 @@ IN_XML = (*NAMES[:4], r"x\x00y", r"caf\udce9")
 
 @pytest.fixture
 def write(tmp_path):
-    raster = write_raster(tmp_path / "a.tif", np.full((8, 48, 3), 99, np.uint8), **UTM)
+    place = Georeference(rasterio.CRS.from_string(UTM["crs"]), UTM["transform"])
     result = SceneMap(
         classes=NAMES,
         labels=np.arange(6, dtype=np.int32)[None],
@@ -38,11 +36,8 @@ def write(tmp_path):
     )
 
     def write(name):
-        with (
-            Preprocessor(PREPROCESSING).open(raster, Need.WINDOWS) as view,
-            new_map(tmp_path / name, NAMES, overwrite=False) as (staging, writer),
-        ):
-            writer(staging, result, Grid(Axis(8, 8, 8), Axis(48, 8, 8)), view)
+        with new_map(tmp_path / name, NAMES, overwrite=False) as (staging, writer):
+            writer(staging, PlacedMap(result, Grid(Axis(8, 8, 8), Axis(48, 8, 8)), place))
         return tmp_path / name
 
     return write
