@@ -54,6 +54,7 @@ if TYPE_CHECKING:
         Evaluation,
         ExitUse,
         Mistake,
+        Robustness,
     )
     from .inference.prediction import Prediction
     from .inference.streams.live import LiveStream
@@ -95,6 +96,7 @@ __all__ = [
     "Position",
     "Prediction",
     "Preprocessing",
+    "Robustness",
     "RsedgeError",
     "Scene",
     "SceneMap",
@@ -130,7 +132,7 @@ _HOMES = {
     "imagery.sources": "ImageSource",
     "imagery.spec": "Band ImagerySpec",
     "classifier": "Classifier",
-    "inference.evaluation": "ClassFigures ConfidenceBin Evaluation ExitUse Mistake",
+    "inference.evaluation": "ClassFigures ConfidenceBin Evaluation ExitUse Mistake Robustness",
     "inference.conformal": "Keeping",
     "inference.streams.live": "LiveStream",
     "inference.prediction": "Prediction",
