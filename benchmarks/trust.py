@@ -9,25 +9,51 @@ as a validation set would, and the other is kept or discarded.
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image
 
-from benchmarks.broken import Array, broken_frames
 from rsedge_runtime import Classifier, Prediction
 from rsedge_runtime.datasets import Scenes, class_indices, read_dataset
 from rsedge_runtime.datasets.sampling import balanced_order
+from rsedge_runtime.imagery.corruptions.failed_frames import clouds
 from rsedge_runtime.inference.conformal import least_kept_odds
 from rsedge_runtime.inference.evaluation import score
 from rsedge_runtime.storage.files import open_binary
 from rsedge_runtime.tasks import SINGLE_LABEL
 
+Array = NDArray[Any]
+
 _SPLITS = 200
 _CORRUPTED_SCENES = 20
+
+
+def broken_frames(scenes: Sequence[Array], seed: int = 0) -> Iterator[tuple[str, Array]]:
+    """One of each kind for each of these RGB scenes, and of its size.
+
+    They are made in other ways than `corrupted_frames`, on which the detector was fitted.
+    """
+    random = np.random.default_rng(seed)
+    for scene in scenes:
+        grain = random.normal(size=scene.shape)
+        overcast = clouds(random, scene.shape, slope=1)
+        kinds = {
+            "dark": scene * random.uniform(0, 0.06) + grain * random.uniform(0, 3),
+            "blank": random.uniform(-20, 275) + grain * random.uniform(0, 2),
+            "one colour": np.broadcast_to(random.uniform(0, 255, 3), scene.shape),
+            "cloud": random.uniform(170, 235) + random.uniform(5, 30) * overcast + (-4, 0, 6),
+            "noise": random.uniform(0, 256, scene.shape),
+            "grey noise": random.uniform(60, 190)
+            + random.normal(0, random.uniform(15, 60), overcast.shape).repeat(3, axis=2),
+            "noisy scene": scene + grain * random.uniform(60, 100),
+        }
+        for kind, frame in kinds.items():
+            yield kind, frame.clip(0, 255).astype(np.uint8)
 
 
 def unknown_shares(names: Iterable[object], results: Iterable[Prediction]) -> dict[str, float]:

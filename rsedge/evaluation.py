@@ -22,6 +22,7 @@ from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.inference.evaluation import Evaluation, score
+from rsedge_runtime.inference.evaluator import evaluate_with
 from rsedge_runtime.options import ReadOptions
 from rsedge_runtime.parallel import batched
 from rsedge_runtime.progress import log
@@ -71,15 +72,21 @@ def _without_tf32() -> Iterator[None]:
             each.fp32_precision = value
 
 
-def evaluate_checkpoint(path: Path, data: Data, reading: ReadOptions) -> Evaluation:
+def evaluate_checkpoint(
+    path: Path, data: Data, reading: ReadOptions, corruptions: bool = False
+) -> Evaluation:
     checkpoint = load_checkpoint(path)
     scenes = evaluation_set(TASKS[checkpoint.task].read(data, checkpoint.classes))
     inputs = Preprocessor(checkpoint.preprocessing, reading)
     log.debug("Backend: PyTorch on %s. Precision: fp32, as for every checkpoint.", best_device())
     log.debug("Input: %s.", inputs)
-    pixels = prepare_scenes(scenes, inputs, "Evaluating")
-    with short_spins():
+
+    def measure(preprocessor: Preprocessor, title: str) -> Evaluation:
+        pixels = prepare_scenes(scenes, preprocessor, title)
         return evaluate_network(checkpoint.network, checkpoint, pixels, scenes)
+
+    with short_spins():
+        return evaluate_with(measure, inputs, scenes, corruptions)
 
 
 def evaluate_network(

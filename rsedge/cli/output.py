@@ -14,6 +14,7 @@ from rsedge.report.tables import (
     benchmark_tables,
     class_rows,
     comparison_rows,
+    corruption_rows,
     graph_note,
     graph_rows,
     percent,
@@ -123,6 +124,8 @@ def evaluation_text(result: Evaluation) -> str:
     ]
     if result.exits:
         lines.append(_exit_use(result.exits))
+    if corrupted := corruption_rows(result):
+        lines += ["", table(*corrupted, text_columns=2)]
     return "\n".join(lines)
 
 

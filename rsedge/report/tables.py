@@ -11,7 +11,7 @@ from rsedge_runtime.benchmarking.results import (
     Conditions,
 )
 from rsedge_runtime.bundle.manifest import Manifest
-from rsedge_runtime.inference.evaluation import Evaluation
+from rsedge_runtime.inference.evaluation import Evaluation, Robustness
 
 Row = Mapping[str, object]
 
@@ -44,6 +44,31 @@ def class_rows(result: Evaluation) -> Table:
             for name, each in result.per_class.items()
         ],
     )
+
+
+def corruption_rows(result: Evaluation) -> Table | None:
+    if result.corruptions is None:
+        return None
+    figures = {"none": Robustness.of(result, "as they are"), **result.corruptions}
+    rows: list[Row] = [
+        {
+            "corruption": name,
+            "scenes": each.description,
+            "accuracy": percent(each.accuracy),
+            "change": f"{100 * (each.accuracy - result.accuracy):+.2f}",
+            "mAP": _share(each.mean_average_precision),
+            "unknown": _share(each.unknown),
+            "wrong, unmarked": _share(each.unmarked_errors),
+            "cost": _figure(each.exits.mean_cost, 2) if each.exits else None,
+            "missed": _share(each.keep.miss_rate) if each.keep else None,
+        }
+        for name, each in figures.items()
+    ]
+    return _measured_columns(rows)
+
+
+def _share(share: float | None) -> str | None:
+    return None if share is None else percent(share)
 
 
 def reliability_notes(result: Evaluation) -> list[str]:

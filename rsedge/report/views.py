@@ -86,6 +86,7 @@ class EvaluationView:
     figures: dict[str, str]
     training: TrainingView | None
     notes: list[str]
+    corruptions: Table | None
     classes: Table
     reliability: Chart | None
     mistakes: list[MistakeCard]
@@ -100,6 +101,7 @@ class EvaluationView:
             figures=_evaluation_figures(result, is_checkpoint),
             training=TrainingView.of(result) if isinstance(result, Metrics) else None,
             notes=[*tables.reliability_notes(result), *TASKS[result.task].accuracy_notes],
+            corruptions=tables.corruption_rows(result),
             classes=tables.class_rows(result),
             reliability=charts.reliability(result.reliability) if result.reliability else None,
             mistakes=[MistakeCard.of(mistake, thumbnails) for mistake in result.mistakes],

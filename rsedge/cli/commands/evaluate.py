@@ -12,15 +12,22 @@ from rsedge.cli.output import Destination, evaluation_text
 from rsedge.runs import RUN, checkpoint_path, is_checkpoint
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.classifier import open_classifier
-from rsedge_runtime.datasets import Data, files_of
+from rsedge_runtime.datasets import Data, evaluation_set, files_of
 from rsedge_runtime.extras import require
 from rsedge_runtime.inference.evaluation import Evaluation
+from rsedge_runtime.inference.evaluator import evaluate_scenes
 from rsedge_runtime.options import DataOptions, DecisionOptions, ReadOptions, RunOptions
+from rsedge_runtime.tasks import TASKS
 
 
 @click.command("evaluate", cls=TitledCommand)
 @click.argument("model", metavar="MODEL_OR_BUNDLE", type=options.PATH)
 @click.argument("data", type=options.PATH)
+@click.option(
+    "--corruptions",
+    is_flag=True,
+    help="Measure it again under blur, haze, noise, JPEG, a colour cast and changes of scale.",
+)
 @options.as_json
 @options.json_output
 @options.overwrite
@@ -31,6 +38,7 @@ from rsedge_runtime.options import DataOptions, DecisionOptions, ReadOptions, Ru
 def command(
     model: Path,
     data: Path,
+    corruptions: bool,
     as_json: bool,
     output: Path | None,
     overwrite: bool,
@@ -44,6 +52,7 @@ def command(
     \b
     Example:
       rsedge evaluate bundle run/test.csv --precision int8 -o evaluation.json
+      rsedge evaluate bundle run/test.csv --corruptions
       rsedge evaluate bundle run/test.csv --keep harbor,airplane --max-miss 0.02
     """
     source = Data.at(data, listing)
@@ -51,9 +60,11 @@ def command(
     def measure() -> Evaluation:
         if is_checkpoint(model):
             _refuse_bundle_options(running, decisions)
-            return _evaluate_in_pytorch(model, source, reading)
+            return _evaluate_in_pytorch(model, source, reading, corruptions)
         with open_classifier(model, running, decisions, reading) as classifier:
-            return classifier.evaluate(source)
+            scenes = evaluation_set(TASKS[classifier.task].read(source, classifier.classes))
+            parts = classifier.session, classifier.preprocessor, classifier.postprocessor
+            return evaluate_scenes(*parts, scenes, corruptions)
 
     destination = Destination(
         as_json=as_json,
@@ -76,8 +87,10 @@ def _refuse_bundle_options(running: RunOptions, decisions: DecisionOptions) -> N
         )
 
 
-def _evaluate_in_pytorch(model: Path, data: Data, reading: ReadOptions) -> Evaluation:
+def _evaluate_in_pytorch(
+    model: Path, data: Data, reading: ReadOptions, corruptions: bool
+) -> Evaluation:
     require("Evaluating a checkpoint", "train")
     from rsedge.evaluation import evaluate_checkpoint
 
-    return evaluate_checkpoint(checkpoint_path(model), data, reading)
+    return evaluate_checkpoint(checkpoint_path(model), data, reading, corruptions)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backends.base import DeviceTime
 from ..backends.selection import gpu_of
-from ..classifier import Classifier, evaluate_scenes, open_classifier
+from ..classifier import Classifier, open_classifier
 from ..datasets.loading import prepare_scenes
 from ..device.contention import ProcessorClock
 from ..device.machine import peak_memory_mb
@@ -20,6 +20,7 @@ from ..device.sensors import open_sensor
 from ..imagery.preprocessor import Preprocessor
 from ..imagery.transforms.resizing import resize
 from ..inference.evaluation import ExitUse
+from ..inference.evaluator import evaluate_scenes
 from ..inference.postprocess import calibrated
 from ..inference.session import Batch, Session
 from ..options import ReadOptions, ValueOptions
@@ -211,7 +212,9 @@ def _gpu_time(session: Session, case: Case, call: Call) -> GpuTime | None:
 
 
 def _score_files(classifier: Classifier, case: Case) -> _Score:
-    evaluation = evaluate_scenes(classifier, case.scenes)
+    evaluation = evaluate_scenes(
+        classifier.session, classifier.preprocessor, classifier.postprocessor, case.scenes
+    )
     return _Score(accuracy=evaluation.accuracy, exits=evaluation.exits)
 
 

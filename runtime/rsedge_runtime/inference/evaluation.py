@@ -104,6 +104,44 @@ class ConfidenceBin:
 
 
 @dataclass(frozen=True)
+class Robustness:
+    """How a model does on the same scenes under one corruption.
+
+    Attributes:
+        description: What was done to them.
+        accuracy: As `Evaluation` has it, like the figures below.
+        accuracy_interval: Its 95% Wilson interval.
+        mean_average_precision: Of a multi-label or binary model.
+        unknown: The share of the images that were marked unknown, if the model can tell.
+        unmarked_errors: The share that got a wrong answer, and were not marked unknown.
+        exits: For a model with early exits, where the images left.
+        keep: With the classifier's `keep`, what that loses and saves.
+    """
+
+    description: str
+    accuracy: float
+    accuracy_interval: tuple[float, ...] | None = None
+    mean_average_precision: float | None = None
+    unknown: float | None = None
+    unmarked_errors: float | None = None
+    exits: ExitUse | None = None
+    keep: Keeping | None = None
+
+    @classmethod
+    def of(cls, result: "Evaluation", description: str) -> "Robustness":
+        return cls(
+            description=description,
+            accuracy=result.accuracy,
+            accuracy_interval=result.accuracy_interval,
+            mean_average_precision=result.mean_average_precision,
+            unknown=result.unknown,
+            unmarked_errors=result.unmarked_errors,
+            exits=result.exits,
+            keep=result.keep,
+        )
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """A model's accuracy on labelled scenes.
 
@@ -131,6 +169,9 @@ class Evaluation:
         reliability: The bins that hold any answers.
         unknown: The share of the images that were marked unknown, if the model can tell.
         keep: With the classifier's `keep`, what that loses and saves.
+        unmarked_errors: The share of the images that got a wrong answer and were not marked
+            unknown, if the model can tell.
+        corruptions: If they were asked for, the figures under each corruption, by its name.
     """
 
     accuracy: float
@@ -152,6 +193,8 @@ class Evaluation:
     reliability: tuple[ConfidenceBin, ...] | None = None
     unknown: float | None = None
     keep: Keeping | None = None
+    unmarked_errors: float | None = None
+    corruptions: dict[str, Robustness] | None = None
 
 
 def score(

@@ -1,0 +1,43 @@
+import json
+
+import pytest
+
+from rsedge_runtime.datasets import read_dataset, write_csv
+from rsedge_runtime.imagery.corruptions.kinds import CORRUPTIONS
+from tests.standins import ROOT
+
+
+@pytest.fixture(scope="module")
+def few(scenes, tmp_path_factory):
+    table = tmp_path_factory.mktemp("few") / "few.csv"
+    write_csv(table, read_dataset(scenes).scenes[::10])
+    return table
+
+
+def test_corruptions_reach_the_terminal_the_json_and_the_report(rsedge, cascade, few, tmp_path):
+    flags = ["--corruptions", "--budget", "auto", "-o", tmp_path / "e.json"]
+    printed = rsedge("evaluate", cascade, few, *flags).stdout
+    result = json.loads((tmp_path / "e.json").read_text())
+    corrupted = result.pop("corruptions")
+    assert list(corrupted) == list(CORRUPTIONS)
+    assert result == json.loads(rsedge("evaluate", cascade, few, "--budget=auto", "--json").stdout)
+    worst = min(corrupted.values(), key=lambda each: each["accuracy"])
+    assert worst["accuracy"] < result["accuracy"]
+    errors = 1 - worst["accuracy"]
+    assert errors - worst["unknown"] - 1e-9 <= worst["unmarked_errors"] <= errors + 1e-9
+
+    rsedge("report", tmp_path / "e.json", "-o", tmp_path / "r.html")
+    for text in (printed, (tmp_path / "r.html").read_text()):
+        row = next(line for line in text.splitlines() if worst["description"] in line)
+        assert f"{worst['accuracy']:.2%}" in row
+
+
+def test_a_checkpoint_and_its_bundle_see_the_same_corrupted_scenes(rsedge):
+    stored = ROOT / "tests/stored/01a4b77"
+    flags = ["--corruptions", "--precision", "fp32", "--json"]
+    accuracies = []
+    for model in ("run", "bundle"):
+        result = json.loads(rsedge("evaluate", stored / model, stored / "scenes", *flags).stdout)
+        accuracies.append([each["accuracy"] for each in result["corruptions"].values()])
+    assert accuracies[0] == accuracies[1]
+    assert len(set(accuracies[0])) > 1
