@@ -1,0 +1,1 @@
+"""Pictures from the air: where each was taken, and which ground its pixels show."""
