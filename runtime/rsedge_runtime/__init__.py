@@ -59,6 +59,7 @@ if TYPE_CHECKING:
     from .inference.prediction import Prediction
     from .inference.streams.live import LiveStream
     from .mapping import map_archive, map_raster
+    from .mapping.provenance import Provenance
     from .mapping.scene_map import Mapped, SceneMap
 
 __all__ = [
@@ -96,6 +97,7 @@ __all__ = [
     "Position",
     "Prediction",
     "Preprocessing",
+    "Provenance",
     "Robustness",
     "RsedgeError",
     "Scene",
@@ -137,6 +139,7 @@ _HOMES = {
     "inference.streams.live": "LiveStream",
     "inference.prediction": "Prediction",
     "mapping": "map_archive map_raster",
+    "mapping.provenance": "Provenance",
     "mapping.scene_map": "Mapped SceneMap",
 }
 

@@ -11,8 +11,10 @@ _DECIMALS = 8  # about a millimetre
 
 
 @contextmanager
-def collection(file: IO[str]) -> Iterator[Callable[[Geometry | None, Mapping[str, object]], None]]:
-    """Yield a function that adds a feature."""
+def collection(
+    file: IO[str], members: Mapping[str, object] | None = None
+) -> Iterator[Callable[[Geometry | None, Mapping[str, object]], None]]:
+    """Yield a function that adds a feature. `members` are the collection's own."""
     separator = "\n"
 
     def add(geometry: Geometry | None, properties: Mapping[str, object]) -> None:
@@ -21,7 +23,8 @@ def collection(file: IO[str]) -> Iterator[Callable[[Geometry | None, Mapping[str
         file.write(separator + json.dumps(feature, allow_nan=False))
         separator = ",\n"
 
-    file.write('{"type": "FeatureCollection", "features": [')
+    empty = json.dumps({"type": "FeatureCollection", **(members or {}), "features": []})
+    file.write(empty.removesuffix("]}"))
     yield add
     file.write("\n]}\n")
 
