@@ -4,14 +4,16 @@ import hashlib
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
 from ..bundle import Bundle
+from ..imagery.fonts import one_line
 from ..imagery.sources import Address
 
 _MOST_NAMED = 4  # files
+_FILE_NAME = re.compile(r"[^?&=;]+\.[A-Za-z]\w{1,6}")  # any other end of an address may be a token
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,25 @@ def provenance_of(
 def source_name(files: Sequence[Path | Address]) -> str | None:
     """Without folders and hosts: those may be private, and a token may be among them."""
     if len(files) > _MOST_NAMED:
-        return f"{_last_part(files[0])} to {_last_part(files[-1])} ({len(files)} files)"
-    return ", ".join(map(_last_part, files)) or None
+        return f"{_name(files[0])} to {_name(files[-1])} ({len(files)} files)"
+    return ", ".join(map(_name, files)) or None
 
 
-def _last_part(file: Path | Address) -> str:
-    # An address prints without its password and query. A store may encode its folders' slashes.
-    whole = unquote(str(file)) if isinstance(file, Address) else os.path.abspath(file)  # noqa: PTH100
-    return re.split(r"[/\\]", whole.rstrip("/\\"))[-1]
+def _name(file: Path | Address) -> str:
+    if isinstance(file, Path):
+        return Path(os.path.normpath(file.absolute())).name
+    # It prints without its password and query. A store may encode the slashes of its folders.
+    path = unquote(str(file).partition("://")[2].partition("/")[2])
+    name = re.split(r"[/\\]", path)[-1]
+    return name if _FILE_NAME.fullmatch(name) else "a web address"
+
+
+def tags_of(provenance: Provenance) -> dict[str, str]:
+    """The facts that are known, by the names that they have in every format."""
+    return {key: one_line(value) for key, value in asdict(provenance).items() if value}
+
+
+def describe(provenance: Provenance) -> list[str]:
+    """The same for people, as a line for each."""
+    tags = tags_of(provenance).items()
+    return [f"{key.replace('_', ' ').capitalize()}: {value}" for key, value in tags]

@@ -39,8 +39,8 @@ class SceneMap:
     confidence: NDArray[np.float32] = field(repr=False)
     areas: dict[str, float]
     area_unit: str
-    provenance: Provenance = field(default_factory=Provenance)
-    views: NDArray[np.int32] | None = field(default=None, repr=False)
+    provenance: Provenance = field(default_factory=Provenance, kw_only=True)
+    views: NDArray[np.int32] | None = field(default=None, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True)

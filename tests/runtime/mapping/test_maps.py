@@ -48,7 +48,12 @@ def test_a_geotiff_has_predicts_labels_at_the_right_coordinates(
         found = rasterio.transform.xy(points or result.transform, 2, 3)
         assert (crs or result.crs) == UTM["crs"]
     assert found == pytest.approx(PLACES[place].get("transform", ROTATED) * (112, 80), abs=1e-3)
-    assert [path.name for path in sorted(tmp_path.iterdir())] == ["a.tif", "m.tif", "m.tif.aux.xml"]
+    assert [path.name for path in sorted(tmp_path.iterdir())] == [
+        "a.tif",
+        "m.qml",
+        "m.tif",
+        "m.tif.aux.xml",
+    ]
 
 
 @pytest.mark.parametrize("place", PLACES)

@@ -111,7 +111,8 @@ def test_a_world_file_places_a_picture_with_its_prj_and_warns_without(
     (tmp_path / "a.prj").write_text(rasterio.CRS.from_epsg(32633).to_wkt(version="WKT1_ESRI"))
     map_raster(classifier, tmp_path / "a.png", tmp_path / "a.geojson")
     map_raster(classifier, write_raster(tmp_path / "b.tif", pixels, **UTM), tmp_path / "b.geojson")
-    assert (tmp_path / "a.geojson").read_text() == (tmp_path / "b.geojson").read_text()
+    a, b = (json.loads((tmp_path / f"{name}.geojson").read_text()) for name in "ab")
+    assert a["features"] == b["features"]
     (tmp_path / "a.prj").write_text("UTM 33")
     with pytest.raises(ImageError, match=r"a\.prj holds no coordinate system"):
         map_raster(classifier, tmp_path / "a.png")

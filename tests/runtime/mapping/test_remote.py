@@ -75,7 +75,7 @@ def test_an_archive_keeps_no_credential_and_outlives_a_signature(rsedge, bundle,
     found = [json.loads(run.stdout)["maps"][0] for run in runs]
     assert [(x["raster"], x["already_done"]) for x in found] == [(address, False), (address, True)]
     files = [f"{file} {file.read_bytes()}" for file in tmp_path.rglob("*") if file.is_file()]
-    assert len(files) == 3
+    assert len(files) == 4
     assert leaked(f"{files} {[run.output for run in runs]}") == []
 
 

@@ -13,6 +13,7 @@ from .geopackage import write_geopackage
 from .geotiff import class_table, write_geotiff
 from .overlay import write_overlay
 from .placed_map import PlacedMap
+from .qgis import write_raster_style
 from .text import write_csv, write_geojson
 
 __all__ = ["PlacedMap", "Writer", "new_map", "require_place", "writer_for"]
@@ -85,3 +86,4 @@ def new_map(
         for name in names if writer is write_geotiff and not is_stream(target) else ():
             with new_file(Path(f"{name}.aux.xml"), overwrite=True) as table:
                 table.write_bytes(class_table(classes))
+            write_raster_style(name, classes)

@@ -7,7 +7,6 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 import shapely
@@ -15,11 +14,12 @@ import shapely
 from ...errors import first_line
 from ...imagery.geo.georeference import WGS84
 from ...parallel import batched
-from ..colours import class_colours
+from ..provenance import describe, tags_of
 from ..tiles.ground import ring_of
 from .cells import field_types, fields_of, in_degrees, known_cells, quadrilaterals
 from .markup import xml_text
 from .placed_map import PlacedMap
+from .qgis import vector_style
 
 _LAYER = "map"
 _GEOMETRY = "geom"
@@ -53,7 +53,7 @@ def _write_cells(pyogrio: Any, file: Path, placed: PlacedMap) -> None:
             return in_degrees(place, grid, row, columns)
         return quadrilaterals(place.coordinates(*ring_of(grid, row, columns)))
 
-    def write(rows: list[tuple[int, Any]]) -> None:
+    def write(rows: list[tuple[int, Any]], **metadata: object) -> None:
         cells = [fields_of(result, row, x) for row, columns in rows for x in columns.tolist()]
         pyogrio.raw.write(
             file,
@@ -66,9 +66,14 @@ def _write_cells(pyogrio: Any, file: Path, placed: PlacedMap) -> None:
             crs=WGS84 if is_global else place.wkt if place.crs else None,
             append=file.exists(),
             dataset_options={"VERSION": "1.2"},  # which older GDALs open without a warning
+            **metadata,
         )
 
-    write([])
+    write(
+        [],
+        layer_metadata=tags_of(result.provenance),
+        layer_options={"DESCRIPTION": "; ".join(describe(result.provenance))},  # QGIS's abstract
+    )
     for rows in batched(known_cells(result), max(_CELLS_AT_ONCE // grid.columns.cells, 1)):
         write(rows)
 
@@ -80,7 +85,7 @@ def _write_style(pyogrio: Any, file: Path, classes: tuple[str, ...]) -> None:
         "f_table_name": _LAYER,
         "f_geometry_column": _GEOMETRY,
         "styleName": "classes",
-        "styleQML": _qml(classes),
+        "styleQML": vector_style(classes),
         "styleSLD": "",
         "useAsDefault": True,
         "description": "",
@@ -90,19 +95,3 @@ def _write_style(pyogrio: Any, file: Path, classes: tuple[str, ...]) -> None:
     }
     cells = [np.array([x], object if isinstance(x, str) else None) for x in style.values()]
     pyogrio.raw.write(file, None, cells, list(style), layer="layer_styles", geometry_type=None)
-
-
-def _qml(classes: tuple[str, ...]) -> str:
-    root = Element("qgis", version="3.10", styleCategories="Symbology")
-    renderer = SubElement(root, "renderer-v2", type="categorizedSymbol", attr="label")
-    categories = SubElement(renderer, "categories")
-    symbols = SubElement(renderer, "symbols")
-    for index, (name, colour) in enumerate(zip(classes, class_colours(len(classes)), strict=True)):
-        text = xml_text(name)
-        number = str(index)
-        SubElement(categories, "category", value=text, label=text, symbol=number, render="true")
-        symbol = SubElement(symbols, "symbol", type="fill", name=number, alpha="1")
-        fill = SubElement(symbol, "layer", {"class": "SimpleFill", "enabled": "1"})
-        SubElement(fill, "prop", k="color", v="{},{},{},255".format(*colour))
-        SubElement(fill, "prop", k="outline_style", v="no")
-    return tostring(root, "unicode")

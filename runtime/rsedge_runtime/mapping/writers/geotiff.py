@@ -3,13 +3,16 @@
 import json
 import math
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 import rasterio
+from numpy.typing import NDArray
 
 from ..colours import class_colours
-from ..scene_map import NO_DATA
+from ..provenance import describe, tags_of
+from ..scene_map import NO_DATA, SceneMap
 from ..tiles.grid import Grid
 from .markup import xml_text
 from .placed_map import PlacedMap
@@ -32,23 +35,48 @@ def write_geotiff(path: Path, placed: PlacedMap) -> None:
     profile |= placed.place.coarsened(columns.origin, rows.origin, *steps)
     down = rows.cells_under(height)
     across = columns.cells_under(width)
+    names = ("class", "confidence") if result.views is None else ("class", "confidence", "views")
+    colours = class_colours(len(result.classes))
     with rasterio.MemoryFile() as memory:  # GDAL only logs a full disk, and Python raises
         with memory.open(
-            width=width, height=height, count=2, photometric="palette", **profile
+            width=width, height=height, count=len(names), photometric="palette", **profile
         ) as file:
-            file.write_colormap(1, dict(enumerate(class_colours(len(result.classes)))))
+            if result.views is None:
+                file.write_colormap(1, dict(enumerate(colours)))
             for top in range(0, height, _STRIP):
-                cells = np.ix_(down[top : top + _STRIP], across)
-                labels = result.labels[cells]
-                percent = np.rint(100 * result.confidence[cells])
-                bands = np.where(labels == NO_DATA, nodata, [labels, percent.astype(np.int32)])
-                file.write(bands.astype(dtype), window=((top, top + len(labels)), (0, width)))
-            file.descriptions = ("class", "confidence")
-            file.scales = (1, 0.01)
-            file.update_tags(classes=json.dumps(result.classes))
-            names = {f"CLASS_{i}": xml_text(name) for i, name in enumerate(result.classes)}
-            file.update_tags(1, **names)
-        path.write_bytes(memory.read())
+                bands = _bands(result, np.ix_(down[top : top + _STRIP], across), nodata)
+                file.write(bands.astype(dtype), window=((top, top + bands.shape[1]), (0, width)))
+            file.descriptions = names
+            file.scales = [0.01 if name == "confidence" else 1 for name in names]
+            _write_tags(file, result)
+        content = memory.read()
+    path.write_bytes(content if result.views is None else _with_colours(content, colours, nodata))
+
+
+def _bands(result: SceneMap, cells: Any, nodata: int) -> NDArray[np.int32]:
+    labels = result.labels[cells]
+    bands = [labels, np.rint(100 * result.confidence[cells]).astype(np.int32)]
+    if result.views is not None:
+        bands.append(np.minimum(result.views[cells], nodata - 1))
+    return np.where(labels == NO_DATA, nodata, bands)
+
+
+def _write_tags(file: Any, result: SceneMap) -> None:
+    file.update_tags(
+        classes=json.dumps(result.classes),
+        TIFFTAG_IMAGEDESCRIPTION="; ".join(describe(result.provenance)),  # for all but GDAL
+        **tags_of(result.provenance),
+    )
+    file.update_tags(1, **{f"CLASS_{i}": xml_text(name) for i, name in enumerate(result.classes)})
+
+
+def _with_colours(tiff: bytes, colours: list[tuple[int, ...]], highest: int) -> bytes:
+    """GDAL reads the colour table of three bands, but only ever gives them a ramp of greys."""
+    order = "<u2" if tiff.startswith(b"II") else ">u2"
+    greys = np.tile(np.arange(highest + 1) * (65535 // highest), (3, 1))
+    table = np.zeros_like(greys)
+    table[:, : len(colours)] = 257 * np.array(colours).T
+    return tiff.replace(greys.astype(order).tobytes(), table.astype(order).tobytes())
 
 
 def class_table(classes: tuple[str, ...]) -> bytes:

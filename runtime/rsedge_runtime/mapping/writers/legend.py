@@ -1,5 +1,6 @@
-"""The legend of a map's picture: each class that it has, with its colour and its area."""
+"""The text of a map's picture: a legend of its classes and their areas, and a caption."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from ...errors import join_names
 from ...imagery.fonts import Font, escaped, find_fonts, load_font, one_line
 from ...progress import log
 from ..scene_map import SceneMap, area_text
+
+_CAPTION_COLUMNS = 100
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,24 @@ def draw_legend(result: SceneMap, colours: Sequence[tuple[int, ...]], line: int)
         draw.text((1.8 * line, baseline), entry.name, "black", entry.font, anchor="ls")
         draw.text((right, baseline), area, "black", plain, anchor="rs")
     return legend
+
+
+def draw_caption(texts: Sequence[str], line: int) -> Image.Image:
+    """Text that no font can draw goes by its code points."""
+    if not texts:
+        return Image.new("RGB", (0, 0))
+    files = find_fonts(texts)
+    rows = [
+        (part, load_font(files.get(text), round(0.7 * line)))
+        for text in texts
+        for part in textwrap.wrap(text if text in files else escaped(text), _CAPTION_COLUMNS)
+    ]
+    width = max(font.getlength(text) for text, font in rows)
+    caption = Image.new("RGB", (round(width + line), (len(rows) + 1) * line), "white")
+    draw = ImageDraw.Draw(caption)
+    for index, (text, font) in enumerate(rows):
+        draw.text((0.5 * line, (index + 1.25) * line), text, "#444", font, anchor="ls")
+    return caption
 
 
 def _entries(result: SceneMap, colours: Sequence[tuple[int, ...]], size: int) -> list[_Entry]:

@@ -9,9 +9,10 @@ from PIL import Image, PngImagePlugin
 
 from ...imagery.readers.base import Mask
 from ..colours import class_colours
+from ..provenance import describe, tags_of
 from ..scene_map import NO_DATA
 from ..tiles.grid import Grid
-from .legend import draw_legend
+from .legend import draw_caption, draw_legend
 from .placed_map import PlacedMap
 
 _LONGEST = 2048
@@ -34,11 +35,18 @@ def write_overlay(path: Path, placed: PlacedMap) -> None:
     scene.paste("white", mask=Image.fromarray(~valid))
 
     legend = draw_legend(result, colours, line=max(max(valid.shape) // 36, 22))
-    page = Image.new("RGB", (scene.width + legend.width, max(scene.height, legend.height)), "white")
+    lines = describe(result.provenance)
+    caption = draw_caption(lines, line=max(max(valid.shape) // 64, 18))
+    height = max(scene.height, legend.height)
+    width = max(scene.width + legend.width, caption.width)
+    page = Image.new("RGB", (width, height + caption.height), "white")
     page.paste(scene)
     page.paste(legend, (scene.width, 0))
+    page.paste(caption, (0, height))
+    texts = {"classes": json.dumps(result.classes), "Description": "; ".join(lines)}
     tags = PngImagePlugin.PngInfo()
-    tags.add_text("classes", json.dumps(result.classes))
+    for key, text in (texts | tags_of(result.provenance)).items():
+        tags.add_text(key, text)
     page.save(path, "PNG", compress_level=3, pnginfo=tags)
 
 

@@ -32,7 +32,7 @@ def maps(folder):
     return {
         str(p.relative_to(folder)): x
         for p, x in snapshot(folder).items()
-        if p.suffix not in (".json", ".xml")
+        if p.suffix not in (".json", ".xml", ".qml")
     }
 
 

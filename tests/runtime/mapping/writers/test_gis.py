@@ -11,6 +11,7 @@ import pyogrio
 import pytest
 import rasterio
 import shapely
+from PIL import Image
 
 from rsedge_runtime import Classifier, map_raster
 from rsedge_runtime.bundle import Bundle
@@ -29,7 +30,7 @@ def maps(bundle, pixels, tmp_path_factory):
     (copy / "manifest.json").write_text(renamed.to_json(), encoding="utf-8")
     raster = write_raster(folder / "a.tif", pixels, **UTM)
     with Classifier(folder / "b", precision="fp32") as classifier:
-        for form in ("tif", "gpkg", "geojson"):
+        for form in ("tif", "gpkg", "geojson", "csv"):
             map_raster(classifier, raster, folder / f"m.{form}")
     return folder
 
@@ -102,3 +103,44 @@ def test_an_overwritten_map_keeps_no_stale_side_file(classifier, pixels, tmp_pat
         "m.tif.aux.xml",
     ]
     assert "desert" in (tmp_path / "m.tif.aux.xml").read_text()
+
+
+def test_a_geotiff_has_a_qgis_style_with_its_classes_and_colours(maps):
+    style = ElementTree.parse(maps / "m.qml")
+    renderer = style.find("pipe/rasterrenderer")
+    assert (renderer.get("type"), renderer.get("band")) == ("paletted", "1")
+    entries = [(x.get("value"), x.get("label")) for x in renderer.iter("paletteEntry")]
+    assert entries == [(str(n), name) for n, name in enumerate(NAMES)]
+    assert renderer.find("colorPalette/paletteEntry").get("color") == "#e6194b"
+
+
+def test_a_style_is_replaced_with_its_map_unless_it_is_the_users(
+    maps, classifier, pixels, tmp_path
+):
+    raster = write_raster(tmp_path / "a.tif", pixels, **UTM)
+    style = shutil.copyfile(maps / "m.qml", tmp_path / "m.qml")
+    map_raster(classifier, raster, tmp_path / "m.png")
+    map_raster(classifier, raster, tmp_path / "m.tif")
+    assert "desert" in style.read_text()
+    style.write_text("<qgis/>")
+    map_raster(classifier, raster, tmp_path / "m.tif", overwrite=True)
+    assert style.read_text() == "<qgis/>"
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.JPG"])
+def test_no_style_is_written_that_qgis_would_give_the_imagery(
+    classifier, pixels, tmp_path, caplog, name
+):
+    Image.fromarray(pixels).save(tmp_path / name)
+    map_raster(classifier, tmp_path / name, tmp_path / "a.tif")
+    assert not (tmp_path / "a.qml").exists()
+    assert f"QGIS would apply that to {name} too" in caplog.text
+
+
+def test_gdal_finds_a_csvs_points_and_the_first_columns_keep_their_places(maps):
+    meta, _, shapes, fields = pyogrio.raw.read(maps / "m.csv")
+    first = ["row", "column", "label", "confidence", "x", "y", "longitude", "latitude"]
+    assert list(meta["fields"][:8]) == first
+    assert meta["crs"] == "EPSG:4326"
+    points = shapely.get_coordinates(shapely.from_wkb(shapes))
+    assert points.tolist() == np.array(fields[6:8], float).T.tolist()
