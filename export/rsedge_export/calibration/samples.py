@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from onnx import ModelProto
 
-from rsedge_export.calibration.ood.corruptions import corrupted_frames
 from rsedge_export.checks.samples import Sample, load_sample
 from rsedge_export.graph.running import run
 from rsedge_export.splits import ValidationSplit
 from rsedge_runtime import Preprocessing
+from rsedge_runtime.imagery.corruptions.failed_frames import corrupted_frames
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.tasks import Task
 

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression
 
-from rsedge_export.calibration.ood.corruptions import KINDS
 from rsedge_export.calibration.ood.feature_hooks import FeatureHook
 from rsedge_export.graph.editing import GraphBuilder
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME
+from rsedge_runtime.imagery.corruptions.failed_frames import KINDS
 
 Array = NDArray[Any]
 Features = Mapping[str, Array]  # a stage's logits and pooled hooks, by their tensors' names
