@@ -19,6 +19,7 @@ from rsedge.models.spec import ModelSpec
 from rsedge.training.data.sampler import Augmented, Sampler
 from rsedge.training.distillation.features import FeatureDistillation
 from rsedge.training.distillation.teacher import Teacher
+from rsedge.training.loop.activations import lean_activations
 from rsedge.training.loop.deep_supervision import AuxiliaryClassifiers
 from rsedge.training.loop.depthwise import fast_depthwise
 from rsedge.training.loop.distributed import ProcessGroup
@@ -134,6 +135,7 @@ class Trainer:
         on_cpu = self.hardware.device.type == "cpu"
         with (
             fast_depthwise(self.network, self.hardware.dtype) if on_cpu else nullcontext(),
+            lean_activations(self.network),
             bar("Training", sum(work), unit=None, done=sum(work[:first])) as progress,
         ):
             watchers = progress.update, Forecast(sum(work[first:]), steps).step
