@@ -5,15 +5,16 @@ Releases 01a4b77 and 0aa6107 wrote it. All that is known of their rules and reci
 
 from dataclasses import dataclass, replace
 
+from rsedge.datasets.chipping.naming import tile_of
 from rsedge.models import model_spec
 from rsedge.training.config import ALL_BANDS, RANDOM_WEIGHTS, Settings
 from rsedge.training.data.normalisation import are_pictures
 from rsedge.training.data.splits import SplitRules, list_scenes, split
-from rsedge.training.planning import NetworkPlan, TrainingPlan, plan_network, with_recipe
+from rsedge.training.planning import NetworkPlan, TrainingPlan, make_plan, plan_network, with_recipe
 from rsedge.training.recipes.fast import FastRecipe
 from rsedge.training.recipes.paper import paper_recipe
 from rsedge.training.record import RunRecord
-from rsedge_runtime.datasets import Data, Scenes
+from rsedge_runtime.datasets import Data, Dataset, Scenes
 from rsedge_runtime.storage import records
 
 _RULES_OF_0AA6107 = SplitRules(groups_copies=False, spares_enough=False)
@@ -34,27 +35,38 @@ class _Format1:
 
 
 def from_format_1(content: bytes, data: Data) -> RunRecord:
-    """Raises as `records.loads` does. `data` is read, as 01a4b77's plans depended on it."""
+    """Raises as `records.loads` does. `data` is read, as the plans depended on it."""
     old = records.loads(_Format1, content, 1)
+    is_of_01a4b77 = old.contents is None
     record = RunRecord(
         settings=old.settings,
-        split_rules=_RULES_OF_0AA6107,
+        split_rules=_RULES_OF_01A4B77 if is_of_01a4b77 else _RULES_OF_0AA6107,
         scenes=old.scenes,
         contents=old.contents,
         unlabelled=old.unlabelled,
     )
-    if old.contents is not None:
-        # `make_plan` still decides as 0aa6107 did. Before that changes, make those plans here too.
-        return record
-
-    record = replace(record, split_rules=_RULES_OF_01A4B77)
     listed = list_scenes(data, old.settings, record.split_rules)
     early_exits = model_spec(old.settings.model).early_exits
     for seed in range(old.settings.seed, old.settings.seed + old.settings.repeats):
         settings = replace(old.settings, seed=seed)
         dataset = split(data, listed, settings, early_exits, record.split_rules)
-        record = record.with_plan(plan_of_01a4b77(dataset.train, settings))
+        if is_of_01a4b77:
+            record = record.with_plan(plan_of_01a4b77(dataset.train, settings))
+        else:
+            record = record.with_plan(plan_of_0aa6107(dataset, settings, old.unlabelled))
     return record
+
+
+def plan_of_0aa6107(dataset: Dataset, settings: Settings, unlabelled: int) -> TrainingPlan:
+    """It degraded no image, and enlarged all but chips to a pretrained model's own size."""
+    spec = model_spec(settings.model)
+    is_pretrained = settings.weights != RANDOM_WEIGHTS and bool(settings.weights or spec.backbone)
+    if settings.recipe == "fast" and is_pretrained and not tile_of(dataset.train):
+        settings = replace(settings, image_size=settings.image_size or spec.preprocessing.height)
+    plan = make_plan(dataset, settings, unlabelled)
+    if isinstance(plan.recipe, FastRecipe):
+        return replace(plan, recipe=replace(plan.recipe, degraded_share=0.0))
+    return plan
 
 
 def plan_of_01a4b77(scenes: Scenes, settings: Settings) -> TrainingPlan:

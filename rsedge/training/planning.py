@@ -18,7 +18,12 @@ from rsedge.training.data.imbalance import Imbalance
 from rsedge.training.data.normalisation import fit_preprocessing
 from rsedge.training.distillation.students import size_to_shrink_from
 from rsedge.training.recipes.base import Recipe
-from rsedge.training.recipes.fast import fast_recipe, for_few_pictures, for_several_labels
+from rsedge.training.recipes.fast import (
+    fast_recipe,
+    for_few_pictures,
+    for_several_labels,
+    for_the_field,
+)
 from rsedge.training.recipes.length import default_size
 from rsedge.training.recipes.paper import paper_recipe, protocol_of
 from rsedge.training.recipes.shrinking import shrinking_recipe
@@ -82,9 +87,8 @@ def plan_network(scenes: Scenes, settings: Settings) -> NetworkPlan:
     size = paper.image_size if paper else spec.preprocessing.height
     if settings.image_size:
         size = settings.image_size
-    elif not spec.fixed_size:
-        enlarges = paper is not None or settings.weights != RANDOM_WEIGHTS
-        size = default_size(size, scenes, tile, enlarges)
+    elif not spec.fixed_size and (tile or paper is None):
+        size = default_size(size, scenes, tile, settings.weights != RANDOM_WEIGHTS)
     defaults = replace(spec.preprocessing, height=size, width=size, tile=tile)
     defaults = with_values(defaults, value_options(settings))
     own_statistics = paper is not None and paper.own_statistics
@@ -142,6 +146,7 @@ def _choose_recipe(network: NetworkPlan, unlabelled: int) -> Recipe:
 def _fast_variant(network: NetworkPlan, images: int) -> Recipe:
     settings = network.settings
     recipe = fast_recipe(settings, network.spec, network.description.preprocessing, images)
+    recipe = for_the_field(recipe, settings)
     if teacher_size := size_to_shrink_from(settings, recipe.preprocessing.height):
         return shrinking_recipe(recipe, teacher_size)
     if network.imbalance.is_multi_label:

@@ -36,6 +36,7 @@ from rsedge.training.loop.distributed import ProcessGroup, process_group
 from rsedge.training.loop.hardware import reusing_memory
 from rsedge.training.metrics import Metrics, Repeats
 from rsedge.training.planning import TrainingPlan, make_plan
+from rsedge.training.recipes.length import explain_size
 from rsedge.training.record import RunRecord, StoredPlan
 from rsedge.training.resume import ResumableRun, new_settings
 from rsedge.training.self_training.pool import list_unlabelled
@@ -158,6 +159,7 @@ class _Run:
             # All that can be refused is refused before an earlier unfinished run is cleared.
             experiment = self._prepare(dataset, seed, plan=None, restoring=False)
             if record is None:
+                _explain_size(self._settings, experiment.plan, dataset)
                 record = self._group.on_rank_zero(partial(self._begin, dataset, experiment.plan))
             else:
                 record = self._store(record, experiment.plan)
@@ -220,6 +222,12 @@ class _Run:
         record = record.with_plan(plan)
         self._group.on_rank_zero(partial(self._work.write, record))
         return record
+
+
+def _explain_size(given: Settings, plan: TrainingPlan, dataset: Dataset) -> None:
+    if given.image_size is None and given.recipe == "fast" and not plan.spec.fixed_size:
+        size = plan.description.preprocessing.height
+        explain_size(size, plan.spec.preprocessing.height, dataset.train)
 
 
 def _as_stored(stated: dict[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from torchvision.transforms import v2
 from rsedge.models.spec import ModelSpec
 from rsedge.training.config import RANDOM_WEIGHTS, Settings
 from rsedge.training.recipes.base import Recipe
+from rsedge.training.recipes.degradation import Degradation
 from rsedge.training.recipes.length import default_epochs
 from rsedge_runtime import Preprocessing
 
@@ -28,6 +29,7 @@ class FastRecipe(Recipe):
     crop_size: int  # until then
     least_crop_area: float  # the share of the image that a crop of `crop_size` covers at least
     least_full_area: float  # the same at full size
+    degraded_share: float = 0.0  # of the images, which get blur, haze, noise and the like
 
     refreshes_batch_norm = True
 
@@ -57,16 +59,17 @@ class FastRecipe(Recipe):
     def augmentation(self, epoch: int) -> nn.Module:
         size = self.size_at(epoch)
         least_area = self.least_crop_area if size < self.source_size else self.least_full_area
-        transform: nn.Module = v2.Compose(
-            [
-                v2.RandomResizedCrop(size, scale=(least_area, 1.0)),
-                # Overhead imagery has no up: these three give all eight turns and mirror images.
-                v2.RandomHorizontalFlip(),
-                v2.RandomVerticalFlip(),
-                v2.RandomApply([v2.Lambda(lambda image: image.transpose(1, 2))]),
-                v2.RandomApply([self.colour_jitter()]),
-            ]
-        )
+        steps = [
+            v2.RandomResizedCrop(size, scale=(least_area, 1.0)),
+            # Overhead imagery has no up: these three give all eight turns and mirror images.
+            v2.RandomHorizontalFlip(),
+            v2.RandomVerticalFlip(),
+            v2.RandomApply([v2.Lambda(lambda image: image.transpose(1, 2))]),
+            v2.RandomApply([self.colour_jitter()]),
+        ]
+        if self.degraded_share:
+            steps.append(v2.RandomApply([Degradation(self.source_size)], self.degraded_share))
+        transform: nn.Module = v2.Compose(steps)
         return transform
 
     def _rate(self, parameter: str, spec: ModelSpec) -> float:
@@ -104,6 +107,13 @@ def fast_recipe(
         least_crop_area=0.7 * (crop_size / size) ** 2,
         least_full_area=0.7,
     )
+
+
+def for_the_field(recipe: FastRecipe, settings: Settings) -> FastRecipe:
+    """A network from random weights needs all its epochs for clean images."""
+    if recipe.preprocessing.bands is not None or settings.weights == RANDOM_WEIGHTS:
+        return recipe
+    return replace(recipe, degraded_share=0.5)
 
 
 def for_several_labels(recipe: FastRecipe) -> FastRecipe:

@@ -10,6 +10,7 @@ from rsedge.training import migrations, planning
 from rsedge.training.config import Settings
 from rsedge.training.loop import forecast
 from rsedge.training.planning import make_plan
+from rsedge.training.recipes.length import explain_size
 from rsedge_runtime.datasets import Dataset, Scene
 
 
@@ -22,7 +23,9 @@ def dataset(folder, count, size):
     ("settings", "count", "size", "expected"),
     [
         ({}, 378, (256, 256), (60, 224)),
-        ({}, 3600, (64, 64), (15, 224)),
+        ({}, 3600, (64, 64), (15, 128)),
+        ({}, 3600, (120, 120), (15, 224)),
+        ({"model": "vit_tiny_patch16_224"}, 3600, (64, 64), (15, 224)),
         ({"model": "semsdnet"}, 3600, (64, 64), (42, 64)),
         ({"model": "se_resnext50", "weights": "none"}, 3600, (64, 64), (42, 64)),
         ({"weights": "none"}, 100, (20, 100), (200, 128)),
@@ -52,7 +55,7 @@ def test_the_length_and_size_follow_the_data_and_the_start(
 def test_few_pictures_get_deep_supervision_or_in_self_training_frozen_layers(
     tmp_path, settings, count, is_helped
 ):
-    data, spec = dataset(tmp_path, count, (8, 8)), model_spec(Settings().model)
+    data, spec = dataset(tmp_path, count, (64, 64)), model_spec(Settings().model)
     alone = make_plan(data, Settings(**settings)).recipe
     with_pool = make_plan(data, Settings(unlabelled=("pool",), **settings)).recipe
     expected = (spec.inner_layers, spec.early_layers) if is_helped else ((), ())
@@ -64,6 +67,22 @@ def test_a_run_of_the_first_release_goes_on_at_its_own_length_and_size(tmp_path)
     data = dataset(tmp_path, 3600, (64, 64))
     chosen = migrations.plan_of_01a4b77(data.train, Settings(model="semsdnet")).settings
     assert (chosen.epochs, chosen.image_size) == (15, 224)
+
+
+def test_a_run_of_the_second_release_goes_on_at_its_own_size_and_with_clean_images(tmp_path):
+    plan = migrations.plan_of_0aa6107(dataset(tmp_path, 378, (64, 64)), Settings(), 0)
+    assert plan.settings.image_size == 224
+    assert plan.recipe.degraded_share == 0
+    assert plan.recipe.supervised == plan.spec.inner_layers
+
+
+def test_small_images_are_told_what_the_other_sizes_cost(tmp_path, caplog):
+    with caplog.at_level(logging.INFO, "rsedge"):
+        explain_size(224, 224, dataset(tmp_path, 2, (256, 256)).train)
+        assert not caplog.messages
+        explain_size(128, 224, dataset(tmp_path, 2, (64, 64)).train)
+    assert "`image_size=64` takes 25% of the time" in caplog.text
+    assert "`image_size=224` takes 3.1 times as long" in caplog.text
 
 
 def test_the_forecast_leaves_out_the_first_step_and_is_said_once(monkeypatch, caplog):
