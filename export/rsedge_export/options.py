@@ -26,7 +26,7 @@ from rsedge_runtime.option_groups import (
     one_of,
     option,
 )
-from rsedge_runtime.options import DataOptions, ReadOptions, ValueOptions
+from rsedge_runtime.options import BUDGET, DataOptions, ReadOptions, ValueOptions
 from rsedge_runtime.tasks import TASKS
 
 SCORES = ("logits", "probabilities")
@@ -152,7 +152,7 @@ class CalibrationOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class CascadeOptions(OptionGroup):
-    """The small network of a cascade."""
+    """The small network of a cascade, and how many images it answers."""
 
     title = "Cascade"
 
@@ -170,6 +170,13 @@ class CascadeOptions(OptionGroup):
         'The scenes that trained the first model, or "none". For a run, the default is its '
         "train.csv.",
         metavar="DATA|none",
+    )
+    default_budget: float | Literal["auto"] | None = option(
+        None,
+        BUDGET,
+        "With a cascade or early exits, the `budget` at which the bundle runs unless it is given "
+        "one. By default, the one that meets a run's `max_ms`, and otherwise full depth.",
+        metavar="SHARE|auto",
     )
 
 

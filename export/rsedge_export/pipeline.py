@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from rsedge_export import cascading
 from rsedge_export.bundle.resizer import Resizer, resizer_for
 from rsedge_export.bundle.writer import write
+from rsedge_export.calibration.default_budget import with_default_budget
 from rsedge_export.calibration.validator import calibrate
 from rsedge_export.conversion import GraphSet, convert
 from rsedge_export.description.data import SceneSources
@@ -113,6 +114,7 @@ def export_network(
                 log.info("Setting the cascade's thresholds on %d validation images.", count)
                 converted = cascading.join(small, converted)
             calibrated = calibrate(converted, validation, options.calibration)
+            calibrated = with_default_budget(calibrated, options.cascade.default_budget)
             return write(folder, calibrated, resizer)
 
         return isolated("Checking FP32", without_pytorch)

@@ -47,6 +47,7 @@ class _FileName(click.Path):
 
 
 FILE = _FileName(readable=False)  # to write
+BUDGET = _Budget(0, 1, min_open=True)
 FRAME_SIZE = _FrameSize()
 PRECISION = click.Choice(PRECISIONS, case_sensitive=False)
 
@@ -76,7 +77,7 @@ def run_flags(
     settings: dict[str, dict[str, Any]] = {
         "backend": {"type": click.Choice(["auto", *BACKENDS])},
         "precision": {"type": PRECISION},
-        "budget": {"type": _Budget(0, 1, min_open=True)},
+        "budget": {"type": BUDGET},
     }
     return flags(RunOptions, "running", only=only, without=without, settings=settings)
 

@@ -131,6 +131,9 @@ def _budget(name: str, value: object) -> Budget:
     return arguments.number(name, value, lambda share: 0 < share <= 1, kind)
 
 
+BUDGET = Kind(float, _budget, low=0, high=1, is_open_below=True)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(OptionGroup):
     """What runs a bundle, and how much work an image may take."""
@@ -154,9 +157,10 @@ class RunOptions(OptionGroup):
     )
     budget: float | Literal["auto"] | None = option(
         None,
-        Kind(float, _budget, low=0, high=1, is_open_below=True),
+        BUDGET,
         'With early exits or a cascade, the mean cost to spend, as a share of full depth. "auto" '
-        "is the cheapest that is expected to stay within a point of FP32's accuracy.",
+        "is the cheapest that is expected to stay within a point of FP32's accuracy. By default, "
+        "the bundle's own budget if it has one, and otherwise full depth.",
         metavar="SHARE|auto",
     )
     deadline_ms: float | None = option(

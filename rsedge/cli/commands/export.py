@@ -74,7 +74,7 @@ _BUNDLE_FLAGS = {"frame_size": {"type": options.FRAME_SIZE}}
 @flags(PrecisionOptions, "precision")
 @flags(SceneOptions, "scenes")
 @flags(CalibrationOptions, "confidence")
-@flags(CascadeOptions, "cascade")
+@flags(CascadeOptions, "cascade", settings={"default_budget": {"type": options.BUDGET}})
 @flags(BundleOptions, "bundle", without=["name"], settings=_BUNDLE_FLAGS)
 @flags(ModelOptions, "description", settings=_MODEL_FLAGS)
 @flags(InputOptions, "preprocessing", without=["preprocessing"], settings=_INPUT_FLAGS)

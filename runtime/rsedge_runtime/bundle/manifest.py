@@ -87,6 +87,7 @@ class Graph:
             Such a graph runs only when its precision is named.
         calibration_error: The expected calibration error of the last exit, after its temperature,
             on the images behind `accuracy`.
+        default_budget: The budget at which it runs unless it is given one. None is full depth.
     """
 
     name: str
@@ -106,6 +107,7 @@ class Graph:
     temperatures: tuple[float, ...] | None = None
     excess_loss: float | None = None
     calibration_error: float | None = None
+    default_budget: float | None = None
 
     def __post_init__(self) -> None:
         if any(len(point.thresholds) != len(self.stages) - 1 for point in self.operating_points):
@@ -114,6 +116,8 @@ class Graph:
             len(own) != len(self.stages) or min(own) <= 0
         ):
             raise ValueError(f"{self.name} needs a positive temperature for each stage")
+        if self.default_budget is not None and not 0 < self.default_budget <= 1:
+            raise ValueError(f"the default budget of {self.name} is no share of full depth")
 
     @property
     def files(self) -> tuple[StoredFile, ...]:
@@ -239,6 +243,8 @@ class Manifest:
             raise ValueError("each graph needs one stage for each exit")
         if self.first_preprocessing and len(self.exit_macs) < 2:
             raise ValueError("a cascade needs two stages at least")
+        if any(graph.default_budget and not graph.operating_points for graph in self.graphs):
+            raise ValueError("a default budget needs exit thresholds")
         sides = len(self.frame_size or ())
         if any(sides != (2 if graph.resizer else 0) for graph in self.graphs):
             raise ValueError("a frame size needs a height, a width and a resizer for each graph")
@@ -269,6 +275,7 @@ class Manifest:
             "temperature": any(graph.temperatures for graph in self.graphs),
             "label thresholds": self.label_thresholds,
             "excess loss": any(graph.excess_loss for graph in self.graphs),
+            "default budget": any(graph.default_budget for graph in self.graphs),
         }
         return tuple(filter(used.get, used))
 

@@ -12,7 +12,8 @@ from ..errors import join_names
 
 Record = TypeVar("Record")
 
-_UNDERSTOOD = {"temperature", "label thresholds", "excess loss"}  # of what a document `requires`
+# Of what a document `requires`.
+_UNDERSTOOD = {"temperature", "label thresholds", "excess loss", "default budget"}
 _type_hints = cache(get_type_hints)
 
 
