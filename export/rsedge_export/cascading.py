@@ -35,7 +35,8 @@ from rsedge_runtime.tasks import TASKS
 
 _SAME_ANSWER = 0.1  # of a graph's tolerance, which is meant for other devices
 _KEYWORDS = {each.name for group in EXPORT_GROUPS for each in group.declared()}
-_FIRST_KEYWORDS = _KEYWORDS - {"first", "first_trained_on", "frame_size"} | {"network", "overwrite"}
+_OF_THE_WHOLE = {"first", "first_trained_on", "default_budget", "frame_size"}
+_FIRST_KEYWORDS = _KEYWORDS - _OF_THE_WHOLE | {"network", "overwrite"}
 
 
 @dataclass(frozen=True, kw_only=True)
