@@ -4,6 +4,8 @@ import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from typing import Any, TypeVar
 
 import click
@@ -31,10 +33,19 @@ def learn_flags(command: click.Command) -> None:
                 _OFF[option.name] = option.secondary_opts[0]
 
 
+@cache
+def _learn_all_flags() -> None:
+    """Only when a message needs them, as this imports every command."""
+    # By name: the commands import this module.
+    for command in import_module("rsedge.cli").main.commands.values():
+        learn_flags(command)
+
+
 def in_flags(message: object) -> str:
     """`value_range=(0, 3000)` becomes --range 0,3000."""
 
     def as_flag(found: re.Match[str]) -> str:
+        _learn_all_flags()
         if (flag := _FLAGS.get(found[1])) is None:
             return found[0]
         if found[2] in (None, "True"):
