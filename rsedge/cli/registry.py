@@ -1,0 +1,33 @@
+"""The subcommands by name. Importing them all would take longer than a prediction does."""
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+from importlib import import_module
+
+import click
+
+from rsedge.cli.messages import verbosity
+
+
+class LazyCommands(Mapping[str, click.Command]):
+    """Each is the `command` of the module of its name, which is imported when it is looked up."""
+
+    def __init__(self, *names: str) -> None:
+        self._names = names
+
+    def __getitem__(self, name: str) -> click.Command:
+        if name not in self._names:
+            raise KeyError(name)
+        return _imported(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+@cache
+def _imported(name: str) -> click.Command:
+    command: click.Command = import_module(f"rsedge.cli.commands.{name.replace('-', '_')}").command
+    return verbosity(command)
