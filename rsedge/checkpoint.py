@@ -34,6 +34,11 @@ class Description:
         if self.task not in TASKS:
             raise ValueError(f"there is no task {self.task!r}")
 
+    @property
+    def requires(self) -> tuple[str, ...]:
+        """The entries without which an older release would give other answers."""
+        return self.preprocessing.requires
+
 
 @dataclass(frozen=True)
 class Checkpoint(Description):

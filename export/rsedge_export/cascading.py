@@ -29,6 +29,7 @@ from rsedge_runtime.bundle.validation import read_validation_answers
 from rsedge_runtime.datasets import Dataset, Scenes
 from rsedge_runtime.datasets.dataset import canonical
 from rsedge_runtime.errors import join_names
+from rsedge_runtime.imagery.matching.summary import input_summary
 from rsedge_runtime.options import DataOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.tasks import TASKS
@@ -233,16 +234,12 @@ def _require_alike(classes: Sequence[str], first: Preprocessing, second: LoadedM
             "Train both on the same data."
         )
     large = second.preprocessing
-    if first.bands != large.bands or first.scaled != large.scaled:
+    if not first.is_fed_like(large):
         raise ExportError(
-            f"A cascade's models need the same bands, and the first takes {_imagery(first)}, and "
-            f"the second {_imagery(large)}. Train both with the same bands."
+            "A cascade's models need the same bands, "
+            f"and the first takes {input_summary(first)}, and "
+            f"the second {input_summary(large)}. Train both with the same bands."
         )
-
-
-def _imagery(model: Preprocessing) -> str:
-    bands = str(model.bands or "8-bit pictures")
-    return f"{bands}, scaled" if model.scaled else bands
 
 
 def _counterpart(first: GraphSet, wanted: Graph) -> ConvertedGraph:

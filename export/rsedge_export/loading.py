@@ -16,6 +16,7 @@ from rsedge_export.checks.samples import Samples, load_samples, require_scenes
 from rsedge_export.checks.verification import check_logits
 from rsedge_export.description.classes import choose_classes, class_folders
 from rsedge_export.description.guesses import Guess
+from rsedge_export.description.imagery import with_imagery
 from rsedge_export.description.inputs import InputEvidence
 from rsedge_export.description.model_config import ModelConfig
 from rsedge_export.errors import as_export_error
@@ -79,13 +80,22 @@ def describe(network: NetworkArgument, options: ExportOptions) -> DescribedModel
             insisting=not options.model.diagnose,
         )
         evidence = _evidence(source, options)
+        preprocessing = with_imagery(evidence.preprocessing(), options)
+        # Diagnosis makes its variants from the evidence, and they must read the same values.
+        values = ModelConfig(
+            nodata=preprocessing.nodata,
+            scaled=preprocessing.scaled,
+            imagery=preprocessing.imagery,
+            keep_clouds=preprocessing.keep_clouds,
+        )
+        evidence = replace(evidence, metadata=values.over(evidence.metadata))
         return DescribedModel(
             name=options.bundle.name or source.name,
             source=source,
             classes=classes,
             guessed_order=guessed_order,
             evidence=evidence,
-            preprocessing=evidence.preprocessing(),
+            preprocessing=preprocessing,
         )
 
 

@@ -26,7 +26,7 @@ from rsedge_runtime.option_groups import (
     one_of,
     option,
 )
-from rsedge_runtime.options import BUDGET, DataOptions, ReadOptions, ValueOptions
+from rsedge_runtime.options import BUDGET, DataOptions, ReadOptions
 from rsedge_runtime.tasks import TASKS
 
 SCORES = ("logits", "probabilities")
@@ -189,6 +189,13 @@ class BundleOptions(OptionGroup):
     name: str | None = option(
         None, TEXT, "The model's name in the bundle. By default, its network's or its file's."
     )
+    tile_meters: float | None = option(
+        None,
+        POSITIVE,
+        "The side on the ground of the scenes that the model was trained on, where it doesn't say. "
+        "A map's tiles then cover as much.",
+        metavar="M",
+    )
     frame_size: Sequence[int] | None = option(
         None,
         _FRAME_SIZE,
@@ -332,7 +339,9 @@ class ExportOptions:
     @property
     def rendering(self) -> ReadOptions:
         """The reading options that are only for export's scenes. The bundle keeps the others."""
-        return replace(self.reading, **ValueOptions().keywords())
+        if not self.reading.renders:
+            return ReadOptions()
+        return replace(self.reading, nodata=None, keep_clouds=None)
 
 
 _GROUPS = {name: type(group) for name, group in vars(ExportOptions()).items()}

@@ -7,7 +7,6 @@ began with. To add one, declare it in a group, and give `Settings` a last field 
 import json
 import math
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any
 
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.option_groups import (
+    POSITIVE,
     RATE,
     SWITCH,
     TEXT,
@@ -24,7 +24,7 @@ from rsedge_runtime.option_groups import (
     one_of,
     option,
 )
-from rsedge_runtime.options import DataOptions, ValueOptions
+from rsedge_runtime.options import DataOptions, ValueOptions, band_list
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 
 RANDOM_WEIGHTS = "none"
@@ -34,8 +34,6 @@ DEFAULT_TRAIN_RATIO = 0.8
 RECIPES = ("fast", "paper")
 ALL_BANDS = "all"
 TRAINED_TASKS = (SINGLE_LABEL.name, MULTI_LABEL.name)
-
-_BAND_NUMBERS = r"[1-9][0-9]{0,3}(,[1-9][0-9]{0,3})*"
 
 
 def _model_options(name: str, value: object) -> dict[str, Any] | None:
@@ -52,11 +50,10 @@ def _paths(name: str, value: object) -> tuple[Path, ...] | None:
 
 
 def _bands(name: str, value: object) -> str:
-    if not isinstance(value, str):
-        value = ",".join(map(str, arguments.several(name, value, arguments.integer)))
-    if value != ALL_BANDS and not re.fullmatch(_BAND_NUMBERS, value):
-        raise arguments.wrong(name, value, "Give 'all', or numbers from 1 on: 4,3,2.")
-    return value
+    bands = band_list(name, value)
+    if not bands:
+        raise arguments.wrong(name, value, "Give 'all', or names or numbers from 1 on: 4,3,2.")
+    return ",".join(map(str, bands))
 
 
 def _task(name: str, value: Any) -> str:
@@ -117,12 +114,19 @@ class NetworkOptions(OptionGroup):
         "The input's side in pixels. By default, the model's, which is mostly 224.",
         metavar="PX",
     )
-    bands: Sequence[int] | str | None = option(
+    bands: Sequence[int | str] | str | None = option(
         None,
         Kind(str, _bands),
-        'The bands to train on, counted from 1, or "all". By default, RGB of colour pictures and '
-        "all bands of other imagery.",
+        'The bands to train on, by their names or their numbers from 1 on, or "all". By default, '
+        "RGB of colour pictures and all bands of other imagery.",
         metavar="4,3,2|all",
+    )
+    tile_meters: float | None = option(
+        None,
+        POSITIVE,
+        "The side of a scene on the ground, where the images don't say. A map's tiles then cover "
+        "as much.",
+        metavar="M",
     )
     task: str | None = option(
         None,
@@ -255,6 +259,12 @@ class Settings:
         balance: False if rare classes were left as they are.
         unlabelled: The sources of the unlabelled images.
         trained_on: What trained a teacher or starting weights with no run folder, or "none".
+        band_names: The names that were given to the images' bands.
+        band_scale: The physical value of one step of a stored one, if that was given.
+        band_offset: That of a stored 0.
+        keep_clouds: Whether it was to take what a product's mask calls cloud.
+        tile_meters: The side of a scene on the ground, if that was given.
+        blank_is_data: True if `nodata` was NaN, so that no border counted as a gap.
     """
 
     model: str = DEFAULT_MODEL
@@ -276,6 +286,12 @@ class Settings:
     balance: bool | None = None
     unlabelled: tuple[str, ...] | None = None
     trained_on: str | None = None
+    band_names: tuple[str, ...] | None = None
+    band_scale: float | None = None
+    band_offset: float | None = None
+    keep_clouds: bool | None = None
+    tile_meters: float | None = None
+    blank_is_data: bool | None = None
 
     def __post_init__(self) -> None:
         arguments.text("model", self.model)
@@ -286,7 +302,7 @@ class Settings:
             arguments.set_fields(self, **{k: x for k, x in checked.items() if x is not None})
         # One spelling for each meaning, so that equal runs have equal settings.
         if self.nodata is not None and not math.isfinite(self.nodata):
-            arguments.set_fields(self, nodata=None)
+            arguments.set_fields(self, nodata=None, blank_is_data=True)
         if not self.scaled:
             arguments.set_fields(self, scaled=None)
         if self.balance:
@@ -294,7 +310,8 @@ class Settings:
 
 
 def value_options(settings: Settings) -> ValueOptions:
-    return ValueOptions.among(vars(settings))
+    nodata = math.nan if settings.blank_is_data else settings.nodata
+    return ValueOptions.among(vars(settings) | {"nodata": nodata})
 
 
 def plain_options(options: object) -> dict[str, Any]:

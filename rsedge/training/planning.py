@@ -12,7 +12,6 @@ from rsedge.training.config import (
     RANDOM_WEIGHTS,
     Settings,
     plain_options,
-    value_options,
 )
 from rsedge.training.data.imbalance import Imbalance
 from rsedge.training.data.normalisation import fit_preprocessing
@@ -29,7 +28,6 @@ from rsedge.training.recipes.paper import paper_recipe, protocol_of
 from rsedge.training.recipes.shrinking import shrinking_recipe
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset, Scenes, class_names
-from rsedge_runtime.imagery.preprocessing import with_values
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
 
 _SUPERVISED_SHARE = 0.13  # of the epochs, before any unlabelled image is shown
@@ -90,9 +88,8 @@ def plan_network(scenes: Scenes, settings: Settings) -> NetworkPlan:
     elif not spec.fixed_size and (tile or paper is None):
         size = default_size(size, scenes, tile, settings.weights != RANDOM_WEIGHTS)
     defaults = replace(spec.preprocessing, height=size, width=size, tile=tile)
-    defaults = with_values(defaults, value_options(settings))
     own_statistics = paper is not None and paper.own_statistics
-    preprocessing = fit_preprocessing(defaults, scenes, settings.bands, own_statistics)
+    preprocessing = fit_preprocessing(defaults, scenes, settings, own_statistics)
 
     imbalance = Imbalance.of(scenes, settings)
     description = Description(

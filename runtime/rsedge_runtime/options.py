@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -39,38 +40,92 @@ def _nodata(name: str, value: object) -> float:
     return float(arguments.number(name, value))
 
 
+def _band_names(name: str, value: object) -> tuple[str, ...]:
+    items = value.split(",") if isinstance(value, str) else value
+    names = tuple(each.strip() for each in arguments.several(name, items, arguments.text))
+    if not all(names) or len({each.casefold() for each in names}) < len(names):
+        raise arguments.wrong(name, value, "Give each band a name of its own.")
+    return names
+
+
+def _band(name: str, value: object) -> int | str:
+    if isinstance(value, str) and not re.fullmatch(r"[-+]?[\d.]*", value := value.strip()):
+        return value
+    is_digits = isinstance(value, str) and value.isdecimal()
+    return arguments.integer(name, int(str(value)) if is_digits else value)
+
+
+def band_list(name: str, value: object) -> tuple[int | str, ...]:
+    """Bands by their names, or by their numbers from 1 on."""
+    return arguments.several(name, value.split(",") if isinstance(value, str) else value, _band)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ValueOptions(OptionGroup):
     """What the values in a file mean. A model keeps those that it was trained with."""
 
     title = "Reading images"
+    KEPT = ("nodata", "scaled", "keep_clouds")  # as they are; the others describe its bands
 
+    band_names: Sequence[str] | None = option(
+        None,
+        Kind(str, _band_names, is_list=True),
+        "The name of each of the images' bands, in their order, where the files don't say. A "
+        "model finds its bands by name.",
+        metavar="A,B",
+    )
+    band_scale: float | None = option(
+        None,
+        POSITIVE,
+        "A stored value times this is the physical one, such as a reflectance, where the files "
+        "don't say.",
+        metavar="S",
+    )
+    band_offset: float | None = option(
+        None, NUMBER, "What is added to that product, with `band_scale`.", metavar="V"
+    )
     nodata: float | None = option(
         None,
         Kind(float, _nodata),
-        "A value that stands for no data, beside any that a file declares. A model keeps the one "
-        "that it was trained with.",
+        "A value that stands for no data, beside any that a file declares; or nan if no other "
+        "does, not even a black or white border. A model keeps the one that it was trained with.",
         metavar="V",
     )
     scaled: bool | None = option(
-        None, SWITCH, "Apply each file's scale and offset. A model keeps how it was trained."
+        None,
+        SWITCH,
+        "Whether to apply each file's scale and offset. By default, a model gets the units that it "
+        "was trained on.",
     )
+    keep_clouds: bool | None = option(
+        None,
+        SWITCH,
+        "Also take what a product's mask calls cloud. By default, only a model that was trained "
+        "on clouds gets them.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.band_offset is not None and self.band_scale is None:
+            raise RsedgeError("`band_offset` goes with a scale. Add `band_scale`, even if it is 1.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions(ValueOptions):
     """How images are read for a model. None leaves a choice to the model, or to the file."""
 
-    bands: Sequence[int] | None = option(
+    bands: Sequence[int | str] | None = option(
         None,
-        list_of(integer()),
-        "The numbers of red, green and blue in other imagery, counted from 1.",
+        Kind(str, band_list, is_list=True),
+        "The bands that a colour model gets as red, green and blue, by their names or their "
+        "numbers from 1 on. By default, those that the image calls so.",
         metavar="4,3,2",
     )
     value_range: Sequence[float] | None = option(
         None,
         list_of(NUMBER),
-        "The values that are black and white, in imagery of more than 8 bits.",
+        "The values that are black and white, in imagery of more than 8 bits. They are physical "
+        "ones, such as reflectances, if the image states a scale.",
         flag="--range",
         metavar="LOW,HIGH",
     )
@@ -79,8 +134,8 @@ class ReadOptions(ValueOptions):
         super().__post_init__()
         if self.bands is not None and len(self.bands) not in (1, 3):
             raise RsedgeError(
-                f"`bands` is {comma_separated(self.bands)}. Give the numbers of red, green and "
-                "blue, counted from 1, or of one grey band."
+                f"`bands` is {comma_separated(self.bands)}. Give the names or numbers of red, "
+                "green and blue, counted from 1, or of one grey band."
             )
         ends = self.value_range
         if ends is not None and not (len(ends) == 2 and ends[0] < ends[1]):
@@ -244,5 +299,5 @@ class EngineOptions(OptionGroup):
     )
 
 
-def comma_separated(numbers: Sequence[float]) -> str:
-    return ",".join(f"{number:.5g}" for number in numbers)
+def comma_separated(values: Sequence[float | str]) -> str:
+    return ",".join(x if isinstance(x, str) else f"{x:.5g}" for x in values)

@@ -51,6 +51,8 @@ class InputEvidence:
                 scaled=bool(config.scaled),
                 data_range=config.data_range,
                 tile=config.tile,
+                imagery=config.imagery,
+                keep_clouds=config.keep_clouds,
             )
         except ValueError as error:
             raise ExportError(f"The preprocessing doesn't fit: {error}. Correct it.") from error

@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from rsedge_export.options import ExportOptions, crop_share, image_sides
-from rsedge_runtime import Bands, Preprocessing, arguments
+from rsedge_runtime import Bands, ImagerySpec, Preprocessing, arguments
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.bands import DTYPES
-from rsedge_runtime.imagery.preprocessing import CROP_MODES, FILTERS, with_values
+from rsedge_runtime.imagery.preprocessing import CROP_MODES, FILTERS
 from rsedge_runtime.tasks import TASKS
 
 _CHOICES = {"pixel_type": DTYPES, "interpolation": FILTERS, "crop_mode": CROP_MODES, "task": TASKS}
@@ -36,6 +36,8 @@ class ModelConfig:
     scaled: bool | None = None
     data_range: tuple[float, ...] | None = None
     tile: int | None = None
+    imagery: ImagerySpec | None = None
+    keep_clouds: bool | None = None
     classes: tuple[str, ...] | None = None
     task: str | None = None
     natural_order: bool | None = None  # whether its training put the class 2 before the class 10
@@ -69,6 +71,8 @@ class ModelConfig:
             scaled=preprocessing.scaled,
             data_range=preprocessing.data_range,
             tile=preprocessing.tile,
+            imagery=preprocessing.imagery,
+            keep_clouds=preprocessing.keep_clouds,
         )
 
     @classmethod
@@ -76,10 +80,7 @@ class ModelConfig:
         """The user's overrides."""
         stated = options.input.keywords()
         del stated["preprocessing"]
-        config = cls.checked(task=options.model.task, **stated)
-        # What the values mean is stored as the model's own.
-        stored = with_values(Preprocessing(), options.reading)
-        return replace(config, nodata=stored.nodata, scaled=options.reading.scaled)
+        return cls.checked(task=options.model.task, **stated)
 
     @classmethod
     def checked(

@@ -9,6 +9,7 @@ import numpy as np
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.datasets import Dataset, Scene
 from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.imagery.matching.ground import on_any_ground
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.options import ReadOptions
@@ -36,7 +37,7 @@ class SceneReader:
             rendering = ReadOptions() if scene.path in self.unrendered else self.rendering
             rows.setdefault(rendering, []).append(row)
         for rendering, chosen in rows.items():
-            inputs = Preprocessor(preprocessing, rendering)
+            inputs = Preprocessor(on_any_ground(preprocessing), rendering)
             for index, image in enumerate(prepare_scenes([scenes[row] for row in chosen], inputs)):
                 pixels[chosen[index]] = image
         return pixels

@@ -14,6 +14,7 @@ from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.extras import require
 from rsedge_runtime.imagery.fonts import one_line
+from rsedge_runtime.imagery.matching.summary import imagery_lines
 from rsedge_runtime.storage import records
 
 
@@ -89,6 +90,7 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
 def _expectations(classes: tuple[str, ...], preprocessing: Preprocessing, task: str) -> list[str]:
     return [
         f"Input: {preprocessing.describe()}",
+        *map(one_line, imagery_lines(preprocessing)),
         f"Task: {task}",
         f"{len(classes)} classes: {', '.join(map(one_line, classes))}",
     ]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,8 @@ from rsedge.datasets.chipping.projecting import Projector
 from rsedge.datasets.chipping.writing import chip_content, open_all_bands
 from rsedge_runtime import ImageError, RsedgeError
 from rsedge_runtime.errors import join_names
-from rsedge_runtime.imagery.matching.input_checks import InputChecks
 from rsedge_runtime.imagery.open import open_image
+from rsedge_runtime.imagery.preprocessing import names_clouds
 from rsedge_runtime.imagery.readers.base import Need, Reader, Window
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.mapping.tiles.tiling import tile_in_pixels
@@ -56,7 +56,6 @@ class Cutter:
         self._theirs = theirs
         self._tile = options.tile
         self._count = 0
-        self._checks = InputChecks()
         self.written = Counter[str]()
         self.left_out = Counter[str]()
         self.reached = set[str]()  # the keys of the features that lie on a raster
@@ -86,6 +85,9 @@ class Cutter:
             jobs.append(_Job(name, raster, labels, layout))
         if jobs and bare:
             log.warning("No label lies on %s, so no chip comes from there.", join_names(bare))
+        classes = {name for job in jobs for name in job.labels.classes}
+        if self._values.keep_clouds is None and names_clouds(classes):
+            self._values = replace(self._values, keep_clouds=True)
         for job in jobs:
             self._cut(job)
 
@@ -93,7 +95,7 @@ class Cutter:
         height, width = job.layout.tile
         least = max(self._options.min_cover, _LEAST_VALID)
         with (
-            open_all_bands(job.raster, self._values, self._checks) as view,
+            open_all_bands(job.raster, self._values) as view,
             bar(job.name, None, "chip") as progress,
         ):
             view.survey(view.window)

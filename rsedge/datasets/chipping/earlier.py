@@ -87,6 +87,8 @@ def _cut_again(
             (_, bottom), (_, right) = origin.window
             if bottom <= view.reader.height and right <= view.reader.width:
                 with suppress(ImageError, OSError):
-                    if chip_content(view, origin.window, 0) == (folder / name).read_bytes():
+                    # Chips had no tags before their folders had inventories.
+                    content = chip_content(view, origin.window, 0, has_tags=False)
+                    if content == (folder / name).read_bytes():
                         same.append(name)
     return same

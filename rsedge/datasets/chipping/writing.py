@@ -2,38 +2,38 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp
 
+from rsedge.datasets.chip_tags import write_tags
 from rsedge_runtime import Bands, ImageError
-from rsedge_runtime.imagery.matching.input_checks import InputChecks
+from rsedge_runtime.imagery.matching.units import dtype_name, states_scale
 from rsedge_runtime.imagery.open import open_image
-from rsedge_runtime.imagery.preprocessing import nodata_value
 from rsedge_runtime.imagery.readers.base import Mask, Need, Reader, Window
 from rsedge_runtime.imagery.sources import Location
-from rsedge_runtime.imagery.view import View, dtype_name
+from rsedge_runtime.imagery.view import View
 from rsedge_runtime.options import ReadOptions, ValueOptions
 
 
 @contextmanager
-def open_all_bands(
-    raster: Location, values: ValueOptions, checks: InputChecks | None = None
-) -> Iterator[View]:
+def open_all_bands(raster: Location, values: ValueOptions) -> Iterator[View]:
     """Refuses a raster whose bands no model could take."""
-    options = ReadOptions.among(values.keywords() | {"nodata": nodata_value(values.nodata)})
-    with open_image(raster, options, checks, Need.WINDOWS) as view:
+    with open_image(raster, ReadOptions.among(values.keywords()), Need.WINDOWS) as view:
         count = view.reader.count
         try:
-            Bands(tuple(range(1, count + 1)), count, dtype_name(view.reader, bool(options.scaled)))
+            Bands(tuple(range(1, count + 1)), count, dtype_name(view.reader, bool(values.scaled)))
         except ValueError as error:
             raise ImageError(f"{error}. Convert it, as with gdal_translate -ot Float32.") from error
         yield view
 
 
-def chip_content(view: View, window: Window, least_valid: float) -> bytes | None:
+def chip_content(
+    view: View, window: Window, least_valid: float, has_tags: bool = True
+) -> bytes | None:
     """None if it has less than that share of data."""
     raster = view.reader
     values, gaps = view.stored(window)
@@ -43,12 +43,12 @@ def chip_content(view: View, window: Window, least_valid: float) -> bytes | None
     empty = np.asarray(gaps[:, :, np.subtract(raster.data_bands, 1)].all(axis=2))
     if 1 - empty.mean() < least_valid:
         return None
-    nodata = raster.nodata if view.options.nodata is None else view.options.nodata
-    scales = raster.scales
-    if view.options.scaled and scales:
-        values = view.physical(values)
+    nodata = raster.nodata if view.nodata is None else view.nodata
+    bands = view.bands
+    if view.options.scaled and any((x.scale or 1, x.offset) != (1, 0) for x in bands):
+        values = view.converted(values)
         nodata = np.nan
-        scales = None
+        bands = tuple(replace(band, scale=None, offset=0.0) for band in bands)
     values, nodata, mask = _with_gaps(values, gaps, empty, nodata, raster)
     (top, _), (left, _) = window
     profile = {"driver": "GTiff", "compress": "deflate", "dtype": values.dtype, "nodata": nodata}
@@ -61,8 +61,11 @@ def chip_content(view: View, window: Window, least_valid: float) -> bytes | None
                 file.write_colormap(1, dict(enumerate(map(tuple, raster.palette.tolist()))))
             else:
                 file.colorinterp = _roles(raster)
-            if scales:
-                file.scales, file.offsets = zip(*scales, strict=True)
+            if states_scale(bands):
+                file.scales = [band.scale or 1 for band in bands]
+                file.offsets = [band.offset for band in bands]
+            if has_tags:
+                write_tags(file, bands, view.options, raster.date)
             file.write(values.transpose(2, 0, 1))
             if mask is not None:
                 file.write_mask(~mask)

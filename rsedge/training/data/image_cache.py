@@ -10,6 +10,7 @@ import numpy as np
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.imagery.matching.ground import on_any_ground
 from rsedge_runtime.imagery.preprocessing import Pixels
 
 
@@ -19,6 +20,7 @@ class ImageCache:
     def __init__(self, dataset: Dataset, model: Preprocessing, size: int, scratch: Path) -> None:
         """`size` is that of the images from which training takes its crops."""
         scratch.mkdir(parents=True, exist_ok=True)
+        model = on_any_ground(model)
         self._scratch = scratch
         self.dataset = dataset
         self.for_training = replace(model, height=size, width=size)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rsedge.training.config import Settings, value_options
+from rsedge.training.config import Settings
 from rsedge.training.data.near_duplicates import Thumbnails, duplicate_groups, thumbnail
 from rsedge.training.data.normalisation import raw_preprocessing
 from rsedge_runtime import ImageError, Preprocessing, RsedgeError
@@ -17,7 +17,6 @@ from rsedge_runtime.datasets.dataset import classes_of
 from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.errors import join_names
-from rsedge_runtime.imagery.preprocessing import with_values
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import log, track
@@ -36,8 +35,7 @@ class Pictures:
     @classmethod
     def of(cls, scenes: Scenes, settings: Settings, seen: Sequence[Path] = ()) -> "Pictures":
         """`seen` are the files that trained the teacher or the starting weights."""
-        defaults = with_values(Preprocessing(_SIZE, _SIZE), value_options(settings))
-        inputs = Preprocessor(raw_preprocessing(defaults, scenes, settings.bands))
+        inputs = Preprocessor(raw_preprocessing(Preprocessing(_SIZE, _SIZE), scenes, settings))
         thumbnails = list(map(thumbnail, prepare_scenes(scenes, inputs, "Comparing")))
         places = {scene.path.resolve(): index for index, scene in enumerate(scenes if seen else ())}
         files = {path.resolve() for path in seen}

@@ -1,83 +1,73 @@
-"""The bands of the training images, and the scale of their values."""
+"""The preprocessing that suits the training images, with the scale of their values."""
 
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rsedge.training.config import ALL_BANDS
-from rsedge_runtime import Bands, ImageError, Preprocessing, RsedgeError
-from rsedge_runtime.datasets import Scene, Scenes
+from rsedge.training.config import Settings, value_options
+from rsedge.training.data.imagery import with_bands, with_ground
+from rsedge_runtime import ImageError, ImagerySpec, Preprocessing, RsedgeError
+from rsedge_runtime.datasets import Scene, Scenes, class_names
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.device.cores import usable_cores
-from rsedge_runtime.imagery.matching.input_checks import HUGE, survey_of
-from rsedge_runtime.imagery.open import is_picture, open_image
+from rsedge_runtime.imagery.matching.names import POLARISATIONS, key_of
+from rsedge_runtime.imagery.matching.nodata import HUGE
+from rsedge_runtime.imagery.matching.summary import imagery_lines
+from rsedge_runtime.imagery.matching.survey import survey_of
+from rsedge_runtime.imagery.preprocessing import names_clouds
 from rsedge_runtime.imagery.preprocessor import Preprocessor
-from rsedge_runtime.imagery.view import dtype_name
+from rsedge_runtime.imagery.spec import DECIBELS
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.progress import log, track
 
 _MEASURED_IMAGES = 500
-_GLANCED_IMAGES = 9
 _RANGE_PERCENTILES = 0.1, 99.9
 
 
 def fit_preprocessing(
-    defaults: Preprocessing, scenes: Scenes, choice: str | None, own_statistics: bool
+    defaults: Preprocessing, scenes: Scenes, settings: Settings, own_statistics: bool
 ) -> Preprocessing:
-    """`choice` is the setting `bands`. Colour pictures keep the default mean and `std`."""
+    """Colour pictures keep the default mean and `std`."""
     sample = balanced_order(scenes)[:_MEASURED_IMAGES]
-    bands = _choose_bands(sample[:_GLANCED_IMAGES], choice, defaults.scaled)
-    if bands is None:
+    model = raw_preprocessing(defaults, scenes, settings)
+    if model.bands is None:
         log.debug("Bands: RGB, in the range 0,255, as the images are 8-bit colour pictures.")
     else:
-        log.info("The model will take %s images.", bands)
-        log.debug("Bands: %s; their range is the data's own.", "as asked" if choice else "all")
-    if bands is None and not own_statistics:
-        return defaults
-    return _measured(_unnormalised(defaults, bands), sample)
+        log.info("The model will take %s images.", model.bands)
+        chosen = "as asked" if settings.bands else "all"
+        log.debug("Bands: %s; their range is the data's own.", chosen)
+    if model.bands is None and not own_statistics:
+        model = replace(model, mean=defaults.mean, std=defaults.std)
+    else:
+        model = _with_decibels(_measured(model, sample))
+    model = with_ground(model, sample, settings.tile_meters)
+    if model.requires:
+        log.info("%s.", ". ".join(imagery_lines(model)))
+    return model
 
 
-def raw_preprocessing(defaults: Preprocessing, scenes: Scenes, choice: str | None) -> Preprocessing:
+def raw_preprocessing(defaults: Preprocessing, scenes: Scenes, settings: Settings) -> Preprocessing:
     """The same bands as `fit_preprocessing` takes, with their values as they are."""
-    sample = balanced_order(scenes)[:_GLANCED_IMAGES]
-    return _unnormalised(defaults, _choose_bands(sample, choice, defaults.scaled))
+    if names_clouds(class_names(scenes)):
+        defaults = replace(defaults, keep_clouds=True)
+    return with_bands(defaults, balanced_order(scenes), settings.bands, value_options(settings))
 
 
 def are_pictures(scenes: Scenes) -> bool:
-    return _choose_bands(balanced_order(scenes)[:_GLANCED_IMAGES], None, False) is None
+    return raw_preprocessing(Preprocessing(), scenes, Settings()).bands is None
 
 
-def _choose_bands(scenes: Scenes, choice: str | None, scaled: bool) -> Bands | None:
-    # By the majority, so that a stray file is the one that gets the error.
-    others = [scene for scene in scenes if not _is_picture(scene, scaled)]
-    if choice is None and len(others) <= len(scenes) / 2:
-        return None
-    example = (others if len(others) > len(scenes) / 2 else scenes)[0].path
-    with open_image(example) as view:
-        reader = view.reader
-        named = () if choice in (None, ALL_BANDS) else tuple(map(int, str(choice).split(",")))
-        takes_alpha = choice == ALL_BANDS or reader.alpha in named
-        own = tuple(range(1, reader.count + 1)) if takes_alpha else reader.data_bands
-        colours = reader.colours and tuple(own.index(band) + 1 for band in reader.colours)
-        dtype = dtype_name(reader, scaled)
-    try:
-        return Bands(named or tuple(range(1, len(own) + 1)), len(own), dtype, colours)
-    except ValueError as error:
-        raise RsedgeError(f"{example}: {error}. Change `bands`, or convert the images.") from error
-
-
-def _unnormalised(defaults: Preprocessing, bands: Bands | None) -> Preprocessing:
-    count = 3 if bands is None else len(bands.numbers)
-    return replace(defaults, mean=(0.0,) * count, std=(1.0,) * count, bands=bands)
-
-
-def _is_picture(scene: Scene, scaled: bool) -> bool:
-    try:
-        with open_image(scene.path) as view:
-            return is_picture(view.reader) and not (scaled and view.reader.scales)
-    except ImageError:  # reported with all the others when the images are loaded
-        return True
+def _with_decibels(model: Preprocessing) -> Preprocessing:
+    """Radar's backscatter is negative in no other unit."""
+    if model.imagery is None or model.imagery.bands is None:
+        return model
+    bands = []
+    for band, mean in zip(model.imagery.bands, model.mean, strict=True):
+        is_negative = mean * model.unit * (band.scale or 1) + band.offset < 0
+        is_decibels = is_negative and key_of(band.name or "") in POLARISATIONS
+        bands.append(replace(band, unit=DECIBELS) if is_decibels and not band.unit else band)
+    return replace(model, imagery=replace(model.imagery, bands=tuple(bands)))
 
 
 def _measured(plain: Preprocessing, scenes: Scenes) -> Preprocessing:
@@ -105,7 +95,7 @@ def _measured(plain: Preprocessing, scenes: Scenes) -> Preprocessing:
     pixels, total, squares = np.sum([sums for sums, _ in each], axis=0)
     mean = total / np.maximum(pixels, 1)
     std = np.sqrt(np.maximum(squares / np.maximum(pixels, 1) - mean**2, 0))
-    if std.max() > HUGE:  # the warning above has named the value
+    if std.max() > HUGE:
         raise RsedgeError(
             f"The training images' values reach {std.max():.1g} and more, which would overflow. "
             "Give their fill value as `nodata`."
@@ -113,6 +103,10 @@ def _measured(plain: Preprocessing, scenes: Scenes) -> Preprocessing:
     std = np.where(std > 1e-6 * np.abs(mean), std, 1.0)  # a constant band is only shifted
     some = np.concatenate([values[np.isfinite(values)] for _, values in each])
     ends = np.percentile(some, _RANGE_PERCENTILES).tolist() if plain.bands and some.size else None
-    return replace(
-        plain, mean=tuple(mean.tolist()), std=tuple(std.tolist()), data_range=ends and tuple(ends)
-    )
+    model = replace(plain, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
+    if ends is None:
+        return model
+    peaks = [np.abs(values[np.isfinite(values)]).max(initial=0) for _, values in each]
+    least_peak = float(min(filter(None, peaks), default=0))
+    imagery = replace(plain.imagery or ImagerySpec(), least_peak=least_peak)
+    return replace(model, data_range=tuple(ends), imagery=imagery)

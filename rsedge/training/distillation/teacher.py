@@ -13,6 +13,7 @@ from rsedge.models.spec import ModelSpec
 from rsedge.runs import RUN, checkpoint_path
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import join_names
+from rsedge_runtime.imagery.matching.summary import input_summary
 
 
 class Teacher:
@@ -26,8 +27,8 @@ class Teacher:
                 f"The teacher {model} doesn't know the class {join_names(unknown)}. "
                 "Train it on the same data first."
             )
-        if own.preprocessing.bands != student.preprocessing.bands:
-            theirs, ours = (x.preprocessing.bands or "8-bit RGB" for x in (own, student))
+        if not own.preprocessing.is_fed_like(student.preprocessing):
+            theirs, ours = (input_summary(x.preprocessing) for x in (own, student))
             raise RsedgeError(
                 f"The teacher {model} takes {theirs}, and this run {ours}. "
                 "Give both the same `bands`."

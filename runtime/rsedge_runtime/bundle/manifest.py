@@ -4,11 +4,11 @@ import builtins
 import hashlib
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import arguments
-from ..imagery.preprocessing import Preprocessing
+from ..imagery.preprocessing import Preprocessing, names_clouds
 from ..storage import records
 from ..tasks import SINGLE_LABEL, TASKS
 from .migrations import migrate
@@ -233,6 +233,8 @@ class Manifest:
         if self.task not in TASKS:
             raise ValueError(f"there is no task {self.task!r}")
         TASKS[self.task].check_classes(self.classes)
+        if self.preprocessing.keep_clouds is None and names_clouds(self.classes):
+            arguments.set_fields(self, preprocessing=replace(self.preprocessing, keep_clouds=True))
         if (own := self.label_thresholds) is not None and (
             len(own) != len(self.classes) or not all(0 < x < 1 for x in own)
         ):
@@ -277,7 +279,7 @@ class Manifest:
             "excess loss": any(graph.excess_loss for graph in self.graphs),
             "default budget": any(graph.default_budget for graph in self.graphs),
         }
-        return tuple(filter(used.get, used))
+        return (*filter(used.get, used), *self.preprocessing.requires)
 
     @property
     def precisions(self) -> tuple[str, ...]:

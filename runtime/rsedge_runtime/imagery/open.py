@@ -11,7 +11,6 @@ from ..errors import ImageError
 from ..options import ReadOptions
 from .bands import Bands
 from .failures import MOST_PIXELS, image_errors, no_data
-from .matching.input_checks import InputChecks
 from .preprocessing import Preprocessing
 from .readers import open_reader
 from .readers.base import Need, Reader
@@ -26,14 +25,12 @@ _AS_STORED = ReadOptions()
 def open_image(
     source: object,
     options: ReadOptions = _AS_STORED,
-    checks: InputChecks | None = None,
     need: Need | None = None,
 ) -> Iterator[View]:
     """A view of the source: as a model takes it if `options` are resolved, or else of all bands.
 
-    Without `checks`, it warns of nothing. With `Need.WINDOWS` it may have any size, and an
-    ImageError in the block gets its name. Otherwise it must fit in memory, and whatever goes wrong
-    in the block becomes such an error.
+    With `Need.WINDOWS` it may have any size, and an ImageError in the block gets its name.
+    Otherwise it must fit in memory, and whatever goes wrong in the block becomes such an error.
     """
     if need is None:
         takes_colours = isinstance(options, ResolvedOptions) and options.takes_colours
@@ -44,7 +41,7 @@ def open_image(
             reader = open_reader(source, need, resources)
             if need is not Need.WINDOWS:
                 _require_small(reader)
-            view = View(reader, options, checks, source)
+            view = View(reader, options, source)
         yield view
 
 
@@ -78,7 +75,9 @@ def thumbnail(source: object, longest: int) -> Image.Image:
         if (image := reader.picture(longest)) is not None:
             image = image.copy()
         elif is_picture(reader):
-            colours = View(reader, resolve(_AS_STORED, Preprocessing()), InputChecks(), source)
+            in_order = ReadOptions(bands=reader.colours or reader.data_bands, scaled=False)
+            options = _AS_STORED if reader.palette is not None else in_order
+            colours = View(reader, resolve(options, Preprocessing()), source)
             image = Image.fromarray(colours.preview(view.window, 2 * longest)[0])
         else:
             shape = min(reader.height, 2 * longest), min(reader.width, 2 * longest)
@@ -93,7 +92,7 @@ def read_bands(source: object, bands: Bands) -> NDArray[np.float32]:
     """What `Bands.read` gives."""
     count = len(bands.numbers)
     model = Preprocessing(mean=(0.0,) * count, std=(1.0,) * count, bands=bands)
-    with open_image(source, resolve(_AS_STORED, model), InputChecks()) as view:
+    with open_image(source, resolve(_AS_STORED, model)) as view:
         values = np.array(view.whole().values)
         if np.isnan(values).all():
             raise no_data()

@@ -1,6 +1,8 @@
 """What a model expects of its input."""
 
 import math
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, TypeAlias
@@ -23,6 +25,7 @@ CROP_MODES = ("center", "squash", "border")
 CROP_ROUNDINGS = ("even", "down")
 
 _CROP_RATIOS = 0.25, 2
+_CLOUD = re.compile(r"cloud|cirrus|cumulus|stratus|overcast|nuage|nube|nuve|wolke|облак|云|雲")
 
 
 @dataclass(frozen=True)
@@ -52,13 +55,14 @@ class Preprocessing:
         draft: A large JPEG may be decoded at a half, quarter or eighth of its size, and a resize
             may be a level off Pillow's. Both are faster.
         nodata: A value that stands for no data in its images, beside any that a file declares.
-        scaled: Each file's scale and offset are applied to its values.
+        scaled: It takes physical values, with each file's scale and offset applied.
         data_range: The low and high end of nearly all the values in its training images, unless
-            those were colour pictures. An image far outside it gets a warning.
+            those were colour pictures. An image far outside it is refused.
         across_first: The width is always resized before the height, as PyTorch does with tensors.
             Pillow 13 takes whichever order is faster, and rounds in between.
         tile: The side of the chips that it was trained on, in pixels. It is a map's default tile.
         imagery: What its training data's bands, units and ground size were, where that is known.
+        keep_clouds: It is given what a product's mask calls cloud, as it knows clouds.
 
     Raises:
         ValueError: A value is out of range, or `mean` and `std` don't fit the bands.
@@ -86,6 +90,7 @@ class Preprocessing:
     across_first: bool = False
     tile: int | None = None
     imagery: ImagerySpec | None = None
+    keep_clouds: bool | None = None
 
     def __post_init__(self) -> None:
         with arguments.as_value_error():
@@ -107,6 +112,9 @@ class Preprocessing:
                 scaled=bool(self.scaled),
                 across_first=bool(self.across_first),
                 tile=arguments.optional(arguments.integer, "tile", self.tile),
+                imagery=arguments.optional(
+                    arguments.instance, "imagery", self.imagery, ImagerySpec
+                ),
             )
         if self.data_range is not None and len(self.data_range) != 2:
             raise ValueError("data_range needs a low and a high end")
@@ -117,6 +125,8 @@ class Preprocessing:
             count = len(self.bands.numbers)
         if len(self.mean) != count or len(self.std) != count:
             raise ValueError(f"mean and std need one value for each of the {count} bands")
+        if self.imagery and self.imagery.bands and len(self.imagery.bands) != count:
+            raise ValueError(f"imagery needs to describe each of the {count} bands")
         for name, known in (
             ("resize", FILTERS),
             ("crop_mode", CROP_MODES),
@@ -124,6 +134,11 @@ class Preprocessing:
         ):
             if (value := getattr(self, name)) not in known:
                 raise ValueError(f"{name} is {value!r}, not one of {join_names(known)}")
+
+    @property
+    def requires(self) -> tuple[str, ...]:
+        """What a stored record that holds it must require of its reader."""
+        return ("imagery",) if self.imagery and self.imagery.changes_answers else ()
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -175,6 +190,15 @@ class Preprocessing:
             raise result
         return result
 
+    def is_fed_like(self, other: "Preprocessing") -> bool:
+        """Whether it can take the other's bands as they are, as far as anything says."""
+        if self.bands != other.bands or self.scaled != other.scaled:
+            return False
+        ours, theirs = ((x.imagery and x.imagery.bands) or () for x in (self, other))
+        return not any(
+            one.differs_from(another) for one, another in zip(ours, theirs, strict=False)
+        )
+
     def describe(self) -> str:
         colours = "BGR" if self.bgr else "RGB"
         kind = self.bands or ("grey" if self.grey else colours)
@@ -196,8 +220,15 @@ def crop_ratio(name: str, value: object) -> float:
     return float(arguments.number(name, value, lambda x: least <= x <= most, kind))
 
 
+def names_clouds(classes: Iterable[str]) -> bool:
+    """Whether a model with these classes was trained to find clouds."""
+    return any(_CLOUD.search(name.casefold().replace("cloud forest", "")) for name in classes)
+
+
 def with_values(model: Preprocessing, options: ValueOptions) -> Preprocessing:
     """With the options that a model keeps in place of its own, where they are given."""
-    values = {each.name: getattr(options, each.name) for each in ValueOptions.declared()}
-    given = {name: value for name, value in values.items() if value is not None}
+    kept = {name: x for name, x in options.keywords().items() if name in ValueOptions.KEPT}
+    given = {name: value for name, value in kept.items() if value is not None}
+    if options.nodata is not None and not math.isfinite(options.nodata):
+        given["imagery"] = replace(model.imagery or ImagerySpec(), blank_is_data=True, nodata=None)
     return replace(model, **given) if given else model

@@ -16,7 +16,6 @@ from ..errors import ImageError, RsedgeError
 from ..extras import load
 from ..options import ReadOptions
 from .failures import as_image_error, image_errors, lightened, no_data
-from .matching.input_checks import InputChecks
 from .open import open_image
 from .preprocessing import Pixels, Preprocessing
 from .readers.base import Need, read_bytes
@@ -62,9 +61,9 @@ class Preprocessor:
         self.stack = stack
         if bgr and preprocessing.bands:
             raise RsedgeError(f"This model takes {preprocessing.bands} as it is. Leave out `bgr`.")
-        if bgr and options.bands:
-            raise RsedgeError("`bgr` and `bands` both order the bands. Give one.")
-        self._checks = InputChecks()
+        if bgr and (options.bands or options.band_names):
+            other = "bands" if options.bands else "band_names"
+            raise RsedgeError(f"`bgr` and `{other}` both order the bands. Give one.")
         self._least = least_decoded(preprocessing)
         self._is_plain = self.options.is_plain
 
@@ -95,7 +94,7 @@ class Preprocessor:
 
     def open(self, source: object, need: Need | None = None) -> AbstractContextManager[View]:
         """The source as this model takes it. `prepare` takes the tiles that the view reads."""
-        return open_image(source, self.options, self._checks, need)
+        return open_image(source, self.options, need)
 
     def prepare(self, source: Input) -> Pixels:
         try:
@@ -204,6 +203,7 @@ class Preprocessor:
 
     def _whole(self, view: View, least: int | None) -> Tile:
         reader = view.reader
+        view.require_one_scene()
         if (picture := view.picture(least)) is not None:
             is_full_size = picture.size == (reader.width, reader.height)
             return Tile(picture, jpeg=None if is_full_size else reader.jpeg)

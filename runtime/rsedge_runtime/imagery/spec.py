@@ -17,6 +17,7 @@ class Band:
 
     Attributes:
         name: As its source spells it, such as "B04", "VV" or "red".
+        alias: What the training files called it, if `band_names` gave it another name.
         common_name: The part of the spectrum, as STAC names it: "red", "nir", "swir16" and so on.
         wavelength: Of its centre, in nanometres.
         unit: Of its physical values, such as "surface reflectance" or "dB".
@@ -28,6 +29,7 @@ class Band:
     """
 
     name: str | None = None
+    alias: str | None = None
     common_name: str | None = None
     wavelength: float | None = None
     unit: str | None = None
@@ -41,6 +43,15 @@ class Band:
             arguments.number("offset", self.offset)
         if self.scale == 0:
             raise ValueError("a band's scale can't be 0")
+
+    def differs_from(self, other: "Band") -> bool:
+        """Whether both have a name or a scale, and not the same."""
+        ours, theirs = ({x.name, x.alias, x.common_name} - {None} for x in (self, other))
+        if ours and theirs and not ours & theirs:
+            return True
+        if self.scale is None or other.scale is None:
+            return False
+        return (self.scale, self.offset) != (other.scale, other.offset)
 
     def __str__(self) -> str:
         details = []
@@ -58,11 +69,12 @@ class ImagerySpec:
 
     Attributes:
         bands: Each band that the model takes, in its order, with the scale of the values that it
-            takes. None for 8-bit colour pictures.
+            takes. None for red, green and blue pictures.
         nodata: The value that its training files declared as no data.
-        pixel_meters: The size on the ground of a pixel of its training images.
+        pixel_meters: The size on the ground of a pixel of its coarsest training image.
         tile_meters: The side on the ground of a typical scene.
         tile_meters_range: That of the smallest and the largest scene, if they differ.
+        tile_aspect: A scene's width over its height on the ground, unless it is square there.
         least_peak: The highest value in the darkest training scene.
         blank_is_data: Pure black or white was declared part of the scene, and so is no collar.
 
@@ -75,6 +87,7 @@ class ImagerySpec:
     pixel_meters: float | None = None
     tile_meters: float | None = None
     tile_meters_range: tuple[float, ...] | None = None
+    tile_aspect: float | None = None
     least_peak: float | None = None
     blank_is_data: bool | None = None
 
@@ -83,6 +96,13 @@ class ImagerySpec:
         with arguments.as_value_error():
             arguments.optional(arguments.positive, "pixel_meters", self.pixel_meters)
             arguments.optional(arguments.positive, "tile_meters", self.tile_meters)
+            arguments.optional(arguments.positive, "tile_aspect", self.tile_aspect)
             ends = arguments.optional(sizes, "tile_meters_range", self.tile_meters_range)
         if ends is not None and (len(ends) != 2 or self.tile_meters is None):
             raise ValueError("tile_meters_range needs a low and a high end, and tile_meters")
+
+    @property
+    def changes_answers(self) -> bool:
+        """Whether a runtime that ignored it would read some inputs otherwise."""
+        says_of_bands = any(band != Band() for band in self.bands or ())
+        return says_of_bands or self.tile_meters is not None or self.nodata is not None

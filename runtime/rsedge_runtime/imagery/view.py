@@ -1,5 +1,6 @@
 """A source as one model takes it. Every command reads through this, whole or by windows."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,19 +10,21 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ..errors import ImageError, RsedgeError
-from ..options import ReadOptions, ValueOptions, comma_separated
-from .bands import Bands
+from ..options import ReadOptions
+from ..progress import log
 from .failures import image_errors
-from .matching import input_checks
-from .matching.input_checks import PATCHES, InputChecks, Scale
-from .preprocessing import Preprocessing, with_values
+from .matching import bands, ground, nodata, units
+from .matching.levels import TrainingLevels, require_picture
+from .matching.survey import PATCHES, patch_starts, survey_of
+from .preprocessing import Preprocessing, nodata_value, with_values
 from .readers.base import Block, Mask, Reader, Window, shape_of
 from .readers.jpeg import JPEG_FORMATS
 from .sources import Tile, path_of
-from .transforms.rendering import colour_bands, describe_rendering, for_display, to_rgb
+from .spec import ImagerySpec
+from .transforms.rendering import describe_rendering, for_display, to_rgb
 
-_FLOAT_SLACK = 1e-6  # files and people round a nodata value
-_LARGEST_FLOAT = 3.39e38
+MOST_CLOUD = 0.5  # the share of a scene's or a tile's data
+_CLOUD_SAMPLES = 256  # along each side
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,13 +32,13 @@ class ResolvedOptions(ReadOptions):
     """Reading options in which a model has made the choices that were left to it."""
 
     model: Preprocessing
-    scale: Scale | None  # of its training data
+    levels: TrainingLevels | None
     is_plain: bool  # it takes pictures and no option is in force, so their pixels stay as they are
 
     @property
     def takes_colours(self) -> bool:
         """Whether a picture's colours are all that is asked of it."""
-        return not (self.model.bands or self.renders or self.scaled)
+        return not (self.model.bands or self.renders or self.scaled or self.band_names)
 
 
 def resolve(options: ReadOptions, model: Preprocessing) -> ResolvedOptions:
@@ -45,33 +48,47 @@ def resolve(options: ReadOptions, model: Preprocessing) -> ResolvedOptions:
             f"This model takes {model.bands} as it is. Leave out `bands` and `value_range`."
         )
     model = with_values(model, options)
-    kept = {each.name: getattr(model, each.name) for each in ValueOptions.declared()}
-    values = options.keywords() | kept
-    is_plain = model.bands is None and all(x is None or x is False for x in values.values())
-    return ResolvedOptions(**values, model=model, scale=Scale.of(model), is_plain=is_plain)
+    values = options.keywords() | {"nodata": model.nodata, "keep_clouds": model.keep_clouds}
+    if model.scaled:
+        values["scaled"] = True
+    changes_pixels = options.renders or options.band_names or model.scaled
+    return ResolvedOptions(
+        **values,
+        model=model,
+        levels=TrainingLevels.of(model),
+        is_plain=not (model.bands or changes_pixels or model.nodata is not None),
+    )
 
 
 class View:
-    """With resolved options it has the bands that their model takes, and otherwise all."""
+    """With resolved options it has the bands that their model takes, and otherwise all.
 
-    def __init__(
-        self, reader: Reader, options: ReadOptions, checks: InputChecks | None, source: object
-    ) -> None:
+    Attributes:
+        bands: What is known of those, as they are stored.
+        nodata: The value that stands for no data, beside the source's own. A survey may find one.
+    """
+
+    def __init__(self, reader: Reader, options: ReadOptions, source: object) -> None:
         self.reader = reader
         self.options = options
-        self._checks = checks
         self._source = source
-        self._warned_of: set[str] = set()
         self._resolved = options if isinstance(options, ResolvedOptions) else None
-        self._is_rgb = self._resolved is not None and self._resolved.model.bands is None
+        model = self._resolved.model if self._resolved else None
+        spec = (model and model.imagery) or ImagerySpec()
+        self._levels = self._resolved.levels if self._resolved else None
+        self._is_rgb = model is not None and model.bands is None
         self._has_palette = self._is_rgb and reader.palette is not None and not options.renders
-        if self._resolved is None:
-            self._bands = tuple(range(1, reader.count + 1))
-        elif bands := self._resolved.model.bands:
-            self._bands = self._model_bands(bands)
-        else:
-            self._bands = self._colour_bands()
-        self._scales = self._applied_scales()
+        known = bands.described(reader, options)
+        self._choice = self._choose(known, model, spec)
+        self._numbers = self._choice.numbers
+        self.bands = tuple(known[number] for number in self._numbers)
+        self._conversion = self._convert(model)
+        self.nodata = nodata_value(options.nodata)
+        if self.nodata is None and reader.nodata is None and self._conversion is None:
+            self.nodata = spec.nodata
+        is_told_none = options.nodata is not None and not math.isfinite(options.nodata)
+        self._finds_gaps = not (is_told_none or spec.blank_is_data)
+        self._last_clouds: tuple[object, Mask | None] = None, None
 
     @property
     def window(self) -> Window:
@@ -80,18 +97,30 @@ class View:
     @property
     def bytes_per_pixel(self) -> int:
         takes_colours = self._resolved is not None and self._resolved.takes_colours
-        return 3 if takes_colours and self.reader.dtype == np.uint8 else 12 * len(self._bands)
+        return 3 if takes_colours and self.reader.dtype == np.uint8 else 12 * len(self._numbers)
 
     def describe(self) -> str:
         """The bands and range, and why, for the log."""
         if self._resolved is None:
             return "all its bands"
-        if bands := self._resolved.model.bands:
-            return f"{bands}, as the model was trained"
         if self._has_palette:
             return "band 1, through its colour table"
-        why = "by its colour tags" if self.reader.colours else "in the order in which it has them"
-        return describe_rendering(self.options, self._bands, why)
+        scale = f"; from {units.describe_units(self.bands)}" if self._conversion else ""
+        if taken := self._resolved.model.bands:
+            return f"{taken}, as the model was trained, {self._choice.reason}{scale}"
+        return describe_rendering(self.options, self._numbers, self._choice.reason) + scale
+
+    def require_one_scene(self) -> None:
+        """Refuse what is to get one class, if it covers other ground or is mostly cloud."""
+        if self._resolved is not None:
+            ground.require_one_scene(self._resolved.model, self.reader)
+        shape = min(self.reader.height, _CLOUD_SAMPLES), min(self.reader.width, _CLOUD_SAMPLES)
+        clouds = self.clouds(self.window, shape)
+        if clouds is not None and clouds.mean() > MOST_CLOUD:
+            raise ImageError(
+                f"its cloud mask covers {clouds.mean():.0%} of it. To classify it all the same, "
+                "add `keep_clouds=True`."
+            )
 
     def picture(self, least: int | None) -> Image.Image | None:
         """As `Reader.picture`, if nothing is to be done to it."""
@@ -100,16 +129,15 @@ class View:
         picture = self.reader.picture(least)
         if picture is not None and picture.format not in JPEG_FORMATS:
             corners = ((x, y) for x in (0, -1) for y in (0, -1))
-            if any(input_checks.may_be_collar(picture.getpixel(corner)) for corner in corners):
-                self._examine((input_checks.survey_of(np.asarray(picture)), None))
+            if any(nodata.may_be_collar(picture.getpixel(corner)) for corner in corners):
+                return None
         return picture
 
     def whole(self) -> Tile:
         """`survey` and `read` in one, for a source that fits in memory."""
         values, gaps = self.stored(self.window)
-        self._examine(
-            (input_checks.survey_of(values), None if gaps is None else input_checks.survey_of(gaps))
-        )
+        if self._examine((survey_of(values), None if gaps is None else survey_of(gaps))):
+            gaps = _either(gaps, values == self.nodata)
         return self._converted((values, gaps))
 
     def read(self, window: Window) -> Tile:
@@ -122,9 +150,9 @@ class View:
         return (((y, min(y + step, bottom)), (left, right)) for y in range(top, bottom, step))
 
     def survey(self, window: Window, is_wanted: Callable[[Window], bool] = bool) -> None:
-        """Look at a few patches for what needs a warning or an error, before the work starts."""
-        (rows, height), (columns, width) = (input_checks.patch_starts(*ends) for ends in window)
-        values = np.zeros((PATCHES, height, PATCHES, width, len(self._bands)), self.reader.dtype)
+        """Look at a few patches for a collar and for wrong units, before the work starts."""
+        (rows, height), (columns, width) = (patch_starts(*ends) for ends in window)
+        values = np.zeros((PATCHES, height, PATCHES, width, len(self._numbers)), self.reader.dtype)
         gaps = np.ones(values.shape, bool)
         for row, column in np.ndindex(PATCHES, PATCHES):
             top = int(rows[row])
@@ -144,85 +172,71 @@ class View:
         picture = tile.values if self._is_rgb else for_display(tile.values)
         return picture, valid
 
-    def _applied_scales(self) -> NDArray[np.float32] | None:
-        """The bands' scales, and their offsets."""
-        known = self.reader.scales
-        scales = [known[band - 1] for band in self._bands] if known else []
-        stated = next((each for each in scales if each != (1, 0)), None)
-        if stated and self.options.scaled:
-            return np.array(scales, np.float32).T
-        if stated:
-            self._warn(
-                "scale",
-                f"it has the scale {stated[0]:g} and the offset {stated[1]:g}, but its values are "
-                "taken as they are stored. To apply those, add `scaled=True`.",
-            )
-        elif self.options.scaled and self._is_rgb:
-            self._warn("no scale", "it has no scale or offset, so `scaled` changes nothing.")
-        return None
-
-    def _colour_bands(self) -> tuple[int, ...]:
-        reader = self.reader
-        if self._has_palette:
-            return (1,)
-        if not reader.is_ordered and self.options.bands is None:
-            raise ImageError(
-                f"nothing says which of its {reader.count} files are red, green and blue. Add "
-                "`bands` with their numbers in the order of their names, or list the files."
-            )
-        plain = reader.data_bands if len(reader.data_bands) in (1, 3) else None
-        return colour_bands(self.options, reader.count, reader.colours or plain)
-
-    def _model_bands(self, model: Bands) -> tuple[int, ...]:
-        reader = self.reader
-        own = list(range(1, reader.count + 1) if reader.count == model.total else reader.data_bands)
-        dtype = dtype_name(reader, bool(self.options.scaled))
-        if (len(own), dtype) != (model.total, model.dtype):
-            could_scale = len(own) == model.total and dtype_name(reader, True) == model.dtype
-            raise ImageError(
-                f"the image is {len(own)}-band {dtype}, and the model takes {model.total}-band "
-                f"{model.dtype}. Give imagery of the kind that it was trained on"
-                + (
-                    ", or add `scaled=True`."
-                    if could_scale
-                    else "; an array is height x width x bands."
-                )
-            )
-        if model.colours and reader.colours:
-            others = iter([band for band in own if band not in reader.colours])
-            by_colour = dict(zip(model.colours, reader.colours, strict=True))
-            own = [by_colour.get(place) or next(others) for place in range(1, model.total + 1)]
-        return tuple(own[number - 1] for number in model.numbers)
+    def clouds(self, window: Window, shape: tuple[int, int] | None = None) -> Mask | None:
+        """Where a product's mask has clouds that are to be left out. They are among its gaps."""
+        if self.options.keep_clouds:
+            return None
+        asked = window, shape or shape_of(window)
+        if self._last_clouds[0] != asked:
+            with image_errors(self._source):
+                self._last_clouds = asked, self.reader.clouds(*asked)
+        return self._last_clouds[1]
 
     def stored(self, window: Window, shape: tuple[int, int] | None = None) -> Block:
         """The chosen bands as the source has them, with every kind of gap."""
         reader = self.reader
         shape = shape or shape_of(window)
         with image_errors(self._source):
-            values, own = reader.read(self._bands, window, shape)
-            masks = [] if own is None else [own]
-            if reader.alpha and reader.alpha not in self._bands:
-                masks.append(reader.read([reader.alpha], window, shape)[0] == 0)
-        if self.options.nodata is not None:
-            masks.append(_equals(values, self.options.nodata))
+            values, gaps = reader.read(self._numbers, window, shape)
+            if reader.alpha and reader.alpha not in self._numbers:
+                gaps = _either(gaps, reader.read([reader.alpha], window, shape)[0] == 0)
+        if self.nodata is not None:
+            gaps = _either(gaps, nodata.equals(values, self.nodata))
         if values.dtype.kind == "f":
-            not_finite = ~np.isfinite(values)
-            masks.append(_any_band(not_finite)[:, :, None] if self._is_rgb else not_finite)
+            gaps = _either(gaps, self._as_pixels(~np.isfinite(values)))
         if self._has_palette and reader.palette is not None:
-            masks.append(reader.palette[:, 3].take(values, mode="clip") == 0)
-        gaps = None
-        for mask in masks:
-            gaps = mask if gaps is None else gaps | mask
+            gaps = _either(gaps, reader.palette[:, 3].take(values, mode="clip") == 0)
+        if (clouds := self.clouds(window, shape)) is not None:
+            gaps = _either(gaps, clouds[:, :, None])
+        if self._finds_gaps and (fills := nodata.fills_in(values, gaps, self._levels)) is not None:
+            gaps = _either(gaps, self._as_pixels(fills))
         return values, gaps if gaps is not None and gaps.any() else None
+
+    def converted(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Stored values in the model's units or, with no model and `scaled`, in physical ones."""
+        return values if self._conversion is None else self._conversion(values)
+
+    def _choose(
+        self, known: bands.Known, model: Preprocessing | None, spec: ImagerySpec
+    ) -> bands.BandChoice:
+        if model is None:
+            return bands.BandChoice(tuple(known), "all")
+        if model.bands:
+            return bands.model_bands(self.reader, known, model.bands, spec.bands)
+        if self.options.bands:
+            asked = bands.asked_bands(self.reader, known, self.options.bands)
+            return bands.BandChoice(asked, "as asked")
+        if self._has_palette:
+            return bands.BandChoice((1,), "through its colour table")
+        return bands.colour_bands(self.reader, known, spec.bands)
+
+    def _convert(self, model: Preprocessing | None) -> units.Conversion | None:
+        if model is None:
+            return units.Conversion.between(self.bands) if self.options.scaled else None
+        if model.bands:
+            return units.for_model(self.reader, self.bands, model, self.options.scaled)
+        return units.for_picture(self.reader, self.bands, self.options)
+
+    def _as_pixels(self, gaps: Mask) -> Mask:
+        """A colour is of no use without all of its bands."""
+        return _any_band(gaps)[:, :, None] if self._is_rgb else gaps
 
     def _converted(self, block: Block) -> Tile:
         values, gaps = block
-        if (fill := input_checks.fill_of(values, gaps)) is not None:
-            self._suggest_nodata(f"it holds the fill value {fill:.8g}", fill)
         # As in GDAL, a pixel has data unless every band lacks it: a dark one may well be 0 in one.
         valid = None if gaps is None else _any_band(~gaps)
         valid = None if valid is None or valid.all() else valid
-        values = self.physical(values)
+        values = self.converted(values)
         if not self._is_rgb:
             with np.errstate(over="ignore"):
                 floats = values.astype(np.float32, copy=False)
@@ -233,68 +247,46 @@ class View:
             return Tile(self.reader.palette[:, :3].take(values[:, :, 0], 0, mode="clip"), valid)
         return Tile(to_rgb(values, self.options.value_range), valid)
 
-    def physical(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Stored values with their scale and offset, if those are to be applied."""
-        if self._scales is None:
-            return values
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.asarray(values.astype(np.float32) * self._scales[0] + self._scales[1])
-
-    def _examine(self, survey: Block) -> None:
+    def _examine(self, survey: Block) -> bool:
+        """Raise if its values can't be the model's. True if a collar has become `nodata`."""
+        if self._has_palette:
+            return False
         stored, gaps = survey
-        if not self._has_palette and (collar := input_checks.collar_of(stored, gaps)) is not None:
-            self._suggest_nodata(f"it has a collar of the value {collar:g}", collar)
-        values = self.physical(stored)
+        collar = self._collar(stored, gaps)
+        if collar is not None:
+            log.debug("%s: its collar of %g is no data.", path_of(self._source), collar)
+            self.nodata = collar
+            gaps = _either(gaps, stored == collar)
+        values = self.converted(stored)
         known = values.ravel() if gaps is None else values[~np.broadcast_to(gaps, values.shape)]
-        if outside := self._misfit(known):
-            self._warn(
-                "range",
-                f"its values, {known.min():.5g} to {known.max():.5g}, are on another scale than "
-                f"{outside}, so its class means little. Check its units.",
-            )
+        if self._is_rgb:
+            in_units = units.describe_units(self.bands) if self._conversion else None
+            require_picture(known, self.options.value_range, in_units)
+        elif self._levels:
+            self._levels.require(known)
+        return collar is not None
 
-    def _misfit(self, known: NDArray[Any]) -> str | None:
-        """The scale that these values are not on."""
-        if self._is_rgb and not self._has_palette:
-            ends = self.options.value_range
-            levels = to_rgb(known.reshape(-1, 1, 1), ends)  # or an error, with a range to try
-            if ends and known.any() and input_checks.is_out_of_range(levels):
-                return f"`value_range=({comma_separated(ends)})`"
-        scale = self._resolved.scale if self._resolved else None
-        if scale and known.any() and scale.excludes(known):
-            return f"the training data's {scale.low:.5g} to {scale.high:.5g}"
-        return None
-
-    def _suggest_nodata(self, finding: str, value: float) -> None:
-        self._warn(
-            "nodata",
-            f"{finding}, which it doesn't declare as nodata, so that counts as part of the scene. "
-            f"To leave it out, add `nodata={value:.8g}`.",
+    def _collar(self, stored: NDArray[Any], gaps: Mask | None) -> float | None:
+        if not self._finds_gaps or self.nodata is not None:
+            return None
+        reader = self.reader
+        if self._resolved is None and reader.alpha:
+            return None
+        declares_gaps = reader.nodata is not None or reader.alpha or reader.product
+        return nodata.collar_of(
+            stored,
+            gaps,
+            levels=None if self._conversion else self._levels,
+            is_raster=reader.may_be_placed,
+            may_ask=not (declares_gaps or self.options.keep_clouds),
         )
 
-    def _warn(self, kind: str, message: str) -> None:
-        if self._checks is not None and kind not in self._warned_of:
-            self._warned_of.add(kind)
-            self._checks.warn(kind, path_of(self._source), message)
 
-
-def dtype_name(reader: Reader, scaled: bool) -> str:
-    """As `Bands.dtype` has it."""
-    return (
-        "float32" if reader.dtype.kind == "f" or (scaled and reader.scales) else reader.dtype.name
-    )
+def _either(gaps: Mask | None, more: Mask) -> Mask:
+    return more if gaps is None else gaps | more
 
 
 def _any_band(mask: Mask) -> Mask:
     """Many times as fast as `any` along the last axis."""
     planes: Sequence[Mask] = list(mask.transpose(2, 0, 1))
     return np.asarray(np.logical_or.reduce(planes))
-
-
-def _equals(values: NDArray[Any], nodata: float) -> Mask:
-    if values.dtype.kind != "f":
-        return np.asarray(values == nodata)
-    if abs(nodata) >= _LARGEST_FLOAT:
-        return np.asarray(values <= -_LARGEST_FLOAT if nodata < 0 else values >= _LARGEST_FLOAT)
-    slack = _FLOAT_SLACK * abs(nodata)
-    return np.asarray((values >= nodata - slack) & (values <= nodata + slack))

@@ -1,12 +1,11 @@
 """All that defines a map, but for its raster and its model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..bundle.manifest import Manifest
 from ..extras import require
-from ..imagery.preprocessing import nodata_value
 from ..inference.postprocess import require_unknown
 from ..options import ReadOptions
 from .options import MapOptions
@@ -33,7 +32,6 @@ class MapConfig:
         area = None
         if options.area is not None:
             area = Area.read(Path(options.area), options.layer or ())
-        reading = replace(reading, nodata=nodata_value(reading.nodata))
         return cls(options=options, reading=reading, area=area)
 
     def classes(self, model: Manifest) -> tuple[str, ...]:

@@ -27,7 +27,8 @@ class MapOptions(OptionGroup):
     tile: int | None = option(
         None,
         integer(),
-        "The tile in pixels. By default, that of the model's chips, or else its input size.",
+        "The tile in pixels. By default, a tile covers as much ground as the model's scenes did. "
+        "If that is not known, it has the size of its chips, or else of its input.",
         metavar="PX",
     )
     tile_meters: float | None = option(

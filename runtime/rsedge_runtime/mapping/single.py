@@ -7,7 +7,6 @@ from pathlib import Path, PurePath
 
 from ..classifier import Classifier
 from ..errors import RsedgeError
-from ..imagery.matching.input_checks import InputChecks
 from ..imagery.open import open_image
 from ..imagery.preprocessing import Preprocessing
 from ..imagery.readers.base import Need
@@ -47,7 +46,7 @@ def make_map(
     output: tuple[Path, Writer] | None,
     provenance: Provenance = Provenance(),  # noqa: B008
 ) -> SceneMap:
-    with open_image(raster, resolve(config.reading, model), InputChecks(), Need.WINDOWS) as view:
+    with open_image(raster, resolve(config.reading, model), Need.WINDOWS) as view:
         log.debug("%s: %s.", raster, view.describe())
         place = view.reader.georeference
         if output is not None:

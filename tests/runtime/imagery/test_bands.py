@@ -54,11 +54,15 @@ def test_a_fourth_band_is_alpha_only_if_the_file_says_so(tmp_path, alpha, expect
         assert is_picture(view.reader) == expected
 
 
-@pytest.mark.parametrize(("factor", "warns"), [(1, False), (0.3, False), (1e-4, True), (40, True)])
-def test_a_model_without_that_record_goes_by_its_mean_and_deviation(caplog, factor, warns):
+@pytest.mark.parametrize(("factor", "fits"), [(1, True), (0.3, True), (1e-4, False), (40, False)])
+def test_a_model_without_that_record_goes_by_its_mean_and_deviation(factor, fits):
     model = Preprocessing(8, 8, (1500, 2500), (600, 900), bands=Bands((1, 2), 2, "float32"))
-    model.prepare(np.random.default_rng(0).normal(2000, 500, (16, 16, 2)) * factor)
-    assert ("another scale" in caplog.text) == warns
+    values = np.random.default_rng(0).normal(2000, 500, (16, 16, 2)) * factor
+    if fits:
+        assert model.prepare(values).mean() == pytest.approx(2000 * factor, rel=0.05)
+    else:
+        with pytest.raises(ImageError, match="another scale"):
+            model.prepare(values)
 
 
 def test_a_tiff_of_many_bands_is_read_without_a_word_from_pillow(tmp_path, caplog):

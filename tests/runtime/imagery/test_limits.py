@@ -93,4 +93,5 @@ def test_a_tar_bomb_is_refused(tmp_path, monkeypatch):
 def test_a_tile_of_any_size_is_mapped_in_little_memory(bundle, tmp_path):
     profile = {"dtype": "uint8", "tiled": True, "sparse_ok": True}
     rasterio.open(tmp_path / "a.tif", "w", "GTiff", 6000, 6000, 3, **profile).close()
-    assert map_raster(Classifier(bundle), tmp_path / "a.tif", tile=5000).labels.shape == (2, 2)
+    result = map_raster(Classifier(bundle), tmp_path / "a.tif", tile=5000, nodata=float("nan"))
+    assert (result.labels >= 0).tolist() == [[True, True], [True, True]]

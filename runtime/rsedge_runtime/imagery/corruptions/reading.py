@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..matching.input_checks import InputChecks
 from ..preprocessor import Input, Preprocessor
 from ..sources import Tile
 from .kinds import Corruption, Levels, resized
@@ -99,11 +98,10 @@ def _reduced(levels: Levels, side: int) -> Levels:
 
 
 class _Rereader(Preprocessor):
-    """For scenes that `clean` has read already, and so has warned of."""
+    """Reads scenes as `clean` does, and gives them before their resize."""
 
     def __init__(self, clean: Preprocessor) -> None:
         super().__init__(clean.preprocessing, clean.options, stack=clean.stack)
-        self._checks = InputChecks(most=0)
         self.side = max(_SIDE, self.preprocessing.height, self.preprocessing.width)
 
     def scene(self, source: Input) -> Tile:

@@ -97,6 +97,12 @@ class Georeference:
         z = normal * (1 - ECCENTRICITY_SQUARED) * np.sin(latitude)
         return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), z], axis=-1)
 
+    def pixel_sizes(self, columns: ArrayLike, rows: ArrayLike) -> NDArray[np.float64]:
+        """The metres of one pixel across, and of one pixel down. In space, they are NaN."""
+        x, y = np.broadcast_arrays(columns, rows)
+        here, *next_ones = self.metres([x, x + 1, x], [y, y, y + 1])
+        return np.asarray(np.linalg.norm(np.array(next_ones) - here, axis=-1))
+
     def coarsened(self, left: int, top: int, across: float, down: float) -> dict[str, Any]:
         """As rasterio's arguments, for a raster that starts there, with a pixel for so many."""
         if not self.control_points:

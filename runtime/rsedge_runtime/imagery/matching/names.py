@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from ..spec import Band
 
@@ -54,6 +55,7 @@ _PLACEHOLDER = re.compile(r"(?:band|layer|lyr|channel)0*\d+|gr[ae]y|undefined|")
 _WORDS = re.compile(r"[^\W_]+")
 
 
+@lru_cache(maxsize=1024)
 def key_of(name: str) -> str:
     """The same for "B04", "b4", "SR_B4" and "B04_10m", and for "VV" and "Sigma0_VV_db"."""
     words = _WORDS.findall(_WITH_RESOLUTION.sub("", name.casefold()))
@@ -73,11 +75,14 @@ def is_placeholder(name: str) -> bool:
 
 def identified(bands: Sequence[Band]) -> tuple[Band, ...]:
     """All the bands of one source, with what their names say of the spectrum."""
+    if not any(band.name for band in bands):
+        return tuple(bands)
     keys = [key_of(band.name or "") for band in bands]
     sensor = {key_of(band.name or ""): band for band in SENTINEL_2}
-    # Only Sentinel-2 has a B8A. Whatever writes B02 to B04 with zeros has its colours there too.
-    is_sentinel = "b8a" in keys
+    # Whatever writes B02 to B04 with zeros has its colours there. Landsat in that form, as HLS has
+    # it, has no B08 or B12, and only Sentinel-2 has a B8A.
     is_padded = {"b02", "b03", "b04"} <= {(band.name or "").casefold()[:3] for band in bands}
+    is_sentinel = "b8a" in keys or (is_padded and bool({"b8", "b12"} & set(keys)))
     found = []
     for band, key in zip(bands, keys, strict=True):
         known = Band(common_name=_common_name(band.name or ""))

@@ -12,6 +12,8 @@ from .base import Block, Need, OpenRequest, Reader, Window, nearest, shape_of
 
 
 class ArrayReader(Reader):
+    may_be_placed = False
+
     def __init__(self, array: NDArray[Any], is_colour: bool) -> None:
         self._array = array[:, :, None] if array.ndim == 2 else array
         self.height, self.width, self.count = self._array.shape

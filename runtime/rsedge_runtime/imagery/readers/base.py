@@ -67,6 +67,7 @@ class Reader(ABC):
     product: str | None = None  # such as "Sentinel-2 L2A", for messages and maps
     date: str | None = None  # of its acquisition, in ISO 8601
     nodata: float | None = None  # if all its bands declare the same; `read` masks it in any case
+    may_be_placed = True  # False spares the imports that `georeference` needs
     is_ordered = True  # whether anybody chose the order of its bands
     jpeg: bytes | None = None  # its file's content, if `picture` may come smaller
 

@@ -3,19 +3,23 @@
 import io
 import logging
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageMode, ImageOps, UnidentifiedImageError
 
 from ...errors import ImageError
+from ...extras import is_installed
 from ..failures import MOST_PIXELS
 from ..sources import path_of
 from .arrays import part_of
 from .base import Block, Need, OpenRequest, Reader, Window
 from .jpeg import JPEG_FORMATS, is_turned
-from .pillow_limits import has_lost_bands, is_deep, misreads, side_file_matters
+from .pillow_limits import has_lost_bands, is_deep, is_geotiff, misreads, side_file_matters
+
+if TYPE_CHECKING:
+    from ..geo.georeference import Georeference
 
 _BIG_ENDIAN_BIGTIFF = b"MM\0+"  # which Pillow takes for a damaged TIFF
 _SIDEWAYS = range(5, 9)  # EXIF orientations
@@ -37,6 +41,7 @@ class PillowReader(Reader):
         self._mode = _plain_mode(image)
         self._is_turned = False
         self._array: NDArray[Any] | None = None
+        self._geotiff: bytes | None = None
         self.width, self.height = image.size
         self.count = Image.getmodebands(self._mode)
         self.colours = (1, 2, 3) if self.count > 2 else None
@@ -68,6 +73,7 @@ class PillowReader(Reader):
         if (path := path_of(request.source)) and side_file_matters(path):
             return None
         reader.jpeg = request.content if image.format in JPEG_FORMATS else None
+        reader._geotiff = request.content if is_geotiff(image) else None
         return reader._upright()
 
     @classmethod
@@ -87,6 +93,20 @@ class PillowReader(Reader):
         if self._array is None:
             self._array = np.asarray(self._decoded, self.dtype).reshape(self.height, -1, self.count)
         return part_of(self._array, bands, window, shape)
+
+    @property
+    def may_be_placed(self) -> bool:  # type: ignore[override]  # it is asked of few images
+        return self._geotiff is not None and is_installed("rasterio") and is_installed("pyproj")
+
+    @property
+    def georeference(self) -> "Georeference":
+        from ..geo.georeference import Georeference
+        from .gdal_access import open_content
+
+        if self._geotiff is None:
+            return Georeference()
+        with open_content(self._geotiff, "GTiff") as dataset:
+            return Georeference.of(dataset, None)
 
     def _draft(self, least: int | None) -> None:
         if least is not None and self._is_own and self._image.format in JPEG_FORMATS:

@@ -32,6 +32,8 @@ _LOSSY = ("jpeg", "tiff_jpeg", "group3", "group4", "tiff_ccitt")
 _GDAL_FACTS = re.compile(
     r'role="(scale|offset|colorinterp)"|<(Scale|Offset|ColorInterp|NoDataValue)\b|NODATA_VALUES'
 )
+_BAND_NAMES = re.compile(r'role="description"|<Description\b')
+_BLUE_FIRST = re.compile(r'sample="0" role="description">[^<]*(blue|nir|B0?2)', re.IGNORECASE)
 _IN_ARCHIVE = re.compile(rf"({'|'.join(map(re.escape, ARCHIVE_SUFFIXES))})[/\\]", re.IGNORECASE)
 _MOST_XML_BYTES = 10**7
 _MOST_PAGES = 64
@@ -54,7 +56,12 @@ def side_file_matters(path: str) -> bool:
     if not exists(f"{path}.aux.xml"):
         return False
     with open_binary(Path(f"{path}.aux.xml")) as file:
-        return bool(_GDAL_FACTS.search(file.read(_MOST_XML_BYTES).decode(errors="replace")))
+        text = file.read(_MOST_XML_BYTES).decode(errors="replace")
+    return bool(_GDAL_FACTS.search(text) or (_BAND_NAMES.search(text) and is_installed("rasterio")))
+
+
+def is_geotiff(image: Any) -> bool:
+    return bool(image.format == "TIFF" and _GEO_KEYS in image.tag_v2)
 
 
 def _is_there(path: str) -> bool:
@@ -92,12 +99,14 @@ def has_lost_bands(image: Image.Image) -> bool:
 def _misreads_tiff(image: Any, need: Need, has_gdal: bool) -> bool:
     tags = image.tag_v2
     compression = image.info.get("compression")
+    metadata = str(tags.get(_GDAL_METADATA, ""))
     if (
         compression not in _LOSSLESS + _LOSSY
         or image.mode == "LAB"
         or set(tags.get(_SAMPLE_FORMAT, ())) - {1}
         or 0 in tags.get(_TILE_OFFSETS, tags.get(_STRIP_OFFSETS, ()))  # a sparse file
-        or _GDAL_FACTS.search(str(tags.get(_GDAL_METADATA, "")))
+        or _GDAL_FACTS.search(metadata)
+        or (_BAND_NAMES if has_gdal else _BLUE_FIRST).search(metadata)
         or (_GEO_KEYS in tags and tags.get(_ORIENTATION, 1) != 1)
     ):
         return True

@@ -23,21 +23,6 @@ def describe_rendering(options: ReadOptions, found: Sequence[int] = (), why: str
     return f"{bands}; range 0,255, as 8-bit"
 
 
-def colour_bands(
-    options: ReadOptions, total: int, colours: tuple[int, ...] | None
-) -> tuple[int, ...]:
-    """The bands to show of `total`, of which the file may call some its `colours`."""
-    chosen = options.bands or colours or {1: (1,), 3: (1, 2, 3)}.get(total)
-    if chosen is None:
-        raise ImageError(
-            f"nothing says which of its {total} bands are red, green and blue. Add their "
-            "numbers, such as `bands=(1, 2, 3)`, or `bands=(4, 3, 2)` for Sentinel-2."
-        )
-    if max(chosen) > total:
-        raise ImageError(f"it has {total} bands, so there is no band {max(chosen)}. Check `bands`.")
-    return tuple(chosen)
-
-
 def to_rgb(values: NDArray[Any], ends: Sequence[float] | None) -> NDArray[np.uint8]:
     """Of height x width x the chosen bands. `ends` become 0 and 255, and NaN comes out black."""
     if ends is not None:
@@ -49,7 +34,7 @@ def to_rgb(values: NDArray[Any], ends: Sequence[float] | None) -> NDArray[np.uin
         raise ImageError(
             f"it is {values.dtype}, and the model takes no more than 8 bits a band. Add "
             f"`value_range=(LOW, HIGH)` with the values that are black and "
-            f"white{_suggestion(values)}."
+            f"white{suggested_range(values)}."
         )
     return np.asarray(values if values.shape[2] == 3 else values.repeat(3, axis=2))
 
@@ -74,6 +59,6 @@ def _usual_range(values: NDArray[Any]) -> tuple[float, float] | None:
     return (low, high) if low < high else None
 
 
-def _suggestion(values: NDArray[Any]) -> str:
+def suggested_range(values: NDArray[Any]) -> str:
     ends = _usual_range(values)
     return f"; most of this one lies in `value_range=({comma_separated(ends)})`" if ends else ""

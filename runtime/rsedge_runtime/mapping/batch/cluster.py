@@ -15,7 +15,6 @@ import distributed
 from ...bundle import Bundle
 from ...classifier import Classifier, open_classifier
 from ...errors import BundleError, ImageError, RsedgeError, first_line
-from ...imagery.matching.input_checks import InputChecks
 from ...imagery.open import open_image
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.readers.base import Need
@@ -158,7 +157,8 @@ def _work(
         with _loading:
             classifier = _load(model)
         reading = resolve(config.reading, classifier.preprocessing)
-        with open_image(path, reading, InputChecks(), Need.WINDOWS) as view:
+        with open_image(path, reading, Need.WINDOWS) as view:
+            view.survey(grid.window, grid.region.touches if grid.region else bool)  # for a collar
             return list(classify_rows(classifier, view, grid, rows, config))
     except RsedgeError as error:  # raised, it would lose its type: its cause can't be pickled
         return type(error)(*error.args)

@@ -1,7 +1,7 @@
 """A grid on the ground: the true size of its pixels, and which of them are in space."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ...imagery.geo.georeference import Georeference, Points, misplaced
 from ...imagery.readers.base import Mask, Window, shape_of
@@ -35,13 +35,6 @@ def earth_mask(place: Georeference, window: Window) -> Mask:
     rows, columns = np.nonzero(corners % 4)
     mask[rows, columns] = np.isfinite(place.degrees(left + columns + 0.5, top + rows + 0.5)[0])
     return np.asarray(mask)
-
-
-def pixel_sizes(place: Georeference, columns: ArrayLike, rows: ArrayLike) -> NDArray[np.float64]:
-    """The metres of one pixel across, and of one pixel down."""
-    x, y = np.broadcast_arrays(columns, rows)
-    steps = np.array([place.metres(x + 1, y), place.metres(x, y + 1)]) - place.metres(x, y)
-    return np.asarray(np.linalg.norm(steps, axis=-1))
 
 
 def ring_of(grid: Grid, row: int, columns: NDArray[np.intp]) -> Points:

@@ -15,7 +15,7 @@ from ...imagery.preprocessor import WINDOW_BYTES
 from ...imagery.readers.base import Mask, Window
 from ...imagery.sources import Tile
 from ...imagery.transforms.strips import StripResizer
-from ...imagery.view import View
+from ...imagery.view import MOST_CLOUD, View
 from ..config import MapConfig
 from .grid import Grid, TileRow
 from .ground import earth_mask
@@ -101,20 +101,28 @@ class _RowReader:
         columns = self._grid.columns
         window = self._window(span)
         whole = self._read(window, span)
+        clouds = self._view.clouds(window)
         for column in span:
             start = columns.start(column) - window[1][0]
             part = np.s_[:, start : start + columns.tile]
             share = 1.0 if whole.valid is None else float(whole.valid[part].mean())
             valid = None if whole.valid is None or share == 1 else whole.valid[part]
+            if clouds is not None:
+                share = _unless_cloudy(share, float(clouds[part].mean()))
             yield column, Tile(whole.values[part], valid), share
 
     def _shrunk(self, span: range) -> tuple[int, Tile, float]:
         height = self._grid.rows.tile
         width = self._grid.columns.tile
         resizer = StripResizer(self._model, height, width)
+        cloudy = 0
         for strip in self._view.strips(self._window(span), WINDOW_BYTES):
             resizer.add(self._read(strip, span))
-        return span[0], resizer.result(), resizer.valid_pixels / (height * width)
+            if (clouds := self._view.clouds(strip)) is not None:
+                cloudy += int(clouds.sum())
+        pixels = height * width
+        share = _unless_cloudy(resizer.valid_pixels / pixels, cloudy / pixels)
+        return span[0], resizer.result(), share
 
     def _read(self, window: Window, span: range) -> Tile:
         tile = self._view.read(window)
@@ -137,6 +145,11 @@ class _RowReader:
         for row, (start, stop) in enumerate(pairwise(ys)):
             counts = mapped[start:stop, : xs[-1]].sum(axis=0, dtype=np.int32)
             self.pixels[row, cells] += np.add.reduceat(counts, xs[:-1], dtype=np.int64)
+
+
+def _unless_cloudy(clear: float, cloudy: float) -> float:
+    """A tile's share of data, or 0 if too much of its ground lies under cloud."""
+    return 0.0 if cloudy > MOST_CLOUD * (clear + cloudy) else clear
 
 
 def _both(mask: Mask | None, other: Mask) -> Mask:

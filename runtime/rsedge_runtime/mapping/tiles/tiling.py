@@ -4,11 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import ImageError
+from ...imagery.matching.ground import pixel_meters, require_detail
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.readers.base import Reader, Window
+from ...imagery.spec import ImagerySpec
 from ..config import MapConfig
+from ..options import MapOptions
 from .grid import Axis, Grid
-from .ground import pixel_sizes, reaches_space
+from .ground import reaches_space
 
 _MOST_STRETCH = 1.1  # of a tile on the ground, either way
 _SAMPLES = np.array([0.5, 0.05, 0.95])  # along each side of a window, the centre first
@@ -21,11 +24,9 @@ def lay_grid(raster: Reader, config: MapConfig, model: Preprocessing) -> Grid:
     region = None
     if config.area is not None:
         region = config.area.in_pixels(place, raster.height, raster.width)
-    side = options.tile or model.tile
-    tile = (side or model.height, side or model.width)
-    if options.tile_meters is not None:
-        tile = tile_in_pixels(raster, options.tile_meters, region.window if region else None)
-    _require_whole_tile(raster, tile, is_stated=bool(side or options.tile_meters))
+    stated = _stated_tile(raster, options, model, region.window if region else None)
+    tile = stated or (model.height, model.width)
+    _require_whole_tile(raster, tile, is_stated=stated is not None)
     if options.stride is not None and options.stride > min(tile):
         raise ImageError(
             f"`stride={options.stride}` would leave gaps between tiles of {min(tile)} px. Lower it."
@@ -39,6 +40,30 @@ def lay_grid(raster: Reader, config: MapConfig, model: Preprocessing) -> Grid:
         rows = rows.around(*down)
         columns = columns.around(*across)
     return Grid(rows=rows, columns=columns, region=region, reaches_space=has_space)
+
+
+def _stated_tile(
+    raster: Reader, options: MapOptions, model: Preprocessing, window: Window | None
+) -> tuple[int, int] | None:
+    """By the options, or else as large on the ground as the model's scenes, or in pixels."""
+    if options.tile:
+        return options.tile, options.tile
+    spec = model.imagery or ImagerySpec()
+    meters = options.tile_meters
+    if meters is None and raster.georeference.on_earth:
+        meters = spec.tile_meters
+    if meters is None:
+        return (model.tile, model.tile) if model.tile else None
+    if (pixel := pixel_meters(raster, window)) is not None:
+        require_detail(
+            model, pixel, f"; or give `tile={max(round(meters / pixel), 1)}` to accept that"
+        )
+        # Chips of one size in pixels, from rasters of several resolutions.
+        if model.tile and spec.tile_meters_range and not options.tile_meters:
+            low, high = spec.tile_meters_range
+            meters = min(max(model.tile * pixel, low), high)
+    aspect = None if options.tile_meters else spec.tile_aspect
+    return tile_in_pixels(raster, meters, window, aspect or 1.0)
 
 
 def _require_whole_tile(raster: Reader, tile: tuple[int, int], is_stated: bool) -> None:
@@ -57,7 +82,9 @@ def _require_whole_tile(raster: Reader, tile: tuple[int, int], is_stated: bool) 
         )
 
 
-def tile_in_pixels(raster: Reader, meters: float, window: Window | None = None) -> tuple[int, int]:
+def tile_in_pixels(
+    raster: Reader, meters: float, window: Window | None = None, aspect: float = 1.0
+) -> tuple[int, int]:
     """The height and width of a tile of that size on the ground, all over the raster or `window`.
 
     It goes by the raster's centre pixel where that serves, so that a part has the whole's tiles.
@@ -78,7 +105,7 @@ def tile_in_pixels(raster: Reader, meters: float, window: Window | None = None) 
             f"a smaller part; or give `tile={max(round(meters / sizes[0, 0]), 1)}` to accept that."
         )
     down, across = size.tolist()
-    tile = round(meters / down), round(meters / across)
+    tile = round(meters / aspect**0.5 / down), round(meters * aspect**0.5 / across)
     if min(tile) < 2:
         raise ImageError(f"its pixels are {across:.3g} m wide. Raise `tile_meters`.")
     return tile
@@ -89,7 +116,7 @@ def _sampled_sizes(raster: Reader, window: Window) -> NDArray[np.float64]:
     (top, bottom), (left, right) = window
     rows = top + _SAMPLES * (bottom - top - 1)
     columns = left + _SAMPLES * (right - left)
-    return pixel_sizes(raster.georeference, columns, rows[:, None]).reshape(2, -1)[::-1].T
+    return raster.georeference.pixel_sizes(columns, rows[:, None]).reshape(2, -1)[::-1].T
 
 
 def _is_typical(size: NDArray[np.float64], sizes: NDArray[np.float64]) -> bool:

@@ -95,8 +95,8 @@ def test_a_folder_of_bands_is_never_mapped_as_grey_scenes(
     bundle, scene, tmp_path, names, place, is_refused
 ):
     for name in names:
-        write_raster(tmp_path / "in" / name, scene[:, :, :1], **place)
-    write_raster(tmp_path / "in/z.tif", scene, **place)
+        write_raster(tmp_path / "in" / name, scene[:, :, :1], nodata=0, **place)
+    write_raster(tmp_path / "in/z.tif", scene, nodata=0, **place)
     outcomes = map_archive(bundle, [tmp_path / "in"], tmp_path / "out", **RANGE)
     assert ["`stack=True`" in str(x.error) for x in outcomes] == [is_refused, is_refused, False]
     grey = map_archive(bundle, [tmp_path / "in"], tmp_path / "grey", bands=[1], **RANGE)
