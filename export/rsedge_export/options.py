@@ -360,8 +360,18 @@ class PackageOptions(OptionGroup):
     precision: str | None = option(
         None,
         Kind(str, _checked_on_use, choices=PRECISIONS),
-        "The graph to take: fp32, fp16 or int8. By default, the highest in the bundle, since the "
-        "host runs none of its checks.",
+        "The graph to take: fp32, fp16 or int8. By default, INT8 for onnx and cpu, FP16 for "
+        "jetson, and otherwise the highest in the bundle.",
+    )
+    budget: float | Literal["auto"] | None = option(
+        None,
+        BUDGET,
+        "For onnx and triton, with early exits or a cascade, the mean cost to spend, as a share of "
+        'full depth. By default, "auto" if the bundle has that.',
+        metavar="SHARE|auto",
+    )
+    batch_size: int | None = option(
+        None, integer(), "For plain, the size of the fixed batch. By default 1.", metavar="N"
     )
     frame_size: Sequence[int] | None = option(
         None,
