@@ -1,5 +1,6 @@
 """Opening a bundle folder. Nothing is read from it without its checksum being checked."""
 
+import hashlib
 import io
 import json
 import os
@@ -95,6 +96,11 @@ class Bundle:
 
     def __fspath__(self) -> str:
         return str(self.path)
+
+    @property
+    def checksum(self) -> str:
+        """The SHA-256 of its manifest as export writes it. That holds those of all its files."""
+        return hashlib.sha256(f"{self.identity}\n".encode(errors="surrogatepass")).hexdigest()
 
     @property
     def task(self) -> Task:

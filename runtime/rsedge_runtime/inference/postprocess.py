@@ -1,12 +1,13 @@
 """From a network's answer to a prediction: its confidence, and whether it is unknown and kept."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..bundle import Bundle, Logits
 from ..bundle.manifest import Graph, Manifest
-from ..bundle.validation import NEEDS_UNSEEN, ValidationAnswers, read_validation_answers
+from ..bundle.validation import NEEDS_UNSEEN, read_validation_answers
 from ..errors import RsedgeError
 from ..options import DEFAULT_UNKNOWN_RATE, DecisionOptions
 from ..tasks.base import Array
@@ -58,6 +59,47 @@ def ood_threshold(scores: Array, rate: float) -> float:
     return float(np.quantile(scores, 1 - rate, method="weibull"))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Thresholds:
+    """Those of `unknown` and `keep`, from one graph's answers for the validation set."""
+
+    most_ood_score: float | None  # None if the bundle can't tell unknown scenes
+    least_odds: float
+
+    @classmethod
+    def of(
+        cls,
+        bundle: Bundle,
+        graph: Graph,
+        budget: float | None,
+        unknown_rate: float | None = None,
+        conformal: ConformalFilter | None = None,
+        has_deadline: bool = False,
+    ) -> "Thresholds":
+        validation = read_validation_answers(bundle, graph)
+        exit_thresholds = thresholds_for(graph, budget)
+        least_odds = -np.inf
+        if conformal is not None and (logits := validation.logits) is not None:
+            each_exit = [calibrated(graph, x, number) for number, x in enumerate(logits, 1)]
+            odds = bundle.task.log_odds(conformal.wanted, np.stack(each_exit))
+            confidences = bundle.task.with_thresholds(None).confidence(logits)
+            answered = _at_their_exits(odds, confidences, exit_thresholds)
+            # Under a deadline, any exit may answer.
+            least_odds = conformal.threshold(odds.min(axis=0) if has_deadline else answered)
+        most_ood_score = None
+        if validation.novelty is not None and validation.confidence is not None:
+            so_far = np.maximum.accumulate(validation.novelty)
+            scores = _at_their_exits(so_far, validation.confidence, exit_thresholds)
+            most_ood_score = ood_threshold(scores, unknown_rate or DEFAULT_UNKNOWN_RATE)
+        return cls(most_ood_score=most_ood_score, least_odds=least_odds)
+
+
+def _at_their_exits(values: Array, confidences: Array, thresholds: Sequence[float] | None) -> Array:
+    """Both arrays are exits x images."""
+    exits = where_they_leave(confidences, thresholds)
+    return np.asarray(values[exits, np.arange(len(exits))])
+
+
 class Postprocessor:
     """Its thresholds are those of the graph and the budget that the session runs."""
 
@@ -69,11 +111,16 @@ class Postprocessor:
         self.task = session.bundle.task
         self._graph = session.graph
         self._classes = session.bundle.manifest.classes
-        self._exit_thresholds = thresholds_for(session.graph, session.budget)
-        validation = read_validation_answers(session.bundle, session.graph)
-        self._most_ood_score = self._ood_threshold(validation)
-        has_deadline = session.options.deadline_ms is not None
-        self._least_odds = self._keep_threshold(validation, has_deadline)
+        thresholds = Thresholds.of(
+            session.bundle,
+            session.graph,
+            session.budget,
+            options.unknown_rate,
+            conformal,
+            has_deadline=session.options.deadline_ms is not None,
+        )
+        self._most_ood_score = thresholds.most_ood_score
+        self._least_odds = thresholds.least_odds
 
     def logits(self, answer: Answer) -> Logits:
         return calibrated(self._graph, answer.logits, answer.exit)
@@ -123,22 +170,3 @@ class Postprocessor:
             top=() if self.options.top else None,
             dropped=True,
         )
-
-    def _ood_threshold(self, validation: ValidationAnswers) -> float | None:
-        if validation.novelty is None or validation.confidence is None:
-            return None
-        exits = where_they_leave(validation.confidence, self._exit_thresholds)
-        scores = np.maximum.accumulate(validation.novelty)[exits, np.arange(len(exits))]
-        return ood_threshold(scores, self.options.unknown_rate or DEFAULT_UNKNOWN_RATE)
-
-    def _keep_threshold(self, validation: ValidationAnswers, has_deadline: bool) -> float:
-        logits = validation.logits
-        if self.conformal is None or logits is None:
-            return -np.inf
-        each_exit = [calibrated(self._graph, x, number) for number, x in enumerate(logits, 1)]
-        odds = self.task.log_odds(self.conformal.wanted, np.stack(each_exit))
-        if has_deadline:  # any exit may answer
-            return self.conformal.threshold(odds.min(axis=0))
-        confidences = self.task.with_thresholds(None).confidence(logits)
-        exits = where_they_leave(confidences, self._exit_thresholds)
-        return self.conformal.threshold(odds[exits, np.arange(len(exits))])

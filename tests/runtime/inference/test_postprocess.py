@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks.broken import broken_frames
+from benchmarks.trust import broken_frames
 from rsedge_runtime import Classifier, RsedgeError, map_raster
 from rsedge_runtime.inference.postprocess import ood_threshold
 from tests.runtime.inference.synthetic import Simulation, draw
