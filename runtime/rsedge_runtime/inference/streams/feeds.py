@@ -17,6 +17,7 @@ from ...errors import BackendError, ImageError
 from ...imagery.preprocessor import Input
 from ...imagery.sources import ImageSource, Tile
 from ...progress import log
+from .asynchronous import AsyncSource
 
 Frame = Input | ImageError
 Copy = Callable[[ImageSource], Frame]
@@ -48,7 +49,9 @@ class Feed:
         return self._ended
 
     def start(self) -> None:
-        """Nothing is read before this."""
+        """Nothing is read before this. It is called by the thread that will wait for frames."""
+        if isinstance(self._frames, AsyncSource):
+            self._frames.require_other_thread()
 
     def has(self, count: int) -> bool:
         """Whether `take` would give so many frames, or all that will ever come."""
@@ -126,6 +129,7 @@ class BackgroundFeed(Feed):
         return len(self._queue) >= (1 if self._ended else count)
 
     def start(self) -> None:
+        super().start()
         with self._changed:
             if self._thread is None and not self.stopped:
                 if earlier := _interrupted.pop(self._key, None):

@@ -1,17 +1,18 @@
 """Frames from a source that is faster than the model."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import AsyncGenerator, Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from typing import Any, Generic, TypeVar
 
 from ...errors import BackendError, ImageError
+from .asynchronous import ResultStream
 from .feeds import BackgroundFeed, Copy, Frame
 
 Result = TypeVar("Result")
 
 
 class LiveStream(Generic[Result]):
-    """What `Classifier.predict_live` gives. Iterate over it for `(number, result)` pairs.
+    """What `Classifier.predict_live` gives. `for` or `async for` gives `(number, result)` pairs.
 
     Frames are numbered from 0 as they come. A thread takes them from the source and copies them.
     When the queue is full, the oldest makes way for the newest. It is a context manager.
@@ -52,7 +53,7 @@ class LiveStream(Generic[Result]):
         """
         self._feed.stop()
 
-    def with_frames(self) -> Iterator[tuple[int, Result, Any]]:
+    def with_frames(self) -> ResultStream[tuple[int, Result, Any]]:
         """Iterate over this in place of the stream, to store the frames that are worth it.
 
         Returns:
@@ -60,9 +61,12 @@ class LiveStream(Generic[Result]):
             gave; an open file comes as its bytes. It is None if it could not even be copied.
         """
         self._feed.copy = self._whole_copy
-        return self._results()
+        return ResultStream(self._results(), self.close)
 
-    def __iter__(self) -> Iterator[tuple[int, Result]]:
+    def __aiter__(self) -> AsyncGenerator[tuple[int, Result], None]:
+        return ResultStream(self.__iter__(), self.close).__aiter__()
+
+    def __iter__(self) -> Generator[tuple[int, Result], None, None]:
         with closing(self._results()) as results:
             for number, result, _ in results:
                 yield number, result
@@ -105,6 +109,14 @@ class LiveStream(Generic[Result]):
 
     def __exit__(self, *_exception: object) -> None:
         self.close()
+
+    async def __aenter__(self) -> "LiveStream[Result]":
+        return self
+
+    async def __aexit__(self, *_exception: object) -> None:
+        import asyncio
+
+        await asyncio.to_thread(self.close)
 
 
 def _own(frame: Frame) -> Any:
