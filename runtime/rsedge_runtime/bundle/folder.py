@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from .. import arguments
 from ..errors import BundleError, join_names
 from ..imagery.preprocessing import Pixels, Preprocessing
+from ..progress import log
 from ..storage.outputs.folders import FolderKind
 from ..storage.outputs.inventories import Inventory, as_they_are, listed_in
 from ..storage.records import NewerFormatError
@@ -64,9 +65,10 @@ class Network:
 @dataclass(frozen=True)
 class Bundle:
     path: Path
-    manifest: Manifest
+    manifest: Manifest  # with only the graphs whose files are there
     identity: str  # the manifest as it was exported, whichever release reads it
     held: Mapping[StoredFile, bytes] = field(default_factory=dict, repr=False, compare=False)
+    absent: tuple[Graph, ...] = ()  # those that were exported, and whose files are not there
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Bundle":
@@ -84,15 +86,8 @@ class Bundle:
             raise BundleError(f"{path} {error}") from error
         except (OSError, ValueError) as error:
             raise BundleError(f"{path / MANIFEST} is damaged: {error}. {_REMEDY}") from error
-        for stored in manifest.files:
-            file = path / stored.file
-            if not file.is_file():
-                raise BundleError(f"{file} is missing. {_REMEDY}")
-            if (size := file.stat().st_size) != stored.bytes:
-                raise BundleError(
-                    f"{file} is damaged: it has {size:,} bytes, not {stored.bytes:,}. {_REMEDY}"
-                )
-        return cls(path.absolute(), manifest, _identity(content))
+        present, absent = _what_is_there(path, manifest)
+        return cls(path.absolute(), present, _identity(content), absent=absent)
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -141,9 +136,13 @@ class Bundle:
             return self.held[stored]
         file = self.path / stored.file
         try:
-            content = file.read_bytes()
+            size = file.stat().st_size
+            content = file.read_bytes() if size == stored.bytes else b""
         except OSError as error:
             raise self._unreadable(f"{file} can't be read ({error.strerror})") from error
+        if size != stored.bytes:
+            sizes = f"it has {size:,} bytes, not {stored.bytes:,}"
+            raise self._unreadable(f"{file} is damaged: {sizes}")
         if StoredFile.of(stored.file, content) != stored:
             raise self._unreadable(f"{file} is damaged: it doesn't match its checksum")
         return content
@@ -166,13 +165,30 @@ class Bundle:
         """The graph of this precision in the layout that `target` runs."""
         if precision not in PRECISIONS:
             raise BundleError(f"There is no precision {precision!r}. Use {join_names(PRECISIONS)}.")
-        for graph in self.manifest.graphs:
+        for graph in (*self.manifest.graphs, *self.absent):
             if graph.precision == precision and graph.target in ("any", target):
+                if graph in self.absent:
+                    raise _missing(self.path, graph.stages)
                 return graph
+        if precision in self.manifest.precisions:
+            names = join_names(graph.name for graph in self.manifest.graphs)
+            raise BundleError(
+                f"{self.path} was packaged for another device: it has {names}, and not "
+                f"{precision}-{target}. Package it for this device, or copy the whole bundle."
+            )
         raise BundleError(
             f"{self.path} has no {precision} graph, only {join_names(self.manifest.precisions)}. "
             f"Use one of those, or export again with {precision} among its `precisions`."
         )
+
+    def precisions_for(self, target: str) -> tuple[str, ...]:
+        """Those for which `graph` has one."""
+        return tuple(x.precision for x in self.manifest.graphs if x.target in ("any", target))
+
+    def require_precision(self, precision: str) -> None:
+        """Raise unless it has a graph of this precision, in any layout."""
+        if precision not in self.manifest.precisions:
+            self.graph(precision, "cpu")
 
     def check_samples(self, graph: Graph) -> tuple[list[Pixels], Logits]:
         """A few images for each of `Manifest.inputs`, and what the graph gave for them at export.
@@ -193,6 +209,39 @@ class Bundle:
             return [arrays[name] if name in arrays else None for name in names]  # noqa: SIM401
 
 
+def _what_is_there(path: Path, manifest: Manifest) -> tuple[Manifest, tuple[Graph, ...]]:
+    """The manifest without the graphs whose files are missing, and those graphs."""
+
+    def has(files: Sequence[StoredFile]) -> bool:
+        return all((path / stored.file).is_file() for stored in files)
+
+    shared = [manifest.checks, *([manifest.validation.answers] if manifest.validation else [])]
+    if not has(shared):
+        raise _missing(path, shared)
+    if has(manifest.files):
+        return manifest, ()
+    graphs = tuple(graph for graph in manifest.graphs if has(graph.stages))
+    absent = tuple(graph for graph in manifest.graphs if graph not in graphs)
+    if not graphs:
+        raise _missing(path, absent[0].stages)
+    if absent:
+        log.info("%s lacks the files of %s.", path, join_names(graph.name for graph in absent))
+    present = replace(manifest, graphs=graphs)
+    return (present if has(present.files) else without_resizer(present)), absent
+
+
+def without_resizer(manifest: Manifest) -> Manifest:
+    """The CPU then resizes every frame."""
+    graphs = tuple(replace(graph, resizer=None) for graph in manifest.graphs)
+    return replace(manifest, graphs=graphs, frame_size=None)
+
+
+def _missing(path: Path, files: Sequence[StoredFile]) -> BundleError:
+    paths = [path / stored.file for stored in files]
+    file = next((each for each in paths if not each.is_file()), paths[0])
+    return BundleError(f"{file} is missing. {_REMEDY}")
+
+
 def naming_remedy(graph: Graph) -> str:
     return (
         f'To use it all the same, give `precision="{graph.precision}"`. '
@@ -208,9 +257,10 @@ def novelty_key(graph: str) -> str:
     return f"{graph}.{NOVELTY_NAME}"
 
 
-def pack_arrays(arrays: Mapping[str, NDArray[Any]]) -> bytes:
+def pack_arrays(arrays: Mapping[str, NDArray[Any]], compressed: bool = False) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, **arrays)  # type: ignore[arg-type]
+    save = np.savez_compressed if compressed else np.savez
+    save(buffer, **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
 
 

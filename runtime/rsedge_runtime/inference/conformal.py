@@ -7,8 +7,8 @@ A new wanted scene scores below the k-th lowest of n others with a chance of k /
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from ..datasets.dataset import canonical
 from ..errors import RsedgeError, join_names
 from ..options import DEFAULT_MAX_MISS, DecisionOptions
 from ..tasks.base import Array, Marks
+
+if TYPE_CHECKING:
+    from fractions import Fraction
 
 EXPORT_AGAIN = f"They must be labelled, and must not have trained the model. {NEEDS_UNSEEN}"
 
@@ -126,8 +129,10 @@ def least_images(share: float) -> int:
     return math.ceil(1 / _exactly(share)) - 1
 
 
-def _exactly(share: float) -> Fraction:
+def _exactly(share: float) -> "Fraction":
     """As it was typed: 0.29 x 100 is not quite 29 in floats."""
+    from fractions import Fraction  # which is slow to import
+
     return Fraction(str(share))
 
 

@@ -55,8 +55,12 @@ def calibrated(graph: Graph, logits: Logits, exits: Sequence[int] | int) -> Logi
 
 
 def ood_threshold(scores: Array, rate: float) -> float:
-    """Of all the usual estimates, only this one leaves that share of new scores above it."""
-    return float(np.quantile(scores, 1 - rate, method="weibull"))
+    """Weibull's quantile, which alone leaves that share of new scores above it.
+
+    `np.quantile` has it too, but imports numpy.ma, which is slow.
+    """
+    ranks = np.arange(1, scores.size + 1)
+    return float(np.interp((1 - rate) * (scores.size + 1), ranks, np.sort(scores, axis=None)))
 
 
 @dataclass(frozen=True, kw_only=True)
