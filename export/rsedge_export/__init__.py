@@ -1,4 +1,4 @@
-"""Export a classifier to a checked bundle, and package that for Triton or DeepStream.
+"""Export a classifier to a checked bundle, and package that for other hosts and devices.
 
 Only the names in `__all__` are public. The functions load on first use, so that the options and
 the readers of weights can be imported without ONNX.

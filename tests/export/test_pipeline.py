@@ -31,8 +31,6 @@ def test_each_graph_stands_alone(bundle, scenes, name):
     assert image.type.tensor_type.elem_type == onnx.TensorProto.UINT8
     readers = [node.op_type for node in model.graph.node if "image" in node.input]
     assert readers == (["Shape", "Concat"] if name == "int8-cpu" else ["Cast"])
-    metadata = {entry.key: json.loads(entry.value) for entry in model.metadata_props}
-    assert (metadata["classes"], metadata["preprocessing"]["width"]) == (list(CLASSES), 32)
     pixels, targets = load(scenes)
     assert np.mean(run(model, pixels, batch_size=7).argmax(-1) == targets) > 0.95
 

@@ -1,7 +1,7 @@
 """Writing a calibrated model as a bundle. No other part of export writes a file."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,14 +10,18 @@ import onnx
 from rsedge_export.bundle.resizer import Resizer
 from rsedge_export.bundle.self_check import choose_check_samples
 from rsedge_export.calibration.validator import CalibratedGraph, CalibratedModel
-from rsedge_export.conversion import ConvertedModel
 from rsedge_export.isolation import name_step
-from rsedge_runtime import Preprocessing, __version__
+from rsedge_runtime import __version__
 from rsedge_runtime.bundle import CHECKS, MANIFEST, RESIZER
 from rsedge_runtime.bundle.folder import VALIDATION
 from rsedge_runtime.bundle.manifest import Graph, Manifest, StoredFile, Validation
 from rsedge_runtime.bundle.validation import pack_validation_answers
 from rsedge_runtime.storage import records
+
+_INCOMPLETE = (
+    "This is one part of an rsedge bundle, and gives other answers without the rest. "
+    "For one file that is the whole classifier, run: rsedge package BUNDLE --for onnx -o model.onnx"
+)
 
 
 def write(folder: Path, model: CalibratedModel, resizer: Resizer | None) -> Manifest:
@@ -29,7 +33,7 @@ def write(folder: Path, model: CalibratedModel, resizer: Resizer | None) -> Mani
         resizer_file = _store(folder, RESIZER, resizer.graph.SerializeToString())
     graphs = []
     for graph in model.graphs:
-        record = _write_graph(folder, graph, converted)
+        record = _write_graph(folder, graph, model)
         tolerance = max(record.tolerance, checks.tolerances[record.name])
         graphs.append(replace(record, tolerance=tolerance, resizer=resizer_file))
     *earlier_inputs, last_input = converted.inputs
@@ -54,28 +58,36 @@ def write(folder: Path, model: CalibratedModel, resizer: Resizer | None) -> Mani
     return manifest
 
 
-def serialised(
-    model: onnx.ModelProto, classes: Sequence[str], preprocessing: Preprocessing, task: str
-) -> bytes:
-    """With all that a program needs which has this file alone."""
+def with_metadata(model: onnx.ModelProto, entries: Mapping[str, object]) -> onnx.ModelProto:
+    """The model itself, checked, with each entry as JSON."""
     model.producer_name = "rsedge"
     model.producer_version = __version__
-    properties = {"classes": classes, "preprocessing": records.plain(preprocessing), "task": task}
-    onnx.helper.set_model_props(
-        model, {key: json.dumps(value, ensure_ascii=False) for key, value in properties.items()}
-    )
+    texts = {key: json.dumps(records.plain(x), ensure_ascii=False) for key, x in entries.items()}
+    onnx.helper.set_model_props(model, texts)
     onnx.checker.check_model(model, full_check=True)
-    return bytes(model.SerializeToString())
+    return model
 
 
-def _write_graph(folder: Path, graph: CalibratedGraph, model: ConvertedModel) -> Graph:
+def _metadata(graph: CalibratedGraph, model: CalibratedModel) -> dict[str, object]:
+    """Only a file that gives the bundle's probabilities and labels by itself names its classes."""
+    converted = model.converted
+    if len(converted.exit_macs) > 1 or graph.temperatures or model.label_thresholds:
+        return {"incomplete": _INCOMPLETE}
+    return {
+        "classes": converted.classes,
+        "preprocessing": converted.inputs[-1],
+        "task": converted.task.name,
+    }
+
+
+def _write_graph(folder: Path, graph: CalibratedGraph, model: CalibratedModel) -> Graph:
     record = graph.converted.record
-    files: list[StoredFile] = []
-    for stages, preprocessing in zip(graph.networks, model.inputs, strict=True):
-        for stage in stages:
-            suffix = f".stage{len(files) + 1}" if len(model.exit_macs) > 1 else ""
-            content = serialised(stage, model.classes, preprocessing, model.task.name)
-            files.append(_store(folder, f"{record.name}{suffix}.onnx", content))
+    stages = [stage for network in graph.networks for stage in network]
+    files = []
+    for number, stage in enumerate(stages, 1):
+        suffix = f".stage{number}" if stages[1:] else ""
+        content = with_metadata(stage, _metadata(graph, model)).SerializeToString()
+        files.append(_store(folder, f"{record.name}{suffix}.onnx", content))
     fp32_layers = record.fp32_layers
     if record.precision != "fp32":
         fp32_layers += graph.ood_nodes

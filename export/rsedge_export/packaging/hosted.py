@@ -1,23 +1,31 @@
-"""What the packages for other hosts share: one graph that gives probabilities, and its labels."""
+"""What the packages for other hosts share: a bundle's graph in each form, and its labels."""
 
 import hashlib
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import onnx
 from onnx import ModelProto, TensorProto, helper
 
+from rsedge_export.bundle.writer import with_metadata
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphBuilder, GraphView
 from rsedge_export.graph.running import run
 from rsedge_export.graph.stages import joined
+from rsedge_export.options import PackageOptions
+from rsedge_export.packaging.whole.graph import Decisions, whole_graph
+from rsedge_export.packaging.whole.pixels import whole_input
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import OUTPUT_NAME, Graph
 from rsedge_runtime.errors import join_names
+from rsedge_runtime.inference.early_exit import check_limits, resolved_budget
+from rsedge_runtime.inference.postprocess import Thresholds, check_decisions
+from rsedge_runtime.options import DEFAULT_UNKNOWN_RATE, DecisionOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.outputs.folders import FolderKind
 from rsedge_runtime.storage.outputs.inventories import Inventory, as_of
@@ -36,41 +44,98 @@ class Destination:
     name: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Hosted:
+    """One graph of a bundle, and what was asked of its package."""
+
     bundle: Bundle
     graph: Graph
-    model: ModelProto  # from `image` to `probabilities`
+    name: str
     frame_size: tuple[int, ...] | None  # the height and width of the camera's frames, if known
+    options: PackageOptions
+    deciding: DecisionOptions
 
-    @classmethod
-    def of(cls, bundle: Bundle, graph: Graph, frame_size: tuple[int, ...] | None) -> "Hosted":
-        own = graph.stages[len(bundle.manifest.inputs) - 1 :]  # not a cascade's first network
-        model = joined([onnx.load_from_string(bundle.read(stage)) for stage in own])
-        images, expected = bundle.check_samples(graph)
-        logits = run(model, images[-1], exact=not graph.reduced_range)
-        if not np.abs(logits[-1] - expected[-1]).max() <= graph.tolerance:
-            raise ExportError(
-                f"{graph.name} gives other answers here than at export. Use a higher `precision`."
-            )
-        if graph.stages[1:]:
+    @cached_property
+    def stages(self) -> list[ModelProto]:
+        """Checked here, as the host will not."""
+        stages = [onnx.load_from_string(self.bundle.read(stage)) for stage in self.graph.stages]
+        inputs, expected = self.bundle.check_samples(self.graph)
+        for network, images in zip(self.bundle.networks, inputs, strict=True):
+            own = [stages[index] for index in network.stages]
+            logits = run(own, images, exact=not self.graph.reduced_range)
+            if not np.abs(logits - expected[network.stages]).max() <= self.graph.tolerance:
+                raise ExportError(
+                    f"{self.graph.name} gives other answers here than at export. "
+                    "Use a higher `precision`."
+                )
+        return stages
+
+    @cached_property
+    def budget(self) -> float | None:
+        """The host can't choose one later, so the default is the automatic one, if there is any."""
+        asked = self.options.budget
+        if asked is not None:
+            check_limits(self.bundle.manifest, asked, None)
+        budget = resolved_budget(self.graph, asked or "auto")
+        if asked is None and self.graph.stages[1:]:
+            if budget is None:
+                log.info("Every image goes to full depth, as the bundle has no automatic budget.")
+            else:
+                log.info("Easy images leave early, at the automatic `budget` of %.3g.", budget)
+        return budget
+
+    @cached_property
+    def whole(self) -> ModelProto:
+        """The whole classifier, from an image of any size to its answer."""
+        conformal = check_decisions(self.bundle, self.deciding)
+        rate = self.deciding.unknown_rate
+        thresholds = Thresholds.of(self.bundle, self.graph, self.budget, rate, conformal)
+        decisions = Decisions(budget=self.budget, thresholds=thresholds, conformal=conformal)
+        model = whole_graph(self.bundle, self.graph, self.stages, decisions, self.name)
+        facts: dict[str, object] = {"input": whole_input(self.bundle.manifest.preprocessing)}
+        if self.graph.stages[1:]:
+            facts["budget"] = self.budget or 1
+        if thresholds.most_ood_score is not None:
+            facts["unknown_rate"] = rate or DEFAULT_UNKNOWN_RATE
+        else:
+            log.info("The bundle can't tell unknown scenes, so there is no output `unknown`.")
+        if conformal is not None:
+            facts |= {"keep": conformal.classes, "max_miss": conformal.max_miss}
+        return self.described(model, facts)
+
+    @cached_property
+    def model(self) -> ModelProto:
+        """The last network at full depth, from a batch as `image` to calibrated `probabilities`."""
+        if self.graph.stages[1:]:
             log.info("Every image goes to full depth, as it does in the bundle with no budget.")
-        if bundle.manifest.tells_unknown:
+        if self.bundle.manifest.tells_unknown:
             log.warning("%s", _NO_UNKNOWN)
-        builder = GraphBuilder.extending(view := GraphView(model))
-        logits_name = OUTPUT_NAME
-        if graph.temperatures:
-            temperature = builder.constant("temperature", np.float32(graph.temperatures[-1]))
-            logits_name = builder.add("Div", [OUTPUT_NAME, temperature], "calibrated_logits")
-        builder.add(bundle.task.operator, [logits_name], PROBABILITIES)
-        shape: list[int | str] = ["batch", len(bundle.manifest.classes)]
+        view = GraphView(joined(self.stages[self.bundle.networks[-1].stages.start :]))
+        builder = GraphBuilder.extending(view)
+        logits = OUTPUT_NAME
+        if self.graph.temperatures:
+            temperature = builder.constant("temperature", np.float32(self.graph.temperatures[-1]))
+            logits = builder.add("Div", [OUTPUT_NAME, temperature], "calibrated_logits")
+        builder.add(self.bundle.task.operator, [logits], PROBABILITIES)
+        shape: list[int | str] = ["batch", len(self.bundle.manifest.classes)]
         output = helper.make_tensor_value_info(PROBABILITIES, TensorProto.FLOAT, shape)
-        return cls(
-            bundle=bundle,
-            graph=graph,
-            model=builder.finish(view.opset, outputs=[output]),
-            frame_size=frame_size or bundle.manifest.frame_size,
-        )
+        return builder.finish(view.opset, outputs=[output])
+
+    def described(self, model: ModelProto, facts: Mapping[str, object]) -> ModelProto:
+        """With all that a program needs which has this file alone, and these `facts` too."""
+        manifest = self.bundle.manifest
+        common = {
+            "name": self.name,
+            "classes": manifest.classes,
+            "task": manifest.task,
+            "preprocessing": manifest.preprocessing,
+            "precision": self.graph.precision,
+            "bundle": self.bundle.checksum,
+        }
+        thresholds = self.bundle.task.thresholds
+        if thresholds:
+            common["label_thresholds"] = np.broadcast_to(thresholds, len(manifest.classes)).tolist()
+        return with_metadata(model, common | dict(facts))
 
     @property
     def classes_json(self) -> str:

@@ -1,19 +1,25 @@
-"""Packaging a bundle for a host that runs models itself. A new one is one file and one entry."""
+"""Packaging a bundle for a host or a device. A new one is one file and one entry."""
 
 import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
 from rsedge_export.options import PackageOptions
-from rsedge_export.packaging import deepstream, triton
+from rsedge_export.packaging import deepstream, device, onnx, plain, triton
 from rsedge_export.packaging.hosted import NAME, Hosted, plain_name
 from rsedge_runtime import Preprocessing, arguments
 from rsedge_runtime.bundle import BUNDLE, Bundle
+from rsedge_runtime.bundle.manifest import Graph
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.transforms.frames import frame_size_for
 from rsedge_runtime.option_groups import takes
+from rsedge_runtime.options import DecisionOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.outputs.naming import require_folder_name
 
@@ -23,11 +29,53 @@ if TYPE_CHECKING:
     from rsedge_export._keywords import PackageKeywords
 
 
-HOSTS = {"triton": triton, "deepstream": deepstream}
+@dataclass(frozen=True, kw_only=True)
+class Host:
+    graph: Callable[[Bundle, str | None], Graph]  # for the precision that is named, if any
+    write: Callable[[Hosted, Path, bool], list[Path]]  # to the output, with `overwrite`
+    options: tuple[str, ...] = ()  # that it takes, beside `name` and `precision`
+
+
+def _highest_graph(bundle: Bundle, precision: str | None) -> Graph:
+    return bundle.graph(precision, "tensorrt") if precision else bundle.default_graph("tensorrt")
+
+
+def _write_folder(host: ModuleType, hosted: Hosted, target: Path, overwrite: bool) -> list[Path]:
+    """For a host whose module has a `destination`, a `KIND` of folder, and its `files`."""
+    require_folder_name(target, "a package is a folder")
+    if target.is_file() or BUNDLE.matches(target):
+        raise ExportError(
+            f"{target} is not a package, so rsedge won't replace it. Choose another name."
+        )
+    where = host.destination(target, hosted.name, is_named=hosted.options.name is not None)
+    with host.KIND.create(where.folder, overwrite, BUNDLE.own_files(hosted.bundle.path)) as folder:
+        files = isolated("Packaging", lambda: host.files(hosted, where))
+        for file, content in files.items():
+            (folder / file).parent.mkdir(parents=True, exist_ok=True)
+            is_text = isinstance(content, str)
+            (folder / file).write_bytes(content.encode(errors="replace") if is_text else content)
+    return [where.folder / file for file in files]
+
+
+_WHOLE = ("budget", "unknown_rate", "keep", "max_miss")
+HOSTS = {
+    "onnx": Host(graph=onnx.graph_for, write=onnx.write, options=_WHOLE),
+    "plain": Host(
+        graph=plain.graph_for, write=partial(_write_folder, plain), options=("batch_size",)
+    ),
+    "cpu": Host(graph=device.cpu_graph, write=device.write_for_cpu),
+    "jetson": Host(graph=device.jetson_graph, write=device.write_for_jetson),
+    "triton": Host(graph=_highest_graph, write=partial(_write_folder, triton), options=_WHOLE),
+    "deepstream": Host(
+        graph=_highest_graph,
+        write=partial(_write_folder, deepstream),
+        options=("frame_size", "unknown_rate"),
+    ),
+}
 _ANY_VIDEO_MODEL = Preprocessing()  # the host says itself which models it can feed
 
 
-@takes(PackageOptions)
+@takes(PackageOptions, DecisionOptions, without=("min_confidence", "top"))
 def package(
     bundle: str | os.PathLike[str],
     output: str | os.PathLike[str],
@@ -36,29 +84,35 @@ def package(
     overwrite: bool = False,
     **options: "Unpack[PackageKeywords]",
 ) -> list[Path]:
-    """Write what Triton or DeepStream needs to run a bundle, as `rsedge package` does.
+    """Write a bundle in the form that a host or a device needs, as `rsedge package` does.
 
     Args:
         bundle: The folder that export wrote.
-        output: The model repository or folder to write to. Other models in it stay.
-        for_: "triton" or "deepstream".
+        output: The file for "onnx", and otherwise the folder. Other models in a repository stay.
+        for_: "onnx" for the whole classifier in one file, "plain" for other makers' compilers,
+            "cpu" or "jetson" for a bundle with only what that device runs, "triton" or
+            "deepstream".
         overwrite: Replace the model of that name. Files that you added or edited are kept.
 
     Returns:
-        The files that were written. The last is a README.md that says how to start it.
+        The files that were written. If one is a README.md, which says how to start it, it is last.
 
     Raises:
         BundleError: The bundle is missing or damaged, lacks the precision, or has only graphs
             that lost too much accuracy to be taken without a `precision`.
-        ExportError: The host is unknown, or can't feed this model.
-        RsedgeError: The model exists, or an argument is wrong.
+        ExportError: The host is unknown, can't feed this model, or has no use for an option.
+        RsedgeError: The output exists, or an argument is wrong.
 
     Example:
+        >>> [file.name for file in package("bundle", "classifier.onnx", "onnx")]
+        ['classifier.onnx']
         >>> [file.name for file in package("bundle", "repository", "triton")][:3]
         ['model.onnx', 'config.pbtxt', 'labels.txt']
     """
     target = arguments.path("output", output)
-    return package_bundle(bundle, target, for_, PackageOptions.among(options), overwrite)
+    packaging = PackageOptions.among(options)
+    deciding = DecisionOptions.among(options)
+    return package_bundle(bundle, target, for_, packaging, deciding, overwrite)
 
 
 def package_bundle(
@@ -66,30 +120,30 @@ def package_bundle(
     target: Path,
     for_: str,
     options: PackageOptions,
+    deciding: DecisionOptions,
     overwrite: bool,
 ) -> list[Path]:
     if (host := HOSTS.get(arguments.text("for_", for_))) is None:
         raise ExportError(f"`for_` is {for_!r}. Use {join_names(HOSTS)}.")
-    if options.frame_size is not None and not host.RESIZES:
-        raise ExportError(f"For {for_}, the client resizes the images. Leave out `frame_size`.")
+    for option, value in (options.keywords() | deciding.keywords()).items():
+        takers = [name for name, each in HOSTS.items() if option in each.options]
+        if value is not None and takers and for_ not in takers:
+            raise ExportError(
+                f"`{option}` is for {' and '.join(takers)}, and not for {for_}. Leave it out."
+            )
     frame = frame_size_for(_ANY_VIDEO_MODEL, options.frame_size)
     opened = Bundle.open(bundle)
-    precision = options.precision
-    graph = opened.graph(precision, "tensorrt") if precision else opened.default_graph("tensorrt")
-    log.debug("Precision: %s, %s.", graph.name, "as asked" if precision else "the bundle's highest")
-    require_folder_name(target, "a package is a folder")
-    if target.is_file() or BUNDLE.matches(target):
-        raise ExportError(
-            f"{target} is not a package, so rsedge won't replace it. Choose another name."
-        )
-    where = host.destination(target, _name(options.name, opened), is_named=options.name is not None)
-    with host.KIND.create(where.folder, overwrite, BUNDLE.own_files(opened.path)) as folder:
-        files = isolated("Packaging", lambda: host.files(Hosted.of(opened, graph, frame), where))
-        for file, content in files.items():
-            (folder / file).parent.mkdir(parents=True, exist_ok=True)
-            is_text = isinstance(content, str)
-            (folder / file).write_bytes(content.encode(errors="replace") if is_text else content)
-    return [where.folder / file for file in files]
+    graph = host.graph(opened, options.precision)
+    log.debug("Precision: %s, %s.", graph.name, "as asked" if options.precision else "the default")
+    hosted = Hosted(
+        bundle=opened,
+        graph=graph,
+        name=_name(options.name, opened),
+        frame_size=frame or opened.manifest.frame_size,
+        options=options,
+        deciding=deciding,
+    )
+    return host.write(hosted, target, overwrite)
 
 
 def _name(name: str | None, bundle: Bundle) -> str:

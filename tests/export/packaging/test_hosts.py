@@ -238,7 +238,7 @@ def test_what_cannot_be_packaged_is_refused_and_nothing_is_lost(rsedge, own_bund
     before = snapshot(tmp_path)
     with pytest.raises(ExportError, match="feeds 8-bit video"):
         package(ROOT / "tests/stored/01a4b77/deep-bundle", tmp_path / "p", "deepstream")
-    with pytest.raises(ExportError, match="the client resizes"):
+    with pytest.raises(ExportError, match="`frame_size` is for deepstream"):
         package(own_bundle, tmp_path / "p", "triton", frame_size=FRAME)
     flags = "--for", "deepstream", "-o", own_bundle, "--overwrite"
     assert "won't replace it" in rsedge("package", own_bundle, *flags, status=1).stderr

@@ -1,9 +1,9 @@
 """Joining a bundle's stages, the resize before them and the decisions after them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import onnx
 from onnx import ModelProto
 
 from rsedge_export.packaging.whole.decisions import LABELS, OOD_SCORE, PROBABILITIES, answer, leaves
@@ -31,9 +31,10 @@ class Decisions:
     conformal: ConformalFilter | None
 
 
-def whole_graph(bundle: Bundle, graph: Graph, decisions: Decisions, name: str) -> ModelProto:
+def whole_graph(
+    bundle: Bundle, graph: Graph, stages: Sequence[ModelProto], decisions: Decisions, name: str
+) -> ModelProto:
     """It takes one image of any size. Each output has one value, or one for each class."""
-    stages = [onnx.load_from_string(bundle.read(stage)) for stage in graph.stages]
     writer = GraphWriter(max(x.version for stage in stages for x in stage.opset_import))
     model = bundle.manifest.preprocessing
     image = writer.input(INPUT_NAME, model.dtype, input_shape(model))

@@ -16,6 +16,23 @@ def input_shape(model: Preprocessing) -> list[int | str]:
     return ["height", "width", model.bands.total if model.bands else 3]
 
 
+def whole_input(model: Preprocessing) -> str:
+    """What to feed the graph, in words."""
+    bands = model.bands
+    if bands is None:
+        words = "uint8, height x width x 3, of any size: red, green and blue, upright."
+    else:
+        values = "after their scale and offset" if model.scaled else "as they are stored"
+        words = (
+            f"{model.dtype}, height x width x {bands.total}, of any size: the values of a "
+            f"{bands.total}-band {bands.dtype} image like those that it was trained on, {values}."
+        )
+    gaps = ["NaN"] if model.dtype == np.float32 else []
+    if model.nodata is not None:
+        gaps.append(f"{model.nodata:.8g}")
+    return f"{words} No data is {' or '.join(gaps)}." if gaps else words
+
+
 def prepared(image: Tensor, model: Preprocessing) -> Tensor:
     """A batch of one."""
     pixels = _bands(image, model) if model.bands else _picture(image, model)

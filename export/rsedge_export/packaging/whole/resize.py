@@ -70,7 +70,9 @@ def _sides(height: Tensor, width: Tensor, model: Preprocessing) -> tuple[_Side, 
         scaled = [side * down // shorter for side in (height, width)]
     else:
         sides = [height.cast(np.float64), width.cast(np.float64)]
-        ratio = (sides[0] / down).apply("Max" if crop.mode == "border" else "Min", sides[1] / across)
+        ratio = (sides[0] / down).apply(
+            "Max" if crop.mode == "border" else "Min", sides[1] / across
+        )
         scaled = [(side / ratio).apply("Round").apply("Max", 1).cast(np.int64) for side in sides]
 
     def side(length: Tensor, scaled: Tensor, wanted: int) -> _Side:
