@@ -12,7 +12,7 @@ BINDINGS := tensorrt-bindings==8.6.1 tensorrt-cu12-bindings==10.3.0 \
 	tensorrt-cu13-bindings==10.13.3.9 tensorrt-cu13-bindings==11.4.0.106 \
 	cuda-bindings==12.9.11 cuda-bindings==13.5.1
 
-.PHONY: setup demo test test-slow test-platforms lint docs wheels
+.PHONY: setup demo test test-slow test-platforms test-gpu lint docs wheels
 
 setup: .venv/installed
 
@@ -41,6 +41,10 @@ test-slow: setup
 # These build other systems from the network: JetPack's Python, emulated ARM, a Triton server.
 test-platforms: setup
 	RSEDGE_PLATFORMS=1 $(BIN)/python -m pytest tests/platforms $(WORKERS)
+
+# One process, in which no other test hides the GPU. The `gpu` extra brings TensorRT.
+test-gpu: setup
+	$(BIN)/python -m pytest -m gpu
 
 lint: setup
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ from ._version import VERSION as __version__
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 if TYPE_CHECKING:
-    from .backends.base import Engine
+    from .backends.base import Engine, EngineSpeed
     from .benchmarking import benchmark
     from .benchmarking.results import (
         Benchmark,
@@ -77,6 +77,7 @@ __all__ = [
     "ConfidenceBin",
     "Dataset",
     "Engine",
+    "EngineSpeed",
     "Evaluation",
     "ExitUse",
     "Gpu",
@@ -114,7 +115,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "backends.base": "Engine",
+    "backends.base": "Engine EngineSpeed",
     "inference.engines": "build",
     "benchmarking": "benchmark",
     "benchmarking.results": (

@@ -4,6 +4,7 @@ A message names an argument as Python has it, in backticks: `tile`, or `backend=
 line shows those as its flags.
 """
 
+import re
 from collections.abc import Iterable
 
 from .redaction import redact, redact_path
@@ -70,3 +71,10 @@ def join_names(names: Iterable[object], most: int = 8, separator: str = ", ") ->
 def first_line(error: BaseException) -> str:
     """The gist of another library's error, for quoting in a message."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__).rstrip(".")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Other libraries raise a RuntimeError, of many kinds, for a failed allocation."""
+    words = r"out of memory|can't allocate memory|_STATUS_ALLOC_FAILED"
+    says_so = isinstance(error, RuntimeError) and re.search(words, str(error)) is not None
+    return says_so or isinstance(error, MemoryError)
