@@ -20,12 +20,14 @@ from rsedge_export.graph.editing import (
     attribute,
 )
 from rsedge_export.precisions.int8.layers import channel_axis
+from rsedge_export.precisions.int8.squeeze_excite import squeeze_excite_blocks
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.imagery.preprocessing import Pixels
 
 _Q = "QuantizeLinear"
 _DQ = "DequantizeLinear"
+_READERS = (*LAYERS, "Add", "Cast")
 
 
 def check_layouts(graphs: Mapping[str, Converted], images: Pixels) -> None:
@@ -52,9 +54,11 @@ def breaches(model: ModelProto, half: bool) -> Iterator[str]:
         readers = {node.op_type for node in view.consumers[value.name]}
         if value.type.tensor_type.elem_type == TensorProto.UINT8 and readers != {"Cast"}:
             yield f"the uint8 input {value.name} is read by more than a Cast"
+    blocks = squeeze_excite_blocks(view)
+    gated = {node.name for block in blocks for node in (block.product, *block.pools)}
     for node in view.nodes:
         if node.op_type in (_Q, _DQ):
-            faults = _parameters(view, node, np.float16 if half else np.float32)
+            faults = _parameters(view, node, np.float16 if half else np.float32, gated)
         else:
             faults = _layer(view, node) if node.op_type in LAYERS else _residual(view, node)
         yield from (f"{node.name} {fault}" for fault in faults)
@@ -64,7 +68,9 @@ def _source(view: GraphView, tensor: str) -> str:
     return view.producer[tensor].op_type if tensor in view.producer else ""
 
 
-def _parameters(view: GraphView, node: NodeProto, scale_type: type) -> Iterator[str]:
+def _parameters(
+    view: GraphView, node: NodeProto, scale_type: type, gated: set[str]
+) -> Iterator[str]:
     if len(node.input) != 3 or not set(node.input[1:]) <= view.constants.keys():
         yield "lacks a constant scale or zero point"
         return
@@ -81,8 +87,8 @@ def _parameters(view: GraphView, node: NodeProto, scale_type: type) -> Iterator[
         yield "reads stored integers, not float weights"
     elif node.name.startswith(NOVELTY_NAME):
         return  # a second reader of a layer's INT8 input, which leaves that layer's fusion whole
-    elif not readers or any(r.op_type not in (*LAYERS, "Add", "Cast") for r in readers):
-        yield "is on an output, not on the input of a layer or a residual sum"
+    elif not readers or not all(r.op_type in _READERS or r.name in gated for r in readers):
+        yield "is on an output, not on the input of a layer, a residual sum or a squeeze-excite"
 
 
 def _layer(view: GraphView, node: NodeProto) -> Iterator[str]:

@@ -133,7 +133,8 @@ def quantise(
     model, extents = smooth(model, extents)
     view = GraphView(model)
     layers = [layer.name for layer in quantisable_layers(view)]
-    gpu_layers = [name for name in layers if name not in fp32_nodes]
+    float_on_gpus = tensorrt.gate_layers(view).union(fp32_nodes)
+    gpu_layers = [name for name in layers if name not in float_on_gpus]
     if not gpu_layers:
         raise ExportError(
             "The network has no layer before its classifier that INT8 can compute. " + WITHOUT_INT8

@@ -3,7 +3,7 @@
 TensorRT picks each layer's output type itself, and refuses zero points and int32 biases.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,12 @@ from rsedge_export.precisions.fp16 import to_fp16
 from rsedge_export.precisions.int8.bias import Means, corrected_bias
 from rsedge_export.precisions.int8.layers import LEAST_SCALE, channel_axis, weight_scales
 from rsedge_export.precisions.int8.ranges import Ranges
+from rsedge_export.precisions.int8.squeeze_excite import SqueezeExcite, squeeze_excite_blocks
+
+
+def gate_layers(view: GraphView) -> set[str]:
+    """Those of squeeze-excite gates. They see one position, so INT8 would save no time on them."""
+    return {name for block in squeeze_excite_blocks(view) for name in block.gate_layers}
 
 
 def tensors(view: GraphView, layers: Collection[str]) -> set[str]:
@@ -21,16 +27,18 @@ def tensors(view: GraphView, layers: Collection[str]) -> set[str]:
 
     Which side of a residual sum is the skip depends on which of its convolutions are in INT8.
     """
-    return {name for layer in layers for name in _quantised_inputs(view, [layer]).values()}
+    blocks = squeeze_excite_blocks(view)
+    reads = (_quantised_inputs(view, blocks, [layer]) for layer in layers)
+    return {name for each in reads for names in each.values() for name in names}
 
 
 def lay_out(view: GraphView, layers: Collection[str], ranges: Ranges, means: Means) -> ModelProto:
-    reads = _quantised_inputs(view, layers)
+    reads = _quantised_inputs(view, squeeze_excite_blocks(view), layers)
     builder = GraphBuilder(view)
     rounded: dict[str, str] = {}
     for node in view.nodes:
         inputs = list(node.input)
-        if (name := reads.get(node.name)) is not None:
+        for name in reads.get(node.name, ()):
             if name not in rounded:
                 low, high = ranges[name]
                 scale = _held_by_fp16(np.array(max(-low / 127, high / 127, LEAST_SCALE)))
@@ -51,24 +59,38 @@ def strongly_typed(model: ModelProto, fp32_nodes: Collection[str]) -> ModelProto
     return to_fp16(version_converter.convert_version(model, FP16_QDQ_OPSET), fp32_nodes)
 
 
-def _quantised_inputs(view: GraphView, layers: Collection[str]) -> dict[str, str]:
-    """For each node that reads an activation in INT8, that activation.
+def _quantised_inputs(
+    view: GraphView, blocks: Sequence[SqueezeExcite], layers: Collection[str]
+) -> dict[str, tuple[str, ...]]:
+    """For each node that reads activations in INT8, those activations.
 
-    A residual Add fuses into the convolution before it only if its other input is INT8.
+    A convolution gives INT8 only if all its readers take that, as a squeeze-excite block's pool and
+    product then must. A residual Add fuses into what is before it only if its other input is INT8.
     """
-    reads = {}
+    reads: dict[str, tuple[str, ...]] = {}
+    products = set()
+    for block in blocks:
+        if not block.sources.isdisjoint(layers):
+            products.add(block.product.name)
+            reads[block.product.name] = block.features, block.gate
+            reads |= {x.name: (x.input[0],) for x in block.pools if x.input[0] == block.features}
+
+    def fuses(branch: str) -> bool:
+        source = view.producer[branch]
+        in_int8 = source.name in products or (source.op_type == "Conv" and source.name in layers)
+        return in_int8 and view.sole_consumer(branch) is not None
+
     depth = dict[str, int]()
     for node in view.nodes:
         deepest = max(node.input, key=lambda name: depth.get(name, 0), default="")
         depth.update(dict.fromkeys(node.output, depth.get(deepest, 0) + 1))
         if node.name in layers:
-            reads[node.name] = node.input[0]
+            reads[node.name] = (node.input[0],)
         elif node.op_type == "Add" and all(name in view.producer for name in node.input):
-            for branch in sorted(node.input, key=depth.__getitem__, reverse=True):
-                layer = view.producer[branch]
-                if layer.op_type == "Conv" and layer.name in layers and view.sole_consumer(branch):
-                    reads[node.name] = next(name for name in node.input if name != branch)
-                    break
+            # A projected skip's convolution takes the sum in, which spares a pass over the map.
+            ranks = {x: (view.producer[x].op_type == "Conv", depth[x]) for x in node.input}
+            if branch := max(filter(fuses, node.input), key=ranks.__getitem__, default=None):
+                reads[node.name] = tuple(name for name in node.input if name != branch)
     return reads
 
 
