@@ -1,6 +1,7 @@
 """The resize of a camera frame as a graph, for a GPU, which would otherwise wait for the CPU's.
 
-For one size of frame, any filter and crop is two matrix products with constant weights.
+For one size of frame, any filter and crop is two matrix products with constant weights. Most of
+those are zero, so each product is computed in blocks, from the source pixels that a block needs.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from rsedge_export.graph.running import Floats, fetch, open_session
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle.manifest import FRAME_NAME, INPUT_NAME
 from rsedge_runtime.imagery.transforms.resizing import centre_crop, resize
+
+_BLOCK = 32  # resized pixels: a GPU's matrix kernels compute no fewer at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +50,7 @@ def _graph(model: Preprocessing, height: int, width: int, across_first: bool) ->
     crop = centre_crop(model)
     scaled = crop.scaled((width, height)) if crop else (model.width, model.height)
     across = _weights(model, width, scaled[0], model.width)
-    down = _weights(model, height, scaled[1], model.height).T
+    down = _weights(model, height, scaled[1], model.height)
     frame_shape = height, width, model.shape[2]
     ends = [
         helper.make_tensor_value_info(name, TensorProto.UINT8, ["batch", *shape])
@@ -64,9 +67,9 @@ def _graph(model: Preprocessing, height: int, width: int, across_first: bool) ->
     x = add("Transpose", [x], "planes", perm=(0, 3, 1, 2))
     for is_across in (across_first, not across_first):
         name = "narrow" if is_across else "flat"
-        factors = [x, constant("across", across)] if is_across else [constant("down", down), x]
-        x = add("Clip", [add("MatMul", factors, name), *levels], f"{name}_levels")
-    if (border := ~np.outer(down.any(axis=1), across.any(axis=0))).any():
+        x = _banded_product(builder, x, across if is_across else down, is_across, name)
+        x = add("Clip", [x, *levels], f"{name}_levels")
+    if (border := ~np.outer(down.any(axis=0), across.any(axis=0))).any():
         colour = np.float32(255) * np.clip(model.mean[:: -1 if model.bgr else 1], 0, 1, dtype="f")
         x = add("Add", [x, constant("border", colour[None, :, None, None] * border)], "framed")
     x = add("Round", [x], "rounded")
@@ -74,6 +77,30 @@ def _graph(model: Preprocessing, height: int, width: int, across_first: bool) ->
     add("Cast", [x], INPUT_NAME, to=TensorProto.UINT8)
     onnx.checker.check_model(graph := builder.finish(), full_check=True)
     return graph
+
+
+def _banded_product(
+    builder: GraphBuilder, planes: str, weights: Floats, is_across: bool, name: str
+) -> str:
+    """Resize NCHW planes along one side. `weights` has a row for each source pixel."""
+    axis = 3 if is_across else 2
+    parts = []
+    for start in range(0, weights.shape[1], _BLOCK):
+        part = f"{name}_{start}"
+        block = weights[:, start : start + _BLOCK]
+        used = np.flatnonzero(block.any(axis=1))
+        first, end = (used[0], used[-1] + 1) if used.size else (0, 1)  # all of it may be border
+        bounds = [
+            builder.constant(f"{part}_{key}", np.array([value], np.int64))
+            for key, value in (("first", first), ("end", end), ("axis", axis))
+        ]
+        source = builder.add("Slice", [planes, *bounds], f"{part}_source")
+        shares = block[first:end] if is_across else block[first:end].T
+        factor = builder.constant(f"{part}_weights", shares)
+        parts.append(
+            builder.add("MatMul", [source, factor] if is_across else [factor, source], part)
+        )
+    return builder.add("Concat", parts, name, axis=axis)
 
 
 def _weights(model: Preprocessing, length: int, scaled: int, wanted: int) -> Floats:
