@@ -22,6 +22,23 @@ from tests.device import cuda, machine, tensorrt
 from tests.store import Store
 
 
+def pytest_configure(config):
+    """CUDA reads which GPUs it may see once, so this must precede all imports and fixtures."""
+    if not _is_for_real_gpu(config):
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
+def pytest_collection_modifyitems(config, items):
+    if not _is_for_real_gpu(config):
+        for item in items:
+            if item.get_closest_marker("gpu"):
+                item.add_marker(pytest.mark.skip(reason="needs a GPU: run `make test-gpu`"))
+
+
+def _is_for_real_gpu(config):
+    return config.option.markexpr == "gpu"
+
+
 @pytest.fixture(scope="session")
 def store(tmp_path_factory):
     """RSEDGE_TEST_STORE names a folder that keeps it between runs."""
@@ -110,9 +127,8 @@ def foundation(copy_of):
 
 @pytest.fixture(autouse=True)
 def no_real_gpu(request, monkeypatch):
-    """Only the tests marked `gpu` may find one, in this process or in those that it starts."""
+    """Only the tests marked `gpu` may find a real TensorRT."""
     if not request.node.get_closest_marker("gpu"):
-        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
         monkeypatch.setitem(sys.modules, "tensorrt", None)
 
 
@@ -131,6 +147,7 @@ def device(request, monkeypatch, no_real_gpu):
     monkeypatch.setitem(sys.modules, "tensorrt", tensorrt.install(gpu, version))
     monkeypatch.setitem(sys.modules, "cuda.bindings.runtime", cuda.CudaRuntime(gpu))
     monkeypatch.setattr("rsedge_runtime.benchmarking.in_fresh_process", lambda f, case: f(case))
+    monkeypatch.setattr("rsedge_runtime.inference.engines._TIMING_SECONDS", 0)  # it has no warm-up
     yield gpu
     if list(gpu.objects):
         gc.collect()

@@ -14,7 +14,7 @@ _SPELLINGS = {
     "bytes": "[Bb]uffer",
     "tuple": "Dims|Iterable",
     "int": "int|SupportsInt",
-    "enum.Enum": "BuilderFlag|Severity",
+    "enum.Enum": "BuilderFlag|OnnxParserFlag|Severity",
 }
 
 

@@ -72,6 +72,8 @@ class Device:
     graph_launches: int = 0
     reshapes: int = 0
     clock_ms: float = 0.0
+    pass_ms: object = field(default_factory=lambda: lambda precision, images: 1)
+    shortage: str = ""  # the warning of a build that has the fault "little memory"
     last_error: object = None
     during_build: object = field(default_factory=lambda: lambda: None)
 

@@ -27,12 +27,13 @@ LayerType = enum.Enum("LayerType", "CONSTANT SHUFFLE ELEMENTWISE")
 ExecutionContextAllocationStrategy = enum.Enum("ExecutionContextAllocationStrategy", "USER_MANAGED")
 LayerInformationFormat = enum.Enum("LayerInformationFormat", "JSON")
 ProfilingVerbosity = enum.Enum("ProfilingVerbosity", "LAYER_NAMES_ONLY DETAILED")
+OnnxParserFlag = enum.Enum("OnnxParserFlag", "ADJUST_FOR_DLA")
 MemoryPoolType = enum.Enum("MemoryPoolType", "WORKSPACE")
 TensorIOMode = enum.Enum("TensorIOMode", "INPUT OUTPUT")
 
 _TYPES = {1: DataType.FLOAT, 2: DataType.UINT8, 3: DataType.INT8, 10: DataType.HALF}
 _NUMPY = {DataType.FLOAT: np.float32, DataType.HALF: np.float16, DataType.UINT8: np.uint8}
-_WEAK_FLAGS = "FP16 INT8 OBEY_PRECISION_CONSTRAINTS"
+_WEAK_FLAGS = "FP16 INT8 OBEY_PRECISION_CONSTRAINTS PREFER_PRECISION_CONSTRAINTS"
 # The members that a major version lacks.
 ABSENT = {
     8: {
@@ -73,6 +74,7 @@ def install(device, version):
             for x in (IProgressMonitor, ExecutionContextAllocationStrategy)
             if major > 8
         },
+        **({"OnnxParserFlag": OnnxParserFlag} if major > 10 else {}),
     )
     return _Module(current.trt)
 
@@ -190,7 +192,12 @@ class OnnxParser(_Object):
 
     @strict
     def __init__(self, network: INetworkDefinition, logger: ILogger):
-        super().__init__(network=network)
+        super().__init__(network=network, flags=set())
+
+    @strict
+    def set_flag(self, flag: enum.Enum):
+        demand(not hasattr(self._network, "_model"), "a flag is set after the parsing")
+        self._flags.add(flag.name)
 
     @strict
     def parse(self, model: bytes) -> bool:
@@ -310,7 +317,10 @@ class Builder(_Object):
             monitor.phase_finish("Tactics")
             if not going_on:
                 return _fail(self._logger, "Cancelled")
-        if "build" in current.device.faults or config._flags & current.device.faults:
+        faults = current.device.faults
+        if "little memory" in faults:
+            self._logger.log(ILogger.Severity.WARNING, current.device.shortage)
+        if faults & {"build", "little memory", *config._flags}:
             return _fail(self._logger, "Could not find any implementation for node")
         build = SimpleNamespace(
             model=network._model,
@@ -319,6 +329,8 @@ class Builder(_Object):
             gpu=self._gpu,
             placement=_placement(network, config),
             flags=config._flags,
+            parser_flags=network._parser()._flags,
+            precision=_precision(network),
             workspace=config._workspace,
             timings=config._timings,
             dla_core=config.DLA_core,
@@ -335,11 +347,20 @@ class Builder(_Object):
         demand(
             all(set(profile) == names for profile in config._profiles), "an input has no profile"
         )
-        quantised = any(x._node.op_type == "QuantizeLinear" for x in network._layers)
+        quantised = _precision(network) == "int8"
+        constraints = {"OBEY_PRECISION_CONSTRAINTS", "PREFER_PRECISION_CONSTRAINTS"}
+        demand(not constraints <= config._flags, "both kinds of precision constraints")
         demand(current.major > 10 or quantised == ("INT8" in config._flags), "the INT8 flag")
         if config.default_device_type == DeviceType.DLA:
             fixed = all(low == high for p in config._profiles for low, high in p.values())
             demand(fixed and "GPU_FALLBACK" in config._flags, "a DLA takes one shape")
+
+
+def _precision(network):
+    if any(layer._node.op_type == "QuantizeLinear" for layer in network._layers):
+        return "int8"
+    outputs = (tensor for layer in network._layers for tensor in layer._outputs if tensor)
+    return "fp16" if any(tensor.dtype == DataType.HALF for tensor in outputs) else "fp32"
 
 
 def _placement(network, config):
@@ -441,7 +462,7 @@ class IExecutionContext(_Object):
         for name, result in zip(names, engine._session.run(names, inputs), strict=True):
             memory(name, result.shape)[:] = spoilt(name, result, device.faults)
         device.runs.append((tuple(inputs), len(result)))
-        device.clock_ms += 1
+        device.clock_ms += device.pass_ms(engine._build.precision, len(result))
 
 
 class ICudaEngine(_Object):

@@ -26,7 +26,9 @@ from rsedge_runtime.options import EngineOptions, RunOptions
 def command(
     bundle: Path, precisions: tuple[str, ...] | None, building: EngineOptions, running: RunOptions
 ) -> None:
-    """Build and check a bundle's TensorRT engines, on the device that will run them.
+    """Build, check and time a bundle's TensorRT engines, on the device that will run them.
+
+    Where no precision is named, the other commands then take the fastest.
 
     \b
     Example:

@@ -4,6 +4,7 @@ Early exits, cascades, the checks of input and output, the self-check and forkin
 session's, in `rsedge_runtime.inference`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -25,6 +26,28 @@ Rows = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
+class EngineSpeed:
+    """An engine's median time on its device, with the copies to and from it.
+
+    Attributes:
+        single_ms: For one image alone.
+        batched_ms: For each image of its largest batch.
+    """
+
+    single_ms: float
+    batched_ms: float
+
+    def __post_init__(self) -> None:
+        if min(self.single_ms, self.batched_ms) < 0:
+            raise ValueError("a time can't be negative")
+
+    @property
+    def typical_ms(self) -> float:
+        """Their geometric mean, in which a share gained on either counts the same."""
+        return math.sqrt(self.single_ms * self.batched_ms)
+
+
+@dataclass(frozen=True)
 class Engine:
     """A built and checked engine.
 
@@ -34,6 +57,7 @@ class Engine:
         max_batch: The largest batch that it takes at once.
         gpu_layers: Of a DLA engine, the layers that fall back to the GPU.
         rebuilt: False if it was up to date.
+        speed: What `build` measured.
     """
 
     files: tuple[Path, ...]
@@ -41,6 +65,7 @@ class Engine:
     max_batch: int
     gpu_layers: tuple[str, ...]
     rebuilt: bool
+    speed: EngineSpeed | None = None
 
 
 @dataclass(frozen=True)
@@ -129,6 +154,11 @@ class EngineBuilder(ABC):
     ) -> Loader:
         """What builds and loads the graph's engine. A refusal comes here, before any build."""
 
+    def store_speed(  # noqa: B027
+        self, bundle: Bundle, graph: Graph, running: RunOptions, speed: EngineSpeed
+    ) -> None:
+        """Keep it with the graph's engine, for `Backend.fastest_first`. May raise OSError."""
+
 
 class Backend(ABC):
     """A library that runs networks. It needs a `name`, `probe` and `load`, and has no state."""
@@ -162,6 +192,12 @@ class Backend(ABC):
     def slow_int8(self, bundle: Bundle) -> str | None:
         """Why INT8 is no faster than FP32 on this machine, if it isn't. Nothing is timed."""
         return None
+
+    def fastest_first(
+        self, bundle: Bundle, options: RunOptions, precisions: Sequence[str]
+    ) -> list[str]:
+        """These precisions, in the order of any times that were stored for this machine."""
+        return list(precisions)
 
     def libraries(self) -> dict[str, Callable[[], str]]:
         """What `doctor` examines for it. Each gives its version, or raises UnavailableError."""

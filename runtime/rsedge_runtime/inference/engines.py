@@ -1,19 +1,22 @@
-"""Building a bundle's engines ahead of their use."""
+"""Building and timing a bundle's engines ahead of their use."""
 
 import os
+import statistics
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ..backends.base import Backend, Engine
+import numpy as np
+
+from ..backends.base import Backend, DeviceTime, Engine, EngineBuilder, EngineSpeed
 from ..backends.selection import engine_backend, gpu_of, graph_for, runnable_precisions
 from ..bundle import Bundle
 from ..errors import BackendError
 from ..option_groups import takes
 from ..options import EngineOptions, RunOptions
 from ..progress import log
-from .session import Session
+from .session import Batch, Session
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -22,6 +25,10 @@ if TYPE_CHECKING:
 
 
 _ONLY_FOR_RUNNING = ("backend", "precision", "threads", "budget", "deadline_ms", "cuda_graph")
+# On the device, for each batch size. The first half lets an idle GPU raise its clocks.
+_TIMING_SECONDS = 0.5
+_LEAST_RUNS = 6  # the first two set the shape and capture the CUDA graph
+_MOST_RUNS = 2000
 
 
 @takes(EngineOptions, RunOptions, without=_ONLY_FOR_RUNNING)
@@ -31,9 +38,10 @@ def build(
     precisions: Sequence[str] | None = None,
     **options: "Unpack[BuildKeywords]",
 ) -> list[Engine]:
-    """Build and check a TensorRT engine for each precision, as `rsedge build` does.
+    """Build, check and time a TensorRT engine for each precision, as `rsedge build` does.
 
-    One that fails stops no other: they are all tried, and then the error is raised.
+    A `Classifier` that is given no precision then takes the fastest. An engine that fails stops no
+    other: they are all tried, and then the error is raised.
 
     Args:
         bundle: The folder that export wrote. The engines go into its `engines/`, or into a cache
@@ -67,7 +75,12 @@ def build_bundle(
         for precision in bundle.manifest.precisions:
             if why := graph_for(backend, bundle, precision).why_not_default:
                 log.info("%s, so it is built only if `precisions` names it.", why)
-    return provide_engines(backend, bundle, chosen, replace(running, threads=1), building)
+    running = replace(running, threads=1)
+    engines = provide_engines(backend, bundle, chosen, running, building, timed=True)
+    if precisions is None and len(chosen) > 1:
+        fastest = backend.fastest_first(bundle, running, chosen)[0]
+        log.info("With no precision named, this device will run %s.", fastest)
+    return engines
 
 
 def provide_engines(
@@ -76,6 +89,7 @@ def provide_engines(
     precisions: Sequence[str],
     running: RunOptions,
     building: EngineOptions,
+    timed: bool = False,
 ) -> list[Engine]:
     """Build those that must be, and check all. Nothing, for a backend that has no engines."""
     if backend.builder is None:
@@ -88,7 +102,8 @@ def provide_engines(
         try:
             with closing(Session(backend, bundle, precision, running, load)) as session:
                 if engine := session.store_engine():
-                    engines.append(engine)
+                    speed = _measure(session, backend.builder) if timed else None
+                    engines.append(replace(engine, speed=speed))
         except BackendError as error:
             failures[precision] = error
     if failures:
@@ -96,3 +111,37 @@ def provide_engines(
         ready = "".join(f"\n  {engine.precision}: ready" for engine in engines)
         raise BackendError(f"Not every engine could be built and checked.{lines}{ready}")
     return engines
+
+
+def _measure(session: Session, builder: EngineBuilder) -> EngineSpeed:
+    """Time an engine, and store that with it."""
+    speed = EngineSpeed(
+        single_ms=_milliseconds(session, 1),
+        batched_ms=_milliseconds(session, session.batch_size) / session.batch_size,
+    )
+    try:
+        builder.store_speed(session.bundle, session.graph, session.options, speed)
+    except OSError as error:
+        log.warning(
+            "The %s engine's time can't be stored (%s), so it won't decide which one runs. Build "
+            "with `overwrite=True` to keep new engines in the cache.",
+            session.graph.precision,
+            error,
+        )
+    return speed
+
+
+def _milliseconds(session: Session, images: int) -> float:
+    """For a batch at full depth, by the device's own clock, which a busy CPU doesn't slow."""
+    inputs, _ = session.bundle.check_samples(session.graph)
+    batch = Batch.of([np.resize(pixels, (images, *pixels.shape[1:])) for pixels in inputs])
+    seconds: list[float] = []
+    while len(seconds) < _LEAST_RUNS or (
+        sum(seconds) < _TIMING_SECONDS and len(seconds) < _MOST_RUNS
+    ):
+        stages: list[DeviceTime] = []
+        session.device_times = stages
+        session.run(batch)
+        seconds.append(sum(stage.with_transfers for stage in stages))
+    session.device_times = None
+    return 1000 * statistics.median(seconds[len(seconds) // 2 :])  # after the warm-up

@@ -1,27 +1,21 @@
-"""TensorRT, on a GPU or a DLA."""
+"""TensorRT, on a GPU or a DLA.
 
-import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import replace
-from functools import partial
+Every start probes it, so what only a machine with TensorRT needs is imported inside the methods.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 
 from ...bundle import Bundle
 from ...bundle.manifest import Graph
-from ...device.cuda import Cuda
-from ...errors import BackendError, RsedgeError, UnavailableError, join_names
+from ...errors import BackendError, UnavailableError
 from ...options import EngineOptions, RunOptions
-from ...progress import log
-from ..base import Backend, Engine, EngineBuilder, Loader, LoadRequest, Runners, register
+from ..base import Backend, EngineBuilder, EngineSpeed, Loader, LoadRequest, Runners, register
 from . import versions
-from .building import BuildOptions, Built, build_engines, try_building
-from .engine import UnloadableEngine
-from .execution import EngineRunners
 from .library import cuda_major, import_tensorrt
-from .store import EngineRecord, EngineStore, UnusableEngine
 
-# Failures that a busy GPU or a change of the machine's set-up may end.
-_PASSING = re.compile(r"out ?of ?memory|insufficient (device )?memory|no DLA core", re.I)
+# INT8 costs accuracy, so a gain that may be the timing's noise is not enough for it.
+_INT8_HANDICAP = 1.03
 
 
 class TensorRtBuilder(EngineBuilder):
@@ -31,9 +25,16 @@ class TensorRtBuilder(EngineBuilder):
     def plan(
         self, bundle: Bundle, graph: Graph, running: RunOptions, building: EngineOptions
     ) -> Loader:
-        store = _engine_store(bundle, graph, running)
-        options = _options_to_build(store, building, running.dla_core)
-        return _load_or_build if options is None else partial(_rebuild, options=options)
+        from .loading import plan
+
+        return plan(bundle, graph, running, building)
+
+    def store_speed(
+        self, bundle: Bundle, graph: Graph, running: RunOptions, speed: EngineSpeed
+    ) -> None:
+        from .loading import engine_store
+
+        engine_store(bundle, graph, running).store_speed(speed)
 
 
 @register
@@ -54,15 +55,38 @@ class TensorRtBackend(Backend):
 
     def probe(self) -> str:
         version = import_tensorrt().__version__
+        from ...device.cuda import Cuda
+
         cuda = Cuda()
         if major := cuda_major():
             cuda.require_driver_for(f"TensorRT {version}", major)
         return f"TensorRT {version} on {cuda.describe().name}"
 
     def load(self, request: LoadRequest) -> Runners:
-        return _load_or_build(request)
+        from .loading import load_or_build
+
+        return load_or_build(request)
+
+    def fastest_first(
+        self, bundle: Bundle, options: RunOptions, precisions: Sequence[str]
+    ) -> list[str]:
+        """INT8 is often no faster than FP16. An engine with no time comes after those with one."""
+        from .loading import engine_store
+
+        costs = {}
+        for precision in precisions:
+            graph = bundle.graph(precision, self.int8_target)
+            if speed := engine_store(bundle, graph, options).speed():
+                handicap = _INT8_HANDICAP if precision == "int8" else 1
+                costs[precision] = speed.typical_ms * handicap
+        if list(costs) == ["fp32"]:  # a reference that was built alone has outrun nothing
+            return list(precisions)
+        return sorted(precisions, key=lambda precision: costs.get(precision, math.inf))
 
     def examine(self, device: int | None) -> str:
+        from ...device.cuda import Cuda
+        from .building import try_building
+
         self.probe()
         trt = import_tensorrt()
         cuda = Cuda(device)
@@ -82,127 +106,3 @@ class TensorRtBackend(Backend):
 
     def libraries(self) -> dict[str, Callable[[], str]]:
         return {"tensorrt": self.builder.version}
-
-
-class _StoredRunners(EngineRunners):
-    """Engines with their place in the store. New ones go there only after the self-check."""
-
-    record: EngineRecord
-    unsaved: Built | None = None
-
-    def __init__(
-        self,
-        request: LoadRequest,
-        store: EngineStore,
-        plans: Sequence[bytes],
-        options: BuildOptions,
-    ) -> None:
-        self._store = store
-        super().__init__(
-            trt=import_tensorrt(),
-            cuda=Cuda(request.options.device),
-            plans=plans,
-            bundle=request.bundle,
-            options=options,
-            cuda_graph=request.options.cuda_graph,
-        )
-
-    def describe(self, record: EngineRecord) -> None:
-        self.record = record
-        if moved := record.gpu_layers:
-            log.warning("%d layers run on the GPU, not the DLA: %s.", len(moved), join_names(moved))
-
-    def checking(self) -> AbstractContextManager[None]:
-        return _noting_failure(self._store) if self.unsaved else nullcontext()
-
-    def store_engine(self) -> Engine:
-        built = self.unsaved
-        self.unsaved = None
-        if built is not None:
-            self._store.save(built, self.record)
-        return Engine(
-            files=self._store.paths,
-            precision=self.record.precision,
-            max_batch=self.max_batch,
-            gpu_layers=self.record.gpu_layers,
-            rebuilt=built is not None,
-        )
-
-
-def _load_or_build(request: LoadRequest) -> Runners:
-    store = _engine_store(request.bundle, request.graph, request.options)
-    options: BuildOptions | None
-    try:
-        plans, record = store.load()
-        runners = _StoredRunners(request, store, plans, record.options)
-    except UnusableEngine as error:
-        reason = str(error)
-        options = error.options
-    except UnloadableEngine:
-        reason = f"TensorRT refuses {store.paths[0].name}"
-        options = record.options
-    else:
-        runners.describe(record)
-        return runners
-    precision = request.graph.precision
-    if failure := store.failure():
-        raise BackendError(
-            f"The {precision} engine failed here before, and is not built again "
-            f"unasked. {failure} To try again, run `rsedge build`."
-        )
-    log.warning("Building the %s engine, which can take minutes: %s.", precision, reason)
-    return _build(request, store, options or BuildOptions.default(request.options.dla_core))
-
-
-def _rebuild(request: LoadRequest, options: BuildOptions) -> Runners:
-    log.info("Building the %s engine, which can take minutes.", request.graph.precision)
-    return _build(request, _engine_store(request.bundle, request.graph, request.options), options)
-
-
-def _build(request: LoadRequest, store: EngineStore, options: BuildOptions) -> Runners:
-    Cuda(request.options.device).select()  # a builder tunes for the current GPU
-    cache = store.timing_cache()
-    with _noting_failure(store), ExitStack() as unfinished:
-        built = build_engines(import_tensorrt(), request.bundle, request.graph, options, cache)
-        runners = _StoredRunners(request, store, built.plans, options)
-        unfinished.callback(runners.close)
-        gpu_layers = () if options.dla_core is None else runners.gpu_layers()
-        runners.unsaved = built
-        runners.describe(store.describe(built, options, gpu_layers))
-        unfinished.pop_all()
-    return runners
-
-
-def _options_to_build(
-    store: EngineStore, asked: EngineOptions, dla_core: int | None
-) -> BuildOptions | None:
-    """None if the stored engine will do."""
-    choices = {"max_batch": asked.max_batch, "workspace_mb": asked.workspace_mb}
-    given = {name: value for name, value in choices.items() if value is not None}
-    default = BuildOptions.default(dla_core)
-    try:
-        _, record = store.load()
-    except UnusableEngine as error:
-        if store.paths[0].exists():
-            log.info("Building again, because %s.", error)
-        return replace(error.options or default, **given)
-    if asked.overwrite:
-        return replace(default, **given)
-    if replace(record.options, **given) != record.options:
-        raise RsedgeError(f"{store.paths[0]} was built with other options. Add `overwrite=True`.")
-    return None
-
-
-@contextmanager
-def _noting_failure(store: EngineStore) -> Iterator[None]:
-    try:
-        yield
-    except BackendError as error:
-        if not isinstance(error, UnavailableError) and not _PASSING.search(str(error)):
-            store.record_failure(str(error))
-        raise
-
-
-def _engine_store(bundle: Bundle, graph: Graph, options: RunOptions) -> EngineStore:
-    gpu = Cuda(options.device).describe()
-    return EngineStore(bundle, graph, import_tensorrt().__version__, gpu, options.dla_core)

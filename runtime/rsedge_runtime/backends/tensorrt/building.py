@@ -10,10 +10,15 @@ from ...bundle import Bundle
 from ...bundle.manifest import Graph
 from ...errors import BackendError, RsedgeError, join_names
 from ...options import DEFAULT_MAX_BATCH
+from ...progress import log
 from ..probes import FLOAT, one_node
 from . import versions
 from .build_progress import showing_progress
-from .library import messages
+from .library import LACK_OF_MEMORY, messages
+
+
+class NoDla(BackendError):
+    """The board or the TensorRT has no such core."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,8 @@ def build_engines(
     nodes = set[str]()
     for stage in graph.files:
         try:
-            job = _Job(trt, stage.file, bundle.read(stage))
+            for_dla = options.dla_core is not None and stage != graph.resizer
+            job = _Job(trt, stage.file, bundle.read(stage), for_dla)
             nodes |= node_names(job.network)
             if stage == graph.resizer:
                 job.configure("fp32", (), options.for_resizer)
@@ -72,7 +78,7 @@ def build_engines(
         finally:
             job = None  # type: ignore[assignment]
         plans.append(plan)
-    is_pinned = graph.precision != "fp32" and not versions.is_strongly_typed(trt)
+    is_pinned = versions.pins_layers(trt, graph.precision)
     if is_pinned and (lost := set(graph.fp32_layers) - nodes):
         raise BackendError(
             f"TensorRT {trt.__version__} has no layer named {join_names(sorted(lost))} to keep in "
@@ -99,9 +105,10 @@ def try_building(trt: Any) -> None:
 class _Job:
     """One ONNX file, parsed."""
 
-    def __init__(self, trt: Any, name: str, model: bytes) -> None:
+    def __init__(self, trt: Any, name: str, model: bytes, for_dla: bool = False) -> None:
         self._trt = trt
         self._name = name
+        self._has_pins = False
         self._messages = messages(trt)
         self._messages.clear()
         self._builder = self._messages.start(trt.Builder)
@@ -112,6 +119,8 @@ class _Job:
             raise BackendError(f"TensorRT can't start a build ({reason}). Run `rsedge doctor`.")
         # The parser owns the weights, so it must live until the build is over.
         self._parser = trt.OnnxParser(self.network, self._messages.logger)
+        if for_dla:
+            versions.adjust_for_dla(trt, self._parser)
         if not self._parser.parse(model):
             raise BackendError(_parse_failure(trt, self._parser, name))
 
@@ -120,6 +129,7 @@ class _Job:
         config = self._config
         fp32_layers = layers_of(trt, self.network, fp32_nodes)
         versions.set_precision(trt, config, precision, fp32_layers)
+        self._has_pins = bool(fp32_layers) and versions.pins_layers(trt, precision)
         if options.workspace_mb is not None:
             config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, options.workspace_mb * 10**6)
         if options.dla_core is None:
@@ -135,17 +145,31 @@ class _Job:
     def build(self, timing_cache: bytes) -> tuple[bytes, bytes]:
         """The engine, and the timing cache with what this build has added."""
         cache = _use_timing_cache(self._config, timing_cache)
-        self._messages.clear()
-        with showing_progress(self._trt, self._config, self._name):
-            plan = self._builder.build_serialized_network(self.network, self._config)
+        plan, reason = self._attempt()
+        if plan is None and self._has_pins and not LACK_OF_MEMORY.search(reason):
+            log.warning(
+                "TensorRT can't build %s with all its FP32 layers held to FP32 (%s). Trying again "
+                "with that as a preference. The engine must still pass the self-check.",
+                self._name,
+                reason,
+            )
+            versions.loosen_precision(self._trt, self._config)
+            plan, reason = self._attempt()
         if plan is None:
             raise BackendError(
-                f"TensorRT {self._trt.__version__} can't build {self._name} "
-                f"({self._messages.reason()}). If memory ran out, build with a lower `max_batch` "
-                "or `workspace_mb`; otherwise try another `precision`."
+                f"TensorRT {self._trt.__version__} can't build {self._name} ({reason}). If memory "
+                "ran out, build with a lower `max_batch` or `workspace_mb`; otherwise try another "
+                "`precision`."
             )
         timings = None if cache is None else cache.serialize()
         return bytes(plan), b"" if timings is None else bytes(timings)
+
+    def _attempt(self) -> tuple[Any, str]:
+        """The engine, or None and the reason."""
+        self._messages.clear()
+        with showing_progress(self._trt, self._config, self._name):
+            plan = self._builder.build_serialized_network(self.network, self._config)
+        return plan, self._messages.reason()
 
 
 def _parse_failure(trt: Any, parser: Any, name: str) -> str:
@@ -172,9 +196,15 @@ def _add_profiles(builder: Any, network: Any, config: Any, options: BuildOptions
 
 def _use_dla(trt: Any, builder: Any, config: Any, core: int) -> None:
     if core >= (cores := builder.num_DLA_cores):
-        raise BackendError(
-            f"There is no DLA core {core}: TensorRT {trt.__version__} finds {cores} here. AGX Orin "
-            "and Orin NX have a DLA, and Orin Nano and Thor have none. Leave out `dla_core`."
+        why = "AGX Orin and Orin NX have a DLA, and Orin Nano and Thor have none."
+        if versions.lacks_dla(trt):
+            why = (
+                "This version supports no DLA. That takes TensorRT 10.7 or earlier, as in JetPack "
+                "6, or on an AGX Orin TensorRT 11.4.1 with JetPack 7.2.2."
+            )
+        raise NoDla(
+            f"There is no DLA core {core}: TensorRT {trt.__version__} finds {cores} here. {why} "
+            "Leave out `dla_core`."
         )
     config.default_device_type = trt.DeviceType.DLA
     config.DLA_core = core

@@ -1,5 +1,6 @@
 """Importing TensorRT, and hearing what it has to say."""
 
+import re
 from collections import deque
 from functools import cache
 from typing import Any
@@ -9,6 +10,11 @@ from ...device.remedies import JETPACK_TOO_OLD, for_gpu_extra
 from ...errors import UnavailableError, first_line
 from ...extras import installed_version, load
 from ...progress import log
+
+# TensorRT has spelt it "insuficient" too.
+LACK_OF_MEMORY = re.compile(
+    r"out ?of ?memory|insuff?icient (device )?(memory|workspace)|memory is insufficient", re.I
+)
 
 _OLDEST = (8, 6)
 _DRIVER = (
@@ -61,6 +67,7 @@ class Messages:
 
     def __init__(self, trt: Any) -> None:
         errors = self._errors = deque[str](maxlen=64)
+        shortages = self._shortages = deque[str](maxlen=1)
 
         class Logger(trt.ILogger):  # type: ignore[misc]
             def __init__(self) -> None:
@@ -71,6 +78,11 @@ class Messages:
                     errors.append(text)
                 elif int(severity) == int(trt.ILogger.Severity.WARNING):
                     log.info("TensorRT: %s", text)
+                else:
+                    return
+                # It only warns of each kernel that doesn't fit, and then fails for having none.
+                if LACK_OF_MEMORY.search(text):
+                    shortages.append(text)
 
         self.logger = Logger()
 
@@ -83,12 +95,15 @@ class Messages:
 
     def clear(self) -> None:
         self._errors.clear()
+        self._shortages.clear()
 
     def reason(self) -> str:
-        """The errors since the last call. The first is the cause, and the rest its echoes."""
-        errors = [text.strip().rstrip(".") for text in dict.fromkeys(self._errors)]
+        """The first errors since the last call, as the rest are echoes, and any lack of memory."""
+        texts = list(dict.fromkeys(self._errors))[:2]
+        if not any(map(LACK_OF_MEMORY.search, texts)):
+            texts.extend(self._shortages)
         self.clear()
-        return "; ".join(errors[:2]) or "TensorRT gave no reason"
+        return "; ".join(text.strip().rstrip(".") for text in texts) or "TensorRT gave no reason"
 
 
 @cache

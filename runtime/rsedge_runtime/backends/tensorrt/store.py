@@ -5,7 +5,7 @@ import platform
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from ..._version import VERSION
@@ -16,6 +16,7 @@ from ...errors import RsedgeError
 from ...progress import log
 from ...storage import records
 from ...storage.outputs.files import new_file
+from ..base import EngineSpeed
 from .building import BuildOptions, Built
 from .places import engine_folders, make_folder
 
@@ -41,6 +42,7 @@ class EngineRecord:
     fit: Fit
     options: BuildOptions
     gpu_layers: tuple[str, ...]
+    speed: EngineSpeed | None = None  # until `build` has timed it
 
 
 @dataclass(frozen=True)
@@ -98,11 +100,32 @@ class EngineStore:
         return self._folder / f"{self._name}.json"
 
     def load(self) -> tuple[list[bytes], EngineRecord]:
+        record = self._fitting_record()
+        try:
+            plans = [path.read_bytes() for path in self.paths]
+        except OSError as error:
+            raise UnusableEngine(f"{self._name} is unreadable") from error
+        if changed := set(self._files(plans)) - set(record.engines):
+            raise UnusableEngine(f"{changed.pop().file} is damaged", record.options)
+        return plans, record
+
+    def speed(self) -> EngineSpeed | None:
+        """Of the stored engine, which is not read for this."""
+        try:
+            return self._fitting_record().speed
+        except UnusableEngine:
+            return None
+
+    def store_speed(self, speed: EngineSpeed) -> None:
+        with _alone_in(self._folder), suppress(UnusableEngine):  # another process has removed it
+            record = replace(self._fitting_record(), speed=speed)
+            _write(self._record, records.dumps(record, FORMAT_VERSION).encode())
+
+    def _fitting_record(self) -> EngineRecord:
         if not all(map(os.path.isfile, self.paths)):
             raise UnusableEngine(f"there is none for TensorRT {self._fit.tensorrt} on this GPU")
         try:
             record = records.loads(EngineRecord, self._record.read_bytes(), FORMAT_VERSION)
-            plans = [path.read_bytes() for path in self.paths]
         except (OSError, ValueError, RsedgeError, records.NewerFormatError) as error:
             raise UnusableEngine(f"{self._record.name} is missing or unreadable") from error
         if record.options.dla_core != self._dla_core:
@@ -111,9 +134,7 @@ class EngineStore:
             if getattr(record.fit, field.name) != getattr(self._fit, field.name):
                 reason = f"{self._name} was built for another {field.name.replace('_', ' ')}"
                 raise UnusableEngine(reason, record.options)
-        if changed := set(self._files(plans)) - set(record.engines):
-            raise UnusableEngine(f"{changed.pop().file} is damaged", record.options)
-        return plans, record
+        return record
 
     def describe(
         self, built: Built, options: BuildOptions, gpu_layers: Sequence[str]

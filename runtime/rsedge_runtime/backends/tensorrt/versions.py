@@ -4,6 +4,7 @@ Up to 10.x, builder flags allow lower precisions and TensorRT picks one for each
 types in the graph decide, and the flags are gone.
 """
 
+import re
 from typing import Any
 
 
@@ -24,9 +25,14 @@ def network_flags(trt: Any) -> int:
     return 1 << int(flags.EXPLICIT_BATCH) if trt.__version__.startswith("8.") else 0
 
 
+def pins_layers(trt: Any, precision: str) -> bool:
+    """Whether FP32 layers need constraints, as the graph's types don't hold them."""
+    return precision != "fp32" and not is_strongly_typed(trt)
+
+
 def set_precision(trt: Any, config: Any, precision: str, fp32_layers: list[Any]) -> None:
     config.clear_flag(trt.BuilderFlag.TF32)  # on by default, with FP16's ten bits of mantissa
-    if is_strongly_typed(trt) or precision == "fp32":
+    if not pins_layers(trt, precision):
         return
     config.set_flag(trt.BuilderFlag.FP16)  # with INT8 too, for what is not quantised
     if precision == "int8":
@@ -37,6 +43,25 @@ def set_precision(trt: Any, config: Any, precision: str, fp32_layers: list[Any])
         layer.precision = trt.DataType.FLOAT
         for index in range(layer.num_outputs):
             layer.set_output_type(index, trt.DataType.FLOAT)
+
+
+def loosen_precision(trt: Any, config: Any) -> None:
+    """Let a pinned layer that has no FP32 kernel take another."""
+    config.clear_flag(trt.BuilderFlag.OBEY_PRECISION_CONSTRAINTS)
+    config.set_flag(trt.BuilderFlag.PREFER_PRECISION_CONSTRAINTS)
+
+
+def lacks_dla(trt: Any) -> bool:
+    """NVIDIA dropped it after 10.7, and brought it back in 11.4.1."""
+    version = tuple(map(int, re.findall(r"\d+", trt.__version__)[:3]))
+    return (10, 8) <= version < (11, 4, 1)
+
+
+def adjust_for_dla(trt: Any, parser: Any) -> None:
+    """From 10.16, the parser can rewrite layers into forms that a DLA runs."""
+    flags = getattr(trt, "OnnxParserFlag", None)
+    if hasattr(flags, "ADJUST_FOR_DLA"):
+        parser.set_flag(trt.OnnxParserFlag.ADJUST_FOR_DLA)
 
 
 def reports_progress(trt: Any) -> bool:

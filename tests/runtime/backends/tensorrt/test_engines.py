@@ -158,10 +158,13 @@ def test_an_engine_that_failed_is_tried_again_only_when_asked_or_after_a_change(
 ):
     device.faults, attempts = {fault}, []
     device.during_build = lambda: attempts.append(1)
-    for message in ("", "failed here before.*run `rsedge build`"):
-        with pytest.raises(BackendError, match=message or None):
-            Classifier(own_bundle, backend="tensorrt", precision="int8")
-    assert len(attempts) == 1
+    with pytest.raises(BackendError):
+        Classifier(own_bundle, backend="tensorrt", precision="int8")
+    assert attempts
+    attempts.clear()
+    with pytest.raises(BackendError, match=r"failed here before.*run `rsedge build`"):
+        Classifier(own_bundle, backend="tensorrt", precision="int8")
+    assert not attempts
     device.faults = set()
     with monkeypatch.context() as newer:
         newer.setitem(sys.modules, "tensorrt", tensorrt.install(device, "10.13.3.9"))
@@ -199,3 +202,59 @@ def test_a_read_only_bundle_keeps_its_engines_elsewhere_and_says_where(
         next((tmp_path / place).iterdir()).chmod(0o777)
         Classifier(own_bundle, backend="tensorrt", precision="fp16").close()
         assert len(device.builds) == 2
+
+
+@pytest.mark.parametrize(
+    "warning",
+    [
+        "Available: 302MB. Device memory is insufficient to use tactic.",
+        "Skipping tactic 3 due to insuficient memory on requested size of 449",
+    ],
+)
+def test_a_lack_of_memory_that_is_only_a_warning_is_named_and_not_recorded(
+    device, own_bundle, warning
+):
+    device.faults = {"little memory"}
+    device.shortage = warning
+    with pytest.raises(BackendError, match=f"any implementation for node; {warning[:40]}"):
+        Classifier(own_bundle, backend="tensorrt", precision="fp16")
+    device.faults = set()
+    Classifier(own_bundle, backend="tensorrt", precision="fp16").close()
+
+
+def test_pins_that_no_kernel_obeys_become_a_preference_under_the_self_check(
+    device, own_bundle, caplog
+):
+    device.faults = {"OBEY_PRECISION_CONSTRAINTS", "wrong"}
+    with pytest.raises(BackendError, match="other answers"):
+        build(own_bundle, precisions="fp16")
+    device.faults.remove("wrong")
+    build(own_bundle, precisions="fp16", max_batch=2)
+    assert "PREFER_PRECISION_CONSTRAINTS" in device.builds[-1].flags
+    assert device.builds[-1].fp32_layers
+    assert "as a preference" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("device", "why"),
+    [
+        ("10.7.0", "Orin Nano and Thor have none"),
+        ("10.8.0.43", "This version supports no DLA"),
+        ("10.16.0", "This version supports no DLA"),
+        ("11.4.0.106", "This version supports no DLA"),
+        ("11.4.1.2", "Orin Nano and Thor have none"),
+    ],
+    indirect=["device"],
+)
+def test_a_tensorrt_without_a_dla_is_named_as_the_cause(device, own_bundle, why):
+    with pytest.raises(BackendError, match=why):
+        build(own_bundle, dla_core=0)
+    assert not list(own_bundle.glob("engines/*.failed.json"))
+
+
+@pytest.mark.parametrize("device", ["11.4.1.2"], indirect=True)
+def test_the_parser_adjusts_a_network_for_the_dla_only(device, own_bundle):
+    device.dla_cores = 2
+    build(own_bundle, dla_core=0)
+    build(own_bundle, precisions="fp16", max_batch=1)
+    assert [built.parser_flags for built in device.builds] == [{"ADJUST_FOR_DLA"}, set()]

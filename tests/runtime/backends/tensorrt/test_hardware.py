@@ -1,4 +1,4 @@
-"""For a machine with an NVIDIA GPU: `pytest -m gpu`.
+"""For a machine with an NVIDIA GPU: `make test-gpu`.
 
 They need no PyTorch if RSEDGE_BUNDLE and RSEDGE_DATA name a bundle and labelled scenes.
 """
@@ -52,6 +52,9 @@ def files(data):
 def test_every_engine_builds_and_passes_its_check(subject):
     engines = build(subject, overwrite=True)
     assert {engine.precision for engine in engines} == set(Bundle.open(subject).manifest.precisions)
+    times = {engine.precision: engine.speed.typical_ms for engine in engines}
+    with Classifier(subject) as classifier:
+        assert 0 < times[classifier.precision] <= 1.05 * min(times.values())
 
 
 @pytest.mark.parametrize(
