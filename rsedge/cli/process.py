@@ -14,7 +14,7 @@ from PIL import Image
 from rsedge.cli.messages import in_flags
 from rsedge.cli.signals import Terminated, unwinding_on_signals
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.errors import first_line
+from rsedge_runtime.errors import first_line, is_out_of_memory
 from rsedge_runtime.progress import log
 
 _SIGPIPE = 13
@@ -47,19 +47,30 @@ class Commands(click.Group):
             with suppress(OSError):  # the terminal may be what has gone
                 log.debug("Stopped.", exc_info=True)
             ctx.exit(128 + (stop.args[0] if isinstance(stop, Terminated) else signal.SIGINT))
-        except (RsedgeError, OSError, MemoryError) as error:
+        except Exception as error:
+            if not isinstance(error, (RsedgeError, OSError)) and not is_out_of_memory(error):
+                raise
             log.debug("The command failed.", exc_info=True)
             raise click.ClickException(_message(error)) from error
 
 
 def _message(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "Out of memory. Try a smaller batch or image."
-    if not isinstance(error, OSError):
+    if isinstance(error, RsedgeError):
         return in_flags(error)
+    if not isinstance(error, OSError):
+        return _out_of_memory(error)
     where = f"{error.filename}: " if error.filename else ""
     remedy = _REMEDIES.get(error.errno or 0, "Check the path and the disk.")
     return f"{where}{error.strerror or first_line(error)}. {remedy}"
+
+
+def _out_of_memory(error: Exception) -> str:
+    if "CUDA" not in str(error).upper():
+        return "Out of memory. Try a smaller batch or image."
+    return (
+        "The GPU is out of memory. Close other programs on it, try a smaller batch size or image, "
+        'or set CUDA_VISIBLE_DEVICES="" to use the CPU.'
+    )
 
 
 def _open_standard_streams() -> None:

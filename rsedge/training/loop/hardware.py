@@ -4,16 +4,24 @@ import ctypes
 import multiprocessing
 import os
 import platform
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 
 from rsedge.evaluation import best_device
+from rsedge.training.data.loader import PREFETCHED_BATCHES
+from rsedge_runtime import RsedgeError
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.device.machine import cpu_flags
+from rsedge_runtime.errors import is_out_of_memory
+from rsedge_runtime.progress import log
 
+_SHARED_MEMORY = Path("/dev/shm")
+_SPARE_BATCHES = 2  # the one in use, and room for the rest
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
@@ -28,6 +36,22 @@ class Hardware:
         name = torch.cuda.get_device_name() if self.device.type == "cuda" else "the CPU"
         return f"{name} in {str(self.dtype).removeprefix('torch.')}"
 
+    def workers_for(self, batch_bytes: int) -> int:
+        """As many loader workers as have room for their batches. Too many die of a bus error."""
+        if not self.loader_workers or not _SHARED_MEMORY.is_dir():
+            return self.loader_workers
+        free = shutil.disk_usage(_SHARED_MEMORY).free // _processes_here()
+        fitting = max((free // batch_bytes - _SPARE_BATCHES) // PREFETCHED_BATCHES, 0)
+        if fitting < self.loader_workers:
+            log.info(
+                "%s has room for %d of %d loader workers, so the GPU may wait for its images. "
+                "In Docker, add --shm-size 2g.",
+                _SHARED_MEMORY,
+                fitting,
+                self.loader_workers,
+            )
+        return min(fitting, self.loader_workers)
+
 
 def detect_hardware() -> Hardware:
     """Mixed precision only where it is native: emulated, it is slower than float32."""
@@ -39,8 +63,28 @@ def detect_hardware() -> Hardware:
     dtype = torch.bfloat16 if major >= 8 else torch.float16 if major == 7 else torch.float32
     # Only forked workers share the decoded images instead of copying them.
     forks = "fork" in multiprocessing.get_all_start_methods()
-    cores = usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))  # set by torchrun
+    cores = usable_cores() // _processes_here()
     return Hardware(device, dtype, min(8, max(cores - 1, 0)) if forks else 0)
+
+
+def _processes_here() -> int:
+    return int(os.environ.get("LOCAL_WORLD_SIZE", "1"))  # set by torchrun
+
+
+@contextmanager
+def explaining_memory(hardware: Hardware, batch_size: int) -> Iterator[None]:
+    """PyTorch's own error advises on its allocator, and never on the batch size."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        place = "GPU" if hardware.device.type == "cuda" else "machine"
+        smaller = f"`batch_size={batch_size // 2}`, " if batch_size >= 4 else ""
+        raise RsedgeError(
+            f"The {place} ran out of memory in training, with a batch size of {batch_size}. "
+            f"Train with {smaller}a smaller `image_size` or `model`, or close other programs."
+        ) from error
 
 
 @contextmanager

@@ -1,6 +1,8 @@
 import shutil
 from itertools import product
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import torch
 
 from rsedge import train
 from rsedge.checkpoint import Description
+from rsedge.cli.commands import models
 from rsedge.evaluation import evaluate_network, normalise
 from rsedge.training.loop import hardware
 from rsedge_runtime import Preprocessing, RsedgeError, Scene
@@ -39,6 +42,45 @@ def test_a_gpu_that_pytorch_has_no_kernels_for_is_named(monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_120", "compute_120"])
     with pytest.raises(RsedgeError, match=r"compute capability 6\.1.*CUDA_VISIBLE_DEVICES"):
         hardware.detect_hardware()
+
+
+@pytest.mark.parametrize(
+    ("free_mib", "processes", "workers"), [(2048, 1, 8), (64, 1, 5), (64, 2, 2), (8, 1, 0)]
+)
+def test_the_loader_workers_fit_in_shared_memory(
+    monkeypatch, tmp_path, free_mib, processes, workers
+):
+    monkeypatch.setattr(hardware, "_SHARED_MEMORY", tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free_mib << 20))
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", str(processes))
+    gpu = hardware.Hardware(torch.device("cuda"), torch.bfloat16, loader_workers=8)
+    assert gpu.workers_for(32 * 224 * 224 * 3) == workers
+
+
+def test_running_out_of_memory_in_training_names_the_batch_size():
+    gpu = hardware.Hardware(torch.device("cuda"), torch.bfloat16, loader_workers=8)
+    with (
+        pytest.raises(RsedgeError, match=r"GPU ran out.* batch size of 32.*`batch_size=16`"),
+        hardware.explaining_memory(gpu, 32),
+    ):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
+    with pytest.raises(RuntimeError, match="size"), hardware.explaining_memory(gpu, 32):
+        torch.zeros(2) @ torch.zeros(3)
+
+
+@pytest.mark.parametrize(
+    ("fail", "message"),
+    [
+        (
+            mock.Mock(side_effect=torch.OutOfMemoryError("CUDA out of memory.")),
+            "GPU is out of memory",
+        ),
+        (lambda *_, **__: torch.empty(1 << 60, dtype=torch.uint8), "Out of memory"),
+    ],
+)
+def test_pytorchs_lack_of_memory_is_no_traceback_in_any_command(rsedge, monkeypatch, fail, message):
+    monkeypatch.setattr(models.command, "callback", fail)
+    assert message in rsedge("models", status=1).stderr
 
 
 def test_the_normalisation_is_uploaded_once(monkeypatch):
