@@ -55,7 +55,9 @@ class Journal:
             self.rows += 1
 
     def _append(self, content: bytes) -> None:
-        # Past Python's buffer, so that a kill loses nothing.
+        # Past Python's buffer, so that a kill loses nothing. The seek empties that buffer, whose
+        # next refill would otherwise go on from where this write ends.
+        self._file.seek(0, os.SEEK_END)
         while content:
             content = content[os.write(self._file.fileno(), content) :]
 
