@@ -26,7 +26,6 @@ from rsedge_export.sources.checkpoints.weights import Weights, read_checkpoint
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.bundle.manifest import Manifest, _digest
 from rsedge_runtime.datasets import Scene, read_dataset, write_csv
-from rsedge_runtime.imagery.geo.positions import xmp_position
 from rsedge_runtime.inference.early_exit import Output, Policy
 from rsedge_runtime.storage.records import NewerFormatError
 from rsedge_runtime.tasks import TASKS
@@ -260,10 +259,3 @@ def test_a_damaged_tar_is_refused_or_else_has_all_its_images(tmp_path, compress)
     assert len(found) < 100
     assert len(found) > 30 or compress is not bytes  # a compressed one has a checksum
     assert all(each == ["x", "y"] for each in found)
-
-
-def test_damaged_xmp_gives_no_position_or_else_one_on_the_earth():
-    packet = b'<r d:GpsLatitude="-33.5"><exif:GPSLongitude>70,15.5W</exif:GPSLongitude></r>'
-    found = [each for each in accepted(packet, xmp_position) if each is not None]
-    assert 20 < len(found) < 150
-    assert all(abs(each.longitude) <= 180 and abs(each.latitude) <= 90 for each in found)

@@ -18,11 +18,11 @@ from rsedge.datasets.chipping.projecting import Projector
 from rsedge.datasets.chipping.writing import chip_content, open_all_bands
 from rsedge_runtime import ImageError, RsedgeError
 from rsedge_runtime.errors import join_names
+from rsedge_runtime.imagery.matching.tile_size import tile_in_pixels
 from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.preprocessing import names_clouds
 from rsedge_runtime.imagery.readers.base import Need, Reader, Window
 from rsedge_runtime.imagery.sources import Location
-from rsedge_runtime.mapping.tiles.tiling import tile_in_pixels
 from rsedge_runtime.options import ValueOptions
 from rsedge_runtime.progress import bar, log
 
