@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from rsedge_runtime import ImageError
-from rsedge_runtime.video import container, damage
-from rsedge_runtime.video.decoding import decode
+from rsedge_runtime.video import container
+from rsedge_runtime.video.decoding import damage, decode
 from tests.videos import write_video
 
 GROUND = np.random.default_rng(0).integers(0, 256, (40, 80, 3), np.uint8).repeat(2, 0).repeat(2, 1)

@@ -11,17 +11,19 @@ from typing import Any
 
 import av
 
-from ..errors import ImageError
-from .container import (
+from ...errors import ImageError
+from ..container import (
     DECODER_LIMITS,
     MOST_FRAME_PIXELS,
     RAW_FORMATS,
     ends_within_a_packet,
     packets_of,
 )
+from .skipping import Passed, Skipper
 from .wiping import without_wiped
 
 _STRICT = {"err_detect": "crccheck+explode"}
+_B_FRAME = av.video.frame.PictureType.B
 _MOST_B_FRAMES = 16  # in a row
 
 
@@ -31,8 +33,11 @@ class Decoded:
     pixel_shape: Fraction | None  # width over height, as the codec states it
 
 
-def sound_frames(container: Any) -> Iterator[Decoded | None]:
-    """In the order in which they are shown, with None for each frame that is left out."""
+Shown = Decoded | Passed | None  # None is a frame that is left out as damaged
+
+
+def sound_frames(container: Any, skipper: Skipper | None = None) -> Iterator[Shown]:
+    """In the order in which they are shown."""
     stream = container.streams.best("video")
     packets = packets_of(container, stream)
     if container.format.name in RAW_FORMATS:
@@ -41,7 +46,7 @@ def sound_frames(container: Any) -> Iterator[Decoded | None]:
         packets = _whole_in_transport(packets, stream, ends_within_a_packet(container))
     else:
         packets = (None if x is None or x.is_corrupt else x for x in packets)
-    return _without_smears(_Decoder(stream.codec_context).decode(packets))
+    return _without_smears(_Decoder(stream.codec_context).decode(packets, skipper))
 
 
 def _numbered(packets: Iterator[Any]) -> Iterator[Any]:
@@ -85,13 +90,16 @@ class _Decoder:
         if codec.name in ("h264", "hevc"):
             codec.thread_count = 1  # with more, FFmpeg doesn't report damage
 
-    def decode(self, packets: Iterator[Any]) -> Iterator[Decoded | None]:
+    def decode(self, packets: Iterator[Any], skipper: Skipper | None) -> Iterator[Shown]:
         packets = without_wiped(packets, self._codec)
         if self._codec.name in ("hevc", "mjpeg"):
             packets = self._strictly(packets)
         is_waiting = False
-        for packet in packets:
-            if is_waiting and (packet is None or not packet.is_keyframe):
+        for packet in packets if skipper is None else skipper.needed(packets):
+            if isinstance(packet, Passed):
+                yield from self._held_back(failed=None)
+                yield None if is_waiting else packet
+            elif is_waiting and (packet is None or not packet.is_keyframe):
                 yield None
             elif (frames := self._frames_of(packet)) is not None:
                 is_waiting = False
@@ -167,23 +175,23 @@ def _too_large() -> ImageError:
     )
 
 
-def _without_smears(frames: Iterable[Decoded | None]) -> Iterator[Decoded | None]:
+def _without_smears(frames: Iterable[Shown]) -> Iterator[Shown]:
     is_smeared = False
     for group in _with_their_references(frames):
-        decoded = [each for each in group if each is not None]
+        decoded = [each for each in group if isinstance(each, Decoded)]
         is_smeared = is_smeared or any(each.frame.is_corrupt for each in decoded)
         for each in group:
-            if each is not None and each.frame.key_frame:
+            if isinstance(each, Decoded) and each.frame.key_frame:
                 is_smeared = each.frame.is_corrupt
             yield None if is_smeared else each
 
 
-def _with_their_references(frames: Iterable[Decoded | None]) -> Iterator[list[Decoded | None]]:
+def _with_their_references(frames: Iterable[Shown]) -> Iterator[list[Shown]]:
     """B-frames are made from the frame that is shown after them, so they wait for it."""
-    group: list[Decoded | None] = []
+    group: list[Shown] = []
     for each in frames:
         group.append(each)
-        is_b_frame = each is not None and each.frame.pict_type == av.video.frame.PictureType.B
+        is_b_frame = isinstance(each, Decoded) and each.frame.pict_type == _B_FRAME
         if not is_b_frame or len(group) > _MOST_B_FRAMES:
             yield group
             group = []

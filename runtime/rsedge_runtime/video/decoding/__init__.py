@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,14 @@ import numpy as np
 from av.video.reformatter import VideoReformatter
 from numpy.typing import NDArray
 
-from ..errors import ImageError, join_names
-from ..imagery.failures import image_errors
-from ..imagery.preprocessing import Pixels
-from ..progress import log
-from . import hdr
-from .container import RAW_FORMATS, Clock, ends_within_a_packet, open_video, stated_seconds
+from ...errors import ImageError, join_names
+from ...imagery.failures import image_errors
+from ...imagery.preprocessing import Pixels
+from ...progress import log
+from .. import hdr
+from ..container import RAW_FORMATS, Clock, ends_within_a_packet, open_video, stated_seconds
 from .damage import Decoded, sound_frames
+from .skipping import Passed, Skipper
 
 _ROUNDING = 0.0005  # Matroska's timestamps are whole milliseconds
 _WITH_NO_PIXEL_SHAPE = ("mpegts", "mpeg", *RAW_FORMATS)  # of their own, beside the codec's
@@ -35,32 +37,52 @@ def decode(
     """
     with open_video(path) as container, image_errors(path):
         renderer = _Renderer(container, bgr)
-        frames = renderer.following(_timed_frames(path, container))
-        for time, decoded in islice(_one_in_each(every, frames), skip, None):
+        skipper = _skipper(container) if every else None
+        frames = renderer.following(_timed_frames(path, container, skipper))
+        for time, decoded in islice(_one_in_each(every, frames, skipper), skip, None):
             yield round(time, 6), renderer.pixels(decoded)
 
 
 Timed = tuple[float, Decoded]
 
 
-def _one_in_each(span: float | None, frames: Iterator[Timed]) -> Iterator[Timed]:
+def _skipper(container: Any) -> Skipper | None:
+    """None where a packet doesn't tell when its frame is shown."""
+    kind = container.format.name
+    stream = container.streams.best("video")
+    if kind in RAW_FORMATS or (kind == "avi" and stream.codec_context.has_b_frames):
+        return None
+    return Skipper(stream, partial(_timestamp, kind=kind))
+
+
+def _one_in_each(
+    span: float | None, frames: Iterator[Timed], skipper: Skipper | None
+) -> Iterator[Timed]:
     due = 0.0
     for time, decoded in frames:
         if time + _ROUNDING >= due:
             due = (math.floor((time + _ROUNDING) / span) + 1) * span if span else 0.0
             yield time, decoded
+        if skipper is not None:
+            skipper.skip_ahead(decoded.frame, due - time - 2 * _ROUNDING)
 
 
-def _timed_frames(path: Path, container: Any) -> Iterator[Timed]:
+def _timed_frames(path: Path, container: Any, skipper: Skipper | None) -> Iterator[Timed]:
     """At its end, it says which times have no frames."""
     kind = container.format.name
     clock = Clock(container, None if kind == "avi" else container.streams.best("video").start_time)
     gaps: list[str] = []
     end: float | None = None  # of the latest sound frame
     is_in_gap = False
-    for decoded in sound_frames(container):
+    for decoded in sound_frames(container, skipper):
+        if isinstance(decoded, Passed):
+            clock.time_of(decoded.timestamp)
+            end = clock.end
+            continue
         if decoded is None:
             is_in_gap = True
+            if skipper is not None:
+                skipper.note_damage()
             if kind in RAW_FORMATS:
                 clock.time_of(None)
             continue
@@ -86,6 +108,7 @@ def _timed_frames(path: Path, container: Any) -> Iterator[Timed]:
 
 
 def _timestamp(frame: Any, kind: str) -> int | None:
+    """Of a frame or a packet."""
     if kind in RAW_FORMATS:
         return None
     # An AVI has only the order of decoding, and FFmpeg's guess from that is shuffled by B-frames.
