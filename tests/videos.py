@@ -63,18 +63,21 @@ def _packet(stream, content, second):
     packet = av.Packet(content)
     packet.stream = stream
     packet.time_base = Fraction(1, 1000)
-    packet.pts = packet.dts = 1000 * second
+    packet.pts = packet.dts = round(1000 * second)
     packet.duration = 1000
     return packet
 
 
-def with_klv(video, path):
-    """A copy in MPEG-TS, with a track of KLV packets."""
+def with_klv(video, path, packets):
+    """A copy in MPEG-TS, with a KLV track. Each packet is its time and its bytes."""
+    waiting = list(packets)
     with av.open(str(video)) as source, av.open(str(path), "w") as container:
         stream = container.add_stream_from_template(source.streams.video[0])
         track = container.add_data_stream("klv")
-        container.mux(_packet(track, bytes.fromhex("060e2b34020b01010e0103010100000000"), 0))
         for packet in source.demux(video=0):
+            while waiting and (not packet.size or waiting[0][0] <= packet.dts * packet.time_base):
+                second, content = waiting.pop(0)
+                container.mux(_packet(track, content, second))
             if packet.size:
                 packet.stream = stream
                 container.mux(packet)

@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections import Counter
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -12,23 +12,21 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 
 from . import arguments
-from .bundle import Bundle, Logits
-from .datasets import Data, Scenes, evaluation_set
-from .datasets.loading import raise_unreadable
+from .bundle import Bundle
 from .errors import ImageError, RsedgeError
+from .flight.options import CameraOptions
 from .imagery.preprocessing import Preprocessing
 from .imagery.preprocessor import Input, Preprocessor
 from .imagery.sources import ImageSource, is_one_image, path_of
-from .inference.evaluation import Evaluation, ExitUse, score
+from .inference.ground.locating import Locator
 from .inference.postprocess import Postprocessor, check_decisions
-from .inference.prediction import Prediction
+from .inference.prediction import Prediction, columns_of
 from .inference.session import Outcome, open_session
 from .inference.streams.batched import BatchedStream
 from .inference.streams.feeds import BackgroundFeed, Feed
-from .inference.streams.live import LiveStream
 from .option_groups import documenting_init, takes
 from .options import DataOptions, DecisionOptions, ReadOptions, RunOptions
-from .progress import log, track
+from .progress import log
 from .redaction import redact_path
 from .tasks import TASKS
 
@@ -36,9 +34,13 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from ._keywords import ClassifierKeywords
+    from .flight.tiles import TileSize
+    from .inference.evaluation import Evaluation
+    from .inference.streams.live import LiveStream
     from .video import Video
 
 
+_BY_THE_TAGS = CameraOptions()
 _AS_IT_IS = ReadOptions()
 _LABEL_ONLY = DecisionOptions()
 _NEVER_WAIT = (list, tuple, set, frozenset, np.ndarray)  # sources that need no thread to read them
@@ -68,7 +70,7 @@ class Classifier:
         'forest'
     """
 
-    @takes(RunOptions, DecisionOptions, ReadOptions)
+    @takes(RunOptions, DecisionOptions, ReadOptions, CameraOptions)
     def __init__(
         self,
         bundle: str | os.PathLike[str],
@@ -80,7 +82,8 @@ class Classifier:
         running = RunOptions.among(options)
         decisions = DecisionOptions.among(options)
         reading = ReadOptions.among(options)
-        self._open(Bundle.open(bundle), running, decisions, reading, bgr=bgr, stack=stack)
+        camera = CameraOptions.among(options)
+        self._open(Bundle.open(bundle), running, decisions, reading, camera, bgr=bgr, stack=stack)
 
     def _open(
         self,
@@ -88,15 +91,18 @@ class Classifier:
         running: RunOptions,
         decisions: DecisionOptions,
         reading: ReadOptions,
+        camera: CameraOptions,
         *,
         bgr: bool,
         stack: bool,
     ) -> None:
         conformal = check_decisions(bundle, decisions)
-        # These three are for the rest of rsedge, and no part of the public interface.
+        # These five are for the rest of rsedge, and no part of the public interface.
         self.preprocessor = Preprocessor(bundle.manifest.preprocessing, reading, bgr, stack)
         self.session = open_session(bundle, running)
         self.postprocessor = Postprocessor(self.session, decisions, conformal)
+        self.locator = Locator(self.preprocessor.preprocessing, camera)
+        self.columns = columns_of(bundle.manifest, decisions)
         self._feeds = weakref.WeakSet[Feed]()
         log.debug("Input: %s.", self.preprocessor)
         if running.deadline_ms is not None:
@@ -144,10 +150,11 @@ class Classifier:
             image: The image, in any of its forms.
 
         Returns:
-            Its label and probabilities.
+            Its label and probabilities, and its position if its georeferencing or tags give one.
 
         Raises:
-            ImageError: It can't be read, holds no data, or is not the kind that the model takes.
+            ImageError: It can't be read, holds no data, or is not the kind that the model takes,
+                such as a photo that covers far more ground than the model's scenes.
             BackendError: The classifier is closed, or the backend fails or gives NaN.
 
         Example:
@@ -218,7 +225,9 @@ class Classifier:
             desert
             absent.jpg: no such file. Check the path.
         """
-        return self._predictions(self._outcomes(images, batch_size, background), return_errors)
+        sources = deque[object]()
+        outcomes = self._outcomes(images, batch_size, background, sources)
+        return self._predictions(outcomes, sources, return_errors)
 
     @overload
     def predict_live(
@@ -227,16 +236,16 @@ class Classifier:
         *,
         queue_size: int = 1,
         return_errors: Literal[False] = False,
-    ) -> LiveStream[Prediction]: ...
+    ) -> "LiveStream[Prediction]": ...
 
     @overload
     def predict_live(
         self, frames: Iterable[ImageSource], *, queue_size: int = 1, return_errors: bool
-    ) -> LiveStream[Prediction | ImageError]: ...
+    ) -> "LiveStream[Prediction | ImageError]": ...
 
     def predict_live(
         self, frames: Iterable[ImageSource], *, queue_size: int = 1, return_errors: bool = False
-    ) -> LiveStream[Prediction] | LiveStream[Prediction | ImageError]:
+    ) -> "LiveStream[Prediction] | LiveStream[Prediction | ImageError]":
         """Classify the newest frames of a source that doesn't wait, and count those dropped.
 
         With the classifier's `keep`, a dropped frame is not lost. It comes in its turn, with a
@@ -264,6 +273,8 @@ class Classifier:
             >>> live.received, live.dropped
             (1, 0)
         """
+        from .inference.streams.live import LiveStream
+
         source = _iterate("predict_live", "frames", frames)
         capacity = arguments.integer("queue_size", queue_size)
         self.session.require_open()
@@ -279,12 +290,53 @@ class Classifier:
             return LiveStream[Prediction | ImageError](feed, self._result, whole, dropped)
         return LiveStream(feed, lambda frame: _raised(self._result(frame)), whole, dropped)
 
+    def predict_tiles(
+        self, image: ImageSource, *, tile_meters: float | None = None, batch_size: int | None = None
+    ) -> Iterator[Prediction]:
+        """Classify each tile of a drone's photo, or of a georeferenced raster.
+
+        A tile is a square of the ground, also in an oblique view. The sky, far and coarse ground,
+        and tiles without data give no result.
+
+        Args:
+            image: The image, in any of its forms. The classifier's `fov`, `flight_height` and
+                `camera_pitch` supply what a photo's tags lack.
+            tile_meters: A tile's side on the ground. By default, that of the model's scenes.
+            batch_size: The most tiles in a batch. By default, the backend's fastest.
+
+        Returns:
+            A generator of results from the top left, each with its `window` and `position`.
+
+        Raises:
+            ImageError: It can't be read, nothing states its scale, or it holds no tile.
+            BackendError: The classifier is closed, or the backend fails or gives NaN.
+            RsedgeError: The model knows no size and none is given, or an argument is wrong.
+
+        Example:
+            >>> classifier = Classifier("bundle", fov=90, flight_height=20, camera_pitch=-90)
+            >>> tiles = classifier.predict_tiles("scenes/forest/forest_001.jpg", tile_meters=20)
+            >>> len(list(tiles))
+            4
+        """
+        from .inference.ground.parts import predict_parts
+        from .inference.ground.tiles import image_tiles
+
+        meters = arguments.optional(arguments.positive, "tile_meters", tile_meters)
+        source = self.preprocessor.grouped(image)
+        parts = image_tiles(source, self.preprocessor, self.locator.options, meters)
+        stream = partial(
+            self.predict_many, batch_size=batch_size, return_errors=True, background=False
+        )
+        return predict_parts(stream, parts, path_of(source))
+
     def predict_video(
         self,
         video: str | os.PathLike[str],
         *,
         every: float | None = None,
-        batch_size: int = 1,
+        batch_size: int | None = None,
+        tiles: bool = False,
+        tile_meters: float | None = None,
     ) -> Iterator[Prediction]:
         """Classify a video's frames in order, in bounded memory. It needs the `video` extra.
 
@@ -293,9 +345,12 @@ class Classifier:
 
         Args:
             video: A file such as an MP4, MOV, MKV, MPEG-TS or AVI. Positions come from the
-                telemetry in a .SRT or .ASS file of its name, or in its subtitle track.
+                telemetry in a .SRT or .ASS file of its name, its subtitle track or its KLV track.
             every: Take the first frame of each span of so many seconds. By default, all frames.
-            batch_size: The most frames in a batch. Each that waits takes its whole size in memory.
+            batch_size: The most frames or tiles in a batch. By default one frame, as each that
+                waits takes its whole size in memory.
+            tiles: Classify each frame's tiles, as `predict_tiles` does.
+            tile_meters: With `tiles`, their side on the ground. By default, the model's.
 
         Returns:
             A generator of results, each with its `time` and `position`.
@@ -312,9 +367,14 @@ class Classifier:
             0.0 desert
             1.0 forest
         """
+        from .flight.tiles import TileSize
         from .video import Video
 
-        return predict_frames(self, Video(video, every), batch_size)
+        meters = arguments.optional(arguments.positive, "tile_meters", tile_meters)
+        if meters and not tiles:
+            raise RsedgeError("`tile_meters` is the size of tiles. Add `tiles=True`.")
+        size = TileSize.of(self.preprocessing, meters) if tiles else None
+        return predict_frames(self, Video(video, every), batch_size, size)
 
     def evaluate(
         self,
@@ -322,7 +382,8 @@ class Classifier:
         *,
         images: str | os.PathLike[str] | None = None,
         columns: Sequence[str] | None = None,
-    ) -> Evaluation:
+        corruptions: bool = False,
+    ) -> "Evaluation":
         """Measure the accuracy on labelled scenes, or on their test set if they come split.
 
         Args:
@@ -330,6 +391,8 @@ class Classifier:
                 With `stack`, each scene is a folder of its bands.
             images: The folder or archive in which a table's images lie.
             columns: The names or numbers of a table's columns of paths and of labels.
+            corruptions: Measure it again under blur, haze, noise, JPEG, a colour cast and changes
+                of scale. Each of the ten takes about as long again.
 
         Returns:
             The accuracy, in all and by class, the confusion matrix and the calibration error. With
@@ -342,9 +405,14 @@ class Classifier:
             >>> Classifier("bundle").evaluate("scenes").accuracy
             1.0
         """
+        from .datasets import Data, evaluation_set
+        from .inference.evaluator import evaluate_scenes
+
         finding = DataOptions(images=images, columns=columns, stack=self.preprocessor.stack)
         source = Data.at(data, finding)
-        return evaluate_scenes(self, evaluation_set(TASKS[self.task].read(source, self.classes)))
+        scenes = evaluation_set(TASKS[self.task].read(source, self.classes))
+        parts = self.session, self.preprocessor, self.postprocessor
+        return evaluate_scenes(*parts, scenes, corruptions)
 
     def close(self) -> None:
         """Stop its streams, and free the backend. Leaving a `with` block does this."""
@@ -365,29 +433,39 @@ class Classifier:
             "decisions": self.postprocessor.options,
             "conformal": self.postprocessor.conformal,
             "preprocessor": self.preprocessor,
+            "locator": self.locator,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.preprocessor = state["preprocessor"]
         self.session = open_session(state["bundle"], state["running"])
         self.postprocessor = Postprocessor(self.session, state["decisions"], state["conformal"])
+        self.locator = state["locator"]
+        self.columns = columns_of(state["bundle"].manifest, state["decisions"])
         self._feeds = weakref.WeakSet[Feed]()
 
     def _result(self, image: Input | ImageError) -> Prediction | ImageError:
-        return self._predicted(self.session.answer(image, self.preprocessor))
+        outcome = self.session.answer(image, self.preprocessor)
+        return self._predicted(outcome, self.preprocessor.grouped(image))
 
-    def _predicted(self, outcome: Outcome) -> Prediction | ImageError:
+    def _predicted(self, outcome: Outcome, source: object) -> Prediction | ImageError:
         if isinstance(outcome, ImageError):
             return outcome
         answer, path = outcome
-        return self.postprocessor.prediction(answer, path)
+        result = self.postprocessor.prediction(answer, path)
+        result = replace(result, ood_score=answer.ood_score, columns=self.columns)
+        return self.locator.located(result, source)
 
     def _dropped(self, frame: Input | ImageError) -> Prediction:
         path = path_of(frame)
-        return self.postprocessor.dropped(path and redact_path(path))
+        return replace(self.postprocessor.dropped(path and redact_path(path)), columns=self.columns)
 
     def _outcomes(
-        self, images: Iterable[ImageSource], batch_size: int | None, background: bool | None
+        self,
+        images: Iterable[ImageSource],
+        batch_size: int | None,
+        background: bool | None,
+        sources: deque[object],
     ) -> Generator[Outcome, None, None]:
         """The arguments are checked now. The stream starts when a result is asked for."""
         frames = _iterate("predict_many", "images", images)
@@ -396,7 +474,12 @@ class Classifier:
         if background is None:
             background = not isinstance(images, _NEVER_WAIT)
         self.session.prepare_stream()
-        copy = self.preprocessor.snapshot
+
+        def copy(image: ImageSource) -> Input | ImageError:
+            own = self.preprocessor.snapshot(image)
+            sources.append(self.locator.kept(image, own))
+            return own
+
         if background:
             feed: Feed = BackgroundFeed(frames, copy, 2 * size, live=False, owner=frames)
         else:
@@ -405,11 +488,11 @@ class Classifier:
         return BatchedStream(self.session, self.preprocessor, feed, size).outcomes()
 
     def _predictions(
-        self, outcomes: Generator[Outcome, None, None], return_errors: bool
+        self, outcomes: Generator[Outcome, None, None], sources: deque[object], return_errors: bool
     ) -> Iterator[Prediction | ImageError]:
         with closing(outcomes):
             for outcome in outcomes:
-                result = self._predicted(outcome)
+                result = self._predicted(outcome, sources.popleft())
                 yield result if return_errors else _raised(result)
 
 
@@ -421,10 +504,11 @@ def open_classifier(
     *,
     bgr: bool = False,
     stack: bool = False,
+    camera: CameraOptions = _BY_THE_TAGS,
 ) -> Classifier:
     """As `Classifier(...)`, for a caller that has the option groups."""
     classifier = Classifier.__new__(Classifier)
-    classifier._open(Bundle.open(bundle), running, decisions, reading, bgr=bgr, stack=stack)
+    classifier._open(Bundle.open(bundle), running, decisions, reading, camera, bgr=bgr, stack=stack)
     return classifier
 
 
@@ -434,19 +518,19 @@ def _raised(result: Prediction | ImageError) -> Prediction:
     return result
 
 
-def predict_frames(classifier: Classifier, video: "Video", batch_size: int) -> Iterator[Prediction]:
-    frames = video.frames(classifier.preprocessor.bgr)
-    results = classifier.predict_many(frames, batch_size=batch_size, return_errors=True)
-    return _in_time(results, video)
+def predict_frames(
+    classifier: Classifier, video: "Video", batch_size: int | None, tiles: "TileSize | None" = None
+) -> Iterator[Prediction]:
+    from .inference.ground.frames import frame_tiles, whole_frames
+    from .inference.ground.parts import predict_parts
 
-
-def _in_time(results: Any, video: "Video") -> Iterator[Prediction]:
-    with closing(results):
-        for result in results:
-            if isinstance(result, ImageError):  # as the model takes no such frames
-                raise ImageError(result.reason, video.path)
-            time, position = video.stamps.popleft()
-            yield replace(result, path=video.path, time=time, position=position)
+    if tiles is None:
+        parts = whole_frames(video, classifier.preprocessor.bgr, classifier.locator)
+        batch_size = 1 if batch_size is None else batch_size
+    else:
+        parts = frame_tiles(video, classifier.preprocessor, classifier.locator.options, tiles)
+    stream = partial(classifier.predict_many, batch_size=batch_size, return_errors=True)
+    return predict_parts(stream, parts, video.path)
 
 
 def _iterate(method: str, name: str, images: Iterable[ImageSource]) -> Iterator[ImageSource]:
@@ -458,40 +542,3 @@ def _iterate(method: str, name: str, images: Iterable[ImageSource]) -> Iterator[
     if not isinstance(images, Iterable) and not hasattr(images, "__getitem__"):
         raise arguments.wrong(name, images, "Give a list or a generator of images.")
     return iter(images)
-
-
-def evaluate_scenes(classifier: Classifier, scenes: Scenes) -> Evaluation:
-    """Unreadable images are an error: leaving them out would change the figure unnoticed."""
-    postprocessor = classifier.postprocessor
-    exits = Counter[int]()
-    unknown = []
-    kept = []
-
-    def logits() -> Iterator[Logits]:
-        failures = []
-        paths = [scene.path for scene in scenes]
-        with closing(classifier._outcomes(paths, None, background=False)) as outcomes:
-            for outcome in track(outcomes, "Evaluating", len(scenes)):
-                if isinstance(outcome, ImageError):
-                    failures.append(outcome)
-                    continue
-                answer, _ = outcome
-                result = postprocessor.prediction(answer, None)
-                exits[result.exit] += 1
-                unknown.append(result.unknown)
-                kept.append(bool(result.keep))
-                yield postprocessor.logits(answer)
-        raise_unreadable(failures)
-
-    task = postprocessor.task
-    classes = classifier.classes
-    evaluation = score(task, logits(), scenes, classes, classifier.backend, classifier.precision)
-    macs = classifier.exit_macs
-    leaving = [exits[number + 1] for number in range(len(macs))]
-    conformal = postprocessor.conformal
-    return replace(
-        evaluation,
-        exits=ExitUse.of(leaving, macs) if len(macs) > 1 else None,
-        unknown=None if None in unknown else unknown.count(True) / len(scenes),
-        keep=conformal.outcome(task.truth(scenes, classes), kept) if conformal else None,
-    )

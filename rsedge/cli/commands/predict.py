@@ -10,7 +10,7 @@ from typing import IO
 import click
 
 from rsedge.cli import options
-from rsedge.cli.commands.predict_formats import FORMATS, Record, choose_format, with_position
+from rsedge.cli.commands.predict_formats import FORMATS, Record, choose_format
 from rsedge.cli.commands.predict_rows import Rows
 from rsedge.cli.commands.predict_sources import Input, find_sources
 from rsedge.cli.flags import TitledCommand, flags
@@ -18,11 +18,12 @@ from rsedge_runtime import Classifier, RsedgeError, __version__
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.classifier import open_classifier
 from rsedge_runtime.extras import require
+from rsedge_runtime.flight.options import CameraOptions
+from rsedge_runtime.inference.prediction import KEYS, PLACE_KEYS
 from rsedge_runtime.options import DecisionOptions, ReadOptions, RunOptions
 from rsedge_runtime.progress import track
 from rsedge_runtime.storage.outputs.files import is_stream, new_text
 from rsedge_runtime.storage.outputs.journal import journal_for
-from rsedge_runtime.tasks import TASKS
 
 # A URL among them is one row's error, and doesn't stop the others.
 _SOURCE = click.Path(path_type=Path, readable=False)
@@ -56,10 +57,22 @@ _SOURCE = click.Path(path_type=Path, readable=False)
     metavar="SECONDS",
     help="Classify one frame of a video every SECONDS.  [default: every frame]",
 )
+@click.option(
+    "--tiles",
+    is_flag=True,
+    help="Give a row for each tile of a drone's photo or frame, or of a georeferenced raster.",
+)
+@click.option(
+    "--tile-meters",
+    type=click.FloatRange(0, min_open=True),
+    metavar="M",
+    help="With --tiles, a tile's side on the ground.  [default: that of the model's scenes]",
+)
 @options.stack
 @options.overwrite
 @options.decision_flags()
 @flags(ReadOptions, "reading")
+@flags(CameraOptions, "camera")
 @options.run_flags()
 def command(
     bundle: Path,
@@ -68,10 +81,13 @@ def command(
     output: Path | None,
     batch_size: int | None,
     every: float | None,
+    tiles: bool,
+    tile_meters: float | None,
     stack: bool,
     overwrite: bool,
     decisions: DecisionOptions,
     reading: ReadOptions,
+    camera: CameraOptions,
     running: RunOptions,
 ) -> None:
     """Classify images. Each PATH is an image, a video, or a folder or archive of them.
@@ -84,8 +100,11 @@ def command(
       rsedge predict bundle photos/ -o labels.csv
       rsedge predict bundle photos/ --keep harbor,airplane --max-miss 0.02
       rsedge predict bundle flight.mp4 --every 1 -o flight.geojson
+      rsedge predict bundle DCIM/ --tiles -o tiles.geojson
       rsedge predict bundle B04.tif B03.tif B02.tif --stack --range 0,3000
     """
+    if tile_meters is not None and not tiles:
+        raise click.UsageError("--tile-meters is the size of tiles. Add --tiles.")
     sources = find_sources(paths, stack)
     videos = [source.paths[0] for source in sources if source.is_video]
     if videos:
@@ -98,17 +117,28 @@ def command(
     with (
         ExitStack() as until_written,
         _opened(output, overwrite, sources, bundle) as file,
-        open_classifier(bundle, running, decisions, reading, stack=stack) as classifier,
+        open_classifier(
+            bundle, running, decisions, reading, stack=stack, camera=camera
+        ) as classifier,
     ):
-        columns = _columns(classifier, videos, decisions)
+        columns = _columns(classifier, sources, tiles)
         journal = None
         if target is not None:
-            recipe = _recipe(classifier, running, [columns, every, stack, decisions, reading])
+            settings = [columns, every, tile_meters, stack, decisions, reading, camera]
+            recipe = _recipe(classifier, running, settings)
             journal = until_written.enter_context(journal_for(target, recipe))
-        rows = Rows(classifier, columns, batch_size=batch_size, every=every, journal=journal)
-        records: Iterable[Record] = map(with_position, rows.of(sources))
+        rows = Rows(
+            classifier,
+            columns,
+            batch_size=batch_size,
+            every=every,
+            tiles=tiles,
+            tile_meters=tile_meters,
+            journal=journal,
+        )
+        records: Iterable[Record] = rows.of(sources)
         if not file.isatty():
-            records = track(records, "Classifying", None if videos else len(sources))
+            records = track(records, "Classifying", None if videos or tiles else len(sources))
         if target is None:
             records = _flushing(records, file)
         write(file, columns, max(map(len, classifier.classes)), records)
@@ -129,27 +159,24 @@ def _opened(
     return new_text(output, overwrite, chain(files, BUNDLE.own_files(bundle)))
 
 
-def _columns(
-    classifier: Classifier, videos: Sequence[Path], decisions: DecisionOptions
-) -> list[str]:
-    has_positions = False
-    if videos:
-        from rsedge_runtime.video.telemetry import has_subtitles
+def _columns(classifier: Classifier, sources: Sequence[Input], tiles: bool) -> list[str]:
+    """A table's header comes first, so the sources are searched for a position beforehand."""
+    keys = set(classifier.columns)
+    if tiles:
+        keys.add("window")
+    if any(source.is_video for source in sources):
+        keys.add("time")
+    if tiles or any(_has_place(classifier, source) for source in sources):
+        keys.update(PLACE_KEYS)
+    return [key for key in KEYS if key in keys]
 
-        has_positions = any(map(has_subtitles, videos))
-    manifest = classifier.session.bundle.manifest
-    extras = {
-        "exit": len(classifier.exit_macs) > 1,
-        "uncertain": decisions.min_confidence,
-        "labels": "labels" in TASKS[classifier.task].columns,
-        "time": videos,
-        "longitude": has_positions,
-        "latitude": has_positions,
-        "unknown": manifest.tells_unknown or manifest.no_unknown,  # format 1 has neither
-        "keep": decisions.keep,
-        "top": decisions.top,
-    }
-    return ["path", "label", "confidence", *filter(extras.get, extras)]
+
+def _has_place(classifier: Classifier, source: Input) -> bool:
+    if not source.is_video:
+        return classifier.locator.has_place(classifier.preprocessor.grouped(source.image))  # type: ignore[arg-type]
+    from rsedge_runtime.flight.telemetry.track import has_telemetry
+
+    return has_telemetry(source.paths[0])
 
 
 def _recipe(classifier: Classifier, running: RunOptions, settings: Sequence[object]) -> str:

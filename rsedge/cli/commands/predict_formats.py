@@ -5,13 +5,13 @@ import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 from rsedge.cli.messages import in_flags
 from rsedge_runtime import ImageError, Prediction
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.extras import install_line, is_installed
-from rsedge_runtime.imagery.geo.positions import Position, read_position
+from rsedge_runtime.inference.prediction import KEYS
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage import geojson
 from rsedge_runtime.storage.outputs.naming import named_format, require_format
@@ -21,7 +21,8 @@ Record = dict[str, object]
 # Takes the file, the keys of a classified image's record, the longest label's length, the records.
 Format = Callable[[IO[str], list[str], int, Iterable[Record]], None]
 # In a table of cells these come after `error`, which programs may count on finding in its place.
-_LATER = ("time", "longitude", "latitude", "unknown", "keep", "top")
+_LATER = KEYS[KEYS.index("time") :]
+_WIDTHS = {"time": 8, "longitude": 13, "latitude": 12, "window": 19}
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
@@ -29,18 +30,7 @@ def record(result: Prediction | ImageError, keys: list[str]) -> Record:
     if isinstance(result, ImageError):
         kept = {"keep": result.keep} if "keep" in keys else {}
         return {"path": result.path, "error": in_flags(result.reason), **kept}
-    values = vars(result) | (vars(result.position) if result.position else {})
-    values["confidence"] = round(result.confidence, 6)
-    values["top"] = [{"label": name, "confidence": round(x, 6)} for name, x in result.top or ()]
-    values["labels"] = list(result.labels or ())
-    return {key: values.get(key) for key in keys}
-
-
-def with_position(row: Record) -> Record:
-    """A photo among videos gets its own, in the columns that those have."""
-    if "longitude" not in row or row["time"] is not None or (place := _place(row)) is None:
-        return row
-    return row | {"longitude": place.longitude, "latitude": place.latitude}
+    return dict.fromkeys(keys) | result.to_dict()
 
 
 def _flat(row: Record) -> Record:
@@ -50,15 +40,15 @@ def _flat(row: Record) -> Record:
         flat["labels"] = ";".join(labels)
     if isinstance(top := row.get("top"), list):
         flat["top"] = ";".join(f"{x['label']}:{x['confidence']:.3f}" for x in top)
+    if isinstance(window := row.get("window"), list):
+        flat["window"] = ";".join(map(str, window))
     return flat
 
 
 def _table(file: IO[str], keys: list[str], width: int, records: Iterable[Record]) -> None:
     width = max(width, len("label"))
-    extras = [key for key in keys[3:] if key != "top"]
-    widths = {
-        key: {"time": 8, "longitude": 11, "latitude": 10}.get(key, len(key)) for key in extras
-    }
+    extras = [key for key in keys[3:] if key not in ("top", "ood_score")]
+    widths = {key: _WIDTHS.get(key, len(key)) for key in extras}
     header = [f"{'label':{width}}", "confidence", *(key.rjust(widths[key]) for key in extras)]
     file.write("  ".join([*header, "path"]) + "\n")
     for row in (row for row in records if "error" not in row):
@@ -105,36 +95,34 @@ def _json(file: IO[str], _keys: list[str], _width: int, records: Iterable[Record
 
 
 def _geojson(file: IO[str], _keys: list[str], _width: int, records: Iterable[Record]) -> None:
-    images = 0
+    images = set[object]()
     is_placed = dict[object, bool]()
     with geojson.collection(file) as add:
         for row in records:
-            place = _place(row)
-            add(geojson.point(place.longitude, place.latitude) if place else None, row)
+            place = _point(row)
+            add(place, row)
             if row.get("time") is not None:
                 is_placed[row["path"]] = place is not None or is_placed.get(row["path"], False)
             elif place is None:
-                images += 1
+                images.add(row["path"])
     if images:
         missing = not is_installed("rasterio") or not is_installed("pyproj")
         log.warning(
             "rsedge found no GPS position or georeferencing in %d images, which get no geometry.%s",
-            images,
+            len(images),
             f" Georeferencing needs the geo extra. {install_line('geo')}" if missing else "",
         )
     if unplaced := [video for video, placed in is_placed.items() if not placed]:
         log.warning(
-            "The frames of %s get no geometry. rsedge reads positions from a video's subtitle "
-            "track, or from a .SRT or .ASS file of its name.",
+            "The frames of %s get no geometry. rsedge reads positions from a video's KLV or "
+            "subtitle track, or from a .SRT or .ASS file of its name.",
             join_names(unplaced),
         )
 
 
-def _place(row: Record) -> Position | None:
+def _point(row: Record) -> dict[str, Any] | None:
     longitude, latitude = (cast(float | None, row.get(key)) for key in ("longitude", "latitude"))
-    if longitude is not None and latitude is not None:
-        return Position(longitude, latitude)
-    return read_position(Path(str(row["path"]))) if row.get("time") is None else None
+    return None if longitude is None or latitude is None else geojson.point(longitude, latitude)
 
 
 FORMATS: dict[str, Format] = {

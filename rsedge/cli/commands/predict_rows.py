@@ -1,16 +1,16 @@
 """The rows of `rsedge predict`, from the classifier or from the journal of a run that stopped."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, islice
 
 from rsedge.cli.commands.predict_formats import Record, record
 from rsedge.cli.commands.predict_sources import Input
 from rsedge.cli.messages import complain
-from rsedge_runtime import Classifier, ImageError
+from rsedge_runtime import Classifier, ImageError, Prediction
 from rsedge_runtime.classifier import predict_frames
 from rsedge_runtime.storage.outputs.journal import Journal
-from rsedge_runtime.video import Video
 
 
 @dataclass
@@ -21,14 +21,16 @@ class Rows:
     columns: list[str]
     batch_size: int | None
     every: float | None
+    tiles: bool
+    tile_meters: float | None
     journal: Journal | None
     failures: int = 0
 
     def of(self, sources: Sequence[Input]) -> Iterator[Record]:
         for are_videos, group in groupby(sources, lambda source: source.is_video):
-            if are_videos:
-                for video in group:
-                    yield from self._of_video(video)
+            if are_videos or self.tiles:
+                for source in group:
+                    yield from self._of_parts(source)
             else:
                 yield from self._of_images(list(group))
 
@@ -50,17 +52,18 @@ class Rows:
                 self._store(key, 0, row, is_last=True)
                 yield row
 
-    def _of_video(self, source: Input) -> Iterator[Record]:
+    def _of_parts(self, source: Input) -> Iterator[Record]:
+        """Of a source with many rows: a video, or an image in tiles."""
         key = self._key(source)
-        count = 0
+        earlier = Counter[object]()  # rows by their frame's time
         for row in self._earlier(key):
-            count += 1
+            earlier[row.get("time")] += 1
             yield row
         if self._is_done(key):
             return
+        count = earlier.total()
         try:
-            video = Video(source.paths[0], self.every, skip=count)
-            for result in predict_frames(self.classifier, video, self.batch_size or 1):
+            for result in self._results_after(earlier, source):
                 row = record(result, self.columns)
                 self._store(key, count, row, is_last=False)
                 count += 1
@@ -69,6 +72,27 @@ class Rows:
             yield self._failed(error)
         else:
             self._store(key, count, None, is_last=True)
+
+    def _results_after(self, earlier: Counter[object], source: Input) -> Iterator[Prediction]:
+        """A run may have stopped between two tiles, so it goes on from its last frame's first."""
+        from rsedge_runtime.flight.tiles import TileSize
+        from rsedge_runtime.video import Video
+
+        classifier = self.classifier
+        if not source.is_video:
+            tiles = classifier.predict_tiles(
+                source.image,  # type: ignore[arg-type]  # with `stack`, an image is several paths
+                tile_meters=self.tile_meters,
+                batch_size=self.batch_size,
+            )
+            return islice(tiles, earlier.total(), None)
+        if not self.tiles:
+            video = Video(source.paths[0], self.every, skip=earlier.total())
+            return predict_frames(classifier, video, self.batch_size)
+        size = TileSize.of(classifier.preprocessing, self.tile_meters)
+        # Frames without a tile have no rows, so this may skip fewer than are done.
+        video = Video(source.paths[0], self.every, skip=max(len(earlier) - 1, 0))
+        return _without(earlier, predict_frames(classifier, video, self.batch_size, size))
 
     def _failed(self, error: ImageError) -> Record:
         self.failures += 1
@@ -90,3 +114,11 @@ class Rows:
     def _store(self, key: str | None, number: int, row: Record | None, is_last: bool) -> None:
         if self.journal is not None and key is not None:
             self.journal.add(key, number, row, is_last)
+
+
+def _without(earlier: Counter[object], results: Iterator[Prediction]) -> Iterator[Prediction]:
+    for result in results:
+        if earlier[result.time]:
+            earlier[result.time] -= 1
+        else:
+            yield result

@@ -15,6 +15,7 @@ Points = NDArray[np.float64]
 
 _NEWTON_STEPS = 12
 _TOLERANCE = 1e-6  # of a focal length
+_WIDEST_SENSOR = 1.55
 _SAFELY = 0.98
 _WIDEST = 6.0  # the tangent of 80 degrees, off the axis
 
@@ -45,6 +46,18 @@ class Camera:
     def of_fov(cls, width: int, height: int, degrees: float) -> "Camera":
         """From the field of view across the picture."""
         return cls.pinhole(width, height, width / 2 / math.tan(math.radians(degrees) / 2))
+
+    @classmethod
+    def of_35mm(cls, width: int, height: int, millimetres: float) -> "Camera":
+        """From the equivalent focal length, which makers state by the sensor's diagonal.
+
+        A picture wider than 3:2, such as a video's, is taken for the whole width of a 4:3 sensor.
+        """
+        longer = max(width, height)
+        diagonal = math.hypot(width, height)
+        if longer / min(width, height) > _WIDEST_SENSOR:
+            diagonal = math.hypot(longer, 0.75 * longer)
+        return cls.pinhole(width, height, millimetres * diagonal / math.hypot(36, 24))
 
     @property
     def centre(self) -> Points:

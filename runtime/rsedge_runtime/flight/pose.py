@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..imagery.geo.positions import Position
+from ..imagery.geo.positions import Position, rounded
 from .camera import Camera, Points
 
 # The ground must be seen from this far above. There, a degree's error moves it by a tenth already.
@@ -85,7 +85,7 @@ class LocalFrame:
         return self.meters((position.longitude, position.latitude))
 
     def position(self, meters: ArrayLike) -> Position:
-        return Position(*self.degrees(meters).tolist())
+        return rounded(*self.degrees(meters).tolist())
 
     @cached_property
     def _anchor(self) -> Points:

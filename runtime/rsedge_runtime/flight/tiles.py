@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ..errors import ImageError, RsedgeError
+from ..imagery.matching.ground import MOST_COARSENING, MOST_NARROWING
 from ..imagery.preprocessing import Preprocessing
 from ..imagery.preprocessor import Preprocessor
 from ..imagery.sources import Tile
@@ -16,9 +17,8 @@ from ..imagery.transforms.resizing import centre_crop, size_of
 from .camera import Camera, Points, homography
 from .pose import LEAST_DEPRESSION, Shot
 
-_MOST_COARSENING = 4  # of a model's own pixels; it costs the default model 12 points
-_LEAST_SHARE = 0.5  # of a tile's side, to which it shrinks in a picture that holds no whole one
-_SHRINKING = 0.97
+_LEAST_PIXELS = 2
+_SHRINKING = 0.97  # a step, in a picture that holds no whole tile
 _SPARE = 0.1  # of a tile: so much ground at the margins is not worth another one
 _BORDER_STEPS = 16
 _LEVELS = 129
@@ -38,13 +38,17 @@ class TileSize:
         imagery = model.imagery
         meters = tile_meters or (imagery.tile_meters if imagery else None)
         if meters is None:
-            raise RsedgeError(
-                "The model doesn't know how much ground its scenes cover. Give `tile_meters`."
-            )
+            raise unknown_size()
         pixels = [float(model.width), model.height, model.tile or math.inf]
-        if imagery and imagery.pixel_meters:
-            pixels.append(meters / imagery.pixel_meters)
-        return cls(meters, min(pixels) / _MOST_COARSENING)
+        if imagery and imagery.pixel_meters and imagery.tile_meters:
+            pixels.append(imagery.tile_meters / imagery.pixel_meters)
+        return cls(meters, max(min(pixels) / MOST_COARSENING, _LEAST_PIXELS))
+
+
+def unknown_size() -> RsedgeError:
+    return RsedgeError(
+        "The model doesn't know how much ground its scenes cover. Give `tile_meters`."
+    )
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def lay_tiles(shot: Shot, size: TileSize) -> Tiling:
     meters = size.meters
     while not len(squares := _squares_in(outline, meters)):
         meters *= _SHRINKING
-        if meters < _LEAST_SHARE * size.meters:
+        if meters < size.meters / MOST_NARROWING:
             raise _no_tiles(shot, size)
     ground = squares @ axes
     corners = shot.to_pixels(ground)

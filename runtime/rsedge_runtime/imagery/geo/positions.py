@@ -1,26 +1,37 @@
-"""Where an image lies: by its georeferencing, or else by a photo's EXIF or XMP tags."""
+"""Places on the Earth, and the quick look at whether an image may state one."""
 
+import io
 import math
-import re
-from contextlib import suppress
+import os
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO, Literal
 
 from PIL import Image
-from PIL.ExifTags import GPS, IFD
 
 from ...errors import RsedgeError
-from ...extras import require
-from ...storage.files import open_binary
+from ...extras import is_installed
+from ...storage.files import is_file, open_binary
 from ..failures import image_errors
-from ..open import open_image
-from ..readers.base import Need
+from ..readers import open_reader
+from ..readers.base import Need, Reader
+from ..sources import Stack
 
-_MOST_XMP_BYTES = 2**20
-# As an attribute or an element, in any camera maker's namespace. Some drones write "Longtitude".
-_XMP = r"[<\s][\w-]{{1,40}}:(?:gps)?{}\s*(?:=\s*[\"']|>)([^\"'<]{{1,40}})[\"'<]"
-_XMP_NAMES = {"EW": "longt?itude", "NS": "latitude"}
+Located = Literal["ground", "camera"]
+
+_DECIMALS = 8  # of a degree, which is a millimetre
+_MEAN_RADIUS = 6_371_009.0
+_JPEG = b"\xff\xd8"
+_APP1 = 0xE1  # the segment of EXIF, and of XMP
+_LAST_METADATA = (0xC0, 0xC1, 0xC2, 0xDA)  # a frame's header, or its scan
+_MOST_SEGMENTS = 256
+# EXIF's pointer to its GPS tags, in both byte orders; and what XMP has with a position or a height.
+_TELLTALES = (b"\x88\x25\0\x04", b"\x25\x88\x04\0", b"\x88\x25\0\x0d", b"\x25\x88\x0d\0", b"titude")
+_PLAIN_FORMATS = ("PNG", "WEBP", "BMP", "GIF", "AVIF", "TIFF")
+_GEOTIFF_TAGS = (33922, 34264, 34735)
+_TIFF_TAGS = (34853, 700)  # of GPS, and of XMP
 
 
 @dataclass(frozen=True)
@@ -36,64 +47,118 @@ class Position:
     latitude: float
 
 
-def read_position(path: Path) -> Position | None:
-    """None if nothing says, the tags are damaged, or the receiver had no fix."""
-    return _of_raster(path) or _of_photo(path)
+@dataclass(frozen=True)
+class Place:
+    """Where a result lies."""
+
+    position: Position
+    located: Located
 
 
-def _of_raster(path: Path) -> Position | None:
-    with suppress(RsedgeError), image_errors(path):
-        require("A raster's position", "geo", also=("pyproj",))
-        with open_image(path, need=Need.WINDOWS) as view:
-            reader = view.reader
-            if (place := reader.georeference).on_earth:
-                return _checked(*place.degrees(reader.width / 2, reader.height / 2).tolist())
-    return None
+class Hint(Enum):
+    """Where an image's position may be found."""
+
+    NOWHERE = "it is only pixels, or can't be read twice"
+    NO_TAGS = "it is a file with neither georeferencing nor a drone's tags"
+    TAGS = "in a photo's tags"
+    ANYWHERE = "in its georeferencing, or else in its tags"
 
 
-def _of_photo(path: Path) -> Position | None:
-    # Tags come in every state, and none of them spoils the picture.
-    with suppress(Exception), open_binary(path) as file:
-        image = Image.open(file)
-        with suppress(Exception):
-            if (tags := image.getexif().get_ifd(IFD.GPSInfo)).get(GPS.GPSStatus) == "V":
-                return None
-            longitude = _degrees(tags[GPS.GPSLongitude], tags[GPS.GPSLongitudeRef], "EW")
-            latitude = _degrees(tags[GPS.GPSLatitude], tags[GPS.GPSLatitudeRef], "NS")
-            if (longitude, latitude) != (0, 0) and (position := _checked(longitude, latitude)):
-                return position
-        segments = [data for _, data in getattr(image, "applist", ()) if b"xmpmeta" in data]
-        return xmp_position(image.info.get("xmp") or b"".join(segments))
-    return None
-
-
-def xmp_position(packet: bytes) -> Position | None:
-    """From decimal degrees, as drones write them, or from XMP's own "33,30.5S"."""
-    text = packet[:_MOST_XMP_BYTES].decode(errors="replace")
-    found = []
-    for sides, name in _XMP_NAMES.items():
-        if (match := re.search(_XMP.format(name), text, re.IGNORECASE)) is None:
-            return None
-        try:
-            value = match[1].strip()
-            is_signed = not value[-1:].isalpha()
-            found.append(
-                float(value) if is_signed else _degrees(value[:-1].split(","), value[-1], sides)
-            )
-        except ValueError:
-            return None
-    return _checked(*found) if any(found) else None
-
-
-def _checked(longitude: float, latitude: float) -> Position | None:
+def checked_position(longitude: float, latitude: float) -> Position | None:
+    """A receiver without a fix writes zeros."""
     on_earth = abs(longitude) <= 180 and abs(latitude) <= 90  # which NaN is not
-    return Position(longitude, latitude) if on_earth else None
+    return Position(longitude, latitude) if on_earth and (longitude or latitude) else None
 
 
-def _degrees(parts: Any, side: str, sides: str) -> float:
-    """Some cameras leave the seconds, or the minutes too, as 0/0."""
-    numbers = [float(part) for part in (parts if isinstance(parts, (list, tuple)) else [parts])]
-    while len(numbers) > 1 and math.isnan(numbers[-1]):
-        numbers.pop()
-    degrees = sum(number / 60**place for place, number in enumerate(numbers))
-    return (degrees, -degrees)[sides.index(side.strip("\0 ").upper()[0])]
+def distance(first: Position, second: Position) -> float:
+    """In metres, on a sphere, which is within 0.5%."""
+    north = math.radians(second.latitude - first.latitude)
+    east = math.radians(second.longitude - first.longitude)
+    rings = math.cos(math.radians(first.latitude)) * math.cos(math.radians(second.latitude))
+    half_chord = math.sqrt(math.sin(north / 2) ** 2 + rings * math.sin(east / 2) ** 2)
+    return 2 * _MEAN_RADIUS * math.asin(min(half_chord, 1))
+
+
+def hint_of(source: object) -> Hint:
+    """It costs a hundredth of a small JPEG's classification, and imports nothing."""
+    if isinstance(source, Image.Image):
+        return Hint.TAGS if source.format else Hint.NOWHERE
+    if isinstance(source, Stack):
+        return Hint.ANYWHERE
+    if isinstance(source, bytes):
+        return _hint_in(io.BytesIO(source))
+    if not isinstance(source, (str, os.PathLike)):
+        return Hint.NOWHERE
+    path = os.fsdecode(source)
+    exists = os.path.exists
+    if not os.path.isfile(path):  # noqa: PTH113  # a Path for every image costs a tenth of a decode
+        if exists(path) and not os.path.isdir(path):  # noqa: PTH112
+            return Hint.NOWHERE  # a pipe can be read only once
+        exists = _is_in_archive
+    stem = os.path.splitext(path)[0]  # noqa: PTH122
+    with suppress(OSError, ValueError, RsedgeError):
+        if not (exists(f"{path}.aux.xml") or exists(f"{stem}.prj") or exists(f"{stem}.PRJ")):
+            with open_binary(path) as file:
+                return _hint_in(file)
+    return Hint.ANYWHERE
+
+
+def _is_in_archive(path: object) -> bool:
+    return is_file(Path(str(path)))
+
+
+def _hint_in(file: BinaryIO) -> Hint:
+    if file.read(len(_JPEG)) == _JPEG:
+        return _hint_in_jpeg(file)
+    try:
+        image = Image.open(file)
+    except Exception:  # it is GDAL's, or damaged
+        return Hint.ANYWHERE
+    tags = getattr(image, "tag_v2", {})
+    if image.format not in _PLAIN_FORMATS or any(tag in tags for tag in _GEOTIFF_TAGS):
+        return Hint.ANYWHERE
+    has_tags = "exif" in image.info or "xmp" in image.info or any(x in tags for x in _TIFF_TAGS)
+    return Hint.TAGS if has_tags else Hint.NO_TAGS
+
+
+def _hint_in_jpeg(file: BinaryIO) -> Hint:
+    for _ in range(_MOST_SEGMENTS):
+        head = file.read(4)
+        if len(head) < 4 or head[1] in _LAST_METADATA:
+            return Hint.NO_TAGS
+        length = int.from_bytes(head[2:], "big") - 2
+        if head[0] != 0xFF or head[1] == 0xFF or length < 0:  # padding, which Pillow can skip
+            break
+        if head[1] != _APP1:
+            file.seek(length, os.SEEK_CUR)
+        elif any(map(file.read(length).__contains__, _TELLTALES)):
+            break
+    return Hint.TAGS
+
+
+def raster_position(source: object) -> Position | None:
+    """Of its centre. None unless it is georeferenced, and the geo extra is there to say so."""
+    if not (is_installed("rasterio") and is_installed("pyproj")):
+        return None
+    with suppress(RsedgeError), image_errors(source), ExitStack() as resources:
+        raster = open_reader(*as_raster(source), resources)
+        return position_at(raster, raster.width / 2, raster.height / 2)
+    return None
+
+
+def as_raster(source: object) -> tuple[object, Need]:
+    """How to open it with its georeferencing. Only a file can be read by windows."""
+    if isinstance(source, bytes):
+        return source, Need.BANDS
+    return Path(source) if isinstance(source, (str, os.PathLike)) else source, Need.WINDOWS
+
+
+def position_at(raster: Reader, column: float, row: float) -> Position | None:
+    if not raster.georeference.on_earth:
+        return None
+    longitude, latitude = raster.georeference.degrees(column, row).tolist()
+    return None if math.isnan(longitude) else rounded(longitude, latitude)
+
+
+def rounded(longitude: float, latitude: float) -> Position:
+    return Position(round(longitude, _DECIMALS), round(latitude, _DECIMALS))

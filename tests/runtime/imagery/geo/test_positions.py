@@ -7,7 +7,8 @@ from PIL.ExifTags import GPS, IFD
 from PIL.TiffImagePlugin import IFDRational
 from rasterio import Affine
 
-from rsedge_runtime.imagery.geo.positions import Position, read_position
+from rsedge_runtime.flight.pictures import read_photo
+from rsedge_runtime.imagery.geo.positions import Position
 from tests.standins import write_raster
 
 SOUTH_WEST = {
@@ -16,6 +17,10 @@ SOUTH_WEST = {
     GPS.GPSLongitudeRef: "W",
     GPS.GPSLongitude: (70, 39, 0),
 }
+
+
+def read_position(path):
+    return read_photo(path).geotag.position
 
 
 def photo(path, source, tags):

@@ -4,8 +4,8 @@ from contextlib import closing
 import pytest
 
 from rsedge_runtime import Classifier, ImageError, RsedgeError
+from rsedge_runtime.flight.telemetry.track import Track
 from rsedge_runtime.video import cues as reader
-from rsedge_runtime.video.telemetry import Track
 from tests.fuzzing import accepted
 from tests.videos import blank, cues, with_klv, write_video
 
@@ -29,7 +29,7 @@ def webvtt(*texts):
 
 def longitudes(video, *times):
     with closing(Track(video)) as track:
-        return [place and place.longitude for place in map(track.at, times)]
+        return [tag.position and tag.position.longitude for tag in map(track.at, times)]
 
 
 @pytest.fixture
@@ -104,11 +104,12 @@ def test_a_cue_out_of_place_is_no_join(video, order):
 
 
 def test_telemetry_that_is_not_understood_is_named(rsedge, bundle, video, tmp_path):
-    with_klv(video, tmp_path / "klv.ts")
-    (tmp_path / "klv.gpx").touch()
+    with_klv(video, tmp_path / "klv.ts", [(0, b"not MISB")])
+    (tmp_path / "A.gpx").touch()
     video.with_suffix(".SRT").write_text(cues("Breite 48.5, Länge 11.25"), encoding="utf-8")
     said = rsedge("predict", bundle, tmp_path, "--every", 9, "--format", "geojson").stderr
-    assert "can't read telemetry from its KLV track, klv.gpx" in said
+    assert "can't read telemetry from A.gpx" in said
+    assert "its KLV track gives 1 of 1 frames no position: it has no MISB" in said
     assert "A.SRT gives 1 of 1 frames no position: its cues hold no position in a dialect" in said
 
 

@@ -1,24 +1,10 @@
-"""The position in one cue of a drone's telemetry subtitles, in each maker's dialect."""
+"""The position and the camera in one cue of a drone's subtitles, in each maker's dialect."""
 
 import re
-from enum import Enum
 
-from ..imagery.geo.positions import Position
-
-
-class NoPosition(Enum):
-    """Why a frame has none."""
-
-    NO_FIX = "the drone had no GPS fix"
-    UNKNOWN_DIALECT = "its cues hold no position in a dialect that rsedge reads"
-    AMBIGUOUS = "its GPS(...) is of no known dialect, so latitude can't be told from longitude"
-    OFF_EARTH = "its coordinates are not on the Earth"
-    UNCOVERED = "it has no cues for their times"
-    UNPLACED = (
-        "it joins several recordings' cues and is shorter than the video, so nothing says when the "
-        "later ones begin. Classify each recording with its own file"
-    )
-
+from ...imagery.geo.positions import Position
+from ..geotag import Geotag
+from .base import NoPosition
 
 _MOST_SATELLITES = 64
 _SIGNED = r"[-+]?[0-9]{1,3}"
@@ -44,6 +30,42 @@ _LETTERED = re.compile(
     r" ?°? ?(?P<after>[NSEW])?",
     re.IGNORECASE,
 )
+
+_VALUE = r"([-+]?[0-9]{1,5}(?:\.[0-9]{1,20})?)"
+_CLOSED = rf"{_VALUE}(?: ?m)?(?=[\s\])<]|,\D|$)"
+_HEIGHT = re.compile(rf"(?:\b(?:rel_alt|BAROMETER|Hb) ?: ?|, H ){_CLOSED}", re.IGNORECASE)
+_ALTITUDE = re.compile(
+    rf"\b(?:abs_alt|altitude) ?: ?{_CLOSED}"
+    rf"|\bGPS ?\([NSEW][^(),]{{1,30}},[^(),]{{1,30}}, ?{_VALUE}m\)"
+)
+_GIMBAL = re.compile(rf"G\.PRY ?\({_VALUE}°?, ?{_VALUE}°?, ?{_VALUE}°?\)")
+_NAMED = re.compile(rf"\b(gb_yaw|gb_pitch|gb_roll|focal_len|dzoom_ratio) ?: ?{_CLOSED}")
+_NO_ZOOM = (1, 10_000)
+
+
+def camera_in(cue: str) -> Geotag:
+    """All but the position."""
+    text = " ".join(cue.split())
+    named = dict(_NAMED.findall(text))
+    if gimbal := _GIMBAL.search(text):
+        named |= zip(("gb_pitch", "gb_roll", "gb_yaw"), gimbal.groups(), strict=True)
+    values = {name: float(value) for name, value in named.items()}
+    focal = values.get("focal_len", 0)
+    if "." not in named.get("focal_len", ""):  # older models count tenths of a millimetre
+        focal /= 10
+    is_zoomed = values.get("dzoom_ratio", 1) not in _NO_ZOOM
+    height = _HEIGHT.search(text)
+    altitude = _ALTITUDE.search(text)
+    return Geotag(
+        height=float(height[1]) if height else None,
+        above="take-off",
+        altitude=float(altitude[1] or altitude[2]) if altitude else None,
+        yaw=values.get("gb_yaw"),
+        pitch=values.get("gb_pitch"),
+        roll=values.get("gb_roll", 0.0),
+        focal_35mm=focal if focal > 0 and not is_zoomed else None,
+        doubt="its focal length may or may not include its digital zoom" if is_zoomed else None,
+    )
 
 
 def position_in(cue: str) -> Position | NoPosition:

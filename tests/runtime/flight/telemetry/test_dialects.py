@@ -1,7 +1,7 @@
 import pytest
 
 from rsedge_runtime.imagery.geo.positions import Position
-from rsedge_runtime.video.dialects import NoPosition, position_in
+from rsedge_runtime.flight.telemetry.dialects import NoPosition, camera_in, position_in
 from tests.fuzzing import accepted
 
 HERE = Position(11.25, -48.5)

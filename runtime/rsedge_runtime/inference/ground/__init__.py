@@ -1,0 +1,1 @@
+"""Results on the ground: where each lies, and those for the frames and tiles of a source."""

@@ -1,0 +1,65 @@
+"""Where the result for a whole image lies."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from PIL import Image
+
+from ...errors import ImageError
+from ...flight.options import CameraOptions
+from ...imagery.failures import lightened
+from ...imagery.geo.positions import Hint, Place, hint_of, raster_position
+from ...imagery.preprocessing import Preprocessing
+from ...imagery.sources import Tile
+from ..prediction import Prediction, placed
+
+if TYPE_CHECKING:
+    from ...flight.geotag import Geotag, Size
+
+_NO_FLAGS = CameraOptions()
+
+
+@dataclass(frozen=True)
+class Locator:
+    """What reads tags is imported only for an image that has some."""
+
+    model: Preprocessing
+    options: CameraOptions
+
+    def kept(self, image: object, copy: object) -> object:
+        """What `located` will need, of an image whose result comes after its source moves on."""
+        if isinstance(image, Image.Image):
+            return self._place(image)
+        return None if isinstance(copy, (np.ndarray, Tile)) else copy
+
+    def located(self, result: Prediction, source: object) -> Prediction | ImageError:
+        """It is an error if it covers far more ground than the model's scenes."""
+        place = source if isinstance(source, (Place, ImageError)) else self._place(source)
+        if isinstance(place, ImageError):
+            return ImageError(place.reason, result.path)
+        return placed(result, place)
+
+    def _place(self, source: object) -> Place | ImageError | None:
+        hint = hint_of(source)
+        if hint is Hint.ANYWHERE and (position := raster_position(source)):
+            return Place(position, "ground")
+        if hint is Hint.NOWHERE or (hint is Hint.NO_TAGS and self.options == _NO_FLAGS):
+            return None
+        from ...flight.telemetry.exif import read_tags
+
+        found = read_tags(source)
+        try:
+            return None if found is None else self.of_picture(*found)
+        except ImageError as error:
+            return lightened(error)
+
+    def has_place(self, source: object) -> bool:
+        return isinstance(self._place(source), Place)
+
+    def of_picture(self, size: "Size", geotag: "Geotag") -> Place | None:
+        from ...flight.pictures import require_one_scene
+
+        geotag = geotag.overridden(self.options)
+        require_one_scene(self.model, geotag, size)
+        return geotag.place()
