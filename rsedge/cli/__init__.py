@@ -2,35 +2,25 @@
 
 import click
 
-from rsedge.cli.commands import (
-    benchmark,
-    build,
-    chips,
-    demo,
-    doctor,
-    download,
-    evaluate,
-    explain,
-    export,
-    features,
-    inspect,
-    map,
-    models,
-    package,
-    predict,
-    report,
-    train,
-)
-from rsedge.cli.messages import RedactingGroup, learn_flags, verbosity
+from rsedge.cli.messages import RedactingGroup, verbosity
 from rsedge.cli.process import Commands
+from rsedge.cli.registry import LazyCommands
 from rsedge_runtime import __version__
+
+_COMMANDS = LazyCommands(
+    *("download", "chips", "models", "train", "export", "package", "demo"),
+    *("doctor", "build", "inspect", "predict", "map", "evaluate", "benchmark"),
+    *("report", "explain", "features"),
+)
 
 
 class _Group(RedactingGroup, Commands):
     """The order matters: the errors that `Commands` makes are redacted too."""
 
 
-@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Group, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="rsedge")
 @verbosity
 def main() -> None:
@@ -42,12 +32,3 @@ def main() -> None:
       rsedge export run -o bundle
       rsedge predict bundle photos/
     """
-
-
-for _module in (
-    *(download, chips, models, train, export, package, demo),
-    *(doctor, build, inspect, predict, map, evaluate, benchmark),
-    *(report, explain, features),
-):
-    main.add_command(verbosity(_module.command))
-    learn_flags(_module.command)
