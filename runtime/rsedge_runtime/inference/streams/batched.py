@@ -1,5 +1,6 @@
 """A stream of images through a session, with the cores and the device kept busy."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -74,9 +75,16 @@ class BatchedStream:
             feed.wait_until(lambda: is_finished() or is_due())
             if pending and pending[0].done():
                 yield from pending.popleft().result()
-            elif batch := feed.take(self._size):
+            elif batch := feed.take(self._next_size()):
                 pending.append(pool.submit(self._infer, map(self._prepare, batch)))
                 pending[-1].add_done_callback(feed.wake)
+
+    def _next_size(self) -> int:
+        """The last batches get smaller, so that the cores finish together."""
+        remaining = self._feed.remaining()
+        if not remaining:
+            return self._size
+        return min(self._size, math.ceil(remaining / self._threads))
 
     def _on_device(self, pool: ThreadPoolExecutor) -> Iterator[Outcome]:
         """The cores decode the next batch while the GPU has this one."""

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextvars import copy_context
 from itertools import chain, islice
+from operator import length_hint
 from threading import Condition, Thread, current_thread
 
 import numpy as np
@@ -56,6 +57,10 @@ class Feed:
     def has(self, count: int) -> bool:
         """Whether `take` would give so many frames, or all that will ever come."""
         return not self._ended
+
+    def remaining(self) -> int | None:
+        """How many frames are still to be taken, where that is known."""
+        return length_hint(self._frames) or None
 
     def take(self, count: int) -> list[Frame]:
         batch: list[Frame] = []
@@ -127,6 +132,9 @@ class BackgroundFeed(Feed):
 
     def has(self, count: int) -> bool:
         return len(self._queue) >= (1 if self._ended else count)
+
+    def remaining(self) -> int | None:
+        return len(self._queue) if self._ended else None
 
     def start(self) -> None:
         super().start()
