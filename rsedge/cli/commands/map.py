@@ -14,6 +14,7 @@ from rsedge.cli.output import as_document, table
 from rsedge.report.tables import percent
 from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.imagery.finding import is_product
 from rsedge_runtime.imagery.fonts import one_line
 from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.mapping import scenes_of
@@ -81,12 +82,14 @@ def command(
 ) -> None:
     """Classify rasters of any size, tile by tile, and print the area of each class.
 
-    RASTER is a file, a folder or archive of files, or the address of a cloud-optimised GeoTIFF.
+    RASTER is a file, a satellite's product, a folder or archive of those, or the address of a
+    cloud-optimised GeoTIFF.
     With a folder as output, it resumes an earlier run, and a bad raster doesn't stop the others.
 
     \b
     Example:
       rsedge map bundle ortho.tif -o map.tif --tile-meters 75
+      rsedge map bundle S2A_MSIL2A.zip -o map.gpkg --range 0,0.3
       rsedge map bundle archive/ -o maps --bands 4,3,2 --range 0,3000
       rsedge map bundle B04.jp2 B03.jp2 B02.jp2 --stack --range 0,3000 -o map.gpkg
     """
@@ -131,16 +134,20 @@ def command(
 def _are_several(sources: Sequence[Location], stack: bool, target: Path) -> bool:
     if len(sources) > 1:
         return True
-    if stack and named_format(target):  # one folder of bands
+    source = sources[0]
+    if not isinstance(source, Path) or not is_container(source):
         return False
-    return isinstance(sources[0], Path) and is_container(sources[0])
+    return not (named_format(target) and (stack or is_product(source)))
 
 
 def _is_file_name(output: Path, needs_folder: bool) -> bool:
     if output.is_dir():
         return False
     if needs_folder and named_format(output):
-        raise click.UsageError("For several rasters, or with --format, give -o a folder.")
+        raise click.UsageError(
+            "For several rasters, or with --format, give -o a folder. For a folder of one scene's "
+            "bands, add --stack."
+        )
     return bool(output.suffix) and not needs_folder
 
 

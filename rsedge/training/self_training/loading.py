@@ -8,7 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from rsedge.training.data.image_cache import ImageCache
-from rsedge.training.self_training.pool import UnlabelledScene, choose_samples, read_samples
+from rsedge.training.self_training.pool import (
+    UnlabelledScene,
+    choose_samples,
+    read_samples,
+    scenes_among,
+)
 from rsedge.training.self_training.screening import new_samples
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.imagery.preprocessing import Pixels
@@ -23,7 +28,8 @@ class UnlabelledImages:
 def load_unlabelled(files: Sequence[Path], cache: ImageCache, seed: int) -> UnlabelledImages:
     """Those that have data, and that are none of the labelled scenes."""
     preprocessing = cache.for_training
-    chosen = choose_samples(files, cache.dataset.train, preprocessing.tile, seed)
+    scenes = scenes_among(files, preprocessing)
+    chosen = choose_samples(scenes, cache.dataset.train, preprocessing.tile, seed)
     samples: list[UnlabelledScene] = []
 
     def with_data() -> Iterator[Pixels]:

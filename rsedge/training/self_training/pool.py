@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
@@ -10,13 +10,24 @@ import numpy as np
 
 from rsedge.training.data.sizes import size_of, usual_sizes
 from rsedge_runtime import Preprocessing, RsedgeError
-from rsedge_runtime.datasets import Data, Scene, Scenes
-from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.datasets import Data, Scenes
+from rsedge_runtime.datasets.loading import prepare_sources
 from rsedge_runtime.datasets.tables.table import listed_scenes
-from rsedge_runtime.imagery.finding import list_images, scene_folders, warn_of_bands
+from rsedge_runtime.errors import join_names
+from rsedge_runtime.extras import is_installed
+from rsedge_runtime.imagery.finding import (
+    list_images,
+    may_be_band,
+    natural_order,
+    possible_bands,
+    scene_folders,
+    without_twins,
+)
+from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.readers.base import Need, Window
+from rsedge_runtime.imagery.sources import Stack
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.storage.files import is_container, is_file
 
@@ -28,6 +39,11 @@ _LEAST_VALID = 0.5
 class UnlabelledScene:
     path: Path
     window: Window | None = None  # None for the whole image
+    bands: Stack | None = None  # if `path` is only the first of its files
+
+    @property
+    def source(self) -> Path | Stack:
+        return self.bands or self.path
 
 
 def list_unlabelled(sources: Sequence[str], stack: bool) -> tuple[Path, ...]:
@@ -37,9 +53,8 @@ def list_unlabelled(sources: Sequence[str], stack: bool) -> tuple[Path, ...]:
         if source.is_table:
             found += (scene.path for scene in listed_scenes(source))
         elif is_container(source.path):
-            images = list_images(source.path)
-            found += scene_folders(images) if stack else images
-            warn_of_bands(() if stack else images)
+            images = without_twins(list_images(source.path), keep_photos=False)
+            found += scene_folders(images) if stack and may_be_band(images[0]) else images
         elif is_file(source.path):
             found.append(source.path)
         else:
@@ -50,8 +65,38 @@ def list_unlabelled(sources: Sequence[str], stack: bool) -> tuple[Path, ...]:
     return tuple(dict.fromkeys(found))
 
 
+def scenes_among(files: Sequence[Path], model: Preprocessing) -> list[UnlabelledScene]:
+    """The files of one scene's bands are that scene, unless the model takes a single band."""
+    takes_grey = model.bands is not None and model.bands.total == 1
+    candidates = [] if takes_grey or not is_installed("rasterio") else possible_bands(files)
+    if not candidates:
+        return [UnlabelledScene(file) for file in files]
+    from rsedge_runtime.mapping.batch.planning import band_groups
+
+    scenes: dict[Path, UnlabelledScene] = {}
+    for group in band_groups(candidates):
+        if scenes.keys().isdisjoint(group):
+            ordered = sorted(group, key=lambda file: natural_order(file.stem))
+            scene = UnlabelledScene(ordered[0], bands=Stack(tuple(ordered), is_ordered=False))
+            scenes |= dict.fromkeys(group, scene)
+    folders = {file.parent for file in scenes}
+    # Such as a map of classes or a quality band, which the model could not take.
+    strays = {x for x in candidates if x not in scenes and x.parent in folders and may_be_band(x)}
+    if strays:
+        log.info("Leaving out %s, with one band and of no scene.", join_names(sorted(strays)))
+    taken = (scenes.get(file) or UnlabelledScene(file) for file in files if file not in strays)
+    return list(dict.fromkeys(taken))
+
+
+def _size_of(scene: UnlabelledScene) -> tuple[int, int]:
+    if scene.bands is None:
+        return size_of(scene.path)
+    with open_image(scene.bands, need=Need.WINDOWS) as view:
+        return view.reader.height, view.reader.width
+
+
 def choose_samples(
-    files: Sequence[Path], labelled: Scenes, tile: int | None, seed: int
+    scenes: Sequence[UnlabelledScene], labelled: Scenes, tile: int | None, seed: int
 ) -> list[UnlabelledScene]:
     """An image is cut if it is over twice as large as the labelled ones, or larger than chips."""
     sides = [tile] if tile else [math.sqrt(math.prod(size)) for size in usual_sizes(labelled)]
@@ -59,7 +104,7 @@ def choose_samples(
     most = tile or 2 * max(sides)
     grids = [
         (size[0] // side, size[1] // side) if min(size) >= side and max(size) > most else None
-        for size in track(map(size_of, files), "Measuring", len(files))
+        for size in track(map(_size_of, scenes), "Measuring", len(scenes))
     ]
     if cut := sum(grid is not None for grid in grids):
         log.info("Cutting %d unlabelled images into tiles of %d px.", cut, side)
@@ -71,9 +116,9 @@ def choose_samples(
     def sample(number: int) -> UnlabelledScene:
         index = int(np.searchsorted(starts, number, "right")) - 1
         if (grid := grids[index]) is None:
-            return UnlabelledScene(files[index])
+            return scenes[index]
         top, left = (side * x for x in divmod(number - int(starts[index]), grid[1]))
-        return UnlabelledScene(files[index], ((top, top + side), (left, left + side)))
+        return replace(scenes[index], window=((top, top + side), (left, left + side)))
 
     return sorted(map(sample, np.sort(chosen).tolist()), key=lambda x: x.window is not None)
 
@@ -82,12 +127,12 @@ def read_samples(
     samples: Sequence[UnlabelledScene], model: Preprocessing
 ) -> Iterator[Pixels | None]:
     """As `choose_samples` orders them. A tile that is mostly without data gives None."""
-    whole = [Scene(sample.path, None) for sample in samples if sample.window is None]
-    yield from prepare_scenes(whole, model)
+    whole = [sample.source for sample in samples if sample.window is None]
+    yield from prepare_sources(whole, model)
     inputs = Preprocessor(model)
     tiles = track(samples[len(whole) :], "Cutting", len(samples) - len(whole), "tile")
-    for path, own in groupby(tiles, lambda sample: sample.path):
-        with inputs.open(path, Need.WINDOWS) as view:
+    for source, own in groupby(tiles, lambda sample: sample.source):
+        with inputs.open(source, Need.WINDOWS) as view:
             view.survey(view.window)
             for sample in own:
                 tile = view.read(sample.window or view.window)

@@ -7,7 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import RsedgeError, join_names
-from ..imagery.finding import band_files, list_images, scene_folders, warn_of_bands
+from ..imagery.finding import (
+    list_images,
+    may_be_band,
+    scene_files,
+    scene_folders,
+    warn_of_bands,
+    without_twins,
+)
 from ..storage.files import is_container, is_file, is_unicode
 from ..storage.tables import trimmed, write_row
 from .data import Data
@@ -67,14 +74,15 @@ def files_of(data: str | os.PathLike[str] | Dataset | None) -> Iterator[Path]:
     """All the files that `DATA` is made of. It is read only when the first is asked for."""
     if isinstance(data, Dataset):
         for scene in data.scenes:
-            yield from band_files(scene.path) if scene.path.is_dir() else [scene.path]
+            yield from scene_files(scene.path)
     elif data is not None:
         source = Data.at(data)
         yield source.path
         if source.is_table:
             yield from files_of(Dataset(listed_scenes(source)))
         elif is_container(source.path):
-            yield from (images := list_images(source.path))
+            images = list_images(source.path)
+            yield from files_of(Dataset(tuple(Scene(image, None) for image in images)))
             yield from _own_tables(source.path, images)
 
 
@@ -109,15 +117,16 @@ def read_written(path: Path) -> Scenes:
 
 
 def _read_container(data: Data, labelling: Labelling, classes: Sequence[str]) -> Dataset:
-    images = list_images(data.path)
-    if data.stack and data.path in scene_folders(images):
+    images = without_twins(list_images(data.path), keep_photos=False)
+    stack = data.stack and may_be_band(images[0])
+    scenes = scene_folders(images) if stack else images
+    if stack and data.path in scenes:
         raise RsedgeError(
             f"With `stack`, each scene is a folder of its bands, but {data} has images of its own. "
             "Give the folder above, or move them."
         )
     if not data.stack:
         warn_of_bands(images)
-    scenes = scene_folders(images) if data.stack else images
     columns = data.columns or ()
     names_levels = len(columns) > 1 and all(map(is_level, columns[1:]))
     if not names_levels and (tables := _own_tables(data.path, scenes)):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from ..device.cores import usable_cores
 from ..errors import ImageError, RsedgeError, join_names
 from ..imagery.preprocessing import Pixels, Preprocessing
-from ..imagery.preprocessor import Preprocessor
+from ..imagery.preprocessor import Input, Preprocessor
 from ..parallel import ordered_map
 from ..progress import track
 from .dataset import Scene
@@ -17,12 +17,20 @@ def prepare_scenes(
     description: str = "Reading",
 ) -> Iterator[Pixels]:
     """Yield each scene's pixels. If some can't be read, go on, and name them all in one error."""
+    return prepare_sources([scene.path for scene in scenes], preprocessing, description)
+
+
+def prepare_sources(
+    sources: Sequence[Input],
+    preprocessing: Preprocessing | Preprocessor,
+    description: str = "Reading",
+) -> Iterator[Pixels]:
     inputs = (
         preprocessing if isinstance(preprocessing, Preprocessor) else Preprocessor(preprocessing)
     )
-    each = ordered_map(inputs.prepare_or_error, (scene.path for scene in scenes), usable_cores())
+    each = ordered_map(inputs.prepare_or_error, sources, usable_cores())
     failures = []
-    for result in track(each, description, len(scenes)):
+    for result in track(each, description, len(sources)):
         if isinstance(result, ImageError):
             failures.append(result)
         elif not failures:

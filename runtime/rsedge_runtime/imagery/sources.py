@@ -4,9 +4,9 @@ import io
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,7 @@ CAMERA_RAW_SUFFIXES = tuple(
     for each in "dng cr2 cr3 nef arw raf orf rw2 pef srw iiq 3fr".split()  # noqa: SIM905
 )
 _WEB = re.compile(r"(?:/vsicurl/)?(https?):/+", re.IGNORECASE)
+_VARIABLE = re.compile(r'(NETCDF|HDF5):(?:"(.+?)"|((?:[a-z]:)?[^:]+)):/*(.+)', re.IGNORECASE)
 _LEAST_FILE_BYTES = 24
 
 
@@ -47,9 +48,23 @@ class Stack:
     """The bands of one scene, a file for each. It goes by the name of the first."""
 
     files: tuple[Path | Address, ...]
+    is_ordered: bool = field(default=True, repr=False)  # False for files that were only found
 
     def __str__(self) -> str:
         return redact_path(str(self.files[0]))
+
+
+class Variable(NamedTuple):
+    """One raster in a netCDF or HDF5 file."""
+
+    driver: str
+    file: Path
+    name: str
+
+    @property
+    def path(self) -> Path:
+        """In GDAL's notation, which passes wherever a file's path does."""
+        return Path(f"{self.driver}:{self.file}:{self.name}")
 
 
 @dataclass(frozen=True)
@@ -66,6 +81,8 @@ Location: TypeAlias = Path | Address | Stack
 
 def location(name: str, value: object) -> Path | Address:
     """An argument that names a raster to map. `Path` leaves one slash of an address's two."""
+    if variable := variable_of(value):
+        return variable.path
     typed = value.as_posix() if isinstance(value, PurePath) else value
     if not isinstance(typed, str) or not is_url(typed):
         return arguments.path(name, value)
@@ -75,6 +92,12 @@ def location(name: str, value: object) -> Path | Address:
             "GeoTIFF, or download the file."
         )
     return Address(f"{found[1].lower()}://{typed[found.end() :]}")
+
+
+def variable_of(source: object) -> Variable | None:
+    """Of a name such as NETCDF:scene.nc:red, or HDF5:"scene.h5"://bands/red."""
+    found = _VARIABLE.fullmatch(str(source)) if isinstance(source, (str, PurePath)) else None
+    return found and Variable(found[1].upper(), Path(found[2] or found[3]), found[4])
 
 
 def stacked(files: Sequence[Path | Address]) -> Location:

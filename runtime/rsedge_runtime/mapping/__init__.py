@@ -9,6 +9,7 @@ from .. import arguments
 from ..bundle import Bundle
 from ..classifier import Classifier
 from ..errors import RsedgeError
+from ..imagery.finding import as_products
 from ..imagery.sources import Location, location, stacked
 from ..option_groups import takes
 from ..options import DecisionOptions, ReadOptions, RunOptions
@@ -16,6 +17,7 @@ from ..storage.files import is_container
 from ..storage.outputs.naming import file_name, require_folder_name
 from .config import MapConfig
 from .options import MapOptions
+from .provenance import provenance_of
 from .scene_map import Mapped, SceneMap
 
 if TYPE_CHECKING:
@@ -38,7 +40,8 @@ def map_raster(
 
     Args:
         classifier: Opened without `bgr`, `bands` and `value_range`.
-        raster: Any file that GDAL reads, or the address of a cloud-optimised GeoTIFF.
+        raster: Any file that GDAL reads, a product's folder or archive, or the address of a
+            cloud-optimised GeoTIFF.
         output: A .tif, .gpkg, .geojson, .csv or .png file to write. GeoJSON needs georeferencing.
         overwrite: Replace `output` if it exists.
         stack: `raster` is a list of files, which are the bands of one scene in that order.
@@ -71,10 +74,10 @@ def map_raster(
     model = classifier.preprocessor.preprocessing
     classify = classify_here(classifier, config)
     if output is None:
-        return make_map(source, classes, model, config, classify, None)
+        return make_map(source, classes, model, config, classify, None, provenance_of(bundle))
     inputs = inputs_of([source], bundle, config)
     with new_map(file_name("output", output), classes, overwrite, inputs) as staging:
-        return make_map(source, classes, model, config, classify, staging)
+        return make_map(source, classes, model, config, classify, staging, provenance_of(bundle))
 
 
 @takes(MapOptions, ReadOptions, RunOptions, DecisionOptions)
@@ -96,7 +99,7 @@ def map_archive(
 
     Args:
         bundle: The folder that export wrote.
-        rasters: Files, addresses, and folders or archives of files.
+        rasters: Files, products, addresses, and folders or archives of files and products.
         folder: Where the maps go, under the rasters' names.
         format: "tif", "gpkg", "geojson", "csv" or "png".
         scheduler: The address of a Dask scheduler to run on. That needs the `cluster` extra.
@@ -138,7 +141,8 @@ def scenes_of(rasters: object, stack: bool) -> Sequence[Location]:
     """With `stack`, files become one scene. Folders stay as they are."""
     sources = arguments.several("rasters", rasters, location)
     if not stack:
-        return sources
+        kept = set(as_products([x for x in sources if isinstance(x, Path)]))
+        return [x for x in sources if x in kept or not isinstance(x, Path)]
     folders = [x for x in sources if isinstance(x, Path) and is_container(x)]
     if len(folders) == len(sources):
         return sources

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from ...errors import RsedgeError, join_names
-from ...imagery.finding import IMAGE_SUFFIXES, band_files
+from ...imagery.finding import IMAGE_SUFFIXES, band_files, is_product
 from ...redaction import redact_path
 from ...storage.files import is_container, is_file, list_files
 from ..dataset import canonical
@@ -239,4 +239,4 @@ def _is_folder(path: Path) -> bool:
 
 
 def _is_bands(path: Path) -> bool:
-    return _is_folder(path) and len(band_files(path)) > 1
+    return _is_folder(path) and (len(band_files(path)) > 1 or is_product(path))

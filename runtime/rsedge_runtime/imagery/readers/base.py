@@ -41,8 +41,15 @@ class OpenRequest:
     source: Any
     need: Need
     resources: ExitStack  # which closes what a reader opens
-    open_part: Callable[[object, Need, ExitStack], "Reader"]  # for a source of several files
+    opener: Callable[["OpenRequest"], "Reader"]
+    is_part: bool = False  # of a source of several files, so that it stands for no others
     _content: bytes | None = None
+
+    def of_part(self, source: object) -> "OpenRequest":
+        return OpenRequest(source, Need.WINDOWS, self.resources, self.opener, is_part=True)
+
+    def open_part(self, source: object) -> "Reader":
+        return self.opener(self.of_part(source))
 
     @property
     def content(self) -> bytes:
@@ -105,6 +112,11 @@ class Reader(ABC):
         from ..geo.georeference import Georeference
 
         return Georeference()
+
+    @property
+    def block_row_bytes(self) -> int:
+        """What GDAL must keep decoded, to read it from top to bottom and decode nothing twice."""
+        return 0
 
     @property
     def data_bands(self) -> tuple[int, ...]:

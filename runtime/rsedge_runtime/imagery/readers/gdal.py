@@ -1,6 +1,7 @@
 """Rasters, by GDAL."""
 
 import errno
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from ...errors import ImageError
+from ...errors import ImageError, join_names
 from ...extras import require
 from ...storage.files import is_file
 from ..matching.names import is_placeholder
-from ..sources import TIFF_SIGNATURES, Address, path_of
+from ..products import date_in
+from ..sources import TIFF_SIGNATURES, Address, path_of, variable_of
 from ..spec import Band
 from .base import Block, Mask, Need, OpenRequest, Reader, Window
 from .gdal_errors import PICTURE_SUFFIXES, explained, urls_of
@@ -35,6 +37,25 @@ _DRIVERS = {
     b"\xff\x4f\xff\x51": "JP2OpenJPEG",
 }
 _COLOURS = ("red", "green", "blue")
+# GDAL's other colour interpretations that have a common name too.
+_SPECTRAL_ROLES = ("coastal", "yellow", "rededge", "nir", "pan")
+# GDAL adds the wavelength to the names of ENVI's and Sentinel-2's bands.
+_WAVELENGTH_IN_NAME = re.compile(
+    r"(?:^|\s\()[\d.]+ (?:nano|micro)meters\)?$|, central wavelength .*", re.IGNORECASE
+)
+_WAVELENGTH_TAGS = ("wavelength", "radiation_wavelength", "netcdf_dim_wavelength")
+_NANOMETRES = {"nm": 1, "nanometers": 1, "um": 1000, "micrometers": 1000}
+_MOST_MICROMETRES = 20  # and no band has so few nanometres
+# Not TIFFTAG_DATETIME, which is when the file was written.
+_DATE_TAGS = (
+    "acquisition_date",
+    "acquisitiondatetime",
+    "date_acquired",
+    "sensing_time",
+    "product_start_time",
+    "time_coverage_start",
+    "exif_datetimeoriginal",
+)
 
 
 class GdalReader(Reader):
@@ -44,7 +65,8 @@ class GdalReader(Reader):
         self._place: Georeference | None = None
         self._urls = urls_of(source, dataset.files if dataset.driver == "VRT" else ())
         if not dataset.count:
-            raise ImageError("it holds no bands of its own. Make a VRT of the dataset in it.")
+            inside = join_names(subdatasets(dataset), 4) or "nothing"
+            raise ImageError(f"it holds {inside}, and no bands of its own. Make a VRT of one.")
         if any(name.startswith("complex") for name in dataset.dtypes):
             raise ImageError("its values are complex numbers. Convert them to an amplitude first.")
         self.height = dataset.height
@@ -59,8 +81,9 @@ class GdalReader(Reader):
         if roles[0] == "palette":
             with suppress(ValueError):  # it says so, and has none
                 self.palette = np.array(list(dataset.colormap(1).values()), np.uint8)
-        bands = [_band(dataset, index) for index in range(self.count)]
+        bands = _bands(dataset, roles, source)
         self.bands = None if set(bands) == {Band()} else bands
+        self.date = _date(dataset)
         self.nodata = dataset.nodata if len(set(map(str, dataset.nodatavals))) == 1 else None
         self._masks = [{flag.name for flag in flags} for flags in dataset.mask_flag_enums]
 
@@ -104,6 +127,11 @@ class GdalReader(Reader):
                 self._place = Georeference.of(self._dataset, self._source)
         return self._place
 
+    @property
+    def block_row_bytes(self) -> int:
+        rows: int = self._dataset.block_shapes[0][0]
+        return rows * self.width * self.count * self.dtype.itemsize
+
     def _gaps(self, values: Any, bands: Sequence[int], window: Window) -> Mask | None:
         def of_gdal(band: int) -> Mask:
             mask = self._dataset.read_masks(band, window=window, out_shape=values.shape[:2])
@@ -124,32 +152,77 @@ class GdalReader(Reader):
         return gaps.transpose(1, 2, 0)
 
 
-def _band(dataset: Any, index: int) -> Band:
-    name = dataset.descriptions[index] or ""
-    scale = dataset.scales[index]
-    offset = dataset.offsets[index]
-    return Band(
-        name=None if is_placeholder(name) else name,
-        unit=dataset.units[index] or None,
-        scale=None if (scale, offset) == (1, 0) else scale,
-        offset=offset,
-    )
+def subdatasets(dataset: Any) -> list[str]:
+    """As GDAL names them. rasterio's own list loses the quotes around the file."""
+    return [name for key, name in dataset.tags(ns="SUBDATASETS").items() if key.endswith("_NAME")]
+
+
+def _bands(dataset: Any, roles: Sequence[str], source: object) -> list[Band]:
+    variable = variable_of(source)
+    stated = zip(dataset.descriptions, dataset.units, dataset.scales, dataset.offsets, strict=True)
+    bands = []
+    for number, (description, unit, scale, offset) in enumerate(stated, 1):
+        tags = {key.lower(): value for key, value in dataset.tags(number).items()}
+        name = _WAVELENGTH_IN_NAME.sub("", description or "").strip()
+        if not name and dataset.count == 1:
+            name = variable.name.rpartition("/")[2] if variable else tags.get("netcdf_varname", "")
+        is_scaled = (scale, offset) != (1, 0) and scale != 0
+        bands.append(
+            Band(
+                name=None if is_placeholder(name) else name,
+                common_name=roles[number - 1] if roles[number - 1] in _SPECTRAL_ROLES else None,
+                wavelength=_wavelength(tags, dataset.tags(number, "IMAGERY")),
+                unit=unit or None,
+                scale=scale if is_scaled else None,
+                offset=offset if is_scaled else 0.0,
+            )
+        )
+    return bands
+
+
+def _wavelength(tags: dict[str, str], imagery: dict[str, str]) -> float | None:
+    text = next((tags[key] for key in _WAVELENGTH_TAGS if key in tags), None)
+    unit = tags.get("wavelength_units") or tags.get("wavelength_unit") or "unknown"
+    if text is None:
+        text, unit = imagery.get("CENTRAL_WAVELENGTH_UM", ""), "um"
+    try:
+        value = float(text)
+    except ValueError:
+        return None
+    if unit.lower() == "unknown":
+        unit = "um" if value < _MOST_MICROMETRES else "nm"
+    nanometres = round(value * _NANOMETRES.get(unit.lower(), 0), 3)
+    return nanometres if 0 < nanometres < np.inf else None
+
+
+def _date(dataset: Any) -> str | None:
+    tags = {key.rpartition("#")[2].lower(): value for key, value in dataset.tags().items()}
+    texts = [tags.get(key, "") for key in _DATE_TAGS]
+    if dataset.driver == "ENVI":
+        texts.append(dataset.tags(ns="ENVI").get("acquisition_time", ""))
+    return date_in(" ".join(texts))
 
 
 def _open_for_windows(request: OpenRequest) -> Reader:
     from .gdal_access import open_dataset
 
     source = request.source
-    if not isinstance(source, Address) and not is_file(source):
+    variable = variable_of(source)
+    if not isinstance(source, Address) and not is_file(variable.file if variable else source):
         raise FileNotFoundError(errno.ENOENT, "No such file", str(source))
     try:
         with explained(source):
             dataset = request.resources.enter_context(open_dataset(source, windows=True))
-    except ImageError:
+    except ImageError as error:
+        if variable:
+            with explained(variable.file), open_dataset(variable.file) as whole:
+                names = [each.name for each in map(variable_of, subdatasets(whole)) if each]
+            others = f"Give one of {join_names(names, 24)}" if names else "Give the file itself"
+            raise ImageError(f"there is no such variable in it. {others}.") from error
         if isinstance(source, Address) or source.suffix.lower() != ".avif":
             raise
         return PillowReader.whole(request.content)
-    if isinstance(source, Path):
+    if isinstance(source, Path) and not variable:
         is_placed = not dataset.transform.is_identity or dataset.gcps[0]
         if not is_placed and (_needs_pillow(dataset) or _is_turned(source)):
             return PillowReader.whole(request.content)

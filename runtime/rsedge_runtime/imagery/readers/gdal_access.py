@@ -3,17 +3,18 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import rasterio
 
 from ...storage.archives import open_archive, split_at_archive
-from ..sources import Address
+from ..sources import Address, variable_of
 from .gdal_errors import filter_logs
 
 _CACHE_BYTES = 96 * 2**20  # GDAL's own default is 5% of the machine's memory
+_MOST_CACHE_BYTES = 512 * 2**20
 _LOCAL = {
     "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # or a torn JPEG would end in grey
     "CPL_VSIL_GZIP_WRITE_PROPERTIES": False,  # a file beside the user's archive
@@ -44,12 +45,25 @@ def open_dataset(
         name = f"/vsicurl/{source.url}"
         driver = "GTiff"
         settings = settings | _REMOTE
-    elif not source.is_file() and (found := split_at_archive(source.absolute())):
-        name = f"{open_archive(found[0]).gdal_prefix}{found[0]}/{found[1]}"
+    elif variable := variable_of(source):
+        root = "//" if variable.driver == "HDF5" else "/" if "/" in variable.name else ""
+        name = f'{variable.driver}:"{_local_name(variable.file)}":{root}{variable.name}'
     else:
-        name = source.absolute()
+        name = _local_name(source)
     with rasterio.Env(**settings), rasterio.open(name, driver=driver) as dataset:
         yield dataset
+
+
+def _local_name(file: Path) -> Path | str:
+    if not file.is_file() and (found := split_at_archive(file.absolute())):
+        return f"{open_archive(found[0]).gdal_prefix}{found[0]}/{found[1]}"
+    return file.absolute()
+
+
+def cache_for(block_row_bytes: int) -> AbstractContextManager[object]:
+    """Sentinel-2's 13 bands have more than the usual cache in one row of their blocks."""
+    needed = min(block_row_bytes * 5 // 4, _MOST_CACHE_BYTES)
+    return rasterio.Env(GDAL_CACHEMAX=needed) if needed > _CACHE_BYTES else nullcontext()
 
 
 @contextmanager

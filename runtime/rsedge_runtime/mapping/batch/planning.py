@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import ImageError, RsedgeError, join_names
-from ...imagery.finding import list_images, named_as_bands, scene_folders
-from ...imagery.sources import Address, Location, Stack
+from ...imagery.finding import is_product, list_images, named_as_bands, refusals_of, scene_folders
+from ...imagery.sources import Address, Location, Stack, variable_of
 from ...progress import log
 from ...storage.files import is_container
 from .origins import read_header
@@ -36,7 +36,7 @@ def plan(
     homes = []
     refusals = dict[Location, ImageError]()
     rasters: list[Location] = []
-    sources = [_name(source) if isinstance(source, Path) else source for source in sources]
+    sources = [_name(x) if isinstance(x, Path) and not variable_of(x) else x for x in sources]
     for source in sources:
         try:
             listed = _rasters_in(source, folder, stack) if _holds_many(source) else [source]
@@ -52,7 +52,8 @@ def plan(
     if not rasters:
         raise RsedgeError(f"There are no rasters outside {folder}, which is for their maps.")
     files = [raster for raster in dict.fromkeys(rasters) if isinstance(raster, Path)]
-    refusals |= {} if takes_grey else _bands_of_one_scene(files)
+    if not takes_grey:
+        refusals.update(refusals_of(band_groups(files)).items())
     refusals |= _namesakes(rasters)
     doubles, partial = _mosaics(set(files) - set(sources), set(files) - set(refusals))
     refusals |= partial
@@ -72,6 +73,9 @@ def _name(raster: Location) -> Path:
         return _name(raster.files[0])
     if isinstance(raster, Address):  # as if the servers were folders
         return Path(os.path.normpath(Path("/", str(raster).partition("//")[2].replace(":", "_"))))
+    if variable := variable_of(raster):
+        file = _name(variable.file)
+        return file.with_name(f"{file.stem}.{variable.name.replace('/', '.')}{file.suffix}")
     return Path(os.path.normpath(raster.absolute()))
 
 
@@ -91,24 +95,12 @@ def _rasters_in(source: Location, maps: Path, stack: bool) -> list[Location]:
 def band_groups(files: Sequence[Path]) -> list[list[Path]]:
     """Files of one band each, which share a folder, a date and their ground, or a name's stem."""
     greys = {x: header for x in files if (header := read_header(x)) and header.is_grey}
+    greys = {file: header for file, header in greys.items() if not is_product(file)}
     alike = defaultdict(list)
     for file, header in greys.items():
         if header.footprint:
             alike[file.parent, header.footprint, tuple(_DATE.findall(file.stem))].append(file)
     return [group for group in (*named_as_bands(greys), *alike.values()) if len(group) > 1]
-
-
-def _bands_of_one_scene(files: Sequence[Path]) -> dict[Location, ImageError]:
-    return {
-        file: ImageError(
-            f"{join_names((x.name for x in group), 4)} look like the bands of one scene. "
-            "To map that, "
-            "give its files in order with `stack=True`; to map each in grey, add `bands=1`.",
-            str(file),
-        )
-        for group in band_groups(files)
-        for file in group
-    }
 
 
 def _namesakes(rasters: Iterable[Location]) -> dict[Location, ImageError]:
