@@ -23,6 +23,7 @@ from rsedge_runtime.imagery.finding import (
     scene_folders,
     without_twins,
 )
+from rsedge_runtime.imagery.matching.ground import MOST_WIDENING, pixel_meters, require_detail
 from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.imagery.preprocessor import Preprocessor
@@ -88,26 +89,40 @@ def scenes_among(files: Sequence[Path], model: Preprocessing) -> list[Unlabelled
     return list(dict.fromkeys(taken))
 
 
-def _size_of(scene: UnlabelledScene) -> tuple[int, int]:
-    if scene.bands is None:
-        return size_of(scene.path)
-    with open_image(scene.bands, need=Need.WINDOWS) as view:
-        return view.reader.height, view.reader.width
+def _measure(scene: UnlabelledScene, model: Preprocessing) -> tuple[tuple[int, int], int | None]:
+    """Its height and width, and the side in its pixels of the model's scenes, if both say."""
+    meters = model.imagery and model.imagery.tile_meters
+    if scene.bands is None and not (meters and is_installed("rasterio")):
+        return size_of(scene.path), None
+    with open_image(scene.source, need=Need.WINDOWS) as view:
+        size = view.reader.height, view.reader.width
+        if not meters or (pixel := pixel_meters(view.reader)) is None:
+            return size, None
+        require_detail(model, pixel)
+        return size, max(round(meters / pixel), 1)
 
 
 def choose_samples(
-    scenes: Sequence[UnlabelledScene], labelled: Scenes, tile: int | None, seed: int
+    scenes: Sequence[UnlabelledScene], labelled: Scenes, model: Preprocessing, seed: int
 ) -> list[UnlabelledScene]:
-    """An image is cut if it is over twice as large as the labelled ones, or larger than chips."""
-    sides = [tile] if tile else [math.sqrt(math.prod(size)) for size in usual_sizes(labelled)]
-    side = round(float(np.median(sides)))
-    most = tile or 2 * max(sides)
-    grids = [
-        (size[0] // side, size[1] // side) if min(size) >= side and max(size) > most else None
-        for size in track(map(_size_of, scenes), "Measuring", len(scenes))
-    ]
+    """An image is cut if it is much larger than the labelled ones, or larger than chips.
+
+    Its tiles cover the ground that those do or, where that is unknown, have as many pixels.
+    """
+    tile = model.tile
+    usual = [tile] if tile else [math.sqrt(math.prod(size)) for size in usual_sizes(labelled)]
+    usual_side = round(float(np.median(usual)))
+    sides = []
+    grids: list[tuple[int, int] | None] = []
+    for scene in track(scenes, "Measuring", len(scenes)):
+        size, on_ground = _measure(scene, model)
+        side = on_ground or usual_side
+        most = side if tile else MOST_WIDENING * side if on_ground else 2 * max(usual)
+        is_cut = min(size) >= side and max(size) > most
+        sides.append(side)
+        grids.append((size[0] // side, size[1] // side) if is_cut else None)
     if cut := sum(grid is not None for grid in grids):
-        log.info("Cutting %d unlabelled images into tiles of %d px.", cut, side)
+        log.info("Cutting %d unlabelled images into tiles.", cut)
     starts = np.cumsum([0] + [math.prod(grid or ()) for grid in grids])
     if starts[-1] > MOST_SAMPLES:
         log.info("Taking %d of the %d unlabelled scenes, at random.", MOST_SAMPLES, starts[-1])
@@ -117,6 +132,7 @@ def choose_samples(
         index = int(np.searchsorted(starts, number, "right")) - 1
         if (grid := grids[index]) is None:
             return scenes[index]
+        side = sides[index]
         top, left = (side * x for x in divmod(number - int(starts[index]), grid[1]))
         return replace(scenes[index], window=((top, top + side), (left, left + side)))
 

@@ -56,7 +56,8 @@ _BAND_NAME = re.compile(
 def list_images(container: Path, is_raster: Callable[[Path], bool] | None = None) -> list[Path]:
     """Every image below a folder or archive, by name. Imagery that is passed over is named.
 
-    A product or a capture is one image, under the path that opens it. `is_raster` is asked about each file whose name doesn't tell.
+    A product or a capture is one image, under the path that opens it. `is_raster` is asked about
+    each file whose name doesn't tell.
     """
     return images_among(list(list_files(container)), container, is_raster)
 

@@ -166,11 +166,12 @@ def _bands(dataset: Any, roles: Sequence[str], source: object) -> list[Band]:
         name = _WAVELENGTH_IN_NAME.sub("", description or "").strip()
         if not name and dataset.count == 1:
             name = variable.name.rpartition("/")[2] if variable else tags.get("netcdf_varname", "")
+        role = roles[number - 1]
         is_scaled = (scale, offset) != (1, 0) and scale != 0
         bands.append(
             Band(
                 name=None if is_placeholder(name) else name,
-                common_name=roles[number - 1] if roles[number - 1] in _SPECTRAL_ROLES else None,
+                common_name=tags.get("common_name") or (role if role in _SPECTRAL_ROLES else None),
                 wavelength=_wavelength(tags, dataset.tags(number, "IMAGERY")),
                 unit=unit or None,
                 scale=scale if is_scaled else None,
@@ -198,6 +199,7 @@ def _wavelength(tags: dict[str, str], imagery: dict[str, str]) -> float | None:
 def _date(dataset: Any) -> str | None:
     tags = {key.rpartition("#")[2].lower(): value for key, value in dataset.tags().items()}
     texts = [tags.get(key, "") for key in _DATE_TAGS]
+    texts.append(dataset.tags(ns="IMAGERY").get("ACQUISITIONDATETIME", ""))
     if dataset.driver == "ENVI":
         texts.append(dataset.tags(ns="ENVI").get("acquisition_time", ""))
     return date_in(" ".join(texts))

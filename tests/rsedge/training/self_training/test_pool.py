@@ -44,14 +44,14 @@ def test_only_far_larger_images_are_cut_and_their_number_is_bounded(tmp_path, mo
     for file in files:
         Image.new("RGB", (int(file.stem),) * 2).save(file)
     scenes = [pool.UnlabelledScene(file) for file in files[1:]]
-    samples = pool.choose_samples(scenes, (Scene(files[0], "a"),), None, 0)
+    samples = pool.choose_samples(scenes, (Scene(files[0], "a"),), Preprocessing(), 0)
     assert samples[:2] == [
         pool.UnlabelledScene(files[2]),
         pool.UnlabelledScene(files[1], ((0, 40), (0, 40))),
     ]
     assert len(set(samples)) == 10
     monkeypatch.setattr(pool, "MOST_SAMPLES", 4)
-    assert len(set(pool.choose_samples(scenes, (Scene(files[0], "a"),), None, 0))) == 4
+    assert len(set(pool.choose_samples(scenes, (Scene(files[0], "a"),), Preprocessing(), 0))) == 4
 
 
 def test_folders_archives_and_tables_are_listed_whatever_their_labels(tmp_path):

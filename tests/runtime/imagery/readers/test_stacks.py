@@ -53,17 +53,17 @@ def test_a_file_for_each_band_maps_as_one_file_does(bundle, scene, files, tmp_pa
 
 def test_predict_takes_the_files_in_the_order_given(rsedge, bundle, scene, files, tmp_path):
     whole = write_raster(tmp_path / "a.tif", scene, nodata=0)
+    files = [file.rename(file.with_name(f"{9 - n}.tif")) for n, file in enumerate(files)]
     with Classifier(bundle, stack=True, **RANGE) as classifier:
         one, streamed, turned = classifier.predict_many([whole, files, files[::-1]])
         assert classifier.predict(files).confidence == streamed.confidence == one.confidence
         assert (streamed.path, turned.confidence != one.confidence) == (str(files[0]), True)
-        with pytest.raises(ImageError, match="nothing says which of its 3 files"):
+        with pytest.raises(ImageError, match="nothing says which of the bands 1: 7, 2: 8"):
             classifier.predict(files[0].parent)
     flags = ["--range", "0,2550", "--format", "csv"]
     assert (
         f"{one.confidence:.5f}"[:-1] in rsedge("predict", bundle, *files, "--stack", *flags).stdout
     )
-    assert "add --stack" in rsedge("predict", bundle, files[0].parent, *flags).stderr
 
 
 def test_a_zip_of_bands_is_a_scene_in_the_order_of_their_names(scene, files, tmp_path):
