@@ -107,12 +107,11 @@ def test_every_raster_in_a_folder_is_mapped_or_named(rsedge, bundle, pixels, tmp
     result = rsedge(
         "map", bundle, tmp_path / "in", tmp_path / "bad.zip", "-o", tmp_path / "out", status=1
     )
-    assert set(maps(tmp_path / "out")) == {f"in/{name}.tif" for name in "abcdf"}
+    assert set(maps(tmp_path / "out")) == {f"in/{name}.tif" for name in "abcdef"}
     for words in (
         "g.ecw: it is in no format",
         "twice.vrt, as its sources",
         "complex",
-        "e.nc: it holds no bands",
         "not a zip",
     ):
         assert words in result.stderr
