@@ -10,7 +10,7 @@ from ..bundle.folder import naming_remedy
 from ..bundle.manifest import Graph, precision_list
 from ..device.cuda import Cuda, Gpu
 from ..device.machine import Machine, describe_machine
-from ..errors import BackendError, UnavailableError, join_names
+from ..errors import BackendError, BundleError, UnavailableError, join_names
 from ..options import RunOptions
 from ..progress import log
 from .base import BACKENDS, Backend
@@ -27,7 +27,7 @@ def candidates(
     """
     asked = None
     if options.precision is not None:
-        bundle.graph(options.precision, "cpu")  # one that the bundle lacks is no backend's fault
+        bundle.require_precision(options.precision)  # one that the bundle lacks is no backend's fault
         asked = [options.precision]
     for backend in usable_backends(bundle, options, failures):
         try:
@@ -90,8 +90,12 @@ def runnable_precisions(
     supported = backend.precisions if options.dla_core is None else backend.dla_precisions
     asked = arguments.optional(precision_list, "precisions", asked)
     for precision in asked or ():
-        bundle.graph(precision, backend.int8_target if precision in supported else "cpu")
-    chosen = list(asked or (each for each in supported if each in bundle.manifest.precisions))
+        bundle.require_precision(precision)
+    present = bundle.precisions_for(backend.int8_target)
+    for precision in asked or (() if present else bundle.manifest.precisions):
+        if precision in supported:
+            _require_layout(backend, bundle, precision)
+    chosen = list(asked or (each for each in supported if each in present))
     if not asked and "int8" in chosen and backend.slow_int8(bundle):
         chosen.sort(key=["fp32", "int8", "fp16"].index)
     if not chosen or not set(chosen) <= set(supported):
@@ -181,9 +185,16 @@ def _allowed_backends(options: RunOptions) -> list[Backend]:
     return allowed
 
 
+def _require_layout(backend: Backend, bundle: Bundle, precision: str) -> None:
+    try:
+        graph_for(backend, bundle, precision)
+    except BundleError as error:  # another backend may run the layout that the bundle has
+        raise BackendError(str(error)) from error
+
+
 def _faster_but_lossy(backend: Backend, bundle: Bundle, chosen: str) -> Failures:
     faster = backend.precisions[: backend.precisions.index(chosen)]
-    present = [precision for precision in faster if precision in bundle.manifest.precisions]
+    present = [each for each in faster if each in bundle.precisions_for(backend.int8_target)]
     graphs = [graph_for(backend, bundle, precision) for precision in present]
     return {
         f"{backend.name} {graph.precision}": _only_if_named(graph)

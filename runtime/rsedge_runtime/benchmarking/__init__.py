@@ -146,7 +146,7 @@ def compare_bundles(
         bundle = Bundle.open(path)
         check_limits(bundle.manifest, running.budget, running.deadline_ms)
         for precision in timing.precisions or ():
-            bundle.graph(precision, "cpu")
+            bundle.require_precision(precision)
     benchmarks = {
         str(path): benchmark_bundle(path, data, timing=timing, running=running, reading=reading)
         for path in paths

@@ -117,7 +117,8 @@ def check_limits(manifest: Manifest, budget: Budget, deadline_ms: float | None) 
             f"{manifest.model} has no early exits. Leave out `budget` and `deadline_ms`, export "
             "it as a cascade, or train a model that has them, such as semsdnet."
         )
-    if len(manifest.inputs) > 1 and budget is None and deadline_ms is None:
+    has_no_limit = budget is None and deadline_ms is None and not manifest.graphs[0].default_budget
+    if len(manifest.inputs) > 1 and has_no_limit:
         log.info('Every image goes through both networks. To be faster, add `budget="auto"`.')
     if budget == "auto":
         if not is_plain and manifest.graphs[0].auto_budget is None:
@@ -142,6 +143,8 @@ def check_limits(manifest: Manifest, budget: Budget, deadline_ms: float | None) 
 
 
 def resolved_budget(graph: Graph, budget: Budget) -> float | None:
+    if budget is None:
+        return graph.default_budget
     return graph.auto_budget if budget == "auto" else budget
 
 

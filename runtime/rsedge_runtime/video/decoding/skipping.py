@@ -20,7 +20,7 @@ _MOST_LEADING_PICTURES = 32
 _MOST_HELD_BYTES = 64 * 2**20
 _MOST_HELD_PICTURES = 4096
 _SECOND_FIELD_WITHIN = 0.75  # frames
-_HOLE_FROM = 1.5  # frames
+_HOLE = 1.5  # frames from one timestamp to the next
 
 
 @dataclass(frozen=True)
@@ -79,10 +79,15 @@ class Skipper:
         held_bytes = 0
         latest = 0
         for first, *leading in _with_leading(self._pictures(packets, self._read_headers)):
-            if held and self._can_jump(first, leading, latest):
-                yield Passed(latest)
-                held = []
-                leading = leading if self._is_h264 else []  # they may need what was dropped
+            if first.timestamp is not None and first.headers.is_entry:
+                has_hole = first.timestamp - latest > (len(leading) + _HOLE) * self._frame_ticks
+                # If a wanted frame is missing, only the decoder can tell whether that is damage.
+                if has_hole and self._is_wanted(first):
+                    self._stop_for_a_while()
+                elif held and not any(map(self._is_wanted, leading)):
+                    yield Passed(latest)
+                    held = []
+                    leading = leading if self._is_h264 else []  # they may need what was dropped
             pictures = [first, *leading]
             held_bytes = (held_bytes if held else 0) + _bytes_of(pictures)
             held += pictures
@@ -95,14 +100,9 @@ class Skipper:
         if held:
             yield Passed(latest)
 
-    def _can_jump(self, first: _Picture, leading: list[_Picture], latest: int) -> bool:
-        if first.timestamp is None or not first.headers.is_entry:
-            return False
-        # If the wanted frame is missing, only decoding those before it tells whether by damage.
-        has_hole = first.timestamp - latest > (len(leading) + _HOLE_FROM) * self._frame_ticks
-        if has_hole and self._is_wanted(first):
-            return False
-        return not any(map(self._is_wanted, leading))
+    def _stop_for_a_while(self) -> None:
+        self._due = -math.inf
+        self._settling = _SETTLING_PACKETS
 
     def _is_wanted(self, picture: _Picture) -> bool:
         return picture.timestamp is None or picture.timestamp >= self._due
@@ -125,8 +125,7 @@ class Skipper:
             self._settling = max(self._settling - 1, 0)
             if not continuity.holds(packet, timestamp, headers):
                 timestamp = None
-                self._due = -math.inf
-                self._settling = _SETTLING_PACKETS
+                self._stop_for_a_while()
             picture = _Picture([packet], timestamp, headers)
             if previous is not None and self._are_fields(previous, picture):
                 previous.packets.append(packet)
