@@ -105,12 +105,18 @@ def comparison_text(result: Comparison) -> str:
 
 
 def engine_table(engines: Sequence[Engine]) -> str:
-    rows = [
-        (str(file), "built" if engine.rebuilt else "up to date", engine.max_batch)
-        for engine in engines
-        for file in engine.files
-    ]
-    return table(("engine", "checked and", "max batch"), rows, text_columns=2)
+    """An engine's times are those of all its files together."""
+    rows = []
+    for engine in engines:
+        state = "built" if engine.rebuilt else "up to date"
+        times = ("", "")
+        if speed := engine.speed:
+            times = (f"{speed.single_ms:.3f}", f"{speed.batched_ms:.3f}")
+        first, *others = engine.files
+        rows.append((str(first), state, engine.max_batch, *times))
+        rows += [(str(file), state, engine.max_batch, "", "") for file in others]
+    header = ("engine", "checked and", "max batch", "ms for one image", "ms each in a batch")
+    return table(header, rows, text_columns=2)
 
 
 def evaluation_text(result: Evaluation) -> str:

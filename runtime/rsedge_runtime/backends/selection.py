@@ -37,6 +37,7 @@ def candidates(
             continue
         if asked is None:
             failures |= _faster_but_lossy(backend, bundle, precisions[0])
+            precisions = backend.fastest_first(bundle, options, precisions)
         for precision in precisions:
             yield backend, precision
 
