@@ -58,8 +58,11 @@ def write_pictures(root, *names):
     return root
 
 
+_STATED = "scales", "offsets", "descriptions", "units"
+
+
 def write_raster(path, array, driver="GTiff", roles=None, mask=None, **profile):
-    stated = {name: profile.pop(name) for name in ("scales", "offsets") if name in profile}
+    stated = {name: profile.pop(name) for name in _STATED if name in profile}
     stated |= {"colorinterp": [ColorInterp[role] for role in roles]} if roles else {}
     path.parent.mkdir(parents=True, exist_ok=True)
     height, width, count = array.shape

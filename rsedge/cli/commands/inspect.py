@@ -68,6 +68,7 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
         bundle.read(stored)
     lines = [
         f"Bundle of {one_line(manifest.model)}",
+        f"Checksum: {bundle.checksum}",
         *_expectations(manifest.classes, manifest.preprocessing, manifest.task),
     ]
     if len(macs := manifest.exit_macs) > 1:
@@ -83,7 +84,7 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
             "Export it again before you hand it on."
         )
     lines += ["", graph_table(manifest)]
-    document = {"kind": "bundle"} | json.loads(bundle.identity)
+    document = {"kind": "bundle", "checksum": bundle.checksum} | json.loads(bundle.identity)
     return document, lines
 
 

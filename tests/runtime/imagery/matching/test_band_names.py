@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+
+from rsedge_runtime import Band, Bands, ImageError, ImagerySpec, Preprocessing, RsedgeError
+from rsedge_runtime.imagery.matching.names import SENTINEL_2, identified, is_placeholder, key_of
+from rsedge_runtime.imagery.preprocessor import Preprocessor
+from rsedge_runtime.options import ReadOptions
+from tests.standins import write_raster
+
+
+def model_of(*bands, numbers=None, total=None):
+    bands = identified([Band(name=x) if isinstance(x, str) else x for x in bands])
+    count = len(bands)
+    taken = Bands(numbers or tuple(range(1, count + 1)), total or count, "uint16")
+    return Preprocessing(
+        2, 2, (0,) * count, (1,) * count, bands=taken, imagery=ImagerySpec(bands=bands)
+    )
+
+
+@pytest.fixture
+def taken(tmp_path):
+    """The numbers of the bands that a model gets of a file with these names."""
+
+    def read(model, names, dtype="uint16", roles=None, **options):
+        values = np.broadcast_to(np.arange(1, len(names) + 1, dtype=dtype), (2, 2, len(names)))
+        path = write_raster(tmp_path / "a.tif", values.copy(), roles=roles, descriptions=names)
+        return Preprocessor(model, ReadOptions(**options)).prepare(path)[0, 0].tolist()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "spellings",
+    [
+        ("B4", "B04", "b4", "SR_B4", "B04_10m", "Band 4"),
+        ("B8A", "b8a", "B8A_20m"),
+        ("VV", "vv", "Sigma0_VV_db", "gamma0-VV"),
+        ("Red edge", "red_edge", "RedEdge"),
+    ],
+)
+def test_a_name_is_the_same_in_every_spelling(spellings):
+    assert len(set(map(key_of, spellings))) == 1
+
+
+def test_different_bands_have_different_keys():
+    names = ("B1", "B10", "B11", "B8", "B8A", "VV", "VH", "VV/VH", "红", "绿")
+    assert len(set(map(key_of, names))) == len(names)
+
+
+def test_a_description_that_repeats_the_position_is_no_name():
+    assert all(map(is_placeholder, ("Band 1", "band_12", "Layer_3", "")))
+    assert not any(map(is_placeholder, ("B1", "red", "VV")))
+
+
+def test_bands_are_found_in_any_order_among_others(taken):
+    assert taken(model_of("VV", "VH"), ("angle", "Sigma0_VH", "Sigma0_VV")) == [3, 2]
+
+
+def test_a_model_of_some_bands_needs_only_those(taken):
+    model = model_of("nir", "red", numbers=(8, 4), total=13)
+    assert taken(model, ("Red", "Near infrared")) == [2, 1]
+
+
+def test_another_sensors_bands_are_found_by_their_part_of_the_spectrum(taken):
+    model = model_of(*(SENTINEL_2[index] for index in (3, 2, 1, 7)))
+    assert taken(model, ("Blue", "Green", "Red", "Red edge", "NIR")) == [3, 2, 1, 5]
+
+
+def test_sentinel_2_is_known_by_its_names(taken):
+    eurosat = [f"B{number:02}" for number in range(1, 13)] + ["B8A"]
+    names = [band.name.replace("B0", "B") for band in SENTINEL_2]
+    assert taken(model_of(*eurosat), names) == [1, 2, 3, 4, 5, 6, 7, 8, 10, 11, 12, 13, 9]
+    assert taken(Preprocessing(2, 2), names, value_range=(0, 255)) == [4, 3, 2]
+
+
+def test_the_same_name_in_another_part_of_the_spectrum_is_another_band(taken):
+    landsat_7 = Band(name="B4", common_name="nir", wavelength=835)
+    assert taken(model_of(landsat_7), ("B4 (Red)", "B5 (NIR)")) == [2]
+
+
+def test_one_band_never_stands_for_two(taken):
+    with pytest.raises(ImageError, match="it has no B8A"):
+        taken(model_of(SENTINEL_2[7], SENTINEL_2[8]), ("B08", "red"))
+
+
+def test_a_missing_band_is_an_error_that_shows_both_sides(taken):
+    with pytest.raises(ImageError, match=r"no VV, VH.*takes VV, VH.*1: HH, 2: HV.*band_names"):
+        taken(model_of("VV", "VH"), ("HH", "HV"))
+    assert taken(model_of("VV", "VH"), ("HH", "HV"), band_names=["VH", "VV"]) == [2, 1]
+
+
+def test_names_that_repeat_keep_their_positions(taken):
+    assert taken(model_of("VV", "VH", "VV", "VH"), ("VV", "VH", "VV", "VH")) == [1, 2, 3, 4]
+
+
+def test_with_no_names_on_either_side_position_holds(taken):
+    assert taken(model_of("VH", "VV"), ("", "")) == [1, 2]
+    assert taken(model_of(Band(), Band()), ("VH", "VV")) == [1, 2]
+    assert taken(model_of("10", "20"), ("VH", "VV")) == [1, 2]
+    assert taken(model_of("10", "20"), ("20", "10")) == [2, 1]
+
+
+def test_a_band_is_also_known_as_its_training_files_called_it(taken):
+    model = model_of(Band(name="red", alias="b2"), Band(name="nir", alias="b1"))
+    assert taken(model, ("b1", "b2")) == [2, 1]
+
+
+def test_colour_tags_stand_in_for_names(taken):
+    roles = ("red", "green", "blue", "undefined")
+    assert taken(model_of("blue", "green", "red", "nir"), [""] * 4, roles=roles) == [3, 2, 1, 4]
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+def test_a_colour_model_goes_by_names_before_tags(taken, dtype):
+    colours = Preprocessing(2, 2)
+    ends = {"value_range": (0, 255)} if dtype == "uint16" else {}
+    assert taken(colours, ("blue", "green", "red"), dtype, **ends) == [3, 2, 1]
+    with pytest.raises(ImageError, match=r"1: nir, 2: red, 3: green.*takes red, green, blue"):
+        taken(colours, ("nir", "red", "green"), dtype, **ends)
+
+
+def test_a_satellites_first_bands_are_not_taken_for_red_green_and_blue(taken):
+    with pytest.raises(ImageError, match="nothing says which of the bands 1: B2, 2: B3, 3: B4"):
+        taken(Preprocessing(2, 2), ("B2", "B3", "B4"), value_range=(0, 255))
+
+
+def test_bands_are_asked_for_by_name_or_number(taken):
+    names = ("blue", "green", "red", "nir")
+    options = {"value_range": (0, 255)}
+    assert taken(Preprocessing(2, 2), names, bands=("NIR", "red", 2), **options) == [4, 3, 2]
+    with pytest.raises(ImageError, match=r"4: nir, so there is no band swir"):
+        taken(Preprocessing(2, 2), names, bands=("swir", "nir", "red"), **options)
+
+
+def test_names_must_be_as_many_as_the_bands_and_differ(taken):
+    with pytest.raises(ImageError, match="it has 2 bands, and `band_names` has 3"):
+        taken(model_of("VV", "VH"), ("", ""), band_names="VV,VH,angle")
+    with pytest.raises(RsedgeError, match="a name of its own"):
+        ReadOptions(band_names=["VV", "vv"])
