@@ -41,8 +41,8 @@ def place(pixel):
 
 
 def cut(folder, rasters, **options):
-    """Chips of rasters whose fields are three tiles wide."""
-    side = 3 * CELL
+    """Chips of rasters whose fields are two tiles wide."""
+    side = 2 * CELL
     fields = [
         (list(SPECTRA)[LAYOUT[row, column]], shapely.box(x, y - side, x + side, y))
         for row, column in np.ndindex(LAYOUT.shape)
@@ -58,13 +58,13 @@ def cut(folder, rasters, **options):
 def made(tmp_path_factory):
     """From a file for each band, listed in reverse, with no word of their scale or nodata."""
     folder = tmp_path_factory.mktemp("imagery")
-    counts = np.rint(reflectance(PIXEL, block=3 * CELL) * 1e4).astype("uint16")
+    counts = np.rint(reflectance(PIXEL, block=2 * CELL) * 1e4).astype("uint16")
     files = [
         write_raster(folder / f"bands/scene_{name}.tif", counts[:, :, [index]], **place(PIXEL))
         for index, name in enumerate(NAMES)
     ]
     cut(folder, files[::-1], stack=True, band_scale=1e-4, nodata=7)
-    train(folder / "chips", folder / "run", epochs=6, **QUICK)
+    train(folder / "chips", folder / "run", epochs=10, **QUICK)
     export_run(folder / "run", folder / "bundle", precisions=["fp32"], unknown=False)
     with Classifier(folder / "bundle") as classifier:
         yield SimpleNamespace(folder=folder, classifier=classifier)
@@ -83,7 +83,7 @@ def test_a_checkpoint_and_its_bundle_say_what_they_take(made, rsedge):
 
 def test_a_folder_of_the_bands_is_mapped_by_their_names(made):
     result = map_raster(made.classifier, [made.folder / "bands"], stack=True)
-    assert result.labels.tolist() == np.kron(LAYOUT, np.ones((3, 3), int)).tolist()
+    assert result.labels.tolist() == np.kron(LAYOUT, np.ones((2, 2), int)).tolist()
 
 
 def test_the_nodata_of_the_chips_reaches_the_map(made, tmp_path):
@@ -169,7 +169,7 @@ def test_one_scene_in_any_form_gives_the_same_map_or_is_refused_by_name(made, tm
 
 
 def test_scaled_chips_give_a_model_that_scales_its_rasters(tmp_path):
-    counts = np.rint(reflectance(4, block=3 * CELL) * 1e4 + 1000).astype("uint16")
+    counts = np.rint(reflectance(4, block=2 * CELL) * 1e4 + 1000).astype("uint16")
     stated = {"scales": [1e-4] * 4, "offsets": [-0.1] * 4}
     raster = write_raster(tmp_path / "a.tif", counts, **stated, **place(4))
     train(cut(tmp_path, [raster], scaled=True, nodata=0), tmp_path / "run", epochs=1, **QUICK)
@@ -216,7 +216,7 @@ def test_training_takes_bands_by_name_from_files_in_any_order(tmp_path):
 
 
 def test_a_ground_size_that_the_images_contradict_is_refused(made, tmp_path):
-    with pytest.raises(RsedgeError, match="`tile_meters` is 100, and .* cover 32 m"):
+    with pytest.raises(RsedgeError, match=r"`tile_meters` is 100, and .* cover 32 m"):
         train(made.folder / "chips", tmp_path / "run", tile_meters=100, **QUICK)
 
 

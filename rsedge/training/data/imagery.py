@@ -14,7 +14,7 @@ from rsedge_runtime import Band, Bands, ImageError, ImagerySpec, Preprocessing, 
 from rsedge_runtime.datasets import Scene, Scenes
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.imagery.matching.bands import asked_bands, described
-from rsedge_runtime.imagery.matching.ground import pixel_sides
+from rsedge_runtime.imagery.matching.ground import metres, pixel_sides
 from rsedge_runtime.imagery.matching.names import COLOURS, key_of
 from rsedge_runtime.imagery.matching.units import dtype_name, states_scale
 from rsedge_runtime.imagery.open import is_picture, open_image
@@ -108,7 +108,7 @@ def with_ground(model: Preprocessing, sample: Scenes, tile_meters: float | None)
     if tile_meters is not None and not _are_alike(tile_meters, typical):
         raise RsedgeError(
             f"`tile_meters` is {tile_meters:g}, and by their georeferencing the images cover "
-            f"{typical:.4g} m a side. Leave it out, or correct the georeferencing."
+            f"{metres(typical)} a side. Leave it out, or correct the georeferencing."
         )
     aspect = float(np.median(grounds[:, 1] / grounds[:, 0]))
     ends = _rounded(sides.min()), _rounded(sides.max())

@@ -34,7 +34,8 @@ def stored(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "storage", [(1e-4, 0), (1e-4, -0.1), (2.75e-5, -0.2), (5e-5, 0.1, "int16"), (0.01, 0, "float32")]
+    "storage",
+    [(1e-4, 0), (1e-4, -0.1), (2.75e-5, -0.2), (5e-5, 0.1, "int16"), (0.01, 0, "float32")],
 )
 def test_a_model_gets_its_own_units_however_they_are_stored(stored, storage):
     assert COUNTS.prepare(stored(*storage)) == pytest.approx(REFLECTANCE * 1e4, abs=0.51)
