@@ -1,6 +1,5 @@
 """What a map was made with and from, in words that may be handed on."""
 
-import hashlib
 import os
 import re
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from urllib.parse import unquote
 
 from ..bundle import Bundle
 from ..imagery.fonts import one_line
-from ..imagery.sources import Address
+from ..imagery.sources import Address, variable_of
 
 _MOST_NAMED = 4  # files
 _FILE_NAME = re.compile(r"[^?&=;]+\.[A-Za-z]\w{1,6}")  # any other end of an address may be a token
@@ -40,9 +39,7 @@ def provenance_of(
 ) -> Provenance:
     return Provenance(
         model=bundle.manifest.model,
-        model_checksum=hashlib.sha256(
-            f"{bundle.identity}\n".encode(errors="surrogatepass")
-        ).hexdigest(),
+        model_checksum=bundle.checksum,
         source=source_name(files),
         date=date,
     )
@@ -56,6 +53,8 @@ def source_name(files: Sequence[Path | Address]) -> str | None:
 
 
 def _name(file: Path | Address) -> str:
+    if variable := variable_of(file):
+        return f"{variable.file.name}:{variable.name}"
     if isinstance(file, Path):
         return Path(os.path.normpath(file.absolute())).name
     # It prints without its password and query. A store may encode the slashes of its folders.

@@ -44,7 +44,7 @@ def make_map(
     config: MapConfig,
     classify: Classify,
     output: tuple[Path, Writer] | None,
-    provenance: Provenance = Provenance(),  # noqa: B008
+    provenance: Provenance,
 ) -> SceneMap:
     with open_image(raster, resolve(config.reading, model), Need.WINDOWS) as view:
         log.debug("%s: %s.", raster, view.describe())

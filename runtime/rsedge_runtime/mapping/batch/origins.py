@@ -3,16 +3,16 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...imagery.finding import band_files
+from ...imagery.finding import scene_files
 from ...imagery.readers.gdal_access import open_dataset
 from ...imagery.readers.servers import probe
 from ...imagery.sources import Address, Location, Stack
-from ...storage.files import holder_of, is_container, is_file
+from ...storage.files import holder_of, is_file
 
 _CACHES = (".aux.xml", ".aux", ".ovr", ".rrd")  # which a GIS writes when it only looks
 
@@ -49,12 +49,15 @@ def read_header(path: Path) -> Header | None:
 
 
 def parts_of(raster: Location) -> tuple[Path | Address, ...]:
-    if isinstance(raster, Stack):
-        return raster.files
-    with suppress(Exception):  # it is reported when it is opened
-        if isinstance(raster, Path) and is_container(raster):
-            return tuple(band_files(raster))
-    return (raster,)
+    """With a product's metadata and mask."""
+    parts: list[Path | Address] = []
+    for each in raster.files if isinstance(raster, Stack) else (raster,):
+        files: Sequence[Path | Address] = [each]
+        with suppress(Exception):  # it is reported when it is opened
+            if isinstance(each, Path):
+                files = scene_files(each)
+        parts += files
+    return tuple(parts)
 
 
 def raster_files(rasters: Iterable[Location]) -> Iterator[Path]:
