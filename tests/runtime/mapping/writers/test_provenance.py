@@ -68,6 +68,12 @@ def test_each_format_names_the_model_the_source_and_its_date(
         assert b"secret-client" not in file.read_bytes(), file
 
 
+def test_inspect_shows_the_checksum_that_a_map_has(rsedge, bundle, raster, tmp_path):
+    rsedge("map", bundle, raster, "-o", tmp_path / "m.tif")
+    checksum = recorded(tmp_path / "m.tif")["model_checksum"]
+    assert f"Checksum: {checksum}\n" in rsedge("inspect", bundle).stdout
+
+
 def test_the_time_at_which_a_file_was_saved_is_not_its_date(bundle, model, raster, tmp_path):
     with rasterio.open(raster, "r+") as file:
         file.update_tags(TIFFTAG_DATETIME="2020:01:02 03:04:05")
