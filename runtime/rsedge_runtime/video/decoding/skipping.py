@@ -79,12 +79,12 @@ class Skipper:
         held_bytes = 0
         latest = 0
         for first, *leading in _with_leading(self._pictures(packets, self._read_headers)):
-            if first.timestamp is not None and first.headers.is_entry:
+            if held and first.timestamp is not None and first.headers.is_entry:
                 has_hole = first.timestamp - latest > (len(leading) + _HOLE) * self._frame_ticks
                 # If a wanted frame is missing, only the decoder can tell whether that is damage.
                 if has_hole and self._is_wanted(first):
                     self._stop_for_a_while()
-                elif held and not any(map(self._is_wanted, leading)):
+                elif not any(map(self._is_wanted, leading)):
                     yield Passed(latest)
                     held = []
                     leading = leading if self._is_h264 else []  # they may need what was dropped
