@@ -263,6 +263,13 @@ def graph_rows(manifest: Manifest) -> Table:
     return _measured_columns(rows)
 
 
+def _default_budgets(manifest: Manifest) -> str:
+    graphs = [graph for graph in manifest.graphs if graph.default_budget]
+    if all(graph.default_budget == graph.auto_budget for graph in graphs):
+        return "that one" if graphs else ""
+    return ", ".join(f"{graph.default_budget:.2f} in {graph.name}" for graph in graphs)
+
+
 def graph_note(manifest: Manifest) -> str:
     measured = manifest.verification
     lines = [
@@ -272,6 +279,8 @@ def graph_note(manifest: Manifest) -> str:
     budgets = [f"{x.auto_budget:.2f} in {x.name}" for x in manifest.graphs if x.auto_budget]
     if budgets:
         lines.append(f"These are at full depth. The budget auto is {', '.join(budgets)}.")
+    if default := _default_budgets(manifest):
+        lines.append(f"Unless it is given a `budget`, it runs at {default}.")
     for graph in manifest.graphs:
         if graph.why_not_default:
             lines.append(f"{graph.why_not_default}, so it runs only when its precision is named.")

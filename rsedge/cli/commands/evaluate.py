@@ -12,12 +12,10 @@ from rsedge.cli.output import Destination, evaluation_text
 from rsedge.runs import RUN, checkpoint_path, is_checkpoint
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.classifier import open_classifier
-from rsedge_runtime.datasets import Data, evaluation_set, files_of
+from rsedge_runtime.datasets import Data, files_of
 from rsedge_runtime.extras import require
 from rsedge_runtime.inference.evaluation import Evaluation
-from rsedge_runtime.inference.evaluator import evaluate_scenes
 from rsedge_runtime.options import DataOptions, DecisionOptions, ReadOptions, RunOptions
-from rsedge_runtime.tasks import TASKS
 
 
 @click.command("evaluate", cls=TitledCommand)
@@ -62,9 +60,7 @@ def command(
             _refuse_bundle_options(running, decisions)
             return _evaluate_in_pytorch(model, source, reading, corruptions)
         with open_classifier(model, running, decisions, reading) as classifier:
-            scenes = evaluation_set(TASKS[classifier.task].read(source, classifier.classes))
-            parts = classifier.session, classifier.preprocessor, classifier.postprocessor
-            return evaluate_scenes(*parts, scenes, corruptions)
+            return classifier.evaluate(source, corruptions=corruptions)
 
     destination = Destination(
         as_json=as_json,

@@ -27,7 +27,9 @@ def candidates(
     """
     asked = None
     if options.precision is not None:
-        bundle.require_precision(options.precision)  # one that the bundle lacks is no backend's fault
+        bundle.require_precision(
+            options.precision
+        )  # one that the bundle lacks is no backend's fault
         asked = [options.precision]
     for backend in usable_backends(bundle, options, failures):
         try:

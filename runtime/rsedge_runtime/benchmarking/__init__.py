@@ -19,13 +19,13 @@ from ..inference.early_exit import check_limits
 from ..inference.engines import provide_engines
 from ..option_groups import takes
 from ..options import DataOptions, EngineOptions, ReadOptions, RunOptions
-from ..progress import track
+from ..progress import log, track
 from .budgets import measure_budgets
-from .case import Case
+from .case import Case, Score
 from .isolation import in_fresh_process
 from .measure import measure
 from .options import BenchmarkOptions
-from .results import Benchmark, BudgetResult, Comparison
+from .results import Benchmark, BenchmarkResult, BudgetResult, Comparison
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -43,8 +43,7 @@ def benchmark(
 ) -> Benchmark:
     """Time each precision at each batch size, as `rsedge benchmark` does.
 
-    Each row is measured in a fresh process, its accuracy too. The sensors are those of the GPU that
-    it runs on.
+    Each row is measured in a fresh process. The sensors are those of the GPU that it runs on.
 
     Args:
         bundle: The folder that export wrote.
@@ -90,6 +89,9 @@ def benchmark_bundle(
     check_limits(manifest, running.budget, running.deadline_ms)
     if data is None and running.budget not in (None, 1):
         raise RsedgeError("The time at a budget depends on the scenes. Add `data=DATA`.")
+    if data is None and running.budget is None and manifest.graphs[0].default_budget:
+        log.info("It is timed at full depth. For the time at its own budget, add `data=DATA`.")
+        running = replace(running, budget=1)
     if data is None and reading.renders:
         raise RsedgeError("`bands` and `value_range` say how to read the scenes. Add `data=DATA`.")
     scenes = () if data is None else _read_scenes(bundle, data)
@@ -114,7 +116,7 @@ def benchmark_bundle(
         for precision in precisions
     ]
     cases = [case for each in by_precision for case in _in_each_scope(each)]
-    rows = [in_fresh_process(measure, case) for case in track(cases, "Timing", len(cases), "case")]
+    rows = _measure_all(cases)
     has_budgets = scenes and manifest.graphs[0].operating_points
     budgets = _sweep_budgets(by_precision) if has_budgets else None
 
@@ -171,6 +173,18 @@ def _in_each_scope(case: Case) -> list[Case]:
     if case.timing.frame_size:
         cases.append(replace(case, scope="frame_to_label"))
     return cases
+
+
+def _measure_all(cases: Sequence[Case]) -> list[BenchmarkResult]:
+    rows = []
+    scores: dict[str | None, Score] = {}  # by precision
+    for case in track(cases, "Timing", len(cases), "case"):
+        precision = case.running.precision
+        row = in_fresh_process(measure, replace(case, stream_score=scores.get(precision)))
+        if row.scope == "files_to_labels":
+            scores[precision] = Score(accuracy=row.accuracy, exits=row.exits)
+        rows.append(row)
+    return rows
 
 
 def _sweep_budgets(cases: Sequence[Case]) -> tuple[BudgetResult, ...] | None:

@@ -1,6 +1,5 @@
 """One row of a benchmark, measured in the process that calls it."""
 
-import math
 import time
 from array import array
 from collections.abc import Callable, Iterator, Sequence
@@ -19,13 +18,10 @@ from ..device.machine import peak_memory_mb
 from ..device.sensors import open_sensor
 from ..imagery.preprocessor import Preprocessor
 from ..imagery.transforms.resizing import resize
-from ..inference.evaluation import ExitUse
-from ..inference.evaluator import evaluate_scenes
-from ..inference.postprocess import calibrated
 from ..inference.session import Batch, Session
 from ..options import ReadOptions, ValueOptions
-from ..parallel import batched
-from .case import Case
+from .accuracy import score_batches, score_files
+from .case import PREPARED_SCENES, Case, Score, filled_batch
 from .conditions import TimedReading, summarise, timeline, watching
 from .results import BenchmarkResult, GpuTime, Latency
 
@@ -36,7 +32,6 @@ _LEAST_WARMUP_RUNS = 3
 _LEAST_TIMED_RUNS = 10
 _WARMUP_SHARE = 0.2
 _LONGEST_ASIDE = 2.0  # seconds of warm-up or of a side measurement, however long the load is held
-_PREPARED_SCENES = 128
 _FRAMES = 24
 
 
@@ -49,12 +44,6 @@ class _Times:
     processor_share: float | None
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Score:
-    accuracy: float | None = None
-    exits: ExitUse | None = None
-
-
 def measure(case: Case) -> BenchmarkResult:
     from_files = case.scope == "files_to_labels"
     start = time.perf_counter()
@@ -62,13 +51,13 @@ def measure(case: Case) -> BenchmarkResult:
         load_ms = 1000 * (time.perf_counter() - start)
         session = classifier.session
         call = _CALLS[case.scope](classifier, case)
-        score = _score_files(classifier, case) if from_files else _Score()
+        score = score_files(classifier, case) if from_files else Score()
         times = _time(classifier, case, call)
         gpu = _gpu_time(session, case, call) if case.scope == "network" else None
         peak_mb = peak_memory_mb()
         if case.scope == "network" and case.scenes:
             # After the peak is read, since decoding is no part of this row.
-            score = _score_batches(session, case)
+            score = score_batches(session, case)
 
         images = case.batch_size * (len(times.load) - 1)
         rate = images / (times.load[-1] - times.load[0])
@@ -105,12 +94,12 @@ def _reading_of(case: Case) -> ReadOptions:
 
 def _one_batch(classifier: Classifier, case: Case) -> Call:
     session = classifier.session
-    if case.running.budget is not None and case.scenes:  # the time depends on the scene
-        pixels = case.prepare(case.scenes[:_PREPARED_SCENES])
+    if session.budget is not None and case.scenes:  # the time depends on the scene
+        pixels = case.prepare(case.scenes[:PREPARED_SCENES])
     else:
         pixels = Batch.of(session.bundle.check_samples(session.graph)[0])
     starts = range(0, len(pixels), case.batch_size)
-    batches = cycle([_filled_batch(pixels, first, case.batch_size) for first in starts])
+    batches = cycle([filled_batch(pixels, first, case.batch_size) for first in starts])
     return lambda: session.run(next(batches))
 
 
@@ -124,7 +113,7 @@ def _one_frame(classifier: Classifier, case: Case) -> Call:
     assert case.timing.frame_size is not None
     height, width = case.timing.frame_size
     session = classifier.session
-    if case.running.budget is not None and case.scenes:
+    if session.budget is not None and case.scenes:
         preprocessor = Preprocessor(classifier.preprocessing, case.reading)
         samples = np.stack(list(prepare_scenes(case.scenes[:_FRAMES], preprocessor)))
     else:
@@ -136,11 +125,6 @@ def _one_frame(classifier: Classifier, case: Case) -> Call:
 
 
 _CALLS = {"network": _one_batch, "files_to_labels": _one_file, "frame_to_label": _one_frame}
-
-
-def _filled_batch(pixels: Batch, first: int, size: int) -> Batch:
-    """If the images end before it is full, it goes on with the first ones."""
-    return pixels[np.arange(first, first + size) % len(pixels)]
 
 
 def _time(classifier: Classifier, case: Case, call: Call) -> _Times:
@@ -208,35 +192,4 @@ def _gpu_time(session: Session, case: Case, call: Call) -> GpuTime | None:
         transfers=True,
         max_batch=session.batch_size,
         dla_core=case.running.dla_core,
-    )
-
-
-def _score_files(classifier: Classifier, case: Case) -> _Score:
-    evaluation = evaluate_scenes(
-        classifier.session, classifier.preprocessor, classifier.postprocessor, case.scenes
-    )
-    return _Score(accuracy=evaluation.accuracy, exits=evaluation.exits)
-
-
-def _score_batches(session: Session, case: Case) -> _Score:
-    """A deadline, and on a GPU the kernels, make the answers depend on the batch size."""
-    size = case.batch_size
-    logits = []
-    exits: list[int] = []
-    # Nothing is decoded while the network runs, as nothing was while it was timed.
-    for scenes in batched(case.scenes, size * math.ceil(_PREPARED_SCENES / size)):
-        pixels = case.prepare(scenes)
-        for first in range(0, len(pixels), size):
-            answers = session.run(_filled_batch(pixels, first, size))
-            real = len(pixels) - first  # the rest of the last batch only fills it
-            logits.append(calibrated(session.graph, answers.logits, answers.exits)[:real])
-            exits += answers.exits[:real]
-
-    task = session.bundle.task
-    manifest = session.bundle.manifest
-    macs = manifest.exit_macs
-    leaving = [exits.count(number + 1) for number in range(len(macs))]
-    return _Score(
-        accuracy=task.accuracy(np.concatenate(logits), task.truth(case.scenes, manifest.classes)),
-        exits=ExitUse.of(leaving, macs) if len(macs) > 1 else None,
     )

@@ -68,7 +68,7 @@ def _measure(
     manifest = session.bundle.manifest
     truth = task.truth(scenes, manifest.classes)  # an unknown class is refused before the work
     session.prepare_stream()
-    feed = Feed((scene.path for scene in scenes), preprocessor.snapshot)
+    feed = Feed(iter([scene.path for scene in scenes]), preprocessor.snapshot)
     stream = BatchedStream(session, preprocessor, feed, session.stream_batch_size)
     exits = Counter[int]()
     unknown = []

@@ -231,6 +231,15 @@ class Session:
         self._require_finite(answers.logits, answers.ood_scores)
         return answers
 
+    def every_exit(self, images: Batch, *, concurrent: bool = False) -> Output:
+        """What all stages give, whatever the budget, with the exits along the first axis."""
+        parts = [list(self._stages(part, concurrent)) for part in self._parts(images)]
+        logits = np.concatenate([[stage.logits for stage in part] for part in parts], axis=1)
+        scores = [[x.ood_scores for x in part if x.ood_scores is not None] for part in parts]
+        ood_scores = np.concatenate(scores, axis=1) if scores[0] else None
+        self._require_finite(logits, ood_scores)
+        return Output(logits, ood_scores)
+
     def prepare_stream(self) -> None:
         """Load and check now whatever `concurrent` calls need beyond the others."""
         self.require_open()
@@ -403,17 +412,10 @@ class Session:
         )
 
     def _check(self, concurrent: bool) -> None:
-        every_exit = partial(self._every_exit, concurrent=concurrent)
-        check_answers(self.bundle, self.graph, self.backend, every_exit)
+        def every_exit(inputs: Sequence[Pixels]) -> Output:
+            return self.every_exit(Batch.of(inputs), concurrent=concurrent)
 
-    def _every_exit(self, inputs: Sequence[Pixels], concurrent: bool) -> Output:
-        """With the exits along the first axis."""
-        parts = [list(self._stages(part, concurrent)) for part in self._parts(Batch.of(inputs))]
-        logits = np.concatenate([[stage.logits for stage in part] for part in parts], axis=1)
-        scores = [[x.ood_scores for x in part if x.ood_scores is not None] for part in parts]
-        ood_scores = np.concatenate(scores, axis=1) if scores[0] else None
-        self._require_finite(logits, ood_scores)
-        return Output(logits, ood_scores)
+        check_answers(self.bundle, self.graph, self.backend, every_exit)
 
     def _time_stages(self) -> tuple[float, ...]:
         """The median seconds that each stage takes for one image."""

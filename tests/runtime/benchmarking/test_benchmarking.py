@@ -1,4 +1,5 @@
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -26,6 +27,39 @@ def test_each_precision_and_batch_size_has_its_row(bundle, scenes):
         assert 0 < row.latency_ms.p50 <= row.latency_ms.p90 <= row.latency_ms.p99
         # Its own peak, not that of this process.
         assert 10 < row.peak_memory_mb < peak_memory_mb() / 2
+
+
+@pytest.mark.parametrize("mixes", [False, True])
+def test_scenes_are_classified_once_unless_a_batch_mixes_them(bundle, scenes, monkeypatch, mixes):
+    """Here, mixing gives each image the answer of the one before it in its batch."""
+    count = [0]
+
+    def run(self, images, real=Session.run, **options):
+        count[0] += len(images)
+        answers = real(self, images, **options)
+        return replace(answers, logits=np.roll(answers.logits, int(mixes), axis=0))
+
+    monkeypatch.setattr(Session, "run", run)
+    monkeypatch.setattr("rsedge_runtime.benchmarking.in_fresh_process", lambda f, case: f(case))
+    result = benchmark(bundle, scenes, precisions=["fp32"], batch_sizes=[1, 2], duration=1e-9)
+    one, two = (row.accuracy for row in result.results)
+    assert (count[0] > 2 * result.images) == mixes
+    assert one > 0.9
+    assert two < 0.2 if mixes else two == one
+
+
+@pytest.mark.parametrize("subject", ["cascade", "exit_bundle"])
+def test_each_budget_has_the_figures_of_a_classifier_at_it(request, unseen, monkeypatch, subject):
+    bundle = request.getfixturevalue(subject)
+    monkeypatch.setattr("rsedge_runtime.benchmarking.in_fresh_process", lambda f, case: f(case))
+    result = benchmark(bundle, unseen / "test", precisions=["fp32"], batch_sizes=[1], duration=1e-9)
+    points = result.budgets[::4]
+    assert len({point.exits for point in points}) > 1
+    for point in points:
+        expected = Classifier(bundle, precision="fp32", budget=point.budget).evaluate(
+            unseen / "test"
+        )
+        assert (point.accuracy, point.exits) == (expected.accuracy, expected.exits)
 
 
 def test_deep_scenes_are_read_with_their_bands_and_range(bundle, images, tmp_path, monkeypatch):
