@@ -59,6 +59,8 @@ if TYPE_CHECKING:
     from .inference.prediction import Prediction
     from .inference.streams.live import LiveStream
     from .mapping import map_archive, map_raster
+    from .mapping.flights import FlightMapper, map_flight
+    from .mapping.flights.flight_map import FlightMap, PlacedPicture
     from .mapping.provenance import Provenance
     from .mapping.scene_map import Mapped, SceneMap
 
@@ -80,6 +82,8 @@ __all__ = [
     "EngineSpeed",
     "Evaluation",
     "ExitUse",
+    "FlightMap",
+    "FlightMapper",
     "Gpu",
     "GpuTime",
     "Graph",
@@ -95,6 +99,7 @@ __all__ = [
     "Mapped",
     "Mistake",
     "OperatingPoint",
+    "PlacedPicture",
     "Position",
     "Prediction",
     "Preprocessing",
@@ -111,6 +116,7 @@ __all__ = [
     "benchmark",
     "build",
     "map_archive",
+    "map_flight",
     "map_raster",
 ]
 
@@ -140,6 +146,8 @@ _HOMES = {
     "inference.streams.live": "LiveStream",
     "inference.prediction": "Prediction",
     "mapping": "map_archive map_raster",
+    "mapping.flights": "FlightMapper map_flight",
+    "mapping.flights.flight_map": "FlightMap PlacedPicture",
     "mapping.provenance": "Provenance",
     "mapping.scene_map": "Mapped SceneMap",
 }

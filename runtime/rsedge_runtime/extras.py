@@ -13,6 +13,7 @@ from .errors import RsedgeError
 _MODULES = {
     "cluster": ("distributed",),
     "cpu": ("onnxruntime",),
+    "flight": ("cv2", "scipy"),
     "geo": ("rasterio",),
     "plots": ("matplotlib", "sklearn", "jinja2"),
     "transformers": ("transformers",),

@@ -36,13 +36,7 @@ class MapConfig:
 
     def classes(self, model: Manifest) -> tuple[str, ...]:
         """Those of the map."""
-        if not self.options.unknown:
-            return model.classes
-        require_unknown(model, "unknown")
-        name = "unknown"
-        while name in model.classes:
-            name += " scene"
-        return (*model.classes, name)
+        return map_classes(model, self.options.unknown)
 
     @property
     def identity(self) -> str:
@@ -68,3 +62,13 @@ class MapConfig:
         if options.unknown:
             later.append("unknown=True")
         return " ".join([first, *later])
+
+
+def map_classes(model: Manifest, unknown: bool) -> tuple[str, ...]:
+    if not unknown:
+        return model.classes
+    require_unknown(model, "unknown")
+    name = "unknown"
+    while name in model.classes:
+        name += " scene"
+    return (*model.classes, name)
