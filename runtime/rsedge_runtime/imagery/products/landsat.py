@@ -28,7 +28,8 @@ _FILE = re.compile(
     r"(?P<band>(?P<kind>S[RT]_)?B(?P<number>\d\d?)(?P<gain>_VCID_[12])?)\.tiff?"
     r"|(?P<metadata>MTL)\.(?:txt|xml|json)"
     r"|(?P<mask>QA_PIXEL)\.tiff?"
-    r"|(?:QA_RADSAT|BQA|S[RT]_[A-Z_]+|[SV][AZ]A|GM_B\w+)\.tiff?(?:\.gz)?"
+    r"|(?:QA_RADSAT|BQA|[SV][AZ]A|GM_B\w+|SR_(?:QA_AEROSOL|ATMOS_OPACITY|CLOUD_QA)"
+    r"|ST_(?:[TUD]RAD|ATRAN|EMIS|EMSD|CDIST|QA))\.tiff?"
     r"|thumb_\w+\.jpe?g)"
 )
 _CIRRUS_OR_CLOUD = 0b1100  # in QA_PIXEL

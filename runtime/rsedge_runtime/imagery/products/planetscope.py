@@ -13,7 +13,8 @@ from .product import RADIANCE, CloudRaster, Delivery, Layer, Product
 
 # A scene's id or a composite's name, the asset, and then the tools that the order applied.
 _FILE = re.compile(
-    r"(?P<scene>(?:.*_)?(?:\d{8}_\d{6}|\d{4}-\d\d-\d\d)(?:_\w+?)??_[0-9a-f]{4}|.*composite)"
+    r"(?P<scene>(?:.*_)?(?:\d{8}_\d{6}|\d{4}-\d\d-\d\d)(?:_\w+?)??_[0-9a-f]{4}"
+    r"|.+(?=_[13][AB]_)|.*composite)"
     r"(?P<words>(?:_(?:[13][AB]|BGRN|BGREN|Analytic|AnalyticMS|Visual|RGB|SR|DN|[458]b|udm2?"
     r"|metadata|toar|harmonized|clip|reproject|coreg|file_format))*)\.(?P<suffix>tiff?|xml)"
 )

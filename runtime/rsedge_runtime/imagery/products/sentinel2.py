@@ -29,7 +29,8 @@ _OTHERS = re.compile(r"MTD_MSIL..\.xml|MSK_\w+\.\w+|S2._MSIL.*-ql\.jpg")
 _SCENE = re.compile(r"T\d\d[A-Z]{3}_\d{8}T\d{6}")
 _BAND_IDS = {band.name: index for index, band in enumerate(SENTINEL_2)}
 _CLOUD_CLASSES = (8, 9, 10)  # in SCL: of medium and high probability, and thin cirrus
-_FIRST_WITH_OFFSET = 4.0  # processing baseline
+# The processing baselines that must state an offset. Sen2Cor, run by a user, writes 99.99.
+_WITH_OFFSET = range(4, 99)
 
 
 class Sentinel2(Delivery):
@@ -134,7 +135,7 @@ def _band(root: "Element", band_id: int, level: str) -> Band:
         unit, tag = TOA_REFLECTANCE, "RADIO_ADD_OFFSET"
     baseline = finite(root.findtext(".//PROCESSING_BASELINE") or 0)
     offset = 0.0
-    if baseline >= _FIRST_WITH_OFFSET or root.find(f".//{tag}") is not None:
+    if int(baseline) in _WITH_OFFSET or root.find(f".//{tag}") is not None:
         offset = finite(text_in(root, f"{tag}[@band_id='{band_id}']"))
     scale = 1 / positive(steps)
     return replace(SENTINEL_2[band_id], unit=unit, scale=scale, offset=offset * scale)

@@ -1,5 +1,6 @@
 """Rasters, by GDAL."""
 
+import datetime
 import errno
 import re
 from collections.abc import Sequence
@@ -56,6 +57,7 @@ _DATE_TAGS = (
     "time_coverage_start",
     "exif_datetimeoriginal",
 )
+_OUR_CALENDAR = ("standard", "gregorian", "proleptic_gregorian")
 
 
 class GdalReader(Reader):
@@ -202,7 +204,19 @@ def _date(dataset: Any) -> str | None:
     texts.append(dataset.tags(ns="IMAGERY").get("ACQUISITIONDATETIME", ""))
     if dataset.driver == "ENVI":
         texts.append(dataset.tags(ns="ENVI").get("acquisition_time", ""))
-    return date_in(" ".join(texts))
+    return date_in(" ".join(texts)) or (_of_time_axis(dataset) if dataset.count == 1 else None)
+
+
+def _of_time_axis(dataset: Any) -> str | None:
+    """netCDF counts time in units such as "days since 1970-01-01"."""
+    tags = dataset.tags()
+    unit, _, start = tags.get("time#units", "").partition(" since ")
+    if tags.get("time#calendar", "standard") not in _OUR_CALENDAR:
+        return None
+    with suppress(KeyError, OverflowError, TypeError, ValueError):
+        elapsed = datetime.timedelta(**{unit: float(dataset.tags(1)["NETCDF_DIM_time"])})
+        return (datetime.datetime.fromisoformat(start[:19]) + elapsed).date().isoformat()
+    return None
 
 
 def _open_for_windows(request: OpenRequest) -> Reader:

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import rasterio
+import rasterio.shutil
+
+from rsedge_runtime import Classifier, ImageError, map_archive, map_raster
+from tests.runtime.imagery.products.shipped import names, read, write_band
+from tests.runtime.mapping.mosaics import mosaic
+
+
+@pytest.fixture(scope="module")
+def picture(images):
+    return mosaic(images, 2, 2)[0]
+
+
+def write_variables(path, variables, form="NC", **tags):
+    """Reflectance, as CF packs it. Its first column is the fill value."""
+    stored = np.dstack(list(variables.values())) * 10.0 + 1000
+    stored[:, 0] = -9999
+    count = len(variables)
+    packing = {"nodata": -9999, "scales": [1e-4] * count, "offsets": [-0.1] * count}
+    plain = write_band(path.with_suffix(".tif"), stored, dtype="int16", **packing)
+    with rasterio.open(plain, "r+") as file:
+        file.update_tags(**tags)
+        for number, name in enumerate(variables, 1):
+            file.update_tags(number, NETCDF_VARNAME=name)
+    rasterio.shutil.copy(plain, path, "netCDF", FORMAT=form, WRITE_BOTTOMUP="NO")
+    plain.unlink()
+    return path
+
+
+def colours_of(picture):
+    red, green, blue = picture.transpose(2, 0, 1)
+    return {"red": red, "nir": green, "blue": blue, "qa_flags": red, "green": green}
+
+
+@pytest.mark.parametrize(("name", "form"), [("a.nc", "NC"), ("a.nc", "NC4"), ("a.h5", "NC4")])
+def test_variables_are_named_bands_in_physical_units(picture, tmp_path, name, form):
+    start = {"NC_GLOBAL#time_coverage_start": "2023-06-01T10:00:00Z"}
+    file = write_variables(tmp_path / "a.nc", colours_of(picture), form, **start)
+    reader, values, _ = read(file.rename(tmp_path / name))
+    assert (names(reader), reader.date) == (["blue", "green", "nir", "red"], "2023-06-01")
+    assert np.isnan(values[:, 0]).all()
+    assert np.allclose(values[:, 1:, [3, 1, 0]], picture[:, 1:] / 1000)
+
+
+def test_a_colour_model_takes_the_colours_and_guesses_none(bundle, picture, tmp_path):
+    colours = write_variables(tmp_path / "a.nc", colours_of(picture))
+    others = write_variables(tmp_path / "b.nc", dict.fromkeys(("x1", "x2", "x3"), picture[:, :, 0]))
+    with Classifier(bundle, precision="fp32") as classifier:
+        expected = map_raster(classifier, write_band(tmp_path / "a.tif", picture, dtype="uint8"))
+        mapped = map_raster(classifier, colours, value_range=(0, 0.255))
+        assert np.array_equal(mapped.labels, expected.labels)
+        with pytest.raises(ImageError, match="1: x1, 2: x2, 3: x3 are red, green and blue"):
+            map_raster(classifier, others, value_range=(0, 0.255))
+
+
+def test_a_variable_is_given_in_gdals_notation(picture, tmp_path):
+    file = write_variables(tmp_path / "a b.nc", colours_of(picture), "NC4")
+    for source in (f"NETCDF:{file}:red", f'netcdf:"{file}":red', f'HDF5:"{file}"://red'):
+        reader, values, _ = read(source)
+        assert names(reader) == ["red"]
+        assert np.allclose(values[:, 1:, 0], picture[:, 1:, 0] / 1000)
+    with pytest.raises(ImageError, match="no such variable in it. Give one of .*red, nir, blue"):
+        read(f"NETCDF:{file}:swir")
+    with pytest.raises(ImageError, match="no such file"):
+        read(f"NETCDF:{tmp_path}/missing.nc:red")
+
+
+def test_variables_of_several_days_are_listed_and_one_day_is_the_date(tmp_path):
+    def write(days):
+        axis = {"NETCDF_DIM_EXTRA": "{time}", "NETCDF_DIM_time_DEF": f"{{{len(days)},6}}"}
+        axis["NETCDF_DIM_time_VALUES"] = f"{{{','.join(days)}}}"
+        plain = write_band(tmp_path / "a.tif", np.ones((4, 4, len(days))), dtype="int16")
+        for name in ("ndvi", "lai"):
+            with rasterio.open(plain, "r+") as file:
+                file.update_tags(**axis, **{"time#units": "days since 2023-01-01"})
+                file.update_tags(1, NETCDF_VARNAME=name)
+            more = {"APPEND_SUBDATASET": "YES"} if name == "lai" else {}
+            rasterio.shutil.copy(plain, tmp_path / f"{len(days)}.nc", "netCDF", **more)
+        return tmp_path / f"{len(days)}.nc"
+
+    assert read(write(["151"]))[0].date == "2023-06-01"
+    with pytest.raises(ImageError, match=r"one scene: ndvi, lai\. Give one as in NETCDF:.*:ndvi"):
+        read(write(["1", "2"]))
+
+
+def test_each_variable_gets_a_map_of_its_own(bundle, picture, tmp_path):
+    file = write_variables(tmp_path / "in/a.nc", colours_of(picture))
+    sources = [f"NETCDF:{file}:{name}" for name in ("red", "nir")]
+    settings = {"value_range": (0, 0.255), "precision": "fp32"}
+    made = map_archive(bundle, sources, tmp_path / "maps", **settings)
+    assert [(x.output.name, x.error) for x in made] == [("a.red.tif", None), ("a.nir.tif", None)]
+    write_variables(file, colours_of(picture[::-1]))
+    assert all(each.error for each in map_archive(bundle, sources, tmp_path / "maps", **settings))
