@@ -215,6 +215,20 @@ def test_training_takes_bands_by_name_from_files_in_any_order(tmp_path):
     assert model.prepare(data / "water/9.tif").mean() == -28
 
 
+def test_scenes_that_each_have_their_own_scale_train_a_model_of_physical_values(tmp_path):
+    for number in range(12):
+        scale = 1e-4 / (1 + number % 5)
+        counts = np.random.default_rng(number).integers(
+            0.05 / scale, 0.4 / scale, (16, 16, 4), "uint16"
+        )
+        write_raster(tmp_path / f"data/{number % 2}/{number}.tif", counts, scales=[scale] * 4)
+    train(tmp_path / "data", tmp_path / "run", epochs=1, **QUICK)
+    model = load_checkpoint(tmp_path / "run/model.safetensors").preprocessing
+    assert max(model.mean) < 0.5
+    with pytest.raises(ImageError, match="`band_scale`"):
+        model.prepare(counts)
+
+
 def test_a_ground_size_that_the_images_contradict_is_refused(made, tmp_path):
     with pytest.raises(RsedgeError, match=r"`tile_meters` is 100, and .* cover 32 m"):
         train(made.folder / "chips", tmp_path / "run", tile_meters=100, **QUICK)

@@ -16,7 +16,7 @@ from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.imagery.matching.bands import asked_bands, described
 from rsedge_runtime.imagery.matching.ground import metres, pixel_sides
 from rsedge_runtime.imagery.matching.names import COLOURS, key_of
-from rsedge_runtime.imagery.matching.units import dtype_name, states_scale
+from rsedge_runtime.imagery.matching.units import dtype_name
 from rsedge_runtime.imagery.open import is_picture, open_image
 from rsedge_runtime.imagery.preprocessing import nodata_value, with_values
 from rsedge_runtime.imagery.readers.base import Need, Reader
@@ -34,7 +34,7 @@ class _Header:
     path: Path
     is_picture: bool
     names: frozenset[str]
-    states_scale: bool
+    scales: frozenset[tuple[float, float]]  # with their offsets
 
 
 def with_bands(
@@ -54,8 +54,12 @@ def with_bands(
         others = [header for header in headers if header.is_picture]
     if not others:  # each is reported when the images are loaded
         return replace(model, mean=(0.0,) * 3, std=(1.0,) * 3)
+    scales = {header.scales for header in others}
+    if not are_pictures and len(scales) > 1 and all(scales):
+        # As with a camera's exposures, there is no one meaning of a stored value to record.
+        model = replace(model, scaled=True)
     names = [header.names for header in others]
-    example = max(others, key=lambda header: (names.count(header.names), header.states_scale))
+    example = max(others, key=lambda header: (names.count(header.names), bool(header.scales)))
     with open_image(example.path) as view:
         reader = view.reader
         known = described(reader, values)
@@ -142,7 +146,7 @@ def _headers(sample: Scenes, scaled: bool) -> Iterator[_Header]:
                 path=scene.path,
                 is_picture=is_picture(reader) and not (scaled and reader.scales),
                 names=frozenset(key_of(band.name) for band in view.bands if band.name),
-                states_scale=states_scale(view.bands),
+                scales=frozenset((band.scale, band.offset) for band in view.bands if band.scale),
             )
 
 

@@ -22,6 +22,8 @@ _UNITS = {
     SURFACE_REFLECTANCE: (SURFACE_REFLECTANCE, "boa reflectance"),
     TOA_REFLECTANCE: (TOA_REFLECTANCE, "toa reflectance"),
     "radiance": ("radiance", "w/(m2 sr um)", "w/m2/sr/um", "w m-2 sr-1 um-1"),
+    "relative reflectance": ("relative reflectance",),
+    "relative radiance": ("relative radiance",),
     "kelvin": ("k", "kelvin"),
     "degrees Celsius": ("degc", "celsius", "°c", "degrees celsius", "degree_celsius"),
     "metres": ("m", "metre", "meter", "metres", "meters"),
