@@ -30,6 +30,10 @@ def classify_here(classifier: Classifier, config: MapConfig) -> Classify:
         raise RsedgeError(
             "A map has its own bands. Open the Classifier without `bgr`, `bands` or `value_range`."
         )
+    own = classifier.preprocessor.options
+    for name in ("band_names", "band_scale"):
+        if getattr(own, name) is not None and getattr(config.reading, name) is None:
+            raise RsedgeError(f"A map reads its own raster. Give `{name}` to the map too.")
 
     def classify(_raster: Location, view: View, grid: Grid) -> Iterator[TileRow]:
         return classify_rows(classifier, view, grid, range(grid.rows.tiles), config)
