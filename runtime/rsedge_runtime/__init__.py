@@ -5,10 +5,10 @@ classifies starts sooner.
 """
 
 import os
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import VERSION as __version__
+from .extras import load as _load
 
 # ONNX Runtime reads this when it is imported; its own switch can come too late. Every other rsedge
 # package imports this one first.
@@ -162,5 +162,5 @@ if not TYPE_CHECKING:  # or a type checker would take any misspelt name
     def __getattr__(name: str) -> Any:
         for home, names in _HOMES.items():
             if name in names.split():
-                return getattr(import_module(f".{home}", __name__), name)
+                return getattr(_load(f"{__name__}.{home}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

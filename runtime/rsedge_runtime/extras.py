@@ -1,5 +1,6 @@
 """Optional dependencies, and the install line to print when one is missing."""
 
+import gc
 import os
 import re
 import sys
@@ -42,12 +43,17 @@ def require(purpose: str, *extras: str, also: tuple[str, ...] = ()) -> None:
 
 def load(module: str) -> ModuleType:
     """Import it. pybind11 reports a Ctrl-C as an ImportError, which would pass for a broken one."""
+    was_collecting = gc.isenabled()
+    gc.disable()  # an import makes next to no garbage, and searching for it takes a tenth longer
     try:
         return import_module(module)
     except ImportError as error:
         if error.__cause__ is None or isinstance(error.__cause__, Exception):
             raise
         raise error.__cause__ from None
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def is_installed(module: str) -> bool:

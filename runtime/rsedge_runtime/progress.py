@@ -52,6 +52,9 @@ def bar(description: str, total: int | None, unit: str | None, done: int = 0) ->
 def track(
     items: Iterable[Item], description: str, total: int | None, unit: str = "image"
 ) -> Iterator[Item]:
+    if total == 1 or not shows_progress():  # which spares a short run the import of tqdm
+        yield from items
+        return
     with bar(description, total, unit) as progress:
         for item in items:
             yield item

@@ -9,8 +9,11 @@ __all__ = ["BACKENDS", "Backend", "LoadRequest", "Runner", "Runners", "Tensors",
 
 
 def import_backends() -> None:
-    """A backend's module imports its library only when it is probed, so this is quick."""
-    for module in pkgutil.walk_packages(__path__, f"{__name__}."):
+    """A backend's module imports its library only when it is probed, so this is quick.
+
+    A folder's `__init__` imports its backends, and leaves its other modules until they are needed.
+    """
+    for module in pkgutil.iter_modules(__path__, f"{__name__}."):
         import_module(module.name)
 
 

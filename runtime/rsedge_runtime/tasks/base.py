@@ -3,15 +3,18 @@
 Every array has the classes along its last axis, and may have exits and images before it.
 """
 
+from __future__ import annotations
+
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..datasets import Dataset, Scene
+if TYPE_CHECKING:  # classifying needs none of that package, which is slow to import
+    from ..datasets import Dataset, Scene
 
 Array = NDArray[Any]
 Marks = NDArray[np.bool_]  # which classes an image has, or is given
@@ -82,7 +85,7 @@ class Task(ABC):
         """For each image, how likely it is to have a wanted class. Unlike a probability, it never
         rounds to 1."""
 
-    def with_thresholds(self, thresholds: Sequence[float] | None) -> "Task":
+    def with_thresholds(self, thresholds: Sequence[float] | None) -> Task:
         """The same task for a model that has a threshold for each class."""
         return self
 

@@ -1,16 +1,19 @@
 """Any number of classes for each image: a sigmoid for each, and a threshold."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..datasets import Dataset, Scene, class_indices, read_dataset
-from ..datasets.dataset import classes_of
-from ..datasets.tables.labels.multi_label import tagged_scenes
 from .base import Array, Marks, Task
 from .metrics import average_precision, threshold_for_f1
+
+if TYPE_CHECKING:
+    from ..datasets import Dataset, Scene
 
 
 class MultiLabel(Task):
@@ -41,12 +44,18 @@ class MultiLabel(Task):
     def read(
         self, data: str | os.PathLike[str], classes: Sequence[str], allow_unlabelled: bool = False
     ) -> Dataset:
+        from ..datasets import read_dataset
+        from ..datasets.tables.labels.multi_label import tagged_scenes
+
         labelling = partial(tagged_scenes, classes=classes)
         return read_dataset(
             data, allow_unlabelled=allow_unlabelled, labelling=labelling, classes=classes
         )
 
     def truth(self, scenes: Sequence[Scene], classes: Sequence[str]) -> Marks:
+        from ..datasets import Scene, class_indices
+        from ..datasets.dataset import classes_of
+
         tags = list(map(classes_of, scenes))
         rows = [row for row, names in enumerate(tags) for _ in names]
         singly = [Scene(s.path, x) for s, names in zip(scenes, tags, strict=True) for x in names]

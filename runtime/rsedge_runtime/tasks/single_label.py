@@ -1,14 +1,18 @@
 """One class for each image: the most likely one of a softmax."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..datasets import Dataset, Scene, class_indices, read_dataset
-from ..datasets.tables.labels.single_label import labelled_scenes
 from .base import Array, Marks, Task
+
+if TYPE_CHECKING:
+    from ..datasets import Dataset, Scene
 
 
 class SingleLabel(Task):
@@ -32,12 +36,17 @@ class SingleLabel(Task):
     def read(
         self, data: str | os.PathLike[str], classes: Sequence[str], allow_unlabelled: bool = False
     ) -> Dataset:
+        from ..datasets import read_dataset
+        from ..datasets.tables.labels.single_label import labelled_scenes
+
         labelling = partial(labelled_scenes, classes=classes)
         return read_dataset(
             data, allow_unlabelled=allow_unlabelled, labelling=labelling, classes=classes
         )
 
     def truth(self, scenes: Sequence[Scene], classes: Sequence[str]) -> Marks:
+        from ..datasets import class_indices
+
         return _one_hot(np.array(class_indices(scenes, classes), np.intp), len(classes))
 
     def probabilities(self, logits: Array) -> Array:
