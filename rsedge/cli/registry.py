@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cache
-from importlib import import_module
 
 import click
 
 from rsedge.cli.messages import verbosity
+from rsedge_runtime.extras import load
 
 
 class LazyCommands(Mapping[str, click.Command]):
@@ -29,5 +29,5 @@ class LazyCommands(Mapping[str, click.Command]):
 
 @cache
 def _imported(name: str) -> click.Command:
-    command: click.Command = import_module(f"rsedge.cli.commands.{name.replace('-', '_')}").command
+    command: click.Command = load(f"rsedge.cli.commands.{name.replace('-', '_')}").command
     return verbosity(command)

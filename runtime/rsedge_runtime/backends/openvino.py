@@ -14,7 +14,7 @@ from ..bundle import Bundle
 from ..bundle.manifest import INPUT_NAME, PIXELS
 from ..device.machine import cpu_flags
 from ..errors import BackendError, UnavailableError, first_line
-from ..extras import install_line, load
+from ..extras import install_line, is_installed, load
 from .base import Backend, LoadRequest, Runner, Runners, Tensors, cpu_batch_size, register
 
 # Left to itself, it computes float layers in bfloat16 where it can, and binds threads to cores.
@@ -63,6 +63,8 @@ class OpenVinoBackend(Backend):
         return Runners([OpenVinoRunner(model, request) for model in request.models])
 
     def drawback(self, bundle: Bundle | None) -> str | None:
+        if not is_installed("openvino"):
+            return None
         is_x86 = platform.machine().lower() in ("amd64", "x86_64")
         if is_x86 and bundle is not None and _is_large(bundle):
             return None

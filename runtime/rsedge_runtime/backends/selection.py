@@ -67,20 +67,20 @@ def usable_backends(
     reserves = []
     for backend in _allowed_backends(options):
         try:
-            backend.probe()
-            gpu_of(backend, options.device)
+            drawback = backend.drawback(bundle) if options.backend == "auto" else None
         except BackendError as error:
             failures[backend.name] = error
             continue
-        if options.backend == "auto" and (drawback := backend.drawback(bundle)):
+        if drawback:  # it isn't probed, as importing its library may take longer than all else
             remedy = f'Try `backend="{backend.name}"`.'
             failures[backend.name] = UnavailableError(drawback, remedy, installed=False)
             reserves.append(backend)
-        else:
+        elif _is_usable(backend, options, failures):
             yield backend
     for backend in reserves:
         del failures[backend.name]
-        yield backend
+        if _is_usable(backend, options, failures):
+            yield backend
 
 
 def runnable_precisions(
@@ -167,6 +167,16 @@ def explain_choice(backend: Backend, bundle: Bundle, graph: Graph, options: RunO
     else:
         why = "its fastest in the bundle that passes the check samples"
     log.debug("Precision: %s (the graph %s), %s.", graph.precision, graph.name, why)
+
+
+def _is_usable(backend: Backend, options: RunOptions, failures: Failures) -> bool:
+    try:
+        backend.probe()
+        gpu_of(backend, options.device)
+    except BackendError as error:
+        failures[backend.name] = error
+        return False
+    return True
 
 
 def _allowed_backends(options: RunOptions) -> list[Backend]:

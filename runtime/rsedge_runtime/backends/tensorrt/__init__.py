@@ -1,1 +1,3 @@
 """TensorRT: building, storing and running engines."""
+
+from . import backend as backend

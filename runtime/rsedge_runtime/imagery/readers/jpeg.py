@@ -8,7 +8,7 @@ import io
 import os
 import stat
 
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps
 
 from ...storage.archives import MOST_FILE_BYTES
 from ..failures import MOST_PIXELS
@@ -29,10 +29,14 @@ def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
     content = _plain_content(path)
     if content is None or has_appended_mask(content):
         return None
+    from PIL.JpegImagePlugin import JpegImageFile  # `Image.open` would import four more formats
+
     try:
-        picture: Image.Image = Image.open(io.BytesIO(content), formats=("JPEG",))
-    except (UnidentifiedImageError, ValueError):
+        file = JpegImageFile(io.BytesIO(content))
+    except (SyntaxError, ValueError):
         return None
+    file.decodermaxblock = len(content)  # one call of the decoder, and one wait for the GIL
+    picture: Image.Image = file
     if picture.width * picture.height > MOST_PIXELS:
         return None
     needs_turning = is_turned(picture)

@@ -195,6 +195,7 @@ def _simd_picture(simd: Any, image: Image.Image, width: int, height: int) -> NDA
     return np.frombuffer(target.tobytes(), np.uint8).reshape(height, width, 3)
 
 
+@cache
 def _options(simd: Any) -> Any:
     return simd.ResizeOptions(simd.ResizeAlg.convolution(simd.FilterType.bilinear))
 
