@@ -1,49 +1,37 @@
 """`Classifier`: images in, labels out."""
 
 import os
-import weakref
-from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import closing
-from dataclasses import replace
-from functools import partial
+from collections.abc import AsyncIterable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
-
-import numpy as np
 
 from . import arguments
 from .bundle import Bundle
 from .errors import ImageError, RsedgeError
 from .flight.options import CameraOptions
 from .imagery.preprocessing import Preprocessing
-from .imagery.preprocessor import Input, Preprocessor
-from .imagery.sources import ImageSource, is_one_image, path_of
-from .inference.ground.locating import Locator
+from .imagery.preprocessor import Preprocessor
+from .imagery.sources import ImageSource
 from .inference.postprocess import Postprocessor, check_decisions
-from .inference.prediction import Prediction, columns_of
-from .inference.session import Outcome, open_session
-from .inference.streams.batched import BatchedStream
-from .inference.streams.feeds import BackgroundFeed, Feed
+from .inference.prediction import Prediction
+from .inference.predictor import Predictor, raised
+from .inference.session import open_session
+from .inference.streams.asynchronous import ResultStream
 from .option_groups import documenting_init, takes
 from .options import DataOptions, DecisionOptions, ReadOptions, RunOptions
 from .progress import log
-from .redaction import redact_path
 from .tasks import TASKS
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from ._keywords import ClassifierKeywords
-    from .flight.tiles import TileSize
     from .inference.evaluation import Evaluation
     from .inference.streams.live import LiveStream
-    from .video import Video
 
 
 _BY_THE_TAGS = CameraOptions()
 _AS_IT_IS = ReadOptions()
 _LABEL_ONLY = DecisionOptions()
-_NEVER_WAIT = (list, tuple, set, frozenset, np.ndarray)  # sources that need no thread to read them
 
 
 @documenting_init
@@ -97,13 +85,11 @@ class Classifier:
         stack: bool,
     ) -> None:
         conformal = check_decisions(bundle, decisions)
-        # These five are for the rest of rsedge, and no part of the public interface.
+        # These four are for the rest of rsedge, and no part of the public interface.
         self.preprocessor = Preprocessor(bundle.manifest.preprocessing, reading, bgr, stack)
         self.session = open_session(bundle, running)
         self.postprocessor = Postprocessor(self.session, decisions, conformal)
-        self.locator = Locator(self.preprocessor.preprocessing, camera)
-        self.columns = columns_of(bundle.manifest, decisions)
-        self._feeds = weakref.WeakSet[Feed]()
+        self.predictor = Predictor(self.session, self.preprocessor, self.postprocessor, camera)
         log.debug("Input: %s.", self.preprocessor)
         if running.deadline_ms is not None:
             self.preprocessor.warm_up()
@@ -164,38 +150,38 @@ class Classifier:
             >>> result.label, result.probabilities.shape
             ('river', (3,))
         """
-        result = self._result(image)
+        result = self.predictor.one(image)
         del image  # the error's traceback holds this frame
-        return _raised(result)
+        return raised(result)
 
     @overload
     def predict_many(
         self,
-        images: Iterable[ImageSource],
+        images: Iterable[ImageSource] | AsyncIterable[ImageSource],
         *,
         batch_size: int | None = None,
         return_errors: Literal[False] = False,
         background: bool | None = None,
-    ) -> Iterator[Prediction]: ...
+    ) -> ResultStream[Prediction]: ...
 
     @overload
     def predict_many(
         self,
-        images: Iterable[ImageSource],
+        images: Iterable[ImageSource] | AsyncIterable[ImageSource],
         *,
         batch_size: int | None = None,
         return_errors: bool,
         background: bool | None = None,
-    ) -> Iterator[Prediction | ImageError]: ...
+    ) -> ResultStream[Prediction | ImageError]: ...
 
     def predict_many(
         self,
-        images: Iterable[ImageSource],
+        images: Iterable[ImageSource] | AsyncIterable[ImageSource],
         *,
         batch_size: int | None = None,
         return_errors: bool = False,
         background: bool | None = None,
-    ) -> Iterator[Prediction | ImageError]:
+    ) -> ResultStream[Prediction | ImageError]:
         """Classify images lazily and in order, on all cores and in bounded memory.
 
         It reads a few batches ahead and copies frames as it reads them, so the source may be
@@ -203,7 +189,7 @@ class Classifier:
         raises, its error comes after the results of all that it gave.
 
         Args:
-            images: Any iterable of images.
+            images: Any iterable of images, or an asynchronous one.
             batch_size: The most images in a batch. By default, the backend's fastest.
             return_errors: Yield an unreadable image's `ImageError` in its place, and go on.
             background: Whether a thread of its own reads the source, so that a source which waits
@@ -211,7 +197,8 @@ class Classifier:
                 that only the calling thread may touch, such as an SQLite query.
 
         Returns:
-            A generator of results. Closing it, or the classifier, stops the stream.
+            A generator of results, which also works with `async for`. Closing it, or the
+            classifier, stops the stream.
 
         Raises:
             ImageError: An image can't be read, when its turn comes.
@@ -225,14 +212,12 @@ class Classifier:
             desert
             absent.jpg: no such file. Check the path.
         """
-        sources = deque[object]()
-        outcomes = self._outcomes(images, batch_size, background, sources)
-        return self._predictions(outcomes, sources, return_errors)
+        return self.predictor.many(images, batch_size, background, return_errors)
 
     @overload
     def predict_live(
         self,
-        frames: Iterable[ImageSource],
+        frames: Iterable[ImageSource] | AsyncIterable[ImageSource],
         *,
         queue_size: int = 1,
         return_errors: Literal[False] = False,
@@ -240,11 +225,19 @@ class Classifier:
 
     @overload
     def predict_live(
-        self, frames: Iterable[ImageSource], *, queue_size: int = 1, return_errors: bool
+        self,
+        frames: Iterable[ImageSource] | AsyncIterable[ImageSource],
+        *,
+        queue_size: int = 1,
+        return_errors: bool,
     ) -> "LiveStream[Prediction | ImageError]": ...
 
     def predict_live(
-        self, frames: Iterable[ImageSource], *, queue_size: int = 1, return_errors: bool = False
+        self,
+        frames: Iterable[ImageSource] | AsyncIterable[ImageSource],
+        *,
+        queue_size: int = 1,
+        return_errors: bool = False,
     ) -> "LiveStream[Prediction] | LiveStream[Prediction | ImageError]":
         """Classify the newest frames of a source that doesn't wait, and count those dropped.
 
@@ -252,7 +245,7 @@ class Classifier:
         result whose `keep` and `dropped` are True.
 
         Args:
-            frames: Any iterable of images, such as a generator around a camera.
+            frames: Any iterable of images, also an asynchronous one, such as a camera's generator.
             queue_size: How many frames may wait. The oldest makes way for the newest.
             return_errors: Yield a torn frame's `ImageError` in its place, and go on.
 
@@ -273,26 +266,11 @@ class Classifier:
             >>> live.received, live.dropped
             (1, 0)
         """
-        from .inference.streams.live import LiveStream
-
-        source = _iterate("predict_live", "frames", frames)
-        capacity = arguments.integer("queue_size", queue_size)
-        self.session.require_open()
-        keeps = self.postprocessor.conformal is not None
-        snapshot = self.preprocessor.snapshot
-        feed = BackgroundFeed(
-            source, snapshot, capacity, live=True, owner=frames, keeps_dropped=keeps
-        )
-        self._feeds.add(feed)
-        whole = partial(snapshot, whole=True)
-        dropped = self._dropped if keeps else None
-        if return_errors:
-            return LiveStream[Prediction | ImageError](feed, self._result, whole, dropped)
-        return LiveStream(feed, lambda frame: _raised(self._result(frame)), whole, dropped)
+        return self.predictor.live(frames, queue_size, return_errors)
 
     def predict_tiles(
         self, image: ImageSource, *, tile_meters: float | None = None, batch_size: int | None = None
-    ) -> Iterator[Prediction]:
+    ) -> ResultStream[Prediction]:
         """Classify each tile of a drone's photo, or of a georeferenced raster.
 
         A tile is a square of the ground, also in an oblique view. The sky, far and coarse ground,
@@ -318,16 +296,8 @@ class Classifier:
             >>> len(list(tiles))
             4
         """
-        from .inference.ground.parts import predict_parts
-        from .inference.ground.tiles import image_tiles
-
         meters = arguments.optional(arguments.positive, "tile_meters", tile_meters)
-        source = self.preprocessor.grouped(image)
-        parts = image_tiles(source, self.preprocessor, self.locator.options, meters)
-        stream = partial(
-            self.predict_many, batch_size=batch_size, return_errors=True, background=False
-        )
-        return predict_parts(stream, parts, path_of(source))
+        return self.predictor.tiles(image, meters, batch_size)
 
     def predict_video(
         self,
@@ -337,7 +307,7 @@ class Classifier:
         batch_size: int | None = None,
         tiles: bool = False,
         tile_meters: float | None = None,
-    ) -> Iterator[Prediction]:
+    ) -> ResultStream[Prediction]:
         """Classify a video's frames in order, in bounded memory. It needs the `video` extra.
 
         HDR frames are mapped to SDR. After damage, no frame gives a result until the next key
@@ -367,14 +337,14 @@ class Classifier:
             0.0 desert
             1.0 forest
         """
-        from .flight.tiles import TileSize
         from .video import Video
 
         meters = arguments.optional(arguments.positive, "tile_meters", tile_meters)
         if meters and not tiles:
             raise RsedgeError("`tile_meters` is the size of tiles. Add `tiles=True`.")
-        size = TileSize.of(self.preprocessing, meters) if tiles else None
-        return predict_frames(self, Video(video, every), batch_size, size)
+        if tiles:
+            return self.predictor.frame_tiles(Video(video, every), meters, batch_size)
+        return self.predictor.frames(Video(video, every), batch_size)
 
     def evaluate(
         self,
@@ -416,8 +386,7 @@ class Classifier:
 
     def close(self) -> None:
         """Stop its streams, and free the backend. Leaving a `with` block does this."""
-        for feed in list(self._feeds):
-            feed.stop()
+        self.predictor.stop_streams()
         self.session.close()
 
     def __enter__(self) -> "Classifier":
@@ -433,67 +402,16 @@ class Classifier:
             "decisions": self.postprocessor.options,
             "conformal": self.postprocessor.conformal,
             "preprocessor": self.preprocessor,
-            "locator": self.locator,
+            "camera": self.predictor.locator.options,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.preprocessor = state["preprocessor"]
         self.session = open_session(state["bundle"], state["running"])
         self.postprocessor = Postprocessor(self.session, state["decisions"], state["conformal"])
-        self.locator = state["locator"]
-        self.columns = columns_of(state["bundle"].manifest, state["decisions"])
-        self._feeds = weakref.WeakSet[Feed]()
-
-    def _result(self, image: Input | ImageError) -> Prediction | ImageError:
-        outcome = self.session.answer(image, self.preprocessor)
-        return self._predicted(outcome, self.preprocessor.grouped(image))
-
-    def _predicted(self, outcome: Outcome, source: object) -> Prediction | ImageError:
-        if isinstance(outcome, ImageError):
-            return outcome
-        answer, path = outcome
-        result = self.postprocessor.prediction(answer, path)
-        result = replace(result, ood_score=answer.ood_score, columns=self.columns)
-        return self.locator.located(result, source)
-
-    def _dropped(self, frame: Input | ImageError) -> Prediction:
-        path = path_of(frame)
-        return replace(self.postprocessor.dropped(path and redact_path(path)), columns=self.columns)
-
-    def _outcomes(
-        self,
-        images: Iterable[ImageSource],
-        batch_size: int | None,
-        background: bool | None,
-        sources: deque[object],
-    ) -> Generator[Outcome, None, None]:
-        """The arguments are checked now. The stream starts when a result is asked for."""
-        frames = _iterate("predict_many", "images", images)
-        size = arguments.optional(arguments.integer, "batch_size", batch_size)
-        size = size or self.session.stream_batch_size
-        if background is None:
-            background = not isinstance(images, _NEVER_WAIT)
-        self.session.prepare_stream()
-
-        def copy(image: ImageSource) -> Input | ImageError:
-            own = self.preprocessor.snapshot(image)
-            sources.append(self.locator.kept(image, own))
-            return own
-
-        if background:
-            feed: Feed = BackgroundFeed(frames, copy, 2 * size, live=False, owner=frames)
-        else:
-            feed = Feed(frames, copy)
-        self._feeds.add(feed)
-        return BatchedStream(self.session, self.preprocessor, feed, size).outcomes()
-
-    def _predictions(
-        self, outcomes: Generator[Outcome, None, None], sources: deque[object], return_errors: bool
-    ) -> Iterator[Prediction | ImageError]:
-        with closing(outcomes):
-            for outcome in outcomes:
-                result = self._predicted(outcome, sources.popleft())
-                yield result if return_errors else _raised(result)
+        self.predictor = Predictor(
+            self.session, self.preprocessor, self.postprocessor, state["camera"]
+        )
 
 
 def open_classifier(
@@ -510,35 +428,3 @@ def open_classifier(
     classifier = Classifier.__new__(Classifier)
     classifier._open(Bundle.open(bundle), running, decisions, reading, camera, bgr=bgr, stack=stack)
     return classifier
-
-
-def _raised(result: Prediction | ImageError) -> Prediction:
-    if isinstance(result, ImageError):
-        raise result
-    return result
-
-
-def predict_frames(
-    classifier: Classifier, video: "Video", batch_size: int | None, tiles: "TileSize | None" = None
-) -> Iterator[Prediction]:
-    from .inference.ground.frames import frame_tiles, whole_frames
-    from .inference.ground.parts import predict_parts
-
-    if tiles is None:
-        parts = whole_frames(video, classifier.preprocessor.bgr, classifier.locator)
-        batch_size = 1 if batch_size is None else batch_size
-    else:
-        parts = frame_tiles(video, classifier.preprocessor, classifier.locator.options, tiles)
-    stream = partial(classifier.predict_many, batch_size=batch_size, return_errors=True)
-    return predict_parts(stream, parts, video.path)
-
-
-def _iterate(method: str, name: str, images: Iterable[ImageSource]) -> Iterator[ImageSource]:
-    if is_one_image(images):
-        raise RsedgeError(
-            f"{method} takes several images, and `{name}` is one image or file. For one, call "
-            "predict. For a folder, pass its files; for a video, a generator of its frames."
-        )
-    if not isinstance(images, Iterable) and not hasattr(images, "__getitem__"):
-        raise arguments.wrong(name, images, "Give a list or a generator of images.")
-    return iter(images)

@@ -12,7 +12,7 @@ import click
 from rsedge.cli import options
 from rsedge.cli.commands.predict_formats import FORMATS, Record, choose_format
 from rsedge.cli.commands.predict_rows import Rows
-from rsedge.cli.commands.predict_sources import Input, find_sources
+from rsedge.cli.commands.predict_sources import Input, find_sources, suited_to
 from rsedge.cli.flags import TitledCommand, flags
 from rsedge_runtime import Classifier, RsedgeError, __version__
 from rsedge_runtime.bundle import BUNDLE
@@ -121,6 +121,7 @@ def command(
             bundle, running, decisions, reading, stack=stack, camera=camera
         ) as classifier,
     ):
+        sources = suited_to(classifier, sources)
         columns = _columns(classifier, sources, tiles)
         journal = None
         if target is not None:
@@ -161,7 +162,7 @@ def _opened(
 
 def _columns(classifier: Classifier, sources: Sequence[Input], tiles: bool) -> list[str]:
     """A table's header comes first, so the sources are searched for a position beforehand."""
-    keys = set(classifier.columns)
+    keys = set(classifier.predictor.columns)
     if tiles:
         keys.add("window")
     if any(source.is_video for source in sources):
@@ -173,7 +174,7 @@ def _columns(classifier: Classifier, sources: Sequence[Input], tiles: bool) -> l
 
 def _has_place(classifier: Classifier, source: Input) -> bool:
     if not source.is_video:
-        return classifier.locator.has_place(classifier.preprocessor.grouped(source.image))  # type: ignore[arg-type]
+        return classifier.predictor.locator.has_place(source.image)
     from rsedge_runtime.flight.telemetry.track import has_telemetry
 
     return has_telemetry(source.paths[0])

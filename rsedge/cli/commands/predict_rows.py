@@ -3,13 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby, islice
+from itertools import groupby
 
 from rsedge.cli.commands.predict_formats import Record, record
 from rsedge.cli.commands.predict_sources import Input
 from rsedge.cli.messages import complain
 from rsedge_runtime import Classifier, ImageError, Prediction
-from rsedge_runtime.classifier import predict_frames
 from rsedge_runtime.storage.outputs.journal import Journal
 
 
@@ -75,24 +74,20 @@ class Rows:
 
     def _results_after(self, earlier: Counter[object], source: Input) -> Iterator[Prediction]:
         """A run may have stopped between two tiles, so it goes on from its last frame's first."""
-        from rsedge_runtime.flight.tiles import TileSize
         from rsedge_runtime.video import Video
 
-        classifier = self.classifier
+        predictor = self.classifier.predictor
         if not source.is_video:
-            tiles = classifier.predict_tiles(
-                source.image,  # type: ignore[arg-type]  # with `stack`, an image is several paths
-                tile_meters=self.tile_meters,
-                batch_size=self.batch_size,
-            )
-            return islice(tiles, earlier.total(), None)
-        if not self.tiles:
+            results = predictor.tiles(source.image, self.tile_meters, self.batch_size)
+        elif self.tiles:
+            # Frames without a tile have no rows, so this may skip fewer than are done.
+            video = Video(source.paths[0], self.every, skip=max(len(earlier) - 1, 0))
+            results = predictor.frame_tiles(video, self.tile_meters, self.batch_size)
+        else:
             video = Video(source.paths[0], self.every, skip=earlier.total())
-            return predict_frames(classifier, video, self.batch_size)
-        size = TileSize.of(classifier.preprocessing, self.tile_meters)
-        # Frames without a tile have no rows, so this may skip fewer than are done.
-        video = Video(source.paths[0], self.every, skip=max(len(earlier) - 1, 0))
-        return _without(earlier, predict_frames(classifier, video, self.batch_size, size))
+            yield from predictor.frames(video, self.batch_size)
+            return
+        yield from _without(earlier, results)
 
     def _failed(self, error: ImageError) -> Record:
         self.failures += 1

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -19,6 +20,10 @@ _NOWHERE = Position(0.0, 0.0)
 _NADIR_SLACK = 1.0  # degrees; the centre is then within 2% of the height from below the camera
 _FARTHEST = 500_000  # metres from a camera to its frame centre; no horizon is farther
 _MOST_OFF_CENTRE = 0.25  # of a footprint's diagonal
+
+
+class UnstatedError(ImageError):
+    """The tags lack a part of the camera or its pose."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +85,7 @@ class Geotag:
         off_nadir = self.pitch + 90
         if abs(off_nadir) > 90 - LEAST_DEPRESSION:
             return Place(self.position, "camera")
-        if self.yaw is None or self.height is None or self.height <= 0:
+        if self.yaw is None or not _is_aloft(self.height):
             return Place(self.position, "ground" if abs(off_nadir) <= _NADIR_SLACK else "camera")
         ahead = self.height * math.tan(math.radians(off_nadir))
         yaw = math.radians(self.yaw)
@@ -100,7 +105,7 @@ class Geotag:
             return fitted, True
         tag = self._aimed_at_centre()
         camera = tag._camera(size)
-        if camera is None or tag.pitch is None or tag.height is None or tag.height <= 0:
+        if camera is None or tag.pitch is None or not _is_aloft(tag.height):
             raise self._missing(size, needs_place=False)
         pose = Pose(
             position=tag.position or _NOWHERE,
@@ -127,10 +132,10 @@ class Geotag:
         lacks = {}
         if tag._camera(size) is None:
             lacks[f"field of view ({tag.doubt})" if tag.doubt else "field of view"] = "`fov`"
-        if tag.height is None or tag.height <= 0:
+        if not _is_aloft(tag.height):
             lack = "height above the ground"
             if tag.height is not None:
-                lack += f" (it comes to {tag.height:.1f} m)"
+                lack += f" (it comes to {tag.height:.4g} m)"
             other = "" if tag.altitude is None else " (or `ground_altitude`)"
             lacks[lack] = f"`flight_height`{other}"
         if tag.pitch is None:
@@ -138,7 +143,8 @@ class Geotag:
         if needs_place and tag.yaw is None:
             other = "" if tag.course is None else " (or `yaw_from_course`)"
             lacks["yaw"] = f"`camera_yaw`{other}"
-        return ImageError(
+        is_grounded = len(lacks) == 1 and tag.height is not None and not _is_aloft(tag.height)
+        return (ImageError if is_grounded else UnstatedError)(
             f"nothing states the camera's {_listed(list(lacks), 'or')}. "
             f"Give {_listed(list(lacks.values()), 'and')}."
         )
@@ -187,7 +193,7 @@ class Geotag:
     def _aimed_at_centre(self) -> "Geotag":
         """A sensor works out its frame centre with more than the angles that it reports."""
         offset = self._offset_of_centre
-        if offset is None or self.height is None or self.height <= 0:
+        if offset is None or not _is_aloft(self.height):
             return self
         aim = np.append(offset, -self.height)
         aim /= np.linalg.norm(aim)
@@ -208,7 +214,7 @@ class Geotag:
             return None
         position = self.centre or self.corners[0]
         height = distance(self.corners[0], self.corners[2])
-        if self.position and self.height and self.height > 0 and self._offset_of_centre is not None:
+        if self.position and _is_aloft(self.height) and self._offset_of_centre is not None:
             position = self.position
             height = self.height
         frame = LocalFrame(position)
@@ -232,6 +238,10 @@ class Geotag:
             if not miss <= _MOST_OFF_CENTRE * math.dist(ground[0], ground[2]):
                 return None
         return shot
+
+
+def _is_aloft(height: float | None) -> TypeGuard[float]:
+    return height is not None and 0 < height < _FARTHEST
 
 
 def _is_anticlockwise(corners: Points) -> bool:

@@ -23,6 +23,7 @@ _SPARE = 0.1  # of a tile: so much ground at the margins is not worth another on
 _BORDER_STEPS = 16
 _LEVELS = 129
 _MOST_FLARE = 3  # a footprint that widens faster than this is still in its corner
+_SIDEWAYS = 2  # a side must be this many times as near, as it is when a camera lies on it
 _SLACK = 0.005  # of a tile's side
 _OVERSAMPLING = 1.5  # before a warp, which doesn't antialias
 _SQUARE = np.array([[0, 1], [0, 0], [1, 0], [1, 1]])  # in the order of `Camera.corners`
@@ -131,14 +132,16 @@ def _sharp_reach(shot: Shot, size: TileSize) -> float:
 
 
 def _axes(shot: Shot) -> Points:
-    """The ground's directions that go right and up, along the picture's bottom or top if nearer."""
+    """The ground's directions along and across the picture's nearest edge, as a rule its bottom."""
     border = shot.to_ground(shot.camera.border(4))
-    edges = (border[5], border[7]), (border[15], border[13])
-    seen = [ends for ends in edges if np.linalg.norm(ends, axis=1).max() < shot.reach]
     right = shot.pose.rotation[:2, 0]
-    if seen:
-        start, end = min(seen, key=lambda ends: float(np.linalg.norm(ends)))
-        right = end - start
+    nearest = math.inf
+    for ends, handicap in ((5, 7), 1), ((15, 13), 1), ((1, 3), _SIDEWAYS), ((11, 9), _SIDEWAYS):
+        start, end = border[list(ends)]
+        distance = handicap * np.linalg.norm(start + end)
+        if np.linalg.norm([start, end], axis=1).max() < shot.reach and distance < nearest:
+            nearest = float(distance)
+            right = end - start
     angle = math.atan2(right[1], right[0])
     return np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
 
@@ -150,7 +153,8 @@ def _squares_in(outline: Points, side: float) -> Points:
     if len(outline) < 3 or np.ptp(outline[:, 1]) <= inner * (1 + _SLACK / 2):
         return none
     inset = (side - inner) / 2
-    levels = np.linspace(outline[:, 1].min(), outline[:, 1].max() - inner, _LEVELS + 2)[1:-1]
+    low = outline[:, 1].min() + inset / 4
+    levels = np.linspace(low, outline[:, 1].max() - inner - inset / 4, _LEVELS)
     lefts, rights = _strips(outline, levels, inner)
     widths = np.nan_to_num(rights - lefts)
     fits = widths >= inner

@@ -1,7 +1,7 @@
 """The packets of a video's KLV tracks, each at its time among the frames."""
 
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -54,18 +54,19 @@ def klv_packets(path: Path) -> Generator[DataPacket, None, None]:
             latest.appendleft(_Frame(time, zero))
             # A demuxer hands over a frame only when the next one begins.
             while waiting and (packet.pos is None or (waiting[0].pos or 0) < packet.pos):
-                yield _timed(waiting.popleft(), iter(latest), time)
+                yield _timed(waiting.popleft(), latest, time)
             yield DataPacket(time, video.index, b"")
         for packet in waiting:
-            yield _timed(packet, iter(latest), clock.end)
+            yield _timed(packet, latest, clock.end)
 
 
-def _timed(packet: Any, neighbours: Iterator[_Frame], time: float) -> DataPacket:
+def _timed(packet: Any, neighbours: Iterable[_Frame], time: float) -> DataPacket:
     """Where recordings are joined, only one of its neighbours is on the packet's clock."""
+    skews = {}
     for frame in neighbours:
         if packet.pts is not None and frame.zero is not None:
             own = float(packet.pts * packet.stream.time_base) - frame.zero
-            if abs(own - frame.time) <= MOST_SKEW:
-                time = own
-                break
+            skews[abs(own - frame.time)] = own
+    if skews and min(skews) <= MOST_SKEW:
+        time = skews[min(skews)]
     return DataPacket(time, packet.stream.index, bytes(packet))

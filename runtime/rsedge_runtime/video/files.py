@@ -52,7 +52,7 @@ def list_images_and_videos(container: Path) -> list[Path]:
     copies = _copies(files, videos)
     others = [file for file in files if file not in videos and file not in copies]
     taken = {*images_among(others, container, may_be_empty=True), *(videos - copies)}
-    return [file for file in files if file in taken]
+    return sorted(taken, key=lambda file: file.parts)
 
 
 def _copies(files: Iterable[Path], videos: set[Path]) -> set[Path]:

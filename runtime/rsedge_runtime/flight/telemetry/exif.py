@@ -37,9 +37,8 @@ def read_tags(source: object) -> tuple[Size, Geotag] | None:
             return None
         exif = _Exif(image)
     width, height = image.size
-    # Pillow gives a TIFF's size as it is when upright.
-    if image.format == "TIFF" and exif.orientation in _SIDEWAYS:
-        width, height = height, width
+    if image.format == "TIFF" and exif.orientation in _SIDEWAYS:  # newer Pillows have turned it
+        width, height = exif.main[Base.ImageWidth], exif.main[Base.ImageLength]
     upright = (height, width) if exif.orientation in _SIDEWAYS else (width, height)
     if image.format is None or 0 in upright:  # a crop in memory still has the whole's tags
         return upright, Geotag()

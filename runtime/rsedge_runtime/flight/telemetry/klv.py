@@ -45,6 +45,8 @@ class Klv:
                 else:
                     self._values[name] = time, value
             known = {name: x for name, (at, x) in self._values.items() if time - at <= _LIFETIME}
+            while len(self._states) > 1 and self._states[-1][0] > time:  # its time was damaged
+                self._states.pop()
             if self._states or _position(known) or _position(known, " centre"):
                 self._states.append((time, known))
         if self._reader.damaged > damaged:

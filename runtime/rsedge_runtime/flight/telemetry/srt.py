@@ -40,8 +40,7 @@ class Subtitles:
         geotag = camera_in(cue.text)
         if isinstance(position := position_in(cue.text), NoPosition):
             return geotag, position
-        course = _course(recording, time) if geotag.yaw is None else None
-        return replace(geotag, position=position, course=course), None
+        return replace(geotag, position=position, course=_course(recording, time)), None
 
     def close(self) -> None:
         """It holds nothing open."""

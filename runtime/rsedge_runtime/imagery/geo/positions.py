@@ -17,7 +17,7 @@ from ...storage.files import is_file, open_binary
 from ..failures import image_errors
 from ..readers import open_reader
 from ..readers.base import Need, Reader
-from ..sources import Stack
+from ..sources import TIFF_SIGNATURES, Stack
 
 Located = Literal["ground", "camera"]
 
@@ -29,7 +29,7 @@ _LAST_METADATA = (0xC0, 0xC1, 0xC2, 0xDA)  # a frame's header, or its scan
 _MOST_SEGMENTS = 256
 # EXIF's pointer to its GPS tags, in both byte orders; and what XMP has with a position or a height.
 _TELLTALES = (b"\x88\x25\0\x04", b"\x25\x88\x04\0", b"\x88\x25\0\x0d", b"\x25\x88\x0d\0", b"titude")
-_PLAIN_FORMATS = ("PNG", "WEBP", "BMP", "GIF", "AVIF", "TIFF")
+_PLAIN_FORMATS = ("PNG", "WEBP", "BMP", "GIF", "AVIF")
 _GEOTIFF_TAGS = (33922, 34264, 34735)
 _TIFF_TAGS = (34853, 700)  # of GPS, and of XMP
 
@@ -80,7 +80,7 @@ def distance(first: Position, second: Position) -> float:
 
 
 def hint_of(source: object) -> Hint:
-    """It costs a hundredth of a small JPEG's classification, and imports nothing."""
+    """It costs a hundredth of a small JPEG's classification."""
     if isinstance(source, Image.Image):
         return Hint.TAGS if source.format else Hint.NOWHERE
     if isinstance(source, Stack):
@@ -108,20 +108,38 @@ def _is_in_archive(path: object) -> bool:
 
 
 def _hint_in(file: BinaryIO) -> Hint:
-    if file.read(len(_JPEG)) == _JPEG:
+    start = file.read(len(TIFF_SIGNATURES[0]))
+    file.seek(0)
+    if start.startswith(_JPEG):
         return _hint_in_jpeg(file)
     try:
+        if start in TIFF_SIGNATURES:
+            return _hint_in_tiff(file)
         image = Image.open(file)
     except Exception:  # it is GDAL's, or damaged
         return Hint.ANYWHERE
-    tags = getattr(image, "tag_v2", {})
-    if image.format not in _PLAIN_FORMATS or any(tag in tags for tag in _GEOTIFF_TAGS):
+    if image.format not in _PLAIN_FORMATS:
         return Hint.ANYWHERE
-    has_tags = "exif" in image.info or "xmp" in image.info or any(x in tags for x in _TIFF_TAGS)
-    return Hint.TAGS if has_tags else Hint.NO_TAGS
+    return Hint.TAGS if "exif" in image.info or "xmp" in image.info else Hint.NO_TAGS
+
+
+def _hint_in_tiff(file: BinaryIO) -> Hint:
+    """From its directory alone, as Pillow opens no image of many bands."""
+    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
+    header = file.read(8)
+    if b"+" in header[2:4]:  # BigTIFF
+        return Hint.ANYWHERE
+    tags = ImageFileDirectory_v2(header)
+    file.seek(tags.next)
+    tags.load(file)
+    if any(tag in tags for tag in _GEOTIFF_TAGS):
+        return Hint.ANYWHERE
+    return Hint.TAGS if any(tag in tags for tag in _TIFF_TAGS) else Hint.NO_TAGS
 
 
 def _hint_in_jpeg(file: BinaryIO) -> Hint:
+    file.seek(len(_JPEG))
     for _ in range(_MOST_SEGMENTS):
         head = file.read(4)
         if len(head) < 4 or head[1] in _LAST_METADATA:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from ...errors import ImageError
+from ...flight.geotag import UnstatedError
 from ...flight.options import CameraOptions
 from ...flight.pictures import read_frames
 from ...flight.tiles import TileSize
@@ -13,6 +14,8 @@ from ...video import Video
 from .locating import Locator
 from .parts import Part
 from .tiles import lay_on_picture, picture_tiles
+
+_PATIENCE = 30.0  # seconds; by then a KLV sender has repeated all that it knows
 
 
 def whole_frames(video: Video, bgr: bool, locator: Locator) -> Iterator[Part]:
@@ -31,6 +34,7 @@ def frame_tiles(
     """A frame with no tile is passed over, as at take-off. If all are, that is an error."""
     total = 0
     passed_over = 0
+    unstated = 0
     reason = ""
     with closing(read_frames(video, preprocessor.bgr)) as frames:
         for frame in frames:
@@ -40,6 +44,12 @@ def frame_tiles(
             except ImageError as error:
                 passed_over += 1
                 reason = f"at {frame.time:g} s, {error.reason}"
+                if isinstance(error, UnstatedError):
+                    unstated += 1
+                if unstated == total and (frame.time or 0) > _PATIENCE and not video.skip:
+                    raise ImageError(
+                        f"up to {frame.time:g} s, {error.reason}", video.path
+                    ) from error
                 continue
             yield from picture_tiles(frame, layout, preprocessor)
     if passed_over and passed_over == total and not video.skip:

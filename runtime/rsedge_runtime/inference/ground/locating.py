@@ -11,7 +11,7 @@ from ...flight.options import CameraOptions
 from ...imagery.failures import lightened
 from ...imagery.geo.positions import Hint, Place, hint_of, raster_position
 from ...imagery.preprocessing import Preprocessing
-from ...imagery.sources import Tile
+from ...imagery.sources import Tile, is_pixels, stacked
 from ..prediction import Prediction, placed
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class Locator:
         """What `located` will need, of an image whose result comes after its source moves on."""
         if isinstance(image, Image.Image):
             return self._place(image)
-        return None if isinstance(copy, (np.ndarray, Tile)) else copy
+        return None if is_pixels(copy) or isinstance(copy, Tile) else copy
 
     def located(self, result: Prediction, source: object) -> Prediction | ImageError:
         """It is an error if it covers far more ground than the model's scenes."""
@@ -41,6 +41,8 @@ class Locator:
         return placed(result, place)
 
     def _place(self, source: object) -> Place | ImageError | None:
+        if isinstance(source, np.ndarray) and not is_pixels(source):
+            source = source.tobytes()
         hint = hint_of(source)
         if hint is Hint.ANYWHERE and (position := raster_position(source)):
             return Place(position, "ground")
@@ -55,6 +57,8 @@ class Locator:
             return lightened(error)
 
     def has_place(self, source: object) -> bool:
+        if isinstance(source, tuple):
+            source = stacked(source)
         return isinstance(self._place(source), Place)
 
     def of_picture(self, size: "Size", geotag: "Geotag") -> Place | None:

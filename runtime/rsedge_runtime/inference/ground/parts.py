@@ -1,7 +1,7 @@
 """The parts of a source that each get a result: a video's frames, and tiles."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +10,6 @@ from ...errors import ImageError
 from ...imagery.geo.positions import Place
 from ...imagery.preprocessor import Input
 from ..prediction import PixelWindow, Prediction, placed
-
-# As `Classifier.predict_many` with `return_errors`, whose generator can be closed.
-Stream = Callable[[Iterator[Any]], Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,24 +20,25 @@ class Part:
     window: PixelWindow | None = None
 
 
-def predict_parts(stream: Stream, parts: Iterator[Part], path: str | None) -> Iterator[Prediction]:
-    """The stream's arguments are checked now."""
-    waiting = deque[Part]()
+class PartQueue:
+    """Gives a stream the parts' images, and gives each result its part's time and place."""
 
-    def images() -> Iterator[Input | None]:
+    def __init__(self, path: str | None) -> None:
+        self._path = path
+        self._waiting = deque[Part]()
+
+    def images(self, parts: Iterator[Part]) -> Iterator[Any]:
         for part in parts:
-            waiting.append(replace(part, image=None))
+            self._waiting.append(replace(part, image=None))
             yield part.image
 
-    return _joined(stream(images()), waiting, path)
-
-
-def _joined(
-    results: Generator[Prediction | ImageError, None, None], parts: deque[Part], path: str | None
-) -> Iterator[Prediction]:
-    with closing(results):
-        for result in results:
-            if isinstance(result, ImageError):  # as the model takes no such frames
-                raise ImageError(result.reason, path)
-            part = parts.popleft()
-            yield placed(replace(result, path=path, time=part.time, window=part.window), part.place)
+    def results(
+        self, results: Generator[Prediction | ImageError, None, None]
+    ) -> Generator[Prediction, None, None]:
+        with closing(results):
+            for result in results:
+                if isinstance(result, ImageError):  # as the model takes no such frames
+                    raise ImageError(result.reason, self._path)
+                part = self._waiting.popleft()
+                result = replace(result, path=self._path, time=part.time, window=part.window)
+                yield placed(result, part.place)

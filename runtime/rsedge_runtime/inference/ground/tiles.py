@@ -13,8 +13,8 @@ from ...imagery.matching.ground import MOST_NARROWING, pixel_meters, require_det
 from ...imagery.matching.tile_size import scene_in_pixels
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.preprocessor import WINDOW_BYTES, Preprocessor
-from ...imagery.readers.base import Reader, Window, shape_of
-from ...imagery.sources import Tile
+from ...imagery.readers.base import Reader, Window, read_bytes, shape_of
+from ...imagery.sources import Tile, is_pixels
 from ...imagery.transforms.strips import StripResizer
 from ...imagery.view import View
 from .parts import Part
@@ -30,6 +30,9 @@ def image_tiles(
     source: object, preprocessor: Preprocessor, options: CameraOptions, tile_meters: float | None
 ) -> Iterator[Part]:
     """A raster's georeferencing goes before any tags that it has kept."""
+    if hint_of(source) is Hint.NOWHERE and not is_pixels(source):
+        with image_errors(source):
+            source = read_bytes(source)  # as a pipe can be read only once
     if hint_of(source) is Hint.ANYWHERE and raster_position(source):
         with preprocessor.open(*as_raster(source)) as view:
             yield from _raster_tiles(view, preprocessor, tile_meters)

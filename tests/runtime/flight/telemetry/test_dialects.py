@@ -1,7 +1,7 @@
 import pytest
 
-from rsedge_runtime.imagery.geo.positions import Position
 from rsedge_runtime.flight.telemetry.dialects import NoPosition, camera_in, position_in
+from rsedge_runtime.imagery.geo.positions import Position
 from tests.fuzzing import accepted
 
 HERE = Position(11.25, -48.5)
@@ -70,3 +70,31 @@ def test_a_damaged_cue_gives_no_place_or_else_one_on_the_earth():
     assert 300 < places.count(HERE) < len(places) < 700
     assert max(abs(x.longitude) for x in places) <= 180
     assert max(abs(x.latitude) for x in places) <= 90
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        (
+            "[focal_len: 24.00] [dzoom_ratio: 1.00], [rel_alt: 35.5 abs_alt: -4.25] "
+            "[gb_yaw: -10.5 gb_pitch: -60.0 gb_roll: 1.0]</font>",
+            (35.5, -4.25, -10.5, -60, 1, 24),
+        ),
+        (
+            "[focal_len : 280] [dzoom_ratio: 10000, delta:0] [altitude: 9.5]",
+            (None, 9.5, 0, 0, 0, 28),
+        ),
+        ("[focal_len : 280] [dzoom_ratio: 20000, delta:0]", (None, None, 0, 0, 0, None)),
+        (
+            "D 6.7m, H 85.80m, H.S 2.0m/s, F.PRY (2.7°, -7.0°, 9.1°), G.PRY (-24.5°, 0.5°, 11.5°)",
+            (85.8, None, 11.5, -24.5, 0.5, None),
+        ),
+        ("GPS(11.25,-48.5,17) BAROMETER:3.0\nISO:100", (3, None, 0, 0, 0, None)),
+        ("GPS(-48.5,11.25,30.0M) BAROMETER:3.5M\n", (3.5, None, 0, 0, 0, None)),
+        ("GPS(E: 11.25, S: 48.5, 174.5m) ISO:100", (None, 174.5, 0, 0, 0, None)),
+    ],
+)
+def test_each_dialect_gives_what_it_knows_of_the_camera(text, wanted):
+    tag = camera_in(text)
+    angles = tag.yaw or 0, tag.pitch or 0, tag.roll
+    assert (tag.height, tag.altitude, *angles, tag.focal_35mm) == wanted

@@ -141,3 +141,10 @@ def test_damage_to_a_file_costs_only_the_cues_that_it_touches(tmp_path, write):
     whole, found = parse(content), accepted(content, parse, count=200)
     assert 120 < len(found) < 200
     assert min(len(each & whole) for each in found) >= 20 - 2 * 3
+
+
+def test_the_course_is_known_only_while_the_drone_moves(video):
+    video.with_suffix(".SRT").write_text(cues(*fixes(1.0002, 1.0001, 1, 1, 1)))
+    with closing(Track(video)) as track:
+        assert track.at(1).course == pytest.approx(-90, abs=0.01)
+        assert track.at(3).course is None

@@ -1,0 +1,190 @@
+"""What a `Classifier` does: predictions of one image, of a stream, and of a source's parts."""
+
+import weakref
+from collections import deque
+from collections.abc import AsyncIterable, Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import arguments
+from ..errors import ImageError, RsedgeError
+from ..flight.options import CameraOptions
+from ..imagery.preprocessor import Input, Preprocessor
+from ..imagery.sources import ImageSource, is_one_image, is_pixels, path_of
+from ..redaction import redact_path
+from .ground.locating import Locator
+from .postprocess import Postprocessor
+from .prediction import Prediction, columns_of
+from .session import Outcome, Session
+from .streams.asynchronous import AsyncSource, ResultStream
+from .streams.batched import BatchedStream
+from .streams.feeds import BackgroundFeed, Feed
+
+if TYPE_CHECKING:
+    from ..video import Video
+    from .ground.parts import Part
+    from .streams.live import LiveStream
+
+Images = Iterable[ImageSource] | AsyncIterable[ImageSource]
+Result = Prediction | ImageError
+
+_NEVER_WAIT = (list, tuple, set, frozenset, np.ndarray)  # sources that need no thread to read them
+
+
+class Predictor:
+    """A stream's arguments are checked at once, and it starts when a result is asked for."""
+
+    def __init__(
+        self,
+        session: Session,
+        preprocessor: Preprocessor,
+        postprocessor: Postprocessor,
+        camera: CameraOptions,
+    ) -> None:
+        self._session = session
+        self._preprocessor = preprocessor
+        self._postprocessor = postprocessor
+        self._feeds = weakref.WeakSet[Feed]()
+        self.locator = Locator(preprocessor.preprocessing, camera)
+        self.columns = columns_of(session.bundle.manifest, postprocessor.options)
+
+    def one(self, image: Input | ImageError) -> Result:
+        if not isinstance(image, ImageError) and not is_pixels(image):
+            image = self._preprocessor.snapshot(image)  # an open file may not be read twice
+        return self._result(self._session.answer(image, self._preprocessor), image)
+
+    def many(
+        self, images: Images, batch_size: int | None, background: bool | None, return_errors: bool
+    ) -> ResultStream[Any]:
+        results, feed = self._stream(images, batch_size, background)
+        return ResultStream(results if return_errors else _raising(results), feed.stop)
+
+    def live(self, frames: Images, queue_size: int, return_errors: bool) -> "LiveStream[Any]":
+        from .streams.live import LiveStream
+
+        source = _iterate("predict_live", "frames", frames)
+        capacity = arguments.integer("queue_size", queue_size)
+        self._session.require_open()
+        keeps = self._postprocessor.conformal is not None
+        snapshot = self._preprocessor.snapshot
+        feed = BackgroundFeed(
+            source, snapshot, capacity, live=True, owner=frames, keeps_dropped=keeps
+        )
+        self._feeds.add(feed)
+        classify = self.one if return_errors else lambda frame: raised(self.one(frame))
+        whole = partial(snapshot, whole=True)
+        return LiveStream[Any](feed, classify, whole, self._dropped if keeps else None)
+
+    def tiles(
+        self, image: Any, tile_meters: float | None, batch_size: int | None
+    ) -> ResultStream[Prediction]:
+        from .ground.tiles import image_tiles
+
+        source = self._preprocessor.grouped(image)
+        if isinstance(source, ImageError):
+            raise source
+        parts = image_tiles(source, self._preprocessor, self.locator.options, tile_meters)
+        return self._of_parts(parts, path_of(source), batch_size, background=False)
+
+    def frames(self, video: "Video", batch_size: int | None) -> ResultStream[Prediction]:
+        from .ground.frames import whole_frames
+
+        parts = whole_frames(video, self._preprocessor.bgr, self.locator)
+        size = 1 if batch_size is None else batch_size
+        return self._of_parts(parts, video.path, size, background=True)
+
+    def frame_tiles(
+        self, video: "Video", tile_meters: float | None, batch_size: int | None
+    ) -> ResultStream[Prediction]:
+        from ..flight.tiles import TileSize
+        from .ground.frames import frame_tiles
+
+        size = TileSize.of(self._preprocessor.preprocessing, tile_meters)
+        parts = frame_tiles(video, self._preprocessor, self.locator.options, size)
+        return self._of_parts(parts, video.path, batch_size, background=True)
+
+    def stop_streams(self) -> None:
+        for feed in list(self._feeds):
+            feed.stop()
+
+    def _of_parts(
+        self, parts: Iterator["Part"], path: str | None, batch_size: int | None, background: bool
+    ) -> ResultStream[Prediction]:
+        from .ground.parts import PartQueue
+
+        queue = PartQueue(path)
+        results, feed = self._stream(queue.images(parts), batch_size, background)
+        return ResultStream(queue.results(results), feed.stop)
+
+    def _stream(
+        self, images: Images, batch_size: int | None, background: bool | None
+    ) -> tuple[Generator[Result, None, None], Feed]:
+        frames = _iterate("predict_many", "images", images)
+        size = arguments.optional(arguments.integer, "batch_size", batch_size)
+        size = size or self._session.stream_batch_size
+        if background is None:
+            background = not isinstance(images, _NEVER_WAIT)
+        self._session.prepare_stream()
+        sources = deque[object]()
+
+        def copy(image: ImageSource) -> Input | ImageError:
+            own = self._preprocessor.snapshot(image)
+            sources.append(self.locator.kept(image, own))
+            return own
+
+        if background or isinstance(frames, AsyncSource):
+            feed: Feed = BackgroundFeed(frames, copy, 2 * size, live=False, owner=frames)
+        else:
+            feed = Feed(frames, copy)
+        self._feeds.add(feed)
+        outcomes = BatchedStream(self._session, self._preprocessor, feed, size).outcomes()
+        return self._results(outcomes, sources), feed
+
+    def _results(
+        self, outcomes: Generator[Outcome, None, None], sources: deque[object]
+    ) -> Generator[Result, None, None]:
+        with closing(outcomes):
+            for outcome in outcomes:
+                yield self._result(outcome, sources.popleft())
+
+    def _result(self, outcome: Outcome, source: object) -> Result:
+        if isinstance(outcome, ImageError):
+            return outcome
+        answer, path = outcome
+        result = self._postprocessor.prediction(answer, path)
+        result = replace(result, ood_score=answer.ood_score, columns=self.columns)
+        return self.locator.located(result, source)
+
+    def _dropped(self, frame: Input | ImageError) -> Prediction:
+        path = path_of(frame)
+        result = self._postprocessor.dropped(path and redact_path(path))
+        return replace(result, columns=self.columns)
+
+
+def raised(result: Result) -> Prediction:
+    if isinstance(result, ImageError):
+        raise result
+    return result
+
+
+def _raising(results: Generator[Result, None, None]) -> Generator[Prediction, None, None]:
+    with closing(results):
+        for result in results:
+            yield raised(result)
+
+
+def _iterate(method: str, name: str, images: Images) -> Iterator[ImageSource]:
+    if is_one_image(images):
+        raise RsedgeError(
+            f"{method} takes several images, and `{name}` is one image or file. For one, call "
+            "predict. For a folder, pass its files; for a video, a generator of its frames."
+        )
+    if isinstance(images, AsyncIterable) and not isinstance(images, Iterable):
+        return AsyncSource(images)
+    if not isinstance(images, Iterable) and not hasattr(images, "__getitem__"):
+        raise arguments.wrong(name, images, "Give a list or a generator of images.")
+    return iter(images)
