@@ -57,6 +57,7 @@ if TYPE_CHECKING:
         Robustness,
     )
     from .inference.prediction import Prediction
+    from .inference.streams.asynchronous import ResultStream
     from .inference.streams.live import LiveStream
     from .mapping import map_archive, map_raster
     from .mapping.flights import FlightMapper, map_flight
@@ -105,6 +106,7 @@ __all__ = [
     "Preprocessing",
     "Provenance",
     "Robustness",
+    "ResultStream",
     "RsedgeError",
     "Scene",
     "SceneMap",
@@ -143,6 +145,7 @@ _HOMES = {
     "classifier": "Classifier",
     "inference.evaluation": "ClassFigures ConfidenceBin Evaluation ExitUse Mistake Robustness",
     "inference.conformal": "Keeping",
+    "inference.streams.asynchronous": "ResultStream",
     "inference.streams.live": "LiveStream",
     "inference.prediction": "Prediction",
     "mapping": "map_archive map_raster",
