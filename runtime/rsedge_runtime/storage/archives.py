@@ -32,6 +32,7 @@ _CHUNK_BYTES = 2**20
 _ZIP_ENTRY = b"PK\x01\x02"
 _LEAST_ZIP_ENTRY_BYTES = 46
 _TAR_BLOCK = 512
+_TAR_NAME_LENGTH = 100  # in a plain header
 _TAR_EXTENSIONS = b"xgLK"  # the types of header that only add to the next one
 
 
@@ -42,6 +43,10 @@ class Archive(ABC):
 
     @abstractmethod
     def read(self, name: str) -> bytes: ...
+
+    def gdal_name(self, path: Path, name: str) -> str:
+        """Of a member of this archive, which is at `path`."""
+        return f"{self.gdal_prefix}{path}/{name}"
 
     def has_folder(self, folder: str) -> bool:
         return bool(self._span(folder))
@@ -159,6 +164,14 @@ class _Tar(Archive):
         with self._lock:
             file = self._tar.extractfile(self.members[name])
             return file.read(MOST_FILE_BYTES) if file else b""
+
+    def gdal_name(self, path: Path, name: str) -> str:
+        """GDAL doesn't read the PAX header with a long name, so such a member goes by its place."""
+        member = self.members.get(name)
+        if member is None or len(member.pax_headers.get("path", "")) <= _TAR_NAME_LENGTH:
+            return super().gdal_name(path, name)
+        whole = path if path.suffix.lower() == ".tar" else f"/vsigzip/{path}"
+        return f"/vsisubfile/{member.offset_data}_{member.size},{whole}"
 
 
 def _decompressed(path: Path) -> IO[bytes]:
