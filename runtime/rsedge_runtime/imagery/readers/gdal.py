@@ -40,10 +40,6 @@ _DRIVERS = {
 _COLOURS = ("red", "green", "blue")
 # GDAL's other colour interpretations that have a common name too.
 _SPECTRAL_ROLES = ("coastal", "yellow", "rededge", "nir", "pan")
-# GDAL adds the wavelength to the names of ENVI's and Sentinel-2's bands.
-_WAVELENGTH_IN_NAME = re.compile(
-    r"(?:^|\s\()[\d.]+ (?:nano|micro)meters\)?$|, central wavelength .*", re.IGNORECASE
-)
 _WAVELENGTH_TAGS = ("wavelength", "radiation_wavelength", "netcdf_dim_wavelength")
 _NANOMETRES = {"nm": 1, "nanometers": 1, "um": 1000, "micrometers": 1000}
 _MOST_MICROMETRES = 20  # and no band has so few nanometres
@@ -165,7 +161,7 @@ def _bands(dataset: Any, roles: Sequence[str], source: object) -> list[Band]:
     bands = []
     for number, (description, unit, scale, offset) in enumerate(stated, 1):
         tags = {key.lower(): value for key, value in dataset.tags(number).items()}
-        name = _WAVELENGTH_IN_NAME.sub("", description or "").strip()
+        name = _without_wavelength(description or "", tags.get("wavelength"))
         if not name and dataset.count == 1:
             name = variable.name.rpartition("/")[2] if variable else tags.get("netcdf_varname", "")
         role = roles[number - 1]
@@ -183,6 +179,14 @@ def _bands(dataset: Any, roles: Sequence[str], source: object) -> list[Band]:
     return bands
 
 
+def _without_wavelength(description: str, wavelength: str | None) -> str:
+    """GDAL adds it to the names of ENVI's and Sentinel-2's bands."""
+    name = description.partition(", central wavelength")[0]
+    if wavelength:
+        name = re.sub(rf"(?:^| \(){re.escape(wavelength)}(?: \w+)?\)?$", "", name)
+    return name.strip()
+
+
 def _wavelength(tags: dict[str, str], imagery: dict[str, str]) -> float | None:
     text = next((tags[key] for key in _WAVELENGTH_TAGS if key in tags), None)
     unit = tags.get("wavelength_units") or tags.get("wavelength_unit") or "unknown"
@@ -192,8 +196,10 @@ def _wavelength(tags: dict[str, str], imagery: dict[str, str]) -> float | None:
         value = float(text)
     except ValueError:
         return None
-    if unit.lower() == "unknown":
-        unit = "um" if value < _MOST_MICROMETRES else "nm"
+    if unit.lower() == "unknown" and value >= _MOST_MICROMETRES:
+        unit = "nm"
+    elif unit.lower() == "unknown" and not value.is_integer():  # which may only count the bands
+        unit = "um"
     nanometres = round(value * _NANOMETRES.get(unit.lower(), 0), 3)
     return nanometres if 0 < nanometres < np.inf else None
 

@@ -56,7 +56,7 @@ def open_dataset(
 
 def _local_name(file: Path) -> Path | str:
     if not file.is_file() and (found := split_at_archive(file.absolute())):
-        return f"{open_archive(found[0]).gdal_prefix}{found[0]}/{found[1]}"
+        return open_archive(found[0]).gdal_name(*found)
     return file.absolute()
 
 

@@ -180,7 +180,7 @@ def write_photo(path, values, xmp=None, **tags):
         packet = f'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF>{xmp}</rdf:RDF></x:xmpmeta>'
         exif[ExifTags.Base.XMLPacket] = packet.encode()
     path.parent.mkdir(parents=True, exist_ok=True)
-    Image.fromarray(np.rint(values).astype("uint16")).save(path, exif=exif)
+    Image.fromarray(np.rint(values).astype("uint16")).save(path, exif=exif.tobytes())
     return path
 
 

@@ -63,7 +63,11 @@ def test_an_order_has_a_map_for_each_scene_with_its_own_clouds(bundle, good, pic
     ("image", "mask", "is_scaled"),
     [
         ("4772862_1933110_2021-08-07_2455_BGRN_SR", "4772862_1933110_2021-08-07_2455_udm2", True),
-        ("20190109_015005_0f4e_3B_AnalyticMS_SR", "20190109_015005_0f4e_3B_AnalyticMS_DN_udm", True),
+        (
+            "20190109_015005_0f4e_3B_AnalyticMS_SR",
+            "20190109_015005_0f4e_3B_AnalyticMS_DN_udm",
+            True,
+        ),
         ("farm_3B_AnalyticMS_SR_file_format", "farm_3B_udm2_file_format", True),
         ("composite", "composite_udm2", False),
     ],

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -33,7 +34,7 @@ def pack(folder, form="zip", is_wrapped=True):
     inside = (folder.parent, folder.name) if is_wrapped else (folder,)
     archive = shutil.make_archive(folder, form, *inside)
     shutil.rmtree(folder)
-    return folder.parent / os.path.basename(archive)
+    return Path(archive)
 
 
 @pytest.mark.parametrize("name", MAKERS)
@@ -42,6 +43,7 @@ def test_a_product_maps_alike_in_every_wrapping(classifier, good, picture, tmp_p
     MAKERS[name](folder, picture)
     (metadata,) = (file for file in folder.iterdir() if file.suffix in (".txt", ".xml"))
     sources = [folder, folder.parent, metadata]
+    # A SAFE folder's names are too long for a tar's plain headers.
     for form, root in (("zip", folder.parent), ("tar", folder), ("gztar", folder.parent)):
         sources.append(shutil.make_archive(tmp_path / form, form, root))
     sources.append(tmp_path / "zip.zip" / name / metadata.name)

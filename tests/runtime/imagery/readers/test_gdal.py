@@ -14,14 +14,19 @@ from tests.runtime.imagery.products.shipped import read, write_band
             [("a", 490), ("b 2", 665)],
         ),
         ("wavelength = {490, 665}", [(None, 490), (None, 665)]),
-        ("band names = {a, b}\nwavelength units = Index\nwavelength = {1, 2}", [("a", None), ("b", None)]),
+        (
+            "band names = {a, b}\nwavelength units = Index\nwavelength = {1, 2}",
+            [("a", None), ("b", None)],
+        ),
     ],
     ids=["micrometres", "names", "no unit", "no length"],
 )
 def test_an_envi_header_gives_names_wavelengths_and_the_date(tmp_path, header, expected):
     (tmp_path / "a.bsq").write_bytes(bytes(8))
     layout = "samples = 2\nlines = 2\nbands = 2\ndata type = 1\ninterleave = bsq"
-    (tmp_path / "a.hdr").write_text(f"ENVI\n{layout}\nacquisition time = 2023-06-01T10:00Z\n{header}\n")
+    (tmp_path / "a.hdr").write_text(
+        f"ENVI\n{layout}\nacquisition time = 2023-06-01T10:00Z\n{header}\n"
+    )
     reader = read(tmp_path / "a.bsq")[0]
     assert [(band.name, band.wavelength) for band in reader.bands] == expected
     assert reader.date == "2023-06-01"

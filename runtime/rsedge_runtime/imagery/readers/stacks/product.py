@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ....errors import ImageError
 from ....extras import require
 from ...failures import image_errors
-from ...products.product import CloudOutlines, CloudRaster, Layer, Product
+from ...products.product import KELVIN, CloudOutlines, CloudRaster, Layer, Product
 from ...products.search import Selection
 from ...spec import Band
 from ..base import Block, Mask, OpenRequest, Reader, Window, shape_of
@@ -118,7 +118,12 @@ def open_product(selection: Selection, request: OpenRequest) -> Reader:
                 str(layer.file),
             )
     reader = ProductReader(product, parts, selection.is_whole)
-    reader.require_same_ground({part: str(file) for file, part in parts.items()})
+    # A drone's thermal camera has another shape of sensor, and is stretched over the others.
+    thermal = [
+        x.file for x in product.layers if x.band.unit == KELVIN and not product.is_registered
+    ]
+    names = {part: str(file) for file, part in parts.items() if file not in thermal}
+    reader.require_same_ground(names)
     return reader
 
 

@@ -64,7 +64,9 @@ def test_djis_cameras_allow_for_gain_exposure_and_sunlight(picture, tmp_path):
 
 
 def test_sequoia_follows_its_sensor_model(tmp_path):
-    xmp = "<Camera:SensorModel><rdf:Seq><rdf:li>2560,4000,500</rdf:li></rdf:Seq></Camera:SensorModel>"
+    xmp = (
+        "<Camera:SensorModel><rdf:Seq><rdf:li>2560,4000,500</rdf:li></rdf:Seq></Camera:SensorModel>"
+    )
     tags = {"ExposureTime": 1 / 512, "ISOSpeedRatings": 100, "FNumber": 2.0}
     for key in ("GRE", "RED", "REG", "NIR"):
         file = tmp_path / f"IMG_230601_101500_0042_{key}.TIF"
@@ -76,9 +78,14 @@ def test_sequoia_follows_its_sensor_model(tmp_path):
 
 def test_bands_are_shifted_onto_the_green_one(picture, tmp_path):
     """Plants are dark in red and bright in the infrared, so one band is also inverted."""
-    seen = np.dstack([255 - picture[2:82, 14:94, 1], picture[8:88, 8:88, 1], picture[13:93, 5:85, 1]])
+    seen = np.dstack(
+        [255 - picture[2:82, 14:94, 1], picture[8:88, 8:88, 1], picture[13:93, 5:85, 1]]
+    )
     first = micasense(tmp_path, seen)
-    for source, bands in ((first, [2, 1, 0]), (Stack(tuple(sorted(tmp_path.iterdir()))), [2, 1, 0])):
+    for source, bands in (
+        (first, [2, 1, 0]),
+        (Stack(tuple(sorted(tmp_path.iterdir()))), [2, 1, 0]),
+    ):
         red, green, blue = read(source)[1][8:-8, 8:-8, bands].transpose(2, 0, 1)
         assert np.abs(blue - green).max() < 1e-4
         assert np.abs(0.255 - red - green).max() < 1e-4
@@ -126,6 +133,7 @@ def test_pictures_that_only_have_such_names_stay_scenes(tmp_path):
     assert list_images(tmp_path) == sorted(tmp_path.iterdir())
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")  # Pillow's, of each damaged tag
 def test_damaged_tags_give_usable_scales_or_a_refusal(picture, tmp_path):
     first = micasense(tmp_path, picture[:2, :2])
     delivery = delivery_of(first)

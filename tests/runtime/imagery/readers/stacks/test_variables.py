@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import rasterio
 import rasterio.shutil
+from scipy.io import netcdf_file
 
 from rsedge_runtime import Classifier, ImageError, map_archive, map_raster
 from tests.runtime.imagery.products.shipped import names, read, write_band
@@ -14,15 +15,18 @@ def picture(images):
 
 
 def write_variables(path, variables, form="NC", **tags):
-    """Reflectance, as CF packs it. Its first column is the fill value."""
-    stored = np.dstack(list(variables.values())) * 10.0 + 1000
+    """Reflectance, as CF packs it. Its first column is the fill value.
+
+    `variables` are pairs of a prefix and values, as GDAL adds the band's number to each name.
+    """
+    stored = np.dstack([values for _, values in variables]) * 10.0 + 1000
     stored[:, 0] = -9999
     count = len(variables)
     packing = {"nodata": -9999, "scales": [1e-4] * count, "offsets": [-0.1] * count}
     plain = write_band(path.with_suffix(".tif"), stored, dtype="int16", **packing)
     with rasterio.open(plain, "r+") as file:
         file.update_tags(**tags)
-        for number, name in enumerate(variables, 1):
+        for number, (name, _) in enumerate(variables, 1):
             file.update_tags(number, NETCDF_VARNAME=name)
     rasterio.shutil.copy(plain, path, "netCDF", FORMAT=form, WRITE_BOTTOMUP="NO")
     plain.unlink()
@@ -31,7 +35,7 @@ def write_variables(path, variables, form="NC", **tags):
 
 def colours_of(picture):
     red, green, blue = picture.transpose(2, 0, 1)
-    return {"red": red, "nir": green, "blue": blue, "qa_flags": red, "green": green}
+    return [("qa_flags", red), ("B0", blue), ("B0", green), ("B0", red), ("B1", green)]
 
 
 @pytest.mark.parametrize(("name", "form"), [("a.nc", "NC"), ("a.nc", "NC4"), ("a.h5", "NC4")])
@@ -39,14 +43,14 @@ def test_variables_are_named_bands_in_physical_units(picture, tmp_path, name, fo
     start = {"NC_GLOBAL#time_coverage_start": "2023-06-01T10:00:00Z"}
     file = write_variables(tmp_path / "a.nc", colours_of(picture), form, **start)
     reader, values, _ = read(file.rename(tmp_path / name))
-    assert (names(reader), reader.date) == (["blue", "green", "nir", "red"], "2023-06-01")
+    assert (names(reader), reader.date) == (["B02", "B03", "B04", "B15"], "2023-06-01")
     assert np.isnan(values[:, 0]).all()
-    assert np.allclose(values[:, 1:, [3, 1, 0]], picture[:, 1:] / 1000)
+    assert np.allclose(values[:, 1:, [2, 1, 0]], picture[:, 1:] / 1000)
 
 
 def test_a_colour_model_takes_the_colours_and_guesses_none(bundle, picture, tmp_path):
     colours = write_variables(tmp_path / "a.nc", colours_of(picture))
-    others = write_variables(tmp_path / "b.nc", dict.fromkeys(("x1", "x2", "x3"), picture[:, :, 0]))
+    others = write_variables(tmp_path / "b.nc", [("x", picture[:, :, 0])] * 3)
     with Classifier(bundle, precision="fp32") as classifier:
         expected = map_raster(classifier, write_band(tmp_path / "a.tif", picture, dtype="uint8"))
         mapped = map_raster(classifier, colours, value_range=(0, 0.255))
@@ -57,11 +61,11 @@ def test_a_colour_model_takes_the_colours_and_guesses_none(bundle, picture, tmp_
 
 def test_a_variable_is_given_in_gdals_notation(picture, tmp_path):
     file = write_variables(tmp_path / "a b.nc", colours_of(picture), "NC4")
-    for source in (f"NETCDF:{file}:red", f'netcdf:"{file}":red', f'HDF5:"{file}"://red'):
+    for source in (f"NETCDF:{file}:B04", f'netcdf:"{file}":B04', f'HDF5:"{file}"://B04'):
         reader, values, _ = read(source)
-        assert names(reader) == ["red"]
+        assert names(reader) == ["B04"]
         assert np.allclose(values[:, 1:, 0], picture[:, 1:, 0] / 1000)
-    with pytest.raises(ImageError, match="no such variable in it. Give one of .*red, nir, blue"):
+    with pytest.raises(ImageError, match=r"no such variable in it\. Give one of .*B02, B03"):
         read(f"NETCDF:{file}:swir")
     with pytest.raises(ImageError, match="no such file"):
         read(f"NETCDF:{tmp_path}/missing.nc:red")
@@ -69,27 +73,26 @@ def test_a_variable_is_given_in_gdals_notation(picture, tmp_path):
 
 def test_variables_of_several_days_are_listed_and_one_day_is_the_date(tmp_path):
     def write(days):
-        axis = {"NETCDF_DIM_EXTRA": "{time}", "NETCDF_DIM_time_DEF": f"{{{len(days)},6}}"}
-        axis["NETCDF_DIM_time_VALUES"] = f"{{{','.join(days)}}}"
-        plain = write_band(tmp_path / "a.tif", np.ones((4, 4, len(days))), dtype="int16")
-        for name in ("ndvi", "lai"):
-            with rasterio.open(plain, "r+") as file:
-                file.update_tags(**axis, **{"time#units": "days since 2023-01-01"})
-                file.update_tags(1, NETCDF_VARNAME=name)
-            more = {"APPEND_SUBDATASET": "YES"} if name == "lai" else {}
-            rasterio.shutil.copy(plain, tmp_path / f"{len(days)}.nc", "netCDF", **more)
-        return tmp_path / f"{len(days)}.nc"
+        with netcdf_file(path := tmp_path / f"{len(days)}.nc", "w") as file:
+            for name, size in (("time", len(days)), ("y", 4), ("x", 4)):
+                file.createDimension(name, size)
+            time = file.createVariable("time", "d", ("time",))
+            time[:] = days
+            time.units = "days since 2023-01-01"
+            for name in ("ndvi", "lai"):
+                file.createVariable(name, "f", ("time", "y", "x"))[:] = 1
+        return path
 
-    assert read(write(["151"]))[0].date == "2023-06-01"
+    assert read(write([151]))[0].date == "2023-06-01"
     with pytest.raises(ImageError, match=r"one scene: ndvi, lai\. Give one as in NETCDF:.*:ndvi"):
-        read(write(["1", "2"]))
+        read(write([1, 2]))
 
 
 def test_each_variable_gets_a_map_of_its_own(bundle, picture, tmp_path):
     file = write_variables(tmp_path / "in/a.nc", colours_of(picture))
-    sources = [f"NETCDF:{file}:{name}" for name in ("red", "nir")]
+    sources = [f"NETCDF:{file}:{name}" for name in ("B04", "B03")]
     settings = {"value_range": (0, 0.255), "precision": "fp32"}
     made = map_archive(bundle, sources, tmp_path / "maps", **settings)
-    assert [(x.output.name, x.error) for x in made] == [("a.red.tif", None), ("a.nir.tif", None)]
+    assert [(x.output.name, x.error) for x in made] == [("a.B04.tif", None), ("a.B03.tif", None)]
     write_variables(file, colours_of(picture[::-1]))
     assert all(each.error for each in map_archive(bundle, sources, tmp_path / "maps", **settings))
