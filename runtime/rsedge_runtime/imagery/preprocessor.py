@@ -87,6 +87,7 @@ class Preprocessor:
     def warm_up(self) -> None:
         """Import now what the first image would, while no deadline runs."""
         Image.init()
+        load(f"{__package__}.readers.choosing")
         resize(Image.new("RGB", (2, 2)), 1, 1, draft=True)
         if not self.options.takes_colours:
             with suppress(ImportError):
