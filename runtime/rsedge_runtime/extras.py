@@ -21,6 +21,7 @@ _MODULES = {
     "video": ("av",),
     "train": ("torch", "torchvision", "timm", "safetensors", "onnx", "onnxsim", "onnxscript"),
 }
+_found = set[str]()
 
 
 def require(purpose: str, *extras: str, also: tuple[str, ...] = ()) -> None:
@@ -57,7 +58,12 @@ def load(module: str) -> ModuleType:
 
 
 def is_installed(module: str) -> bool:
-    return sys.modules.get(module) is not None or find_spec(module) is not None
+    """It is asked for each TIFF, so what has been found is not searched for again."""
+    if module in sys.modules:
+        return sys.modules[module] is not None
+    if module not in _found and find_spec(module) is not None:
+        _found.add(module)
+    return module in _found
 
 
 def install_line(*extras: str) -> str:

@@ -66,9 +66,11 @@ class Archive(ABC):
 
 def split_at_archive(path: Path) -> tuple[Path, str] | None:
     """The archive that a path leads into, and the rest of the path."""
-    for archive in (path, *path.parents):
-        if archive.name.lower().endswith(ARCHIVE_SUFFIXES) and archive.is_file():
-            return archive, "/".join(path.relative_to(archive).parts)
+    parts = path.parts  # `parents` would take longer than a small image's decoding
+    for count in range(len(parts), 0, -1):
+        is_named_so = parts[count - 1].lower().endswith(ARCHIVE_SUFFIXES)
+        if is_named_so and (archive := Path(*parts[:count])).is_file():
+            return archive, "/".join(parts[count:])
     return None
 
 

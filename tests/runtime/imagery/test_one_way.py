@@ -1,6 +1,7 @@
 """The way of one image: short, and the same for every caller."""
 
 import sys
+import zipfile
 from collections import Counter
 from pathlib import Path
 
@@ -79,6 +80,17 @@ def test_the_short_way_of_a_jpeg_file_gives_the_pixels_of_the_readers(
     long = preprocessor.prepare_input(path.read_bytes(), first)
     assert np.array_equal(short.pixels, long.pixels)
     assert np.array_equal(short.later(), long.later())
+
+
+def test_a_jpeg_in_an_archive_takes_the_short_way_unless_it_has_a_side_file(tmp_path, images):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.write(images[0], "in/plain.jpg")
+        archive.write(images[0], "masked.jpg")
+        archive.writestr("masked.jpg.msk", b"")
+    tile = read_plain_jpeg(str(tmp_path / "a.zip/in/plain.jpg"), None)
+    assert np.array_equal(tile.values, Image.open(images[0]))
+    assert read_plain_jpeg(str(tmp_path / "a.zip/masked.jpg"), None) is None
+    assert read_plain_jpeg(str(tmp_path / "a.zip/absent.jpg"), None) is None
 
 
 def test_a_file_that_only_has_a_jpegs_name_is_left_to_the_readers(tmp_path):

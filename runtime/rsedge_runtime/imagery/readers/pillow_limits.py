@@ -74,7 +74,7 @@ def is_deep(image: Image.Image) -> bool:
     if image.mode.startswith(("I", "F")):
         return True
     if image.format == "TIFF":
-        return bool(np.max(image.getexif().get(_BITS_PER_SAMPLE, 8)) > 8)
+        return bool(np.max(_tiff_tags(image).get(_BITS_PER_SAMPLE, 8)) > 8)
     tiles = getattr(image, "tile", None) or ()
     if image.format == "PNG":
         return any(";16" in str(tile[3]) for tile in tiles)
@@ -91,9 +91,14 @@ def is_deep(image: Image.Image) -> bool:
 def has_lost_bands(image: Image.Image) -> bool:
     if image.format != "TIFF":
         return False
-    tags = image.getexif()
+    tags = _tiff_tags(image)
     unspecified = 0 in np.atleast_1d(tags.get(_EXTRA_SAMPLES, ()))
     return bool(unspecified or tags.get(_SAMPLES_PER_PIXEL, 1) > len(image.getbands()))
+
+
+def _tiff_tags(image: Image.Image) -> Any:
+    """`getexif` parses them again, which only an image that was pickled needs."""
+    return getattr(image, "tag_v2", None) or image.getexif()
 
 
 def _misreads_tiff(image: Any, need: Need, has_gdal: bool) -> bool:
