@@ -7,10 +7,11 @@ turn. Whatever is unusual about a file leaves it to them.
 import io
 import os
 import stat
+from pathlib import Path
 
 from PIL import ExifTags, Image, ImageOps
 
-from ...storage.archives import MOST_FILE_BYTES
+from ...storage.archives import MOST_FILE_BYTES, open_archive, split_at_archive
 from ..failures import MOST_PIXELS
 from ..sources import Tile
 
@@ -22,7 +23,7 @@ _TURNED = range(2, 9)  # the EXIF orientations that are not upright
 
 
 def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
-    """As upright RGB, or None unless it is a JPEG file on disk with no mask or side file.
+    """As upright RGB, or None unless it is a JPEG file with no mask or side file.
 
     It may come at a half, quarter or eighth of its size, if no side is then below `least`.
     """
@@ -67,7 +68,9 @@ def _plain_content(path: str) -> bytes | None:
         return None
     try:
         status = os.stat(path)  # noqa: PTH116  # a Path for every image costs a tenth of a decode
-    except (OSError, ValueError):  # it may be in an archive, or a URL
+    except (FileNotFoundError, NotADirectoryError):
+        return _plain_member(Path(path))
+    except (OSError, ValueError):
         return None
     if not stat.S_ISREG(status.st_mode) or status.st_size > MOST_FILE_BYTES:
         return None  # a pipe can be read only once
@@ -75,3 +78,13 @@ def _plain_content(path: str) -> bytes | None:
         return None
     with open(path, "rb", buffering=0) as file:  # noqa: PTH123
         return file.read()
+
+
+def _plain_member(path: Path) -> bytes | None:
+    if (found := split_at_archive(path)) is None:
+        return None
+    archive = open_archive(found[0])
+    name = found[1]
+    if name not in archive.members or any(name + each in archive.members for each in SIDE_FILES):
+        return None
+    return archive.read(name)
