@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from benchmarks import few_labels, frames, papers
-from benchmarks.plot import plot
+from benchmarks.compare.plot import plot
 from tests.standins import ROOT
 
 
@@ -23,6 +23,7 @@ def test_every_peer_runs_the_same_network(rsedge, run, scenes, tmp_path):
     trained = json.loads((run / "metrics.json").read_text())["accuracy"]
     assert list(result["accuracy"].values()) == pytest.approx([trained] * 10, abs=0.1)
     assert list(result["footprint"]["peak_mb_by_images"]) == ["10", "100"]
+    assert list(result["start_up"]) == ["usual script", "Classifier", "rsedge predict"]
     plot(tmp_path / "r.png", [tmp_path / "r.json"])
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
 

@@ -1,6 +1,6 @@
 """Draw results of `benchmarks.compare` side by side.
 
-python -m benchmarks.plot docs/speed.png benchmarks/results/speed-*.json
+python -m benchmarks.compare.plot docs/speed.png benchmarks/results/speed-default.json
 """
 
 import json

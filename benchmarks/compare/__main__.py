@@ -16,6 +16,7 @@ import statistics
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -27,17 +28,19 @@ import click
 import numpy as np
 from PIL import Image
 
-from benchmarks.footprint import footprint
-from benchmarks.peers import Array, Contender, Peers
+from benchmarks.compare.footprint import footprint, start_up
+from benchmarks.compare.peers import Array, Contender, Peers
 from rsedge import load_checkpoint
 from rsedge.runs import CHECKPOINT, read_split
 from rsedge_runtime import Classifier
+from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.datasets import class_indices
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.device.machine import describe_machine
 from rsedge_runtime.imagery.finding import list_images
 from rsedge_runtime.inference.session import Batch
+from rsedge_runtime.options import Budget
 from rsedge_runtime.parallel import ordered_map
 from rsedge_runtime.storage import records
 from rsedge_runtime.storage.files import open_binary
@@ -86,11 +89,12 @@ def race(
     contenders: Mapping[str, Contender], paths: list[Path], resized: Array, rounds: int
 ) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
     """For each round, each contender's images a second, and its median ms for one frame."""
-    rates: dict[str, list[float]] = {name: [] for name in (*contenders, FLOOR)}
+    rates: dict[str, list[float]] = {name: [] for name in contenders}
     latencies: dict[str, list[float]] = {name: [] for name in contenders}
+    alone = defaultdict(list)
+    decoding = []
     frames = [np.asarray(Image.open(path).convert("RGB")) for path in paths[:_FRAMES]]
     for turn in range(rounds):
-        alone = []
         # In a new order each time, because a contender is slowed by what ran before it.
         for name, contender in random.Random(turn).sample([*contenders.items()], len(contenders)):
             rates[name].append(len(paths) / seconds(partial(contender.files, paths)))
@@ -100,9 +104,12 @@ def race(
                 marks.append(time.perf_counter())
             latencies[name].append(1000 * float(np.median(np.diff(marks))))
             if contender.network:
-                alone.append(seconds(partial(contender.network, resized)))
-        decoding = seconds(partial(decode_alone, paths))
-        rates[FLOOR].append(len(paths) / (decoding + min(alone)))
+                alone[name].append(seconds(partial(contender.network, resized)))
+        decoding.append(seconds(partial(decode_alone, paths)))
+    if alone:
+        # One network for all rounds: each round's least time would be that of the luckiest one.
+        fastest = min(alone.values(), key=statistics.median)
+        rates[FLOOR] = (len(paths) / np.add(decoding, fastest)).tolist()
     return rates, latencies
 
 
@@ -129,7 +136,18 @@ def enlarge(path: Path) -> Path:
     return path
 
 
-def field(peers: Peers, bundle: Path, cascade: Path | None, brief: bool) -> dict[str, Contender]:
+def cascade_field(peers: Peers, bundle: Path, cascade: Path) -> dict[str, Contender]:
+    """The cascade has no flags, unless it would then take every image through all its stages."""
+    graph = Bundle.open(cascade).manifest.graphs[0]
+    budget: Budget = "auto" if graph.auto_budget and not graph.default_budget else None
+    return {
+        USUAL: peers.script(peers.onnx_file),
+        "rsedge": replace(ours(Classifier(bundle)), network=None),
+        "rsedge, cascade": replace(ours(Classifier(cascade, budget=budget)), network=None),
+    }
+
+
+def field(peers: Peers, bundle: Path, brief: bool) -> dict[str, Contender]:
     """The one called rsedge has no flags."""
     contenders = {
         USUAL: peers.script(peers.onnx_file),
@@ -138,8 +156,6 @@ def field(peers: Peers, bundle: Path, cascade: Path | None, brief: bool) -> dict
         "rsedge, fp32": ours(Classifier(bundle, precision="fp32")),
         "rsedge, openvino": ours(Classifier(bundle, backend="openvino")),
     }
-    if cascade is not None:
-        contenders["rsedge, cascade"] = ours(Classifier(cascade, budget="auto"))
     if brief:
         return contenders
     return {
@@ -197,6 +213,7 @@ def compare(
             name: {
                 other: spread(np.divide(rates[name], rates[other]))
                 for other in (USUAL, BEST_PEER, FLOOR)
+                if other in rates
             }
             for name in contenders
             if name.startswith("rsedge")
@@ -209,7 +226,9 @@ def compare(
 @click.argument("bundle", type=click.Path(exists=True, path_type=Path))
 @click.argument("images", type=click.Path(exists=True, path_type=Path), required=False)
 @click.option(
-    "--cascade", type=click.Path(exists=True, path_type=Path), help="A bundle, to run too."
+    "--cascade",
+    type=click.Path(exists=True, path_type=Path),
+    help="A cascade or a smaller model, to run beside BUNDLE and the usual script only.",
 )
 @click.option("--brief", is_flag=True, help="Leave out the slower peers and precisions.")
 @click.option("--count", default=224, show_default=True, help="Images a round.")
@@ -233,12 +252,15 @@ def main(
 ) -> None:
     with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(sys.stderr):
         folder = Path(name)
-        entrants = partial(field, bundle=bundle, cascade=cascade, brief=brief)
+        entrants = partial(field, bundle=bundle, brief=brief)
+        if cascade is not None:
+            entrants = partial(cascade_field, bundle=bundle, cascade=cascade)
         result = compare(run, entrants, images, folder, count, rounds, test_images)
-        if soak:
-            result["footprint"] = footprint(
-                bundle, folder / "plain.onnx", folder / "timed", soak, rounds
-            )
+        files = sorted(map(str, (folder / "timed").iterdir()))
+        if cascade is None:
+            result["start_up"] = start_up(bundle, folder / "plain.onnx", files[0], 2 * rounds + 1)
+        if soak and cascade is None:
+            result["footprint"] = footprint(bundle, files, soak, rounds)
     output.write_text(json.dumps(result, indent=2) + "\n")
 
 

@@ -3,29 +3,37 @@
 Each figure comes from a fresh process that imports no more than it needs.
 """
 
+import compileall
 import json
-import statistics
 import subprocess
 import sys
-import time
+from functools import partial
+from operator import truediv
 from pathlib import Path
+from statistics import median
+from timeit import timeit
 
+import rsedge
+import rsedge_runtime
 from rsedge_runtime.bundle import Bundle
 
 _USUAL = """
 import numpy as np, onnxruntime
 from PIL import Image
-image = Image.open(files[0]).convert("RGB").resize(size, Image.Resampling.BILINEAR)
+image = Image.open(file).convert("RGB").resize(size, Image.Resampling.BILINEAR)
 x = (np.asarray(image, np.float32) / 255 - np.float32(0.45)) / np.float32(0.22)
 print(onnxruntime.InferenceSession(model).run(None, {"x": x.transpose(2, 0, 1)[None]})[0].argmax())
 """
-# As if `[cpu]` alone were installed, with the backend left to `auto`.
 _OURS = """
-sys.modules["openvino"] = None
 from rsedge_runtime import Classifier
-print(Classifier(model).predict(files[0]).exit)
+print(Classifier(model).predict(file).exit)
+"""
+_COMMAND = """
+from rsedge.cli import main
+main(["predict", model, file])
 """
 _MEMORY = """
+import json
 from itertools import cycle, islice
 from rsedge_runtime import Classifier
 from rsedge_runtime.device.machine import peak_memory_mb
@@ -36,6 +44,7 @@ for done, _ in enumerate(Classifier(model).predict_many(islice(cycle(files), n))
 print(json.dumps(peaks))
 """
 _AT_REST = """
+import json, time
 from rsedge_runtime import Classifier
 classifier = Classifier(model, backend=backend)
 shares = {}
@@ -55,32 +64,36 @@ print(json.dumps(shares))
 
 def _run(code: str, **given: object) -> str:
     preamble = "".join(f"{name} = {value!r}\n" for name, value in given.items())
-    command = [sys.executable, "-c", f"import json, sys, time\n{preamble}{code}"]
+    command = [sys.executable, "-c", preamble + code]
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def footprint(bundle: Path, plain: Path, images: Path, soak: int, rounds: int) -> dict[str, object]:
-    files = sorted(map(str, images.iterdir()))
-    model = str(bundle)
+def start_up(bundle: Path, plain: Path, file: str, rounds: int) -> dict[str, object]:
+    """The life of a process that classifies one file, with no flags."""
+    for package in (rsedge, rsedge_runtime):  # as pip has done for the script's libraries
+        compileall.compile_dir(package.__path__[0], quiet=2)
     height, width, _ = Bundle.open(bundle).manifest.preprocessing.shape
-
-    def start_up(code: str, model: str) -> float:
-        start = time.perf_counter()
-        _run(code, model=model, files=files[:1], size=(width, height))
-        return 1000 * (time.perf_counter() - start)
-
-    usual = []
-    ours = []
-    for _ in range(2 * rounds + 1):  # in turns, so that noise slows them alike
-        usual.append(start_up(_USUAL, str(plain)))
-        ours.append(start_up(_OURS, model))
-    ratios = [our_ms / usual_ms for our_ms, usual_ms in zip(ours, usual, strict=True)]
+    programs = {
+        "usual script": partial(_run, _USUAL, model=str(plain), file=file, size=(width, height)),
+        "Classifier": partial(_run, _OURS, model=str(bundle), file=file),
+        "rsedge predict": partial(_run, _COMMAND, model=str(bundle), file=file),
+    }
+    times: dict[str, list[float]] = {name: [] for name in programs}
+    for _ in range(rounds):  # in turns, so that noise slows them alike
+        for name, program in programs.items():
+            times[name].append(1000 * timeit(program, number=1))
     return {
-        "first_label_ms": {
-            "usual script": round(statistics.median(usual)),
-            "rsedge, cpu": round(statistics.median(ours)),
-        },
-        "first_label_ratio": round(statistics.median(ratios), 2),
+        name: {
+            "ms": round(median(each)),
+            "ratio": round(median(map(truediv, each, times["usual script"])), 2),
+        }
+        for name, each in times.items()
+    }
+
+
+def footprint(bundle: Path, files: list[str], soak: int, rounds: int) -> dict[str, object]:
+    model = str(bundle)
+    return {
         "peak_mb_by_images": json.loads(_run(_MEMORY, model=model, files=files, n=soak)),
         "share_of_a_core": {
             backend: json.loads(_run(_AT_REST, model=model, files=files, n=rounds, backend=backend))

@@ -1,0 +1,1 @@
+"""rsedge beside its peers. Run it as `python -m benchmarks.compare`."""
