@@ -371,7 +371,11 @@ class PackageOptions(OptionGroup):
         metavar="SHARE|auto",
     )
     batch_size: int | None = option(
-        None, integer(), "For plain, the size of the fixed batch. By default 1.", metavar="N"
+        None,
+        integer(),
+        "For plain, the size of the fixed batch, by default 1. For triton, how many requests the "
+        "network may run at once: by default 32 in INT8, and otherwise each runs alone.",
+        metavar="N",
     )
     frame_size: Sequence[int] | None = option(
         None,
