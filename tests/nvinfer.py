@@ -23,14 +23,22 @@ class Nvinfer:
         lines = (folder / settings["labelfile-path"]).read_bytes().decode().split("\n")
         self._labels = [line.split(";") for line in lines if line]
 
-    def classify(self, frame):
-        """Of an RGB frame that is scaled already: a label and its confidence for each output."""
+    def attributes(self, frame):
+        """Of an RGB frame that is scaled already: a label and its confidence, by output."""
         grey = np.asarray(Image.fromarray(frame).convert("L"))[:, :, None]
         channels = (frame, frame[:, :, ::-1], grey)[self.settings.getint("model-color-format")]
         x = channels.astype(np.float32) * self.settings.getfloat("net-scale-factor")
-        outputs = (output[0] for output in self._session.run(None, {self._input.name: x[None]}))
-        return [
-            (labels[scores.argmax()], float(scores.max()))
-            for labels, scores in zip(self._labels, outputs, strict=True)
+        outputs = self._session.run(None, {self._input.name: x[None]})
+        assert all(output.dtype == np.float32 and output.ndim == 2 for output in outputs)
+        names = [output.name for output in self.model.graph.output]
+        return {
+            name: (labels[scores.argmax()], float(scores.max()))
+            for name, labels, (scores,) in zip(names, self._labels, outputs, strict=True)
             if scores.max() > self.settings.getfloat("classifier-threshold")
-        ]
+        }
+
+    def classify(self, frame):
+        return [found for name, found in self.attributes(frame).items() if name != "unknown"]
+
+    def is_unknown(self, frame):
+        return "unknown" in self.attributes(frame)

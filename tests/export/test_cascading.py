@@ -107,10 +107,11 @@ def test_either_model_may_have_early_exits(exit_network, validated, images, tmp_
     assert len(exits) > 2
 
 
-def test_tensorrt_builds_it_and_a_package_has_the_large_model(cascade, trusted, tmp_path):
+def test_tensorrt_builds_it_and_a_package_has_both_models(cascade, trusted, tmp_path):
     build_with_rtx(cascade)
-    sizes = (package(x, tmp_path / x.name, "triton")[0].stat().st_size for x in (cascade, trusted))
-    assert len(set(sizes)) == 1
+    both, large = (package(x, tmp_path / x.name, "triton")[0] for x in (cascade, trusted))
+    small = cascade / "fp32.stage1.onnx"
+    assert both.stat().st_size > large.stat().st_size + small.stat().st_size
 
 
 @pytest.mark.usefixtures("quick_tracing")

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
 from rsedge_export.options import PackageOptions
-from rsedge_export.packaging import deepstream, device, onnx, plain, triton
+from rsedge_export.packaging import deepstream, device, onnx, plain
 from rsedge_export.packaging.hosted import NAME, Hosted, plain_name
+from rsedge_export.packaging.triton import repository
 from rsedge_runtime import Preprocessing, arguments
 from rsedge_runtime.bundle import BUNDLE, Bundle
 from rsedge_runtime.bundle.manifest import Graph
@@ -65,7 +66,7 @@ HOSTS = {
     ),
     "cpu": Host(graph=device.cpu_graph, write=device.write_for_cpu),
     "jetson": Host(graph=device.jetson_graph, write=device.write_for_jetson),
-    "triton": Host(graph=_highest_graph, write=partial(_write_folder, triton), options=_WHOLE),
+    "triton": Host(graph=_highest_graph, write=repository.write, options=(*_WHOLE, "batch_size")),
     "deepstream": Host(
         graph=_highest_graph,
         write=partial(_write_folder, deepstream),

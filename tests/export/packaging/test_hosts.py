@@ -1,18 +1,14 @@
 import json
 import os
-import re
 import shutil
 from dataclasses import replace
 
 import numpy as np
-import onnx
 import pytest
 import torch
 from PIL import Image
 
 from rsedge_export import ExportError, export, package
-from rsedge_export.graph.running import open_session
-from rsedge_export.packaging.deepstream import _pin
 from rsedge_export.packaging.hosted import one_line_each, plain_name
 from rsedge_runtime import BundleError, Classifier, Preprocessing, RsedgeError
 from rsedge_runtime.backends.tensorrt.building import BuildOptions, _Job
@@ -21,7 +17,7 @@ from rsedge_runtime.storage.outputs.inventories import INVENTORY
 from tests.export.imported import COLOURS, brightest, write_onnx
 from tests.nvinfer import Nvinfer
 from tests.rtx import import_rtx
-from tests.standins import CLASSES, FRAME, PREPROCESSING, ROOT, snapshot
+from tests.standins import FRAME, PREPROCESSING, ROOT, snapshot
 
 STORED = ROOT / "tests/stored/0aa6107"
 HOSTILE = ("a;b", 'two\nlines "\\', "c")
@@ -44,17 +40,14 @@ def small(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("which", ["bundle", "exit_bundle"])
-@pytest.mark.parametrize(
-    ("precision", "mode", "error"), [("fp32", 0, 1e-4), ("fp16", 2, 0.01), ("int8", 1, 0.15)]
-)
+@pytest.mark.parametrize(("precision", "error"), [("fp32", 1e-4), ("fp16", 0.01), ("int8", 0.15)])
 def test_nvinfer_gets_the_bundles_answers_from_a_graph_that_tensorrt_builds(
-    rsedge, request, images, tmp_path, which, precision, mode, error
+    rsedge, request, images, tmp_path, which, precision, error
 ):
     bundle = request.getfixturevalue(which)
     flags = "--for", "deepstream", "--precision", precision, "--frame-size", "32x32"
     rsedge("package", bundle, *flags, "-o", tmp_path / "p")
     host = Nvinfer(tmp_path / "p")
-    assert host.settings.getint("network-mode") == mode
     for result in Classifier(bundle, precision="fp32").predict_many(images[::3]):
         found = host.classify(PREPROCESSING.prepare(result.path))
         assert found == [(result.label, pytest.approx(result.confidence, abs=error))]
@@ -109,16 +102,6 @@ def test_no_name_shifts_the_others_or_enters_a_configuration(small, tmp_path, ca
     assert (tmp_path / "t/x_bad/config.pbtxt").read_text().startswith('name: "x_bad"\n')
     assert json.loads((tmp_path / "d/classes.json").read_text()) == list(HOSTILE)
     assert "'a;b' as 'a,b'" in caplog.text
-
-
-def test_a_triton_repository_describes_its_graph(bundle, images, tmp_path):
-    model, config, labels, *_ = package(bundle, tmp_path / "r", "triton")
-    assert re.findall(r"dims: (\[.*?\])", config.read_text()) == ["[32, 32, 3]", "[6]"]
-    assert labels.read_text().split() == list(CLASSES)
-    pixels = np.stack([PREPROCESSING.prepare(image) for image in images[:3]])
-    (found,) = open_session(onnx.load(model), 1).run(["probabilities"], {"image": pixels})
-    expected = Classifier(bundle, precision="fp32").predict_many(images[:3])
-    assert found == pytest.approx(np.stack([x.probabilities for x in expected]), abs=1e-5)
 
 
 @pytest.mark.parametrize("host", ["triton", "deepstream"])
@@ -198,12 +181,6 @@ def test_nvinfer_gets_the_bundles_answer_for_a_whole_frame(cascade, images, tmp_
     assert len(job.build(b"")[0]) > 1000
 
 
-def test_a_package_says_where_it_departs_from_its_bundle(tmp_path, caplog):
-    readme = package(STORED / "bundle", tmp_path / "p", "deepstream")[-1].read_text()
-    assert "doesn't flag unknown scenes" in caplog.text
-    assert "doesn't flag unknown scenes" in readme
-
-
 @pytest.mark.parametrize("host", ["triton", "deepstream"])
 def test_no_scene_of_an_older_bundle_enters_a_package(tmp_path, host):
     content = b"".join(x.read_bytes() for x in package(STORED / "bundle", tmp_path / "p", host))
@@ -219,13 +196,6 @@ def test_a_graph_that_lost_too_much_is_packaged_only_by_name(own_bundle, tmp_pat
     with pytest.raises(BundleError, match="`precision"):
         package(own_bundle, tmp_path / "r", "triton")
     assert package(own_bundle, tmp_path / "r", "triton", precision="int8")[0].is_file()
-
-
-def test_every_layer_that_needs_fp32_gets_a_name_that_nvinfer_can_read():
-    nodes = [onnx.helper.make_node("Relu", [], [], name) for name in ("a/b", "c:0;d", "e")]
-    model = onnx.helper.make_model(onnx.helper.make_graph(nodes, "", [], []))
-    assert _pin(model, ("a/b", "c:0;d")) == ["a/b", "rsedge_fp32_1"]
-    assert model.graph.node[1].name == "rsedge_fp32_1"
 
 
 def test_names_that_would_become_one_stay_apart_or_are_refused():

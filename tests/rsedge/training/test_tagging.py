@@ -56,6 +56,7 @@ def test_a_table_of_labels_trains_exports_and_is_packaged_with_its_thresholds(rs
         found = classifier.predict(frame := np.full((32, 32, 3), level, np.uint8))
         given = np.compress(found.probabilities > manifest.label_thresholds, NAMES)
         assert set(found.labels) == set(given) == {name for name, _ in host.classify(frame)}
+        assert host.is_unknown(frame) == bool(found.unknown)
     assert str(manifest.label_thresholds[0]) in (tmp_path / "t/bundle/README.md").read_text()
 
 

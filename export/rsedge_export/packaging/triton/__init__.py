@@ -1,0 +1,1 @@
+"""Models for Triton Inference Server: the whole graph as one, or as an ensemble that batches."""
