@@ -85,7 +85,8 @@ def diagnose(bundle: Bundle | None = None, device: int | None = None) -> DoctorR
 
 
 def _trials(backend: Backend, bundle: Bundle, options: RunOptions) -> Iterator[Trial]:
-    for precision in (each for each in backend.precisions if each in bundle.manifest.precisions):
+    present = bundle.precisions_for(backend.int8_target)
+    for precision in (each for each in backend.precisions if each in present):
         log.info("Trying %s on %s.", precision, backend.name)
         trial = partial(Trial, backend=backend.name, precision=precision)
         named = replace(options, backend=backend.name, precision=precision)

@@ -72,7 +72,7 @@ def build_bundle(
     log.info("Building on %s.", gpu.name if gpu else "this machine")
     chosen = runnable_precisions(backend, bundle, running, precisions)
     if precisions is None:
-        for precision in bundle.manifest.precisions:
+        for precision in bundle.precisions_for(backend.int8_target):
             if why := graph_for(backend, bundle, precision).why_not_default:
                 log.info("%s, so it is built only if `precisions` names it.", why)
     running = replace(running, threads=1)
@@ -115,6 +115,7 @@ def provide_engines(
 
 def _measure(session: Session, builder: EngineBuilder) -> EngineSpeed:
     """Time an engine, and store that with it."""
+    session.set_budget(None)
     speed = EngineSpeed(
         single_ms=_milliseconds(session, 1),
         batched_ms=_milliseconds(session, session.batch_size) / session.batch_size,
