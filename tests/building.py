@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import torch
@@ -9,9 +10,10 @@ import torch
 from rsedge import train
 from rsedge.datasets import synthetic
 from rsedge_export import export
+from rsedge_runtime import Bands, Preprocessing
 from rsedge_runtime.datasets import Dataset, read_dataset
 from tests.networks import TinyExits, TinyNet, small_network, trained_network, write_foundation
-from tests.standins import CLASSES, FRAME, PREPROCESSING, SMALL
+from tests.standins import CLASSES, FRAME, PREPROCESSING, SMALL, write_deep_copies
 from tests.store import Store
 
 USUAL = {"classes": CLASSES, "preprocessing": PREPROCESSING, "max_drop": 5}
@@ -59,6 +61,27 @@ def small(store, output):
 def cascade(store, output):
     options = USUAL | {"first": store["small"], "frame_size": FRAME}
     export(load_network(store), output, calibration=validated(store), **options)
+
+
+def tagged(store, output):
+    """Multi-label, with a threshold for each class."""
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "all.csv")
+        scenes = read_dataset(store["unseen"] / "val").scenes
+        table.write_text("path,labels\n" + "".join(f"{x.path},{x.label}\n" for x in scenes))
+        data = {"calibration": table, "trained_on": "none", "task": "multi-label"}
+        export(load_network(store), output, precisions="fp32", **data, **USUAL)
+
+
+def deep(store, output):
+    """It takes bands 4, 3 and 2 of `write_deep_copies`."""
+    bands = Bands((4, 3, 2), 4, "uint16")
+    mean, std = (tuple(2550 * x for x in each) for each in (PREPROCESSING.mean, PREPROCESSING.std))
+    options = USUAL | {"preprocessing": Preprocessing(32, 32, mean, std, bands=bands)}
+    with tempfile.TemporaryDirectory() as folder:
+        data = write_deep_copies(sorted(store["unseen"].glob("val/*/*.jpg"))[::2], Path(folder))
+        options |= {"calibration": data, "trained_on": "none", "precisions": "fp32"}
+        export(load_network(store), output, **options)
 
 
 def run(store, output):

@@ -83,6 +83,8 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
             f"{manifest.checks.file} holds four of the scenes that it was exported with. "
             "Export it again before you hand it on."
         )
+    if absent := [graph.name for graph in bundle.absent]:
+        lines.append(f"Missing graphs: {', '.join(absent)}")
     lines += ["", graph_table(manifest)]
     document = {"kind": "bundle", "checksum": bundle.checksum} | json.loads(bundle.identity)
     return document, lines

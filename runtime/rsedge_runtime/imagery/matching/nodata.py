@@ -11,11 +11,11 @@ from .levels import TrainingLevels
 from .survey import PATCHES
 
 HUGE = 1e19  # whose square no float32 holds
-_FLOAT_SLACK = 1e-6  # files and people round a nodata value
-_LARGEST_FLOAT = 3.39e38
+FLOAT_SLACK = 1e-6  # files and people round a nodata value
+LARGEST_FLOAT = 3.39e38
 _LEAST_PATCH = 2  # pixels
-_COLLARS = (0, 255, 32767, 65535)
-_FILLS = (-999, -9999, -32767, -32768, -99999, -999999, -(2**31), 1 - 2**31)
+COLLARS = (0, 255, 32767, 65535)
+FILLS = (-999, -9999, -32767, -32768, -99999, -999999, -(2**31), 1 - 2**31)
 _MOST_BY_CHANCE = 0.05  # of the values, that are one and the same
 _NEAR = 0.05  # of the way from a collar's value to the farthest one
 _MOST_FRINGE = 0.1  # as many pixels near a collar's value as have it
@@ -24,9 +24,9 @@ _MOST_FRINGE = 0.1  # as many pixels near a collar's value as have it
 def equals(values: NDArray[Any], nodata: float) -> Mask:
     if values.dtype.kind != "f":
         return np.asarray(values == nodata)
-    if abs(nodata) >= _LARGEST_FLOAT:
-        return np.asarray(values <= -_LARGEST_FLOAT if nodata < 0 else values >= _LARGEST_FLOAT)
-    slack = _FLOAT_SLACK * abs(nodata)
+    if abs(nodata) >= LARGEST_FLOAT:
+        return np.asarray(values <= -LARGEST_FLOAT if nodata < 0 else values >= LARGEST_FLOAT)
+    slack = FLOAT_SLACK * abs(nodata)
     return np.asarray((values >= nodata - slack) & (values <= nodata + slack))
 
 
@@ -36,7 +36,7 @@ def fills_in(values: NDArray[Any], gaps: Mask | None, levels: TrainingLevels | N
         return None
     known = values if gaps is None else np.where(gaps, 0, values)
     ends = map(float, (known.min(), known.max()))
-    fill = next((end for end in ends if end in _FILLS or abs(end) > HUGE), None)
+    fill = next((end for end in ends if end in FILLS or abs(end) > HUGE), None)
     if fill is None or (levels and levels.admits(fill)):
         return None
     filled = np.asarray(known == fill)
@@ -53,7 +53,7 @@ def fills_in(values: NDArray[Any], gaps: Mask | None, levels: TrainingLevels | N
 
 
 def may_be_collar(pixel: Any) -> bool:
-    return len(values := set(pixel)) == 1 and values.pop() in _COLLARS
+    return len(values := set(pixel)) == 1 and values.pop() in COLLARS
 
 
 def collar_of(

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 PATCHES = 7  # along each side
-_MOST_PATCH = 8  # pixels
+MOST_PATCH = 8  # pixels
 
 
 def patch_starts(start: int, stop: int) -> tuple[NDArray[np.intp], int]:
     """Where the patches start along one side; and their size."""
-    size = min(max((stop - start) // 16, 1), _MOST_PATCH)
+    size = min(max((stop - start) // 16, 1), MOST_PATCH)
     return start + np.arange(PATCHES) * (stop - start - size) // (PATCHES - 1), size
 
 
