@@ -19,7 +19,7 @@ def exported(network, folder, **options):
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_each_graph_stands_alone(bundle, scenes, name):
+def test_each_graph_is_standard_onnx(bundle, scenes, name):
     model = onnx.load(bundle / f"{name}.onnx")
     onnx.checker.check_model(model, full_check=True)
     versions = model.ir_version, [(o.domain, o.version) for o in model.opset_import]

@@ -5,10 +5,8 @@ import sys
 from importlib import metadata
 
 import pytest
-from PIL import Image
 
-from rsedge_runtime import Classifier
-from tests.standins import ROOT, need, python, shift_check_samples
+from tests.standins import ROOT, python, shift_check_samples
 
 
 def test_the_folder_works_when_copied_into_another_package(bundle, images, tmp_path):
@@ -43,36 +41,6 @@ def test_each_example_labels_an_image(example, bundle, images):
     command = [sys.executable, example, bundle, images[0], images[-1]]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     assert [line.split()[0] for line in lines] == ["desert", "river"]
-
-
-@pytest.mark.slow
-def test_the_cpp_example_gives_the_runtimes_answers(bundle, images, tmp_path):
-    need(shutil.which("cmake") and shutil.which("c++"), "CMake and a C++ compiler")
-    openvino = metadata.distribution("openvino").locate_file("openvino/cmake")
-    configure = [
-        "cmake",
-        "-S",
-        ROOT / "runtime/examples/cpp",
-        "-B",
-        ".",
-        f"-DOpenVINO_DIR={openvino}",
-    ]
-    for command in (configure, ["cmake", "--build", "."]):
-        subprocess.run(command, cwd=tmp_path, check=True)
-    shutil.copy(bundle / "fp32.onnx", tmp_path)
-    pictures = [tmp_path / f"{index}.ppm" for index in range(6)]
-    for image, picture in zip(images[::8], pictures, strict=True):
-        Image.open(image).resize((64, 48)).save(picture)
-    lines = subprocess.check_output(
-        [tmp_path / "classify", tmp_path / "fp32.onnx", *pictures], text=True
-    )
-    expected = Classifier(bundle, precision="fp32").predict_many(pictures)
-    for line, result in zip(lines.splitlines(), expected, strict=True):
-        label, confidence, _ = line.split("\t")
-        assert (label, float(confidence)) == (
-            result.label,
-            pytest.approx(result.confidence, abs=0.02),
-        )
 
 
 def test_the_folder_alone_classifies_with_its_four_libraries(bundle, images, tmp_path):

@@ -35,6 +35,7 @@ MAX_BATCH = 32
 CLASSES = "classes.json"
 README = "README.md"
 NAME = re.compile(r"\w[\w.-]{0,63}", re.ASCII)  # safe in a path, a URL and a configuration
+_FULL_DEPTH = "Every image goes to full depth, as it does in the bundle at a budget of 1."
 _NO_UNKNOWN = "The package gives the bundle's probabilities, but doesn't flag unknown scenes."
 
 
@@ -72,16 +73,16 @@ class Hosted:
 
     @cached_property
     def budget(self) -> float | None:
-        """The host can't choose one later, so the default is the automatic one, if there is any."""
+        """The host can't choose one later, so the default is the bundle's, or the automatic one."""
         asked = self.options.budget
         if asked is not None:
             check_limits(self.bundle.manifest, asked, None)
-        budget = resolved_budget(self.graph, asked or "auto")
+        budget = resolved_budget(self.graph, asked or self.graph.default_budget or "auto")
         if asked is None and self.graph.stages[1:]:
             if budget is None:
                 log.info("Every image goes to full depth, as the bundle has no automatic budget.")
             else:
-                log.info("Easy images leave early, at the automatic `budget` of %.3g.", budget)
+                log.info("Easy images leave early, at a `budget` of %.3g.", budget)
         return budget
 
     @cached_property
@@ -107,7 +108,7 @@ class Hosted:
     def model(self) -> ModelProto:
         """The last network at full depth, from a batch as `image` to calibrated `probabilities`."""
         if self.graph.stages[1:]:
-            log.info("Every image goes to full depth, as it does in the bundle with no budget.")
+            log.info("%s", _FULL_DEPTH)
         if self.bundle.manifest.tells_unknown:
             log.warning("%s", _NO_UNKNOWN)
         view = GraphView(joined(self.stages[self.bundle.networks[-1].stages.start :]))
@@ -144,7 +145,8 @@ class Hosted:
     @property
     def omissions(self) -> str:
         """For the README."""
-        return f"{_NO_UNKNOWN} " if self.bundle.manifest.tells_unknown else ""
+        depth = f"{_FULL_DEPTH} " if self.graph.stages[1:] else ""
+        return f"{depth}{_NO_UNKNOWN} " if self.bundle.manifest.tells_unknown else depth
 
 
 def package_kind(

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import pytest
 
@@ -17,7 +18,43 @@ DAMAGE = {
 def test_a_damaged_file_is_refused_by_name(own_bundle, name, damage):
     DAMAGE[damage](own_bundle / name)
     with pytest.raises(BundleError, match=name):
-        Classifier(own_bundle)
+        Classifier(own_bundle, precision="int8")
+
+
+@pytest.mark.parametrize(("name", "precision"), [("int8-cpu", "int8"), ("fp16", "fp16")])
+def test_a_bundle_opens_with_only_the_graph_that_it_runs(
+    bundle, own_bundle, images, name, precision
+):
+    for file in own_bundle.glob("*.onnx"):
+        if file.stem != name:
+            file.unlink()
+    found = Classifier(own_bundle).predict(images[0])
+    expected = Classifier(bundle, precision=precision).predict(images[0])
+    assert (found.confidence, found.unknown) == (expected.confidence, expected.unknown)
+    with pytest.raises(BundleError, match=r"fp32\.onnx is missing"):
+        Classifier(own_bundle, precision="fp32")
+
+
+def test_a_graph_that_is_cut_short_stops_only_those_who_run_it(rsedge, own_bundle):
+    DAMAGE["truncated"](own_bundle / "fp32.onnx")
+    assert Classifier(own_bundle).precision == "int8"
+    assert "fp32.onnx is damaged" in rsedge("inspect", own_bundle, status=1).stderr
+
+
+def test_a_cpu_passes_over_the_int8_of_a_gpu(rsedge, own_bundle):
+    (own_bundle / "int8-cpu.onnx").unlink()
+    assert Classifier(own_bundle).precision == "fp32"
+    assert "Missing graphs: int8-cpu" in rsedge("inspect", own_bundle).stdout
+
+
+def test_half_a_cascade_is_no_graph_and_a_resizer_is_not_needed(cascade, tmp_path):
+    copy = shutil.copytree(cascade, tmp_path / "copy")
+    (copy / "resizer.onnx").unlink()
+    assert Classifier(copy).precision == "int8"
+    for file in copy.glob("*.stage2.onnx"):
+        file.unlink()
+    with pytest.raises(BundleError, match=r"stage2\.onnx is missing"):
+        Classifier(copy)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,6 @@ _BLOCK = 8  # rows of the result for each product. More would multiply more zero
 _CACHED_VALUES = 2**16  # as many are converted to floats at a time, so they stay in the cache
 _PILLOW_UNIT = 2.0**22  # its weights for 8 bits are integers, of which this is 1
 _SIMD_UNITS = 2.0 ** np.arange(22)  # the faster library takes the largest that fits 16 bits
-_BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
 
 
 @dataclass(frozen=True)
@@ -139,7 +138,7 @@ class _Resize:
         at_once = (blocks * _CACHED_VALUES / values).apply("Clip", 1, blocks)
         steps = (at_once + (blocks - 1)) // at_once
         # The last step may have blocks to spare, which repeat the last row.
-        numbers = _range(steps * at_once * _BLOCK).apply("Min", side.wanted - 1)
+        numbers = (steps * at_once * _BLOCK).count_up().apply("Min", side.wanted - 1)
         places = (numbers + side.start).reshape(steps, -1, _BLOCK, 1)
         sources, weights = self._weights(places.cast(np.float64), side)
 
@@ -161,7 +160,7 @@ class _Resize:
         firsts = (centres - reach + 0.5).apply("Max", 0).cast(np.int64)
         ends = (centres + reach + 0.5).apply("Min", length).cast(np.int64)
         span = (scale * (_BLOCK - 1) + reach * 2 + 1.001).cast(np.int64)
-        sources = firsts.take([0], axis=2) + _range(span)
+        sources = firsts.take([0], axis=2) + span.count_up()
         distances = (sources.cast(np.float64) - centres + 0.5) * (1 / stretch)
         weights = weight(distances)
         if self._is_simd:  # a triangle ends by itself, and every node counts here
@@ -188,8 +187,8 @@ class _Resize:
             return sums
         if self._dtype != np.uint8:
             return sums.cast(self._dtype)
-        if self._is_simd:  # one node, whose division moves a half just past the tie
-            return sums.apply("QuantizeLinear", _BELOW_ONE, np.uint8(0), gives=np.uint8)
+        if self._is_simd:  # a triangle doesn't overshoot
+            return (sums + 0.5).cast(np.uint8)
         return (sums + 0.5).apply("Clip", 0, 255).cast(np.uint8)
 
 
@@ -200,7 +199,3 @@ def _nearest(side: _Side) -> Tensor:
     sources = steps.apply("CumSum", np.int64(0)).cast(np.int64)
     places = side.start + np.arange(side.wanted, dtype=np.int64)
     return sources.take(places.apply("Min", side.scaled - 1).apply("Max", 0))
-
-
-def _range(count: Tensor) -> Tensor:
-    return count.beside(0).apply("Range", count.reshape(), 1)

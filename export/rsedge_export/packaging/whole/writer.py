@@ -53,6 +53,10 @@ class Tensor:
         """With the shape [1]."""
         return self.apply("Shape", gives=np.int64, start=axis, end=axis + 1)
 
+    def count_up(self) -> "Tensor":
+        """As `np.arange`, of this one number."""
+        return self.beside(0).apply("Range", self.reshape(), 1)
+
     def take(self, indices: Operand, axis: int = 0) -> "Tensor":
         if not isinstance(indices, Tensor):
             indices = np.asarray(indices, np.int64)
