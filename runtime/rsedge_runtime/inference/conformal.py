@@ -15,7 +15,6 @@ import numpy as np
 from .. import arguments
 from ..bundle import Bundle
 from ..bundle.validation import NEEDS_UNSEEN, read_truth
-from ..datasets.dataset import canonical
 from ..errors import RsedgeError, join_names
 from ..options import DEFAULT_MAX_MISS, DecisionOptions
 from ..tasks.base import Array, Marks
@@ -138,6 +137,8 @@ def _exactly(share: float) -> "Fraction":
 
 def _wanted(keep: object, classes: Sequence[str]) -> Marks:
     """A class's name may hold commas itself."""
+    from ..datasets.dataset import canonical  # classifying needs nothing else of that package
+
     known = [canonical(name) for name in classes]
     names = []
     for item in arguments.several("keep", keep, arguments.text):

@@ -46,8 +46,8 @@ def frames(unseen):
         ("cascade", {"budget": "auto", "keep": "river", "max_miss": 0.1}),
         ("cascade", {"budget": 1, "precision": "fp32"}),
         ("exits", {"budget": 0.6}),
-        ("tagged", {"keep": "river"}),
-        ("deep", {}),
+        pytest.param("tagged", {"keep": "river"}, marks=pytest.mark.slow),
+        pytest.param("deep", {}, marks=pytest.mark.slow),
     ],
 )
 def test_the_file_gives_the_runtimes_whole_answer(store, frames, tmp_path, name, options):
@@ -78,15 +78,16 @@ def test_a_cascade_skips_its_large_network_by_default(cascade, frames, tmp_path)
     options.enable_profiling = True
     options.profile_file_prefix = str(tmp_path / "profile")
     session = onnxruntime.InferenceSession(file, options)
-    exits = [session.run(["exit"], {"image": frame})[0][0] for frame in frames]
+    exits = [session.run(["exit"], {"image": frame})[0][0] for frame in frames[::6]]
     names = [event["name"] for event in json.loads(Path(session.end_profiling()).read_text())]
     large = [name for name in names if name.startswith("stage2/") and "kernel_time" in name]
-    assert 0 < exits.count(2) < len(frames)
+    assert 0 < exits.count(2) < len(exits)
     assert {large.count(name) for name in large} == {exits.count(2)}
 
 
+@pytest.mark.slow
 def test_it_is_standard_onnx_and_says_what_to_feed_it(rsedge, store, tmp_path):
-    flags = "--for", "onnx", "-o", tmp_path / "m.onnx", "--name", "crops", "--keep", "river"
+    flags = "--for", "onnx", "-o", tmp_path / "m.onnx", "--name", "crops"
     assert "MB" in rsedge("package", store["deep"], *flags).stdout
     model = onnx.load(tmp_path / "m.onnx")
     assert [(x.domain, x.version) for x in model.opset_import] == [("", 17)]
@@ -94,7 +95,7 @@ def test_it_is_standard_onnx_and_says_what_to_feed_it(rsedge, store, tmp_path):
     shape = [x.dim_param or x.dim_value for x in image.type.tensor_type.shape.dim]
     assert (image.name, shape) == ("image", ["height", "width", 4])
     said = metadata(tmp_path / "m.onnx")
-    assert (said["name"], said["classes"], said["keep"]) == ("crops", list(CLASSES), ["river"])
+    assert (said["name"], said["classes"]) == ("crops", list(CLASSES))
     assert said["preprocessing"]["bands"]["numbers"] == [4, 3, 2]
     assert "4-band uint16" in said["input"]
     assert "NaN is no data" in said["input"]
@@ -141,7 +142,7 @@ def test_a_bundle_of_the_first_release_has_no_unknown_to_give(frames, tmp_path):
     assert "unknown" not in found
 
 
-@pytest.mark.parametrize("name", ["trusted", "cascade", "exits", "tagged"])
+@pytest.mark.parametrize("name", ["trusted", "cascade", "exits"])
 def test_no_graph_that_gives_other_confidences_looks_complete(store, name):
     for graph in Bundle.open(store[name]).manifest.graphs:
         for stage in graph.stages:

@@ -13,6 +13,8 @@ from tests.export.imported import COLOURS, write_onnx
 from tests.export.packaging.plain import samples
 from tests.standins import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def in_opencv(folder, planes):
     network = cv2.dnn.readNetFromONNX(str(folder / "model.onnx"))

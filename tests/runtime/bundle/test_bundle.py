@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from rsedge_runtime import BundleError, Classifier
+from rsedge_runtime import BackendError, BundleError, Classifier
 from tests.standins import flip_a_byte
 
 DAMAGE = {
@@ -14,11 +14,11 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("name", ["manifest.json", "int8-cpu.onnx", "checks.npz"])
+@pytest.mark.parametrize("name", ["manifest.json", "fp32.onnx", "checks.npz"])
 def test_a_damaged_file_is_refused_by_name(own_bundle, name, damage):
     DAMAGE[damage](own_bundle / name)
     with pytest.raises(BundleError, match=name):
-        Classifier(own_bundle, precision="int8")
+        Classifier(own_bundle, precision="fp32")
 
 
 @pytest.mark.parametrize(("name", "precision"), [("int8-cpu", "int8"), ("fp16", "fp16")])
@@ -44,6 +44,8 @@ def test_a_graph_that_is_cut_short_stops_only_those_who_run_it(rsedge, own_bundl
 def test_a_cpu_passes_over_the_int8_of_a_gpu(rsedge, own_bundle):
     (own_bundle / "int8-cpu.onnx").unlink()
     assert Classifier(own_bundle).precision == "fp32"
+    with pytest.raises(BackendError, match=r"int8-cpu\.onnx is missing"):
+        Classifier(own_bundle, precision="int8")
     assert "Missing graphs: int8-cpu" in rsedge("inspect", own_bundle).stdout
 
 
