@@ -164,14 +164,14 @@ class Preprocessor:
             and not np.ma.is_masked(source)
         )
 
-    def snapshot(self, source: Input, whole: bool = False) -> Input | ImageError:
+    def snapshot(self, source: Input | ImageError, whole: bool = False) -> Input | ImageError:
         """A source that stays the same when a camera reuses its buffer or a video moves on.
 
         With `whole`, a PIL image stays one, of its full size.
         """
         if isinstance(source, np.ndarray):
             return source.copy()
-        if isinstance(source, (str, bytes, os.PathLike, Stack, Tile)):
+        if isinstance(source, (str, bytes, os.PathLike, Stack, Tile, ImageError)):
             return source
         if self.stack and isinstance(source, (list, tuple)):
             return self.grouped(source)
