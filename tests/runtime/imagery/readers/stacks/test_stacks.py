@@ -113,8 +113,8 @@ def test_a_folder_of_bands_is_never_mapped_as_grey_scenes(
 )
 def test_predict_refuses_a_folder_of_bands_as_map_does(rsedge, bundle, scene, tmp_path, names):
     for name in names:
-        write_raster(tmp_path / name, scene[:, :, :1], **UTM)
-    write_raster(tmp_path / "z.tif", scene, **UTM)
+        write_raster(tmp_path / name, scene[:, :, :1], nodata=0, **UTM)
+    write_raster(tmp_path / "z.tif", scene, nodata=0, **UTM)
     flags = "--range", "0,2550", "--format", "json"
     rows = json.loads(rsedge("predict", bundle, tmp_path, *flags, status=1).stdout)
     assert ["add --stack" in row.get("error", "") for row in rows] == [True, True, False]
