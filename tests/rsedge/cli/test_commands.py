@@ -70,7 +70,7 @@ def test_predict_goes_on_after_an_unreadable_image(rsedge, bundle, images, tmp_p
     shutil.copy(images[-1], tmp_path / "c.JPG")
     result = rsedge("predict", bundle, tmp_path, "--format", "jsonl", status=1)
     first, failed, last = map(json.loads, result.stdout.splitlines())
-    assert list(first) == ["path", "label", "confidence", "unknown"]
+    assert list(first) == ["path", "label", "confidence", "unknown", "ood_score"]
     assert (first["label"], last["label"]) == ("desert", "river")
     assert (list(failed), failed["path"]) == (["path", "error"], str(tmp_path / "b.jpg"))
     assert str(tmp_path / "b.jpg") in result.stderr
