@@ -11,11 +11,13 @@ from .flight.options import CameraOptions
 from .imagery.preprocessing import Preprocessing
 from .imagery.preprocessor import Preprocessor
 from .imagery.sources import ImageSource
+from .inference.evaluation import Evaluation
 from .inference.postprocess import Postprocessor, check_decisions
 from .inference.prediction import Prediction
-from .inference.predictor import Predictor, raised
+from .inference.predictor import Predictor
 from .inference.session import open_session
 from .inference.streams.asynchronous import ResultStream
+from .inference.streams.live import LiveStream
 from .option_groups import documenting_init, takes
 from .options import DataOptions, DecisionOptions, ReadOptions, RunOptions
 from .progress import log
@@ -25,8 +27,6 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from ._keywords import ClassifierKeywords
-    from .inference.evaluation import Evaluation
-    from .inference.streams.live import LiveStream
 
 
 _BY_THE_TAGS = CameraOptions()
@@ -152,7 +152,9 @@ class Classifier:
         """
         result = self.predictor.one(image)
         del image  # the error's traceback holds this frame
-        return raised(result)
+        if isinstance(result, ImageError):
+            raise result
+        return result
 
     @overload
     def predict_many(
@@ -181,7 +183,7 @@ class Classifier:
         batch_size: int | None = None,
         return_errors: bool = False,
         background: bool | None = None,
-    ) -> ResultStream[Prediction | ImageError]:
+    ) -> ResultStream[Prediction] | ResultStream[Prediction | ImageError]:
         """Classify images lazily and in order, on all cores and in bounded memory.
 
         It reads a few batches ahead and copies frames as it reads them, so the source may be
@@ -221,7 +223,7 @@ class Classifier:
         *,
         queue_size: int = 1,
         return_errors: Literal[False] = False,
-    ) -> "LiveStream[Prediction]": ...
+    ) -> LiveStream[Prediction]: ...
 
     @overload
     def predict_live(
@@ -230,7 +232,7 @@ class Classifier:
         *,
         queue_size: int = 1,
         return_errors: bool,
-    ) -> "LiveStream[Prediction | ImageError]": ...
+    ) -> LiveStream[Prediction | ImageError]: ...
 
     def predict_live(
         self,
@@ -238,7 +240,7 @@ class Classifier:
         *,
         queue_size: int = 1,
         return_errors: bool = False,
-    ) -> "LiveStream[Prediction] | LiveStream[Prediction | ImageError]":
+    ) -> LiveStream[Prediction] | LiveStream[Prediction | ImageError]:
         """Classify the newest frames of a source that doesn't wait, and count those dropped.
 
         With the classifier's `keep`, a dropped frame is not lost. It comes in its turn, with a
@@ -304,7 +306,7 @@ class Classifier:
         video: str | os.PathLike[str],
         *,
         every: float | None = None,
-        batch_size: int | None = None,
+        batch_size: int = 1,
         tiles: bool = False,
         tile_meters: float | None = None,
     ) -> ResultStream[Prediction]:
@@ -317,8 +319,8 @@ class Classifier:
             video: A file such as an MP4, MOV, MKV, MPEG-TS or AVI. Positions come from the
                 telemetry in a .SRT or .ASS file of its name, its subtitle track or its KLV track.
             every: Take the first frame of each span of so many seconds. By default, all frames.
-            batch_size: The most frames or tiles in a batch. By default one frame, as each that
-                waits takes its whole size in memory.
+            batch_size: The most frames or tiles in a batch. Each frame that waits takes its whole
+                size in memory.
             tiles: Classify each frame's tiles, as `predict_tiles` does.
             tile_meters: With `tiles`, their side on the ground. By default, the model's.
 
@@ -353,7 +355,7 @@ class Classifier:
         images: str | os.PathLike[str] | None = None,
         columns: Sequence[str] | None = None,
         corruptions: bool = False,
-    ) -> "Evaluation":
+    ) -> Evaluation:
         """Measure the accuracy on labelled scenes, or on their test set if they come split.
 
         Args:

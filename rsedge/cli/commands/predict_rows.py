@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 from rsedge.cli.commands.predict_formats import Record, record
 from rsedge.cli.commands.predict_sources import Input
@@ -36,11 +37,7 @@ class Rows:
     def _of_images(self, sources: list[Input]) -> Iterator[Record]:
         keys = [self._key(source) for source in sources]
         images = [x.image for x, key in zip(sources, keys, strict=True) if not self._is_done(key)]
-        results = self.classifier.predict_many(
-            images,  # type: ignore[arg-type]  # with `stack`, an image is several paths
-            batch_size=self.batch_size,
-            return_errors=True,
-        )
+        results = self._results_of(images)
         for key in keys:
             if self._is_done(key):
                 yield from self._earlier(key)
@@ -50,6 +47,13 @@ class Rows:
                 row = record(result, self.columns)
                 self._store(key, 0, row, is_last=True)
                 yield row
+
+    def _results_of(self, images: list[Any]) -> Iterator[Prediction | ImageError]:
+        if len(images) == 1:  # a stream would load the network a second time
+            yield self.classifier.predictor.one(images[0])
+        elif images:
+            size = self.batch_size
+            yield from self.classifier.predict_many(images, batch_size=size, return_errors=True)
 
     def _of_parts(self, source: Input) -> Iterator[Record]:
         """Of a source with many rows: a video, or an image in tiles."""

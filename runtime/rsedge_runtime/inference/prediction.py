@@ -103,9 +103,7 @@ class Prediction:
         return {k: x for k, x in values.items() if k in self.columns or x != defaults.get(k)}
 
 
-def placed(result: Prediction, place: Place | None) -> Prediction:
-    if place is None:
-        return result
+def placed(result: Prediction, place: Place) -> Prediction:
     return replace(result, position=place.position, located=place.located)
 
 

@@ -1,5 +1,6 @@
 """What a `Classifier` does: predictions of one image, of a stream, and of a source's parts."""
 
+import os
 import weakref
 from collections import deque
 from collections.abc import AsyncIterable, Generator, Iterable, Iterator
@@ -9,12 +10,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from PIL import Image
 
 from .. import arguments
 from ..errors import ImageError, RsedgeError
 from ..flight.options import CameraOptions
 from ..imagery.preprocessor import Input, Preprocessor
-from ..imagery.sources import ImageSource, is_one_image, is_pixels, path_of
+from ..imagery.sources import ImageSource, is_one_image, path_of
 from ..redaction import redact_path
 from .ground.locating import Locator
 from .postprocess import Postprocessor
@@ -23,11 +25,11 @@ from .session import Outcome, Session
 from .streams.asynchronous import AsyncSource, ResultStream
 from .streams.batched import BatchedStream
 from .streams.feeds import BackgroundFeed, Feed
+from .streams.live import LiveStream
 
 if TYPE_CHECKING:
     from ..video import Video
     from .ground.parts import Part
-    from .streams.live import LiveStream
 
 Images = Iterable[ImageSource] | AsyncIterable[ImageSource]
 Result = Prediction | ImageError
@@ -53,7 +55,7 @@ class Predictor:
         self.columns = columns_of(session.bundle.manifest, postprocessor.options)
 
     def one(self, image: Input | ImageError) -> Result:
-        if not isinstance(image, ImageError) and not is_pixels(image):
+        if not isinstance(image, (str, os.PathLike, np.ndarray, Image.Image, ImageError)):
             image = self._preprocessor.snapshot(image)  # an open file may not be read twice
         return self._result(self._session.answer(image, self._preprocessor), image)
 
@@ -63,9 +65,7 @@ class Predictor:
         results, feed = self._stream(images, batch_size, background)
         return ResultStream(results if return_errors else _raising(results), feed.stop)
 
-    def live(self, frames: Images, queue_size: int, return_errors: bool) -> "LiveStream[Any]":
-        from .streams.live import LiveStream
-
+    def live(self, frames: Images, queue_size: int, return_errors: bool) -> LiveStream[Any]:
         source = _iterate("predict_live", "frames", frames)
         capacity = arguments.integer("queue_size", queue_size)
         self._session.require_open()
@@ -75,7 +75,7 @@ class Predictor:
             source, snapshot, capacity, live=True, owner=frames, keeps_dropped=keeps
         )
         self._feeds.add(feed)
-        classify = self.one if return_errors else lambda frame: raised(self.one(frame))
+        classify = self.one if return_errors else lambda frame: _raised(self.one(frame))
         whole = partial(snapshot, whole=True)
         return LiveStream[Any](feed, classify, whole, self._dropped if keeps else None)
 
@@ -165,7 +165,7 @@ class Predictor:
         return replace(result, columns=self.columns)
 
 
-def raised(result: Result) -> Prediction:
+def _raised(result: Result) -> Prediction:
     if isinstance(result, ImageError):
         raise result
     return result
@@ -174,7 +174,7 @@ def raised(result: Result) -> Prediction:
 def _raising(results: Generator[Result, None, None]) -> Generator[Prediction, None, None]:
     with closing(results):
         for result in results:
-            yield raised(result)
+            yield _raised(result)
 
 
 def _iterate(method: str, name: str, images: Images) -> Iterator[ImageSource]:

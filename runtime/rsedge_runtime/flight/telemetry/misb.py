@@ -119,7 +119,7 @@ class PacketReader:
     def feed(self, content: bytes) -> list[Values]:
         """The packets that end in this piece."""
         data = self._rest + content
-        packets = []
+        packets: list[Values] = []
         start = 0
         while (found := data.find(_PREFIX, start)) >= 0:
             try:

@@ -38,7 +38,7 @@ class Locator:
         place = source if isinstance(source, (Place, ImageError)) else self._place(source)
         if isinstance(place, ImageError):
             return ImageError(place.reason, result.path)
-        return placed(result, place)
+        return result if place is None else placed(result, place)
 
     def _place(self, source: object) -> Place | ImageError | None:
         if isinstance(source, np.ndarray) and not is_pixels(source):

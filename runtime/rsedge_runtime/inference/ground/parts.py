@@ -41,4 +41,4 @@ class PartQueue:
                     raise ImageError(result.reason, self._path)
                 part = self._waiting.popleft()
                 result = replace(result, path=self._path, time=part.time, window=part.window)
-                yield placed(result, part.place)
+                yield result if part.place is None else placed(result, part.place)
