@@ -66,6 +66,15 @@ class World:
     def size(self) -> Array:
         return np.array(self.pixels.shape[1::-1]) * self.pixel_meters
 
+    def with_hill(self, rise: float, radius: float) -> "World":
+        """A Gaussian one in its middle, with that standard deviation."""
+        east, north = self.size / 2
+
+        def relief(x: Array, y: Array) -> Array:
+            return np.asarray(rise * np.exp(-((x - east) ** 2 + (y - north) ** 2) / 2 / radius**2))
+
+        return replace(self, relief=relief)
+
     def degrees(self, places: Array) -> Array:
         x, y = np.moveaxis(places + self.corner, -1, 0)
         return np.stack(pyproj.Proj(self.crs)(x, y, inverse=True), axis=-1)
@@ -80,7 +89,8 @@ class World:
         y = np.arange(height + margin, -margin, -step) - step / 2
         left = self.corner[0] - margin
         transform = rasterio.Affine(step, 0, left, 0, -step, self.corner[1] + height + margin)
-        with rasterio.open(path, "w", "GTiff", len(x), len(y), 1, self.crs, transform, "f4") as dem:
+        grid = len(x), len(y), 1, self.crs, transform
+        with rasterio.open(path, "w", "GTiff", *grid, "float32") as dem:
             dem.write((self.takeoff + self.relief(*np.meshgrid(x, y))).astype("f4"), 1)
         return path
 

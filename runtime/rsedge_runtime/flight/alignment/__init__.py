@@ -60,7 +60,7 @@ class Aligner:
             if not len(ties):
                 break
             found = fit(tagged, ties, deviations, terrain)
-            is_kept, is_newly_wrong = judge(tagged.height, ties, found)
+            is_kept, is_newly_wrong = judge(tagged, ties, found)
             corrections = found.corrections
             is_wrong |= is_newly_wrong
             # A pair that the fit ignored anyway is no reason to fit again.

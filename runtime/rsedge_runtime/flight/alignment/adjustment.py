@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from ..camera import Points
@@ -19,7 +19,8 @@ from . import corrections as parts
 from .averaging import first_corrections
 from .ties import POINTS, Ties
 
-_TIE_ERRORS = 40.0, 10.0, 2.0  # in pixels, from coarse to fine
+_COARSE_TIE_ERRORS = 40.0, 10.0  # pixels
+_TIE_ERROR = 2.0
 _TAG_TAIL = 2.0  # deviations, beyond which a tag loses its pull
 _MOST_WEIGHT = 3.0  # of a pair with many matches: their errors are not independent
 _MOST_STEPS = 12
@@ -27,7 +28,8 @@ _SETTLED = 0.02  # the gain of a step, for each picture
 _HALVINGS = 6
 _NUDGE = 1e-6
 _PAIRS_AT_ONCE = 256
-_TERRAIN_ROUNDS = 2  # more, at the finest error, since the elevations move with the cameras
+_ROUNDS = 1
+_TERRAIN_ROUNDS = 3  # since the elevations move with the cameras
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,18 @@ class _Cameras:
 class _Problem:
     tagged: Placement
     deviations: Points
+    expected: Points  # corrections
+    trust: Points  # in each of those, from 0 to 1
     ties: Ties
     elevations: Points  # of the tie points
     tie_error: float
+
+    def over(self, terrain: Terrain | None, corrections: Points) -> "_Problem":
+        """With the elevations of where these corrections put the tie points."""
+        if terrain is None:
+            return self
+        points = on_ground(parts.corrected(self.tagged, corrections), self.ties, terrain)
+        return replace(self, elevations=points[..., 2].mean(axis=0))
 
     def misses(self, first: _Cameras, second: _Cameras, pairs: slice = slice(None)) -> Points:
         """Pairs x 3 x points, in pixels. It has no pole, even where a ray misses the ground."""
@@ -71,15 +82,16 @@ class _Problem:
     def cost(self, corrections: Points) -> float:
         cameras = _Cameras.of(self.tagged, corrections)
         squares = ((self.misses(cameras, cameras) / self.tie_error) ** 2).sum(axis=1)
-        tags = np.log1p(self._tag_squares(corrections)[:, [x.start for x in parts.GROUPS]])
+        tags = self.trust * np.log1p(self._tag_squares(corrections))
+        tags = tags[:, [group.start for group in parts.GROUPS]]
         return float(self._pair_weights @ np.log1p(squares).sum(axis=1) + _TAG_TAIL**2 * tags.sum())
 
     def step(self, corrections: Points) -> Points:
         """Of Gauss and Newton, with the weights that the loss has here."""
         count = len(corrections)
-        tag_weights = 1 / (1 + self._tag_squares(corrections)) / self.deviations**2
+        tag_weights = self.trust / (1 + self._tag_squares(corrections)) / self.deviations**2
         diagonal = tag_weights[:, :, None] * np.eye(parts.COUNT)
-        gradient = tag_weights * corrections
+        gradient = tag_weights * (corrections - self.expected)
         cameras = _Cameras.of(self.tagged, corrections)
         nudged = [_Cameras.of(self.tagged, corrections + x) for x in _NUDGE * np.eye(parts.COUNT)]
         across = []
@@ -124,24 +136,40 @@ class _Problem:
 
     def _tag_squares(self, corrections: Points) -> Points:
         """A position is wrong as a whole, so each correction has the sum of its group."""
-        squares = (corrections / self.deviations / _TAG_TAIL) ** 2
+        squares = ((corrections - self.expected) / self.deviations / _TAG_TAIL) ** 2
         for group in parts.GROUPS:
             squares[:, group] = squares[:, group].sum(axis=1, keepdims=True)
         return squares
 
 
 def fit(tagged: Placement, ties: Ties, deviations: Points, terrain: Terrain | None) -> Fit:
+    """A block's heights share one error, as when the aircraft took off from a hill.
+
+    So at first they count as one tag, and the GPS sets the block's scale. After that, each is held
+    near the block's median correction.
+    """
     corrections = first_corrections(tagged, ties, deviations)
-    problem = _Problem(tagged, deviations, ties, np.zeros((len(ties), POINTS)), _TIE_ERRORS[0])
-    errors = [*_TIE_ERRORS]
-    if terrain is not None:
-        errors += [_TIE_ERRORS[-1]] * _TERRAIN_ROUNDS
-    for error in errors:
-        problem = replace(problem, tie_error=error)
-        if terrain is not None:
-            points = on_ground(parts.corrected(tagged, corrections), ties, terrain)
-            problem = replace(problem, elevations=points[..., 2].mean(axis=0))
-        corrections = _descend(problem, corrections)
+    blocks = ties.blocks(len(tagged))
+    trust = np.ones_like(corrections)
+    trust[:, parts.SCALE] /= np.bincount(blocks)[blocks, None]
+    problem = _Problem(
+        tagged=tagged,
+        deviations=deviations,
+        expected=np.zeros_like(corrections),
+        trust=trust,
+        ties=ties,
+        elevations=np.zeros((len(ties), POINTS)),
+        tie_error=_TIE_ERROR,
+    )
+    for error in _COARSE_TIE_ERRORS:
+        corrections = _descend(replace(problem, tie_error=error), corrections, terrain)
+    expected = np.zeros_like(corrections)
+    medians = ndimage.median(corrections[:, parts.SCALE][:, 0], blocks, np.arange(blocks.max() + 1))
+    expected[:, parts.SCALE] = np.asarray(medians)[blocks, None]
+    problem = replace(problem, expected=expected, trust=np.ones_like(trust))
+    for _ in range(_ROUNDS if terrain is None else _TERRAIN_ROUNDS):
+        corrections = _descend(problem, corrections, terrain)
+    problem = problem.over(terrain, corrections)
     cameras = _Cameras.of(tagged, corrections)
     misses = np.linalg.norm(problem.misses(cameras, cameras), axis=1)
     return Fit(corrections, np.median(misses, axis=1))
@@ -154,7 +182,8 @@ def on_ground(placed: Placement, ties: Ties, terrain: Terrain | None) -> Points:
     )
 
 
-def _descend(problem: _Problem, corrections: Points) -> Points:
+def _descend(problem: _Problem, corrections: Points, terrain: Terrain | None) -> Points:
+    problem = problem.over(terrain, corrections)
     cost = problem.cost(corrections)
     for _ in range(_MOST_STEPS):
         step = problem.step(corrections)

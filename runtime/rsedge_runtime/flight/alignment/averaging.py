@@ -55,7 +55,7 @@ def first_corrections(tagged: Placement, ties: Ties, deviations: Points) -> Poin
     by_gps = np.where(errors < 1, baselines, 1) / np.where(errors < 1, offsets, 1)
     errors = np.where(errors < 1, errors, np.inf)
 
-    def readings(tag: float, error: float, values: Values) -> _Readings:
+    def readings(tag: float, error: float | Points, values: Values) -> _Readings:
         return _Readings(
             pictures=np.r_[np.arange(count), ties.second],
             values=np.r_[np.full(count, tag), values],
@@ -65,7 +65,9 @@ def first_corrections(tagged: Placement, ties: Ties, deviations: Points) -> Poin
     ones = np.ones(len(ties))
     yaws = readings(1, _YAW_ERROR, by_gps / np.abs(by_gps))
     turns = np.angle(_average(count, ties, factors / np.abs(factors), 0 * ones, pair_errors, yaws))
-    sizes = readings(0, 3 * parts.HEIGHT_SHARE, np.log(np.abs(by_gps)))
+    blocks = ties.blocks(count)
+    height_errors = 3 * parts.HEIGHT_SHARE * np.sqrt(np.bincount(blocks)[blocks])
+    sizes = readings(0, height_errors, np.log(np.abs(by_gps)))
     scales = _average(count, ties, ones, np.log(np.abs(factors)), pair_errors, sizes)
     gaps = np.exp(scales + 1j * turns)[ties.second] * offsets - baselines
     places = _Readings(np.arange(count), np.zeros(count), np.full(count, parts.GPS_METERS))

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..camera import Points
 
@@ -53,3 +55,8 @@ class Ties:
     def degrees(self, count: int) -> NDArray[np.intp]:
         """In how many pairs each of so many pictures is."""
         return np.bincount(self.pictures.ravel(), minlength=count)
+
+    def blocks(self, count: int) -> NDArray[np.intp]:
+        """For each of so many pictures, the number of the group that the pairs join it to."""
+        graph = sparse.coo_matrix((np.ones(len(self)), (self.first, self.second)), (count, count))
+        return np.asarray(connected_components(graph, directed=False)[1], np.intp)

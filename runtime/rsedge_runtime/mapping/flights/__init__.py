@@ -13,6 +13,7 @@ from ...classifier import Classifier
 from ...errors import ImageError, RsedgeError, join_names
 from ...extras import require
 from ...flight.options import CameraOptions
+from ...imagery.finding import without_twins
 from ...imagery.sources import ImageSource, refuse_url
 from ...option_groups import documenting_init, takes
 from ...progress import log, track
@@ -156,7 +157,7 @@ def map_files(
     flight = _new_flight(classifier, mapping, camera)
     from .outputs import new_outputs
 
-    files = _files_of(sources)
+    files = _files_of(sources, classifier)
     telemetry = [side for file in files if is_video(file) for side in subtitle_files(file)]
     inputs = [*_fixed_inputs(classifier, mapping), *files, *telemetry]
     with new_outputs(output, footprints, flight.classes, overwrite, inputs) as write:
@@ -193,7 +194,7 @@ def _new_flight(classifier: Classifier, mapping: FlightOptions, camera: CameraOp
     return Flight(classifier, mapping, camera)
 
 
-def _files_of(sources: object) -> list[Path]:
+def _files_of(sources: object, classifier: Classifier) -> list[Path]:
     def checked(name: str, value: object) -> Path:
         refuse_url(value)
         return arguments.path(name, value)
@@ -202,7 +203,8 @@ def _files_of(sources: object) -> list[Path]:
     found: list[Path] = []
     for path in paths:
         found += list_images_and_videos(path) if is_container(path) else [path]
-    return list({file.resolve(): file for file in found}.values())
+    distinct = list({file.resolve(): file for file in found}.values())
+    return without_twins(distinct, keep_photos=classifier.preprocessor.options.takes_colours)
 
 
 def _fixed_inputs(classifier: Classifier, mapping: FlightOptions) -> list[Path]:

@@ -13,7 +13,6 @@ from .captures import Capture
 from .voting import Indices, Votes
 
 _LONGEST = 1600  # pixels; thumbnails hold no more
-_UNSEEN = 200  # the grey of a cell's part that lies outside its picture
 
 
 def draw_backdrop(
@@ -29,7 +28,7 @@ def draw_backdrop(
     order = order[np.argsort(owners[order], kind="stable")]
     corners = np.concatenate([each.cut.corners for each in captures])
     cell_size = np.divide(votes.shape[::-1], (width, height))
-    mosaic = np.full((height * width, 3), _UNSEEN, np.uint8)
+    mosaic = np.zeros((height * width, 3), np.uint8)
     opened = None
     for chosen in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
         if not len(chosen):
@@ -46,7 +45,6 @@ def draw_backdrop(
         places = (np.c_[chosen % width, chosen // width] + 0.5) * cell_size + votes.corner - start
         seen = places @ matrix[:, :2].T + matrix[:, 2]
         pixels = seen[:, :2] / np.maximum(seen[:, 2:], 1e-9)
-        is_inside = ((pixels >= 0) & (pixels < size)).all(axis=1)
-        x, y = pixels[is_inside].astype(np.intp).T
-        mosaic[chosen[is_inside]] = thumbnail[y, x]
+        x, y = pixels.clip(0, np.subtract(size, 1)).astype(np.intp).T  # a cell may overhang
+        mosaic[chosen] = thumbnail[y, x]
     return mosaic.reshape(height, width, 3), (owners >= 0).reshape(height, width)

@@ -23,7 +23,7 @@ _RECENT = 10  # pictures, which tell how far off the next one's height will be
 _LEAST_HEIGHT = 0.25  # of the tagged one
 _CONTRADICTS = (
     "the pictures that it matches contradict its tags, and too few agree to mend them. Check its "
-    "position and height."
+    "position, height and pitch, or give a `dem` for steep ground."
 )
 _STRAYS = (
     f"its GPS position is over {_FARTHEST // 1000} km from the rest of the flight. Map it with its "
