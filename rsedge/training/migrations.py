@@ -65,7 +65,7 @@ def plan_of_0aa6107(dataset: Dataset, settings: Settings, unlabelled: int) -> Tr
         settings = replace(settings, image_size=settings.image_size or spec.preprocessing.height)
     plan = make_plan(dataset, settings, unlabelled)
     if isinstance(plan.recipe, FastRecipe):
-        return replace(plan, recipe=replace(plan.recipe, degraded_share=0.0))
+        return replace(plan, recipe=replace(plan.recipe, degraded_share=0.0, degraded_from=0))
     return plan
 
 

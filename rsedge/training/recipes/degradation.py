@@ -25,13 +25,12 @@ class Degradation(nn.Module):
     def forward(self, image: Tensor) -> Tensor:
         x = image[None].float().contiguous(memory_format=torch.channels_last)
         steps = (
-            (0.2, _from_higher_up),
-            (0.5, _hazy),
-            (0.5, self._blurred),
+            (0.6, _hazy),
+            (0.6, self._blurred),
             (0.15, _coarse),
             (0.5, _with_colour_cast),
             (0.25, _badly_exposed),
-            (0.5, _noisy),
+            (0.6, _noisy),
         )
         for chance, step in steps:
             if _uniform(0, 1) < chance:
@@ -66,17 +65,10 @@ def _motion(rows: Tensor, columns: Tensor, zoom: float) -> Tensor:
     return (1 - across.abs()).clamp(min=0) * (length / 2 + 0.5 - along.abs()).clamp(0, 1)
 
 
-def _from_higher_up(x: Tensor) -> Tensor:
-    """Mirror images of the scene fill the rest of the frame."""
-    size = x.shape[-1]
-    small = math.ceil(size * _uniform(0.5, 0.9))
-    before = (size - small) // 2
-    return functional.pad(_resized(x, small), [before, size - small - before] * 2, "reflect")
-
-
 def _coarse(x: Tensor) -> Tensor:
     size = x.shape[-1]
-    small = _resized(x, round(size / _uniform(1.5, 4)))
+    coarse_size = round(size / _uniform(1.5, 4))
+    small = functional.interpolate(x, coarse_size, mode="bilinear", antialias=True)
     return functional.interpolate(
         small, size, mode="bilinear" if _uniform(0, 1) < 0.75 else "nearest"
     )
@@ -102,10 +94,6 @@ def _noisy(x: Tensor) -> Tensor:
     """Half of the time it is the same in all colours."""
     shape = x.shape if _uniform(0, 1) < 0.5 else x.shape[-2:]
     return x + _uniform(1, 14) * torch.randn(shape)
-
-
-def _resized(x: Tensor, size: int) -> Tensor:
-    return functional.interpolate(x, size, mode="bilinear", antialias=True)
 
 
 def _uniform(low: float, high: float) -> float:

@@ -30,6 +30,7 @@ class FastRecipe(Recipe):
     least_crop_area: float  # the share of the image that a crop of `crop_size` covers at least
     least_full_area: float  # the same at full size
     degraded_share: float = 0.0  # of the images, which get blur, haze, noise and the like
+    degraded_from: int = 0  # the first epoch in which they do
 
     refreshes_batch_norm = True
 
@@ -67,7 +68,7 @@ class FastRecipe(Recipe):
             v2.RandomApply([v2.Lambda(lambda image: image.transpose(1, 2))]),
             v2.RandomApply([self.colour_jitter()]),
         ]
-        if self.degraded_share:
+        if self.degraded_share and epoch >= self.degraded_from:
             steps.append(v2.RandomApply([Degradation(self.source_size)], self.degraded_share))
         transform: nn.Module = v2.Compose(steps)
         return transform
@@ -110,10 +111,14 @@ def fast_recipe(
 
 
 def for_the_field(recipe: FastRecipe, settings: Settings) -> FastRecipe:
-    """A network from random weights needs all its epochs for clean images."""
+    """Degraded pictures come late, when the learning rate has fallen by half.
+
+    From the first epoch on, they cost a point on clean scenes. A network from random weights needs
+    all its epochs for those.
+    """
     if recipe.preprocessing.bands is not None or settings.weights == RANDOM_WEIGHTS:
         return recipe
-    return replace(recipe, degraded_share=0.5)
+    return replace(recipe, degraded_share=0.4, degraded_from=int(0.55 * recipe.epochs))
 
 
 def for_several_labels(recipe: FastRecipe) -> FastRecipe:

@@ -38,11 +38,17 @@ def test_some_pictures_lose_their_detail_or_their_colour_and_none_is_wiped_out()
 
 
 @pytest.mark.parametrize(
-    ("settings", "share"), [({}, 0.5), ({"weights": "none"}, 0), ({"bands": "3,2,1"}, 0)]
+    ("settings", "share"), [({}, 0.4), ({"weights": "none"}, 0), ({"bands": "3,2,1"}, 0)]
 )
 def test_only_a_pretrained_network_on_colour_pictures_gets_degraded_ones(tmp_path, settings, share):
     plan = make_plan(dataset(tmp_path, 9, (8, 8)), Settings(**settings))
     assert plan.recipe.degraded_share == share
+
+
+def test_the_first_half_of_the_epochs_sees_clean_pictures(tmp_path):
+    recipe = make_plan(dataset(tmp_path, 9, (8, 8)), Settings(epochs=20)).recipe
+    degrades = ["Degradation" in str(recipe.augmentation(epoch)) for epoch in range(20)]
+    assert degrades == [False] * 11 + [True] * 9
 
 
 @pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
