@@ -20,6 +20,7 @@ class ImageCache:
     def __init__(self, dataset: Dataset, model: Preprocessing, size: int, scratch: Path) -> None:
         """`size` is that of the images from which training takes its crops."""
         scratch.mkdir(parents=True, exist_ok=True)
+        self.model = model  # with its ground size
         model = on_any_ground(model)
         self._scratch = scratch
         self.dataset = dataset

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
-from torch.utils.data import Dataset
 
 from rsedge_runtime.imagery.preprocessing import Pixels
 
@@ -44,20 +41,3 @@ class Sampler:
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take up what `state` gave."""
-
-
-@dataclass(frozen=True)
-class Augmented(Dataset[tuple[Tensor, Tensor, int]]):
-    """Gives an image, its target and its number."""
-
-    examples: Examples
-    transform: nn.Module
-
-    def __len__(self) -> int:
-        return len(self.examples.epoch)
-
-    def __getitem__(self, place: int) -> tuple[Tensor, Tensor, int]:
-        index = int(self.examples.epoch[place])
-        image = torch.from_numpy(np.array(self.examples.pixels[index])).permute(2, 0, 1)
-        target = torch.tensor(self.examples.targets[index])
-        return self.transform(image).permute(1, 2, 0), target, index

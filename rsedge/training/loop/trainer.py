@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader
 
 from rsedge.evaluation import classifier_inputs, normalise
 from rsedge.models.spec import ModelSpec
-from rsedge.training.data.sampler import Augmented, Sampler
+from rsedge.training.data.loader import EpochLoader
+from rsedge.training.data.sampler import Sampler
 from rsedge.training.distillation.features import FeatureDistillation
 from rsedge.training.distillation.teacher import Teacher
 from rsedge.training.loop.activations import lean_activations
@@ -25,7 +26,7 @@ from rsedge.training.loop.depthwise import fast_depthwise
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.forecast import Forecast
 from rsedge.training.loop.freezing import frozen
-from rsedge.training.loop.hardware import Hardware
+from rsedge.training.loop.hardware import Hardware, explaining_memory
 from rsedge.training.losses import LOSSES
 from rsedge.training.metrics import Epoch
 from rsedge.training.planning import TrainingPlan
@@ -120,7 +121,7 @@ class Trainer:
     def fit(self, seed: int, state: Path, validate: Callable[[], float] | None) -> None:
         """Run the epochs that remain, saving to `state` after each. `validate` decides nothing."""
         self._model = self.group.data_parallel(self._learner)
-        with frozen(self._frozen):
+        with frozen(self._frozen), explaining_memory(self.hardware, self.recipe.batch_size):
             self._run_epochs(seed, state, validate)
             if self.recipe.refreshes_batch_norm:
                 self.group.on_rank_zero(lambda: self._refresh_batch_norm(seed))
@@ -132,6 +133,7 @@ class Trainer:
         # The bar counts pixels, so that the time left allows for the larger images at the end.
         work = [steps * recipe.size_at(epoch) ** 2 for epoch in range(recipe.epochs)]
         interval = math.ceil(recipe.epochs / _VALIDATIONS)
+        loader = self._loader()
         on_cpu = self.hardware.device.type == "cpu"
         with (
             fast_depthwise(self.network, self.hardware.dtype) if on_cpu else nullcontext(),
@@ -140,8 +142,8 @@ class Trainer:
         ):
             watchers = progress.update, Forecast(sum(work[first:]), steps).step
             for epoch in range(first, recipe.epochs):
-                data = Augmented(self.sampler.examples(epoch), recipe.augmentation(epoch))
-                result = self._run_epoch(epoch, self._loader(data, seed, epoch), watchers)
+                batches = loader.epoch(self.sampler.examples(epoch), seed, epoch)
+                result = self._run_epoch(epoch, batches, watchers)
                 if validate and (recipe.epochs - result.epoch) % interval == 0:
                     result = replace(result, validation=self.group.on_rank_zero(validate))
                 self.history.append(result)
@@ -199,24 +201,16 @@ class Trainer:
         with new_file(state, overwrite=True) as staging:
             staging.write_bytes(buffer.getbuffer())
 
-    def _loader(self, data: Augmented, seed: int, epoch: int) -> DataLoader[Any]:
-        # Seeded by epoch, a resumed run draws what an unbroken one would have.
-        group = self.group
-        workers = self.hardware.loader_workers
-        order, *seeds = (
-            np.random.SeedSequence([seed, epoch]).generate_state(1 + group.world_size).tolist()
-        )
-        torch.manual_seed(seeds[group.rank])
-        return DataLoader(
-            data,
-            self._batch_size,
-            sampler=DistributedSampler(
-                data, group.world_size, group.rank, seed=order, drop_last=True
-            ),
-            drop_last=True,  # batch norm fails on a last batch of one
-            num_workers=workers,
-            multiprocessing_context="fork" if workers else None,
+    def _loader(self) -> EpochLoader:
+        pixels = self.sampler.labelled.pixels
+        return EpochLoader(
+            pixels,
+            self.recipe.augmentation,
+            batch_size=self._batch_size,
+            workers=self.hardware.workers_for(self._batch_size * pixels[0].nbytes),
             pin_memory=self.hardware.device.type == "cuda",
+            rank=self.group.rank,
+            world_size=self.group.world_size,
         )
 
     def _run_epoch(

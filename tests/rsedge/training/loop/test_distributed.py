@@ -22,11 +22,11 @@ ISOLATED = ["unshare", "--net", "--map-root-user", sys.executable, "-c", LOOPBAC
 SPY = """
 import json, os, sys
 from rsedge.cli import main
-from rsedge.training.data.sampler import Augmented
+from rsedge.training.data.loader import Augmented
 from rsedge.training.loop.trainer import Trainer
 
 seen, get, fit = [], Augmented.__getitem__, Trainer.fit
-Augmented.__getitem__ = lambda self, index: seen.append(index) or get(self, index)
+Augmented.__getitem__ = lambda self, draw: seen.append(draw.image) or get(self, draw)
 
 def fit_and_tell(self, *arguments):
     fit(self, *arguments)
