@@ -8,7 +8,7 @@ from typing import TypeGuard
 import numpy as np
 
 from ..errors import ImageError
-from ..imagery.geo.positions import Place, Position, distance
+from ..imagery.geo.positions import Place, Position, distance, rounded
 from .camera import Camera, Points, homography
 from .options import CameraOptions
 from .pose import LEAST_DEPRESSION, HeightAbove, LocalFrame, Pose, Shot, camera_angles
@@ -77,16 +77,17 @@ class Geotag:
     def place(self) -> Place | None:
         """The ground in the middle of the picture; failing that, the camera."""
         if self.centre is not None:
-            return Place(self.centre, "ground")
+            return Place(rounded(self.centre.longitude, self.centre.latitude), "ground")
         if self.position is None:
             return None
+        below = rounded(self.position.longitude, self.position.latitude)
         if self.pitch is None or self.is_cropped:
-            return Place(self.position, "camera")
+            return Place(below, "camera")
         off_nadir = self.pitch + 90
         if abs(off_nadir) > 90 - LEAST_DEPRESSION:
-            return Place(self.position, "camera")
+            return Place(below, "camera")
         if self.yaw is None or not _is_aloft(self.height):
-            return Place(self.position, "ground" if abs(off_nadir) <= _NADIR_SLACK else "camera")
+            return Place(below, "ground" if abs(off_nadir) <= _NADIR_SLACK else "camera")
         ahead = self.height * math.tan(math.radians(off_nadir))
         yaw = math.radians(self.yaw)
         offset = ahead * math.sin(yaw), ahead * math.cos(yaw)

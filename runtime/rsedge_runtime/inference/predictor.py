@@ -147,9 +147,12 @@ class Predictor:
     def _results(
         self, outcomes: Generator[Outcome, None, None], sources: deque[object]
     ) -> Generator[Result, None, None]:
-        with closing(outcomes):
-            for outcome in outcomes:
-                yield self._result(outcome, sources.popleft())
+        try:
+            with closing(outcomes):
+                for outcome in outcomes:
+                    yield self._result(outcome, sources.popleft())
+        finally:
+            sources.clear()  # an error's traceback would keep the images that were read ahead
 
     def _result(self, outcome: Outcome, source: object) -> Result:
         if isinstance(outcome, ImageError):

@@ -13,7 +13,8 @@ from PIL import Image
 
 from ...errors import RsedgeError
 from ...extras import is_installed
-from ...storage.files import is_file, open_binary
+from ...storage.archives import open_archive, split_at_archive
+from ...storage.files import open_binary
 from ..failures import image_errors
 from ..readers import open_reader
 from ..readers.base import Need, Reader
@@ -90,21 +91,25 @@ def hint_of(source: object) -> Hint:
     if not isinstance(source, (str, os.PathLike)):
         return Hint.NOWHERE
     path = os.fsdecode(source)
-    exists = os.path.exists
-    if not os.path.isfile(path):  # noqa: PTH113  # a Path for every image costs a tenth of a decode
-        if exists(path) and not os.path.isdir(path):  # noqa: PTH112
-            return Hint.NOWHERE  # a pipe can be read only once
-        exists = _is_in_archive
-    stem = os.path.splitext(path)[0]  # noqa: PTH122
     with suppress(OSError, ValueError, RsedgeError):
-        if not (exists(f"{path}.aux.xml") or exists(f"{stem}.prj") or exists(f"{stem}.PRJ")):
-            with open_binary(path) as file:
-                return _hint_in(file)
+        if os.path.isfile(path):  # noqa: PTH113  # a Path for every image costs a tenth of a decode
+            if not any(os.access(side, os.F_OK) for side in _side_files(path)):
+                with open_binary(path) as file:
+                    return _hint_in(file)
+        elif (found := split_at_archive(Path(path))) is not None:
+            archive = open_archive(found[0])
+            name = found[1]
+            if name in archive.members and archive.members.keys().isdisjoint(_side_files(name)):
+                return _hint_in(io.BytesIO(archive.read(name)))
+        elif os.access(path, os.F_OK) and not Path(path).is_dir():
+            return Hint.NOWHERE  # a pipe can be read only once
     return Hint.ANYWHERE
 
 
-def _is_in_archive(path: object) -> bool:
-    return is_file(Path(str(path)))
+def _side_files(path: str) -> tuple[str, ...]:
+    """Those that can give a plain picture a coordinate system."""
+    stem = os.path.splitext(path)[0]  # noqa: PTH122
+    return f"{path}.aux.xml", f"{stem}.prj", f"{stem}.PRJ"
 
 
 def _hint_in(file: BinaryIO) -> Hint:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ...errors import ImageError
+from ...flight.geotag import Geotag
 from ...flight.options import CameraOptions
 from ...flight.pictures import Picture, read_photo
 from ...flight.tiles import TileSize, Tiling, cut_tiles, lay_tiles, read_picture, unknown_size
@@ -50,7 +51,7 @@ def lay_on_picture(picture: Picture, options: CameraOptions, size: TileSize) -> 
     shot, is_placed = geotag.view(picture.size)
     tiling = lay_tiles(shot, size)
     if not is_placed:
-        return Layout(tiling, [geotag.position and Place(geotag.position, "camera")] * len(tiling))
+        return Layout(tiling, [Geotag(position=geotag.position).place()] * len(tiling))
     positions = map(shot.pose.frame.position, shot.to_ground(tiling.centres))
     return Layout(tiling, [Place(position, "ground") for position in positions])
 

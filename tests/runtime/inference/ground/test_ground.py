@@ -3,6 +3,7 @@ import io
 import json
 import pickle
 import shutil
+import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -93,6 +94,12 @@ def test_every_form_of_a_photo_has_its_position(classifier, photo):
     for result in results:
         assert result.located == "ground"
         assert from_home(result.position) == pytest.approx([10, 0], abs=0.02)
+
+
+def test_a_photo_in_an_archive_has_its_position(classifier, photo, tmp_path):
+    with zipfile.ZipFile(tmp_path / "card.zip", "w") as archive:
+        archive.write(photo, "DCIM/a.jpg")
+    assert classifier.predict(tmp_path / "card.zip/DCIM/a.jpg").located == "ground"
 
 
 def test_a_crop_in_memory_is_not_placed_by_the_tags_of_the_whole(classifier, photo):
