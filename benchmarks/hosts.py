@@ -1,4 +1,4 @@
-"""Compare the file of `package --for onnx` with the runtime: its answers in each host, and its time.
+"""Compare the file of `package --for onnx` with the runtime, in its answers and its time.
 
 python -m benchmarks.hosts BUNDLE DATA --sides 96,224,256,400 --host build/classify
 """
@@ -48,8 +48,9 @@ def agreement(rows: list[dict[str, Any]], results: list[Prediction]) -> dict[str
         "labels": [set(row.get("labels", ())) == set(x.labels or ()) for row, x in pairs],
         "unknown": [row.get("unknown") == x.unknown for row, x in pairs],
     }
-    error = max(abs(row["confidence"] - x.confidence) for row, x in pairs)
-    return {key: float(np.mean(marks)) for key, marks in same.items()} | {"confidence_error": error}
+    errors = [abs(row["confidence"] - x.confidence) for row, x in pairs]
+    same["within_0.05"] = [error <= 0.05 for error in errors]
+    return {key: float(np.mean(marks)) for key, marks in same.items()} | {"worst": max(errors)}
 
 
 def times(model: Path, classifier: Classifier, files: list[Path]) -> dict[str, Any]:
