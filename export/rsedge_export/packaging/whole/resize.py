@@ -145,7 +145,7 @@ class _Resize:
         def step(indices: Tensor, factors: Tensor) -> Tensor:
             return self._stored(factors.apply("MatMul", matrix.take(indices).cast(factors.dtype)))
 
-        stacked = matrix.writer.scan(step, sources, weights)
+        stacked = matrix.writer.scan(step, [sources, weights], rank=3)
         ends = np.array([[0], [side.wanted]], np.int64)
         return stacked.reshape(-1, matrix.length(1)).apply("Slice", *ends)
 

@@ -8,7 +8,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from onnx import GraphProto, ModelProto, NodeProto, ValueInfoProto, helper, numpy_helper
+from onnx import (
+    GraphProto,
+    ModelProto,
+    NodeProto,
+    TensorProto,
+    ValueInfoProto,
+    helper,
+    numpy_helper,
+)
 
 Operand: TypeAlias = "Tensor | ArrayLike"
 Named: TypeAlias = "dict[str, Tensor]"
@@ -125,7 +133,7 @@ class _Scope:
     """The main graph, a branch or a loop's body."""
 
     nodes: list[NodeProto] = field(default_factory=list)
-    constants: list[Any] = field(default_factory=list)
+    constants: list[TensorProto] = field(default_factory=list)
 
     def graph(
         self, name: str, inputs: Sequence[ValueInfoProto], outputs: Sequence[ValueInfoProto]
@@ -200,10 +208,12 @@ class GraphWriter:
         """As `branch`, for one tensor."""
         return self.branch(condition, lambda: {"": then()}, lambda: {"": otherwise()})[""]
 
-    def scan(self, step: Callable[..., Tensor], *sequences: Tensor) -> Tensor:
-        """The stacked results of `step` on each row of the sequences."""
+    def scan(self, step: Callable[..., Tensor], sequences: Sequence[Tensor], rank: int) -> Tensor:
+        """The stacked results of `step` on each row of the sequences. Each has `rank` axes."""
         rows = [self._new("row", sequence.dtype) for sequence in sequences]
         body, given = self._subgraph(rows, lambda: {"": step(*rows)})
+        # ONNX Runtime 1.23 can't always infer that, and then fails.
+        body.output[0].CopyFrom(_typed(given[""], [None] * rank))
         return self.node("Scan", sequences, given[""].dtype, body=body, num_scan_inputs=len(rows))
 
     def inline(self, model: ModelProto, tensors: Mapping[str, Tensor]) -> Named:
@@ -216,7 +226,7 @@ class GraphWriter:
 
         scope = self._scopes[-1]
         for original in graph.initializer:
-            constant = type(original)()
+            constant = TensorProto()
             constant.CopyFrom(original)
             constant.name = renamed(original.name)
             scope.constants.append(constant)
@@ -232,7 +242,9 @@ class GraphWriter:
             for name, kind in kinds.items()
         }
 
-    def finish(self, name: str, outputs: Named, shapes: Mapping[str, Sequence[int]]) -> ModelProto:
+    def finish(
+        self, name: str, outputs: Named, shapes: Mapping[str, Sequence[int | str]]
+    ) -> ModelProto:
         described = []
         for key, tensor in outputs.items():
             self._add("Identity", [tensor], [Tensor(self, key, tensor.dtype)])
@@ -269,8 +281,8 @@ def _element(dtype: DTypeLike) -> int:
     return int(helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
 
 
-def _typed(tensor: Tensor) -> ValueInfoProto:
-    return helper.make_tensor_value_info(tensor.name, _element(tensor.dtype), None)
+def _typed(tensor: Tensor, shape: Sequence[None] | None = None) -> ValueInfoProto:
+    return helper.make_tensor_value_info(tensor.name, _element(tensor.dtype), shape)
 
 
 def _reads(node: NodeProto) -> Iterator[str]:
