@@ -29,7 +29,7 @@ def load_unlabelled(files: Sequence[Path], cache: ImageCache, seed: int) -> Unla
     """Those that have data, and that are none of the labelled scenes."""
     preprocessing = cache.for_training
     scenes = scenes_among(files, preprocessing)
-    chosen = choose_samples(scenes, cache.dataset.train, preprocessing, seed)
+    chosen = choose_samples(scenes, cache.dataset.train, cache.model, seed)
     samples: list[UnlabelledScene] = []
 
     def with_data() -> Iterator[Pixels]:

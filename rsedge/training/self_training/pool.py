@@ -75,7 +75,8 @@ def scenes_among(files: Sequence[Path], model: Preprocessing) -> list[Unlabelled
     from rsedge_runtime.mapping.batch.planning import band_groups
 
     scenes: dict[Path, UnlabelledScene] = {}
-    for group in band_groups(candidates):
+    # A group by its ground may hold a smaller one by its names.
+    for group in sorted(band_groups(candidates), key=len, reverse=True):
         if scenes.keys().isdisjoint(group):
             ordered = sorted(group, key=lambda file: natural_order(file.stem))
             scene = UnlabelledScene(ordered[0], bands=Stack(tuple(ordered), is_ordered=False))

@@ -71,14 +71,18 @@ def images_among(
     """As `list_images`, of some of the container's files."""
     if not _may_hold_products(files):
         return _plain_images(files, container, is_raster, may_be_empty)
-    from .products.search import paths_of, products_among
+    from .products.search import is_damaged_download, paths_of, products_among
 
     products = products_among(files)
     theirs = {file for product in products for file in product.files}
+    # These are scenes, so that each gets an error of its own.
+    damaged = [file for file in files if file not in theirs and is_damaged_download(file)]
+    theirs.update(damaged)
     others = [file for file in files if file not in theirs]
-    images = _plain_images(others, container, is_raster, may_be_empty or bool(products))
-    if not products:
+    images = _plain_images(others, container, is_raster, may_be_empty or bool(theirs))
+    if not theirs:
         return images
+    images += damaged
     return sorted([*images, *paths_of(products, images, container)], key=lambda x: x.parts)
 
 
@@ -213,7 +217,7 @@ def without_twins(scenes: Sequence[Path], keep_photos: bool) -> list[Path]:
 def scene_files(source: Path) -> list[Path]:
     """Those that decide its pixels. A product's metadata and mask are among them."""
     if variable := variable_of(source):
-        return [variable.file]
+        return [source, variable.file]  # as it matters which variable it is
     if selection := product_at(source):
         return [*selection.files, *selection.delivery.side_files]
     return band_files(source) if is_folder(source) else [source]

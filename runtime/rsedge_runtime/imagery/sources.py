@@ -64,7 +64,8 @@ class Variable(NamedTuple):
     @property
     def path(self) -> Path:
         """In GDAL's notation, which passes wherever a file's path does."""
-        return Path(f"{self.driver}:{self.file}:{self.name}")
+        file = f'"{self.file}"' if ":" in str(self.file)[2:] else self.file
+        return Path(f"{self.driver}:{file}:{self.name}")
 
 
 @dataclass(frozen=True)

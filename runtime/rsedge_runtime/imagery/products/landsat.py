@@ -22,9 +22,8 @@ from .product import KELVIN, RADIANCE, CloudRaster, Delivery, Layer, Product
 
 Groups = Mapping[str, Mapping[str, object]]  # an MTL file's values, by their groups
 
-NAME = re.compile(r"L(?P<sensor>[COTEM])0(?P<mission>\d)_")
 _FILE = re.compile(
-    rf"(?P<stem>{NAME.pattern}(?:.*?_)?)(?i:"
+    r"(?P<stem>L(?P<sensor>[COTEM])0(?P<mission>\d)_(?:.*?_)?)(?i:"
     r"(?P<band>(?P<kind>S[RT]_)?B(?P<number>\d\d?)(?P<gain>_VCID_[12])?)\.tiff?"
     r"|(?P<metadata>MTL)\.(?:txt|xml|json)"
     r"|(?P<mask>QA_PIXEL)\.tiff?"

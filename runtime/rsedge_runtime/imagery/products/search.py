@@ -1,6 +1,7 @@
 """Which of some files make up products, and under which path each product goes."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -11,17 +12,18 @@ from ...errors import RsedgeError
 from ...progress import log
 from ...storage.archives import ARCHIVE_SUFFIXES
 from ...storage.files import holder_of, list_files
-from . import BAND_SUFFIXES, METADATA_SUFFIXES, landsat
+from . import BAND_SUFFIXES, METADATA_SUFFIXES
 from .cameras.capture import Capture
 from .cameras.dji import Mavic3, Phantom4
 from .cameras.micasense import MicaSense
 from .cameras.parrot import Sequoia
+from .landsat import Landsat
 from .planetscope import PlanetScope
 from .product import Delivery
 from .sentinel2 import Sentinel2
 
 MAKERS: tuple[type[Delivery], ...] = (
-    landsat.Landsat,
+    Landsat,
     Sentinel2,
     PlanetScope,
     MicaSense,
@@ -29,6 +31,7 @@ MAKERS: tuple[type[Delivery], ...] = (
     Phantom4,
     Mavic3,
 )
+_DOWNLOAD = re.compile(r"L[COTEM]0\d_|S2[A-D]_MSIL")
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,17 @@ def products_among(files: Sequence[Path]) -> list[Found]:
         else:
             found += packed
     return found
+
+
+def is_damaged_download(file: Path) -> bool:
+    """Whether it is an archive with a product's name that can't be listed."""
+    if not file.name.lower().endswith(ARCHIVE_SUFFIXES) or not _DOWNLOAD.match(file.name):
+        return False
+    try:
+        next(list_files(file), None)
+    except (OSError, RsedgeError):
+        return True
+    return False
 
 
 def paths_of(products: Sequence[Found], images: Sequence[Path], container: Path) -> list[Path]:
@@ -154,11 +168,11 @@ def _unpacked(files: Sequence[Path]) -> list[Found]:
 
 
 def _packed(file: Path) -> list[Found]:
-    """To list a compressed tar is to unpack it, so that is done only for a Landsat name."""
+    """To list a compressed tar is to unpack it, so that is done only for a product's name."""
     name = file.name.lower()
     if not name.endswith(ARCHIVE_SUFFIXES) or not file.is_file():
         return []
-    if name.endswith((".zip", ".tar")) or landsat.NAME.match(file.name):
+    if name.endswith((".zip", ".tar")) or _DOWNLOAD.match(file.name):
         with suppress(OSError, RsedgeError):
             found = _unpacked(list(list_files(file)))
             satellites = [x for x in found if not isinstance(x.selection.delivery, Capture)]

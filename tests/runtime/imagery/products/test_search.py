@@ -69,6 +69,18 @@ def test_a_folder_of_downloads_has_a_map_for_each(bundle, good, picture, tmp_pat
     assert all(each.areas == pytest.approx(good.areas) for each in outcomes)
 
 
+def test_a_download_that_was_cut_short_fails_and_stops_no_other(rsedge, bundle, picture, tmp_path):
+    downloads = tmp_path / "downloads"
+    cut = pack(landsat(downloads / "LC08_L2SP_cut", picture[:32, :32]), "tar")
+    cut.write_bytes(cut.read_bytes()[:5000])
+    landsat(downloads / "whole", picture[:32, :32])
+    broken, whole = map_archive(bundle, [downloads], tmp_path / "maps", **RANGE)
+    assert ("download it again" in str(broken.error), whole.error) == (True, None)
+    flags = "--range", "0,0.255", "--format", "json"
+    rows = json.loads(rsedge("predict", bundle, downloads, *flags, status=1).stdout)
+    assert ["error" in row for row in rows] == [True, False]
+
+
 def test_a_product_beside_its_archive_counts_once(picture, tmp_path, caplog):
     folder = landsat(tmp_path / "scene", picture[:8, :8])
     shutil.make_archive(folder, "tar", folder)

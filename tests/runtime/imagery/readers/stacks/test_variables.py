@@ -49,7 +49,7 @@ def test_variables_are_named_bands_in_physical_units(picture, tmp_path, name, fo
 
 
 def test_a_colour_model_takes_the_colours_and_guesses_none(bundle, picture, tmp_path):
-    colours = write_variables(tmp_path / "a.nc", colours_of(picture))
+    colours = write_variables(tmp_path / "10:00/a.nc", colours_of(picture))
     others = write_variables(tmp_path / "b.nc", [("x", picture[:, :, 0])] * 3)
     with Classifier(bundle, precision="fp32") as classifier:
         expected = map_raster(classifier, write_band(tmp_path / "a.tif", picture, dtype="uint8"))
@@ -94,5 +94,8 @@ def test_each_variable_gets_a_map_of_its_own(bundle, picture, tmp_path):
     settings = {"value_range": (0, 0.255), "precision": "fp32"}
     made = map_archive(bundle, sources, tmp_path / "maps", **settings)
     assert [(x.output.name, x.error) for x in made] == [("a.B04.tif", None), ("a.B03.tif", None)]
+    stacks = ([sources[0], f"NETCDF:{file}:{name}", sources[1]] for name in ("B02", "B15"))
+    outcomes = (map_archive(bundle, x, tmp_path / "stacks", stack=True, **settings) for x in stacks)
+    assert [outcome.already_done for (outcome,) in outcomes] == [False, False]
     write_variables(file, colours_of(picture[::-1]))
     assert all(each.error for each in map_archive(bundle, sources, tmp_path / "maps", **settings))
