@@ -15,7 +15,7 @@ TimedReading = tuple[float, SensorReading]
 
 _INTERVAL_SECONDS = 0.1
 # A timeline's windows are each of a second or more.
-_LEAST_WINDOWS = 5
+LEAST_WINDOWS = 5  # of a second or more
 _MOST_WINDOWS = 10
 
 
@@ -73,7 +73,7 @@ def timeline(
 ) -> tuple[TimeWindow, ...] | None:
     """A long run in equal parts. `ends` are the times at which its calls returned."""
     elapsed = ends[-1] - start
-    if (count := min(int(elapsed), _MOST_WINDOWS)) < _LEAST_WINDOWS:
+    if (count := min(int(elapsed), _MOST_WINDOWS)) < LEAST_WINDOWS:
         return None
     # Cut where calls end, so that no call is shared between two parts.
     cuts = {bisect_right(ends, start + elapsed * part / count) for part in range(1, count)}

@@ -22,7 +22,7 @@ from ..inference.session import Batch, Session
 from ..options import ReadOptions, ValueOptions
 from .accuracy import score_batches, score_files
 from .case import PREPARED_SCENES, Case, Score, filled_batch
-from .conditions import TimedReading, summarise, timeline, watching
+from .conditions import LEAST_WINDOWS, TimedReading, summarise, timeline, watching
 from .results import BenchmarkResult, GpuTime, Latency
 
 Call = Callable[[], object]  # what a row times
@@ -61,6 +61,9 @@ def measure(case: Case) -> BenchmarkResult:
 
         images = case.batch_size * (len(times.load) - 1)
         rate = images / (times.load[-1] - times.load[0])
+        windows = None
+        if case.timing.duration >= LEAST_WINDOWS:  # and not for ten slow batches
+            windows = timeline(times.load[0], times.load[1:], case.batch_size, times.readings)
         return BenchmarkResult(
             scope=case.scope,
             backend=classifier.backend,
@@ -79,7 +82,7 @@ def measure(case: Case) -> BenchmarkResult:
             exits=score.exits,
             gpu=gpu,
             conditions=summarise([reading for _, reading in times.readings], rate),
-            timeline=timeline(times.load[0], times.load[1:], case.batch_size, times.readings),
+            timeline=windows,
             processor_share=times.processor_share,
         )
 

@@ -3,16 +3,18 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..datasets import Scene
 from ..tasks import SINGLE_LABEL, Task
 from ..tasks.base import Marks
 from ..tasks.metrics import wilson_interval
 from .conformal import Keeping
+
+if TYPE_CHECKING:  # classifying needs none of that package, which is slow to import
+    from ..datasets import Scene
 
 _MOST_MISTAKES = 24
 _BINS = 15
@@ -200,7 +202,7 @@ class Evaluation:
 def score(
     task: Task,
     rows: Iterable[NDArray[Any]],
-    scenes: Sequence[Scene],
+    scenes: Sequence["Scene"],
     classes: Sequence[str],
     backend: str,
     precision: str,

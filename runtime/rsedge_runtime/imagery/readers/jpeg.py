@@ -5,8 +5,10 @@ turn. Whatever is unusual about a file leaves it to them.
 """
 
 import io
+import math
 import os
 import stat
+import struct
 from pathlib import Path
 
 from PIL import ExifTags, Image, ImageOps
@@ -20,6 +22,12 @@ SIDE_FILES = (".aux.xml", ".msk")  # in which GDAL keeps a nodata value, a scale
 
 _SUFFIXES = (".jpg", ".jpeg")
 _TURNED = range(2, 9)  # the EXIF orientations that are not upright
+_START_OF_IMAGE = b"\xff\xd8"
+_START_OF_SCAN = b"\xff\xda"
+_FRAME_HEADERS = (b"\xff\xc0", b"\xff\xc2")  # baseline and progressive
+# JFIF, ICC, a comment, quantisation and Huffman tables, and the restart interval.
+_NEUTRAL_SEGMENTS = frozenset(bytes([0xFF, each]) for each in b"\xe0\xe2\xfe\xdb\xc4\xdd")
+_MOST_SEGMENTS = 32
 
 
 def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
@@ -30,6 +38,43 @@ def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
     content = _plain_content(path)
     if content is None or has_appended_mask(content):
         return None
+    return _decoded_directly(content, least) or _decoded_by_plugin(content, least)
+
+
+def _decoded_directly(content: bytes, least: int | None) -> Tile | None:
+    """By Pillow's decoder alone. Its Python parses every table, which takes a tenth as long."""
+    size = _untagged_size(content)
+    if size is None or not 0 < size[0] * size[1] <= MOST_PIXELS:
+        return None
+    scale = next((each for each in (8, 4, 2) if least and min(size) >= each * least), 1)
+    reduced = math.ceil(size[0] / scale), math.ceil(size[1] / scale)
+    try:
+        picture = Image.frombytes("RGB", reduced, content, "jpeg", "RGB", "", scale)
+    except (OSError, ValueError):  # the plugin says what is wrong
+        return None
+    return Tile(picture, jpeg=None if scale == 1 else content)
+
+
+def _untagged_size(content: bytes) -> tuple[int, int] | None:
+    """Of an 8-bit colour JPEG that says nothing of its orientation or its colour space."""
+    size = None
+    start = len(_START_OF_IMAGE)
+    for _ in range(_MOST_SEGMENTS if content.startswith(_START_OF_IMAGE) else 0):
+        marker = content[start : start + 2]
+        if marker == _START_OF_SCAN:
+            return size
+        if marker in _FRAME_HEADERS and size is None and start + 10 < len(content):
+            bits, height, width, bands = struct.unpack_from(">BHHB", content, start + 4)
+            if (bits, bands) != (8, 3):
+                return None
+            size = width, height
+        elif marker not in _NEUTRAL_SEGMENTS:
+            return None
+        start += 2 + int.from_bytes(content[start + 2 : start + 4], "big")
+    return None
+
+
+def _decoded_by_plugin(content: bytes, least: int | None) -> Tile | None:
     from PIL.JpegImagePlugin import JpegImageFile  # `Image.open` would import four more formats
 
     try:
