@@ -4,14 +4,18 @@ import os
 from collections.abc import AsyncIterable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
+import numpy as np
+from PIL import Image
+
 from . import arguments
 from .bundle import Bundle
 from .errors import ImageError, RsedgeError
 from .flight.options import CameraOptions
 from .imagery.preprocessing import Preprocessing
-from .imagery.preprocessor import Preprocessor
+from .imagery.preprocessor import Input, Preprocessor
 from .imagery.sources import ImageSource
 from .inference.evaluation import Evaluation
+from .inference.ground.locating import Locator
 from .inference.postprocess import Postprocessor, check_decisions
 from .inference.prediction import Prediction
 from .inference.predictor import Predictor
@@ -88,8 +92,9 @@ class Classifier:
         # These four are for the rest of rsedge, and no part of the public interface.
         self.preprocessor = Preprocessor(bundle.manifest.preprocessing, reading, bgr, stack)
         self.session = open_session(bundle, running)
-        self.postprocessor = Postprocessor(self.session, decisions, conformal)
-        self.predictor = Predictor(self.session, self.preprocessor, self.postprocessor, camera)
+        locator = Locator(self.preprocessor.preprocessing, camera)
+        self.postprocessor = Postprocessor(self.session, decisions, conformal, locator)
+        self.predictor = Predictor(self.session, self.preprocessor, self.postprocessor)
         log.debug("Input: %s.", self.preprocessor)
         if running.deadline_ms is not None:
             self.preprocessor.warm_up()
@@ -150,7 +155,7 @@ class Classifier:
             >>> result.label, result.probabilities.shape
             ('river', (3,))
         """
-        result = self.predictor.one(image)
+        result = self.predict_or_error(image)
         del image  # the error's traceback holds this frame
         if isinstance(result, ImageError):
             raise result
@@ -268,7 +273,7 @@ class Classifier:
             >>> live.received, live.dropped
             (1, 0)
         """
-        return self.predictor.live(frames, queue_size, return_errors)
+        return self.predictor.live(frames, self.predict_or_error, queue_size, return_errors)
 
     def predict_tiles(
         self, image: ImageSource, *, tile_meters: float | None = None, batch_size: int | None = None
@@ -391,6 +396,12 @@ class Classifier:
         self.predictor.stop_streams()
         self.session.close()
 
+    # For the rest of rsedge, as the attributes above are.
+    def predict_or_error(self, image: Input | ImageError) -> Prediction | ImageError:
+        if not isinstance(image, (str, os.PathLike, np.ndarray, Image.Image, ImageError)):
+            image = self.preprocessor.snapshot(image)  # an open file may not be read twice
+        return self.postprocessor.result(self.session.answer(image, self.preprocessor), image)
+
     def __enter__(self) -> "Classifier":
         return self
 
@@ -404,16 +415,16 @@ class Classifier:
             "decisions": self.postprocessor.options,
             "conformal": self.postprocessor.conformal,
             "preprocessor": self.preprocessor,
-            "camera": self.predictor.locator.options,
+            "locator": self.postprocessor.locator,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.preprocessor = state["preprocessor"]
         self.session = open_session(state["bundle"], state["running"])
-        self.postprocessor = Postprocessor(self.session, state["decisions"], state["conformal"])
-        self.predictor = Predictor(
-            self.session, self.preprocessor, self.postprocessor, state["camera"]
+        self.postprocessor = Postprocessor(
+            self.session, state["decisions"], state["conformal"], state["locator"]
         )
+        self.predictor = Predictor(self.session, self.preprocessor, self.postprocessor)
 
 
 def open_classifier(

@@ -162,7 +162,7 @@ def _opened(
 
 def _columns(classifier: Classifier, sources: Sequence[Input], tiles: bool) -> list[str]:
     """A table's header comes first, so the sources are searched for a position beforehand."""
-    keys = set(classifier.predictor.columns)
+    keys = set(classifier.postprocessor.columns)
     if tiles:
         keys.add("window")
     if any(source.is_video for source in sources):
@@ -174,7 +174,7 @@ def _columns(classifier: Classifier, sources: Sequence[Input], tiles: bool) -> l
 
 def _has_place(classifier: Classifier, source: Input) -> bool:
     if not source.is_video:
-        return classifier.predictor.locator.has_place(source.image)
+        return classifier.postprocessor.locator.has_place(source.image)
     from rsedge_runtime.flight.telemetry.track import has_telemetry
 
     return has_telemetry(source.paths[0])

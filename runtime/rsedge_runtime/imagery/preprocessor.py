@@ -40,6 +40,7 @@ class Prepared:
     pixels: Pixels
     later: Callable[[], Pixels] | None = None  # gives those of a cascade's second network
     path: str | None = None  # it has been read, so it is no URL that might hold a secret
+    is_unplaced: bool = False  # as in `Tile`
 
 
 class Preprocessor:
@@ -112,7 +113,10 @@ class Preprocessor:
     def prepare_input(
         self, given: Input | ImageError, first: Preprocessing | None = None
     ) -> Prepared | ImageError:
-        """All that classifying needs of what a program gave. `first` is as in `prepare_first`."""
+        """All that classifying needs of what a program gave.
+
+        With a cascade's `first` network, the pixels are for that, and `later` gives the second's.
+        """
         source = self.grouped(given)
         if isinstance(source, ImageError):
             return source
@@ -123,27 +127,22 @@ class Preprocessor:
             path = str(source)
         try:
             if first is None:
-                return Prepared(self.prepare(source), path=path)
-            pixels, later = self.prepare_first(source, first)
-        except ImageError as error:
-            return lightened(error)
-        return Prepared(pixels, later=later, path=path)
-
-    def prepare_first(
-        self, source: Input, first: Preprocessing
-    ) -> tuple[Pixels, Callable[[], Pixels]]:
-        """For a cascade: its first network's pixels, and the way to the second's.
-
-        The source is read once. What is decoded already is kept, unless it is large.
-        """
-        with image_errors(source):
+                tile = self._read(source, self._least)
+                pixels = fit(tile, self.preprocessing)
+                return Prepared(pixels, path=path, is_unplaced=tile.is_unplaced)
             tile = self._read(source, least_decoded(first))
-            pixels = fit(tile, first)
-            later = partial(self.prepare, tile.jpeg or tile)
-            is_held = tile.jpeg or isinstance(source, (np.ndarray, Tile))
-            if is_held or math.prod(size_of(tile.values)) <= _MOST_KEPT_PIXELS:
-                return pixels, later
-            return pixels, later().view
+            later = self._later(source, tile)
+            return Prepared(fit(tile, first), later=later, path=path, is_unplaced=tile.is_unplaced)
+        except Exception as error:
+            return lightened(as_image_error(error, source))
+
+    def _later(self, source: Input, tile: Tile) -> Callable[[], Pixels]:
+        """The source is read once. What is decoded already is kept, unless it is large."""
+        later = partial(self.prepare, tile.jpeg or tile)
+        is_held = tile.jpeg or isinstance(source, (np.ndarray, Tile))
+        if is_held or math.prod(size_of(tile.values)) <= _MOST_KEPT_PIXELS:
+            return later
+        return later().view
 
     def grouped(self, source: Input | ImageError) -> Input | ImageError:
         """With `stack`, a list of files is one scene."""

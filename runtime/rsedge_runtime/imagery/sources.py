@@ -75,6 +75,7 @@ class Tile:
     values: Any  # 8-bit RGB, as an array or a PIL image; or a model's bands, as floats with NaN
     valid: NDArray[np.bool_] | None = None  # None if there is data everywhere
     jpeg: bytes | None = None  # its file's content, if that was decoded smaller than it is
+    is_unplaced: bool = False  # its file is known to have no tags, and no georeferencing
 
 
 Location: TypeAlias = Path | Address | Stack

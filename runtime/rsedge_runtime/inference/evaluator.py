@@ -81,7 +81,7 @@ def _measure(
                 if isinstance(outcome, ImageError):
                     failures.append(outcome)
                     continue
-                answer, _ = outcome
+                answer = outcome[0]
                 result = postprocessor.prediction(answer, None)
                 exits[result.exit] += 1
                 unknown.append(result.unknown)

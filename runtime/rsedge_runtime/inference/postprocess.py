@@ -8,13 +8,14 @@ import numpy as np
 from ..bundle import Bundle, Logits
 from ..bundle.manifest import Graph, Manifest
 from ..bundle.validation import NEEDS_UNSEEN, read_validation_answers
-from ..errors import RsedgeError
+from ..errors import ImageError, RsedgeError
 from ..options import DEFAULT_UNKNOWN_RATE, DecisionOptions
 from ..tasks.base import Array
 from .conformal import ConformalFilter, least_images
 from .early_exit import Answer, thresholds_for, where_they_leave
-from .prediction import Prediction
-from .session import Session
+from .ground.locating import Locator
+from .prediction import Prediction, columns_of
+from .session import Outcome, Session
 
 
 def check_decisions(bundle: Bundle, options: DecisionOptions) -> ConformalFilter | None:
@@ -108,8 +109,14 @@ class Postprocessor:
     """Its thresholds are those of the graph and the budget that the session runs."""
 
     def __init__(
-        self, session: Session, options: DecisionOptions, conformal: ConformalFilter | None
+        self,
+        session: Session,
+        options: DecisionOptions,
+        conformal: ConformalFilter | None,
+        locator: Locator,
     ) -> None:
+        self.locator = locator
+        self.columns = columns_of(session.bundle.manifest, options)
         self.options = options
         self.conformal = conformal
         self.task = session.bundle.task
@@ -128,6 +135,16 @@ class Postprocessor:
 
     def logits(self, answer: Answer) -> Logits:
         return calibrated(self._graph, answer.logits, answer.exit)
+
+    def result(self, outcome: Outcome, source: object) -> Prediction | ImageError:
+        """For a whole image, with any position that its `source` states."""
+        if isinstance(outcome, ImageError):
+            return outcome
+        answer, path, is_unplaced = outcome
+        result = self.prediction(answer, path)
+        if is_unplaced and not self.locator.has_options:
+            return result
+        return self.locator.located(result, source)
 
     def prediction(self, answer: Answer, path: str | None) -> Prediction:
         logits = self.logits(answer)
@@ -159,6 +176,8 @@ class Postprocessor:
             unknown=unknown,
             keep=keep,
             top=top,
+            ood_score=answer.ood_score,
+            columns=self.columns,
         )
 
     def dropped(self, path: str | None) -> Prediction:
@@ -173,4 +192,5 @@ class Postprocessor:
             keep=True,
             top=() if self.options.top else None,
             dropped=True,
+            columns=self.columns,
         )

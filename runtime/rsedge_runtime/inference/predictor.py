@@ -1,26 +1,21 @@
-"""What a `Classifier` does: predictions of one image, of a stream, and of a source's parts."""
+"""A `Classifier`'s streams: of images, of live frames, and of a source's parts."""
 
-import os
 import weakref
 from collections import deque
-from collections.abc import AsyncIterable, Generator, Iterable, Iterator
+from collections.abc import AsyncIterable, Callable, Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from PIL import Image
 
 from .. import arguments
 from ..errors import ImageError, RsedgeError
-from ..flight.options import CameraOptions
 from ..imagery.preprocessor import Input, Preprocessor
 from ..imagery.sources import ImageSource, is_one_image, path_of
 from ..redaction import redact_path
-from .ground.locating import Locator
 from .postprocess import Postprocessor
-from .prediction import Prediction, columns_of
+from .prediction import Prediction
 from .session import Outcome, Session
 from .streams.asynchronous import AsyncSource, ResultStream
 from .streams.batched import BatchedStream
@@ -41,23 +36,13 @@ class Predictor:
     """A stream's arguments are checked at once, and it starts when a result is asked for."""
 
     def __init__(
-        self,
-        session: Session,
-        preprocessor: Preprocessor,
-        postprocessor: Postprocessor,
-        camera: CameraOptions,
+        self, session: Session, preprocessor: Preprocessor, postprocessor: Postprocessor
     ) -> None:
         self._session = session
         self._preprocessor = preprocessor
         self._postprocessor = postprocessor
+        self._locator = postprocessor.locator
         self._feeds = weakref.WeakSet[Feed]()
-        self.locator = Locator(preprocessor.preprocessing, camera)
-        self.columns = columns_of(session.bundle.manifest, postprocessor.options)
-
-    def one(self, image: Input | ImageError) -> Result:
-        if not isinstance(image, (str, os.PathLike, np.ndarray, Image.Image, ImageError)):
-            image = self._preprocessor.snapshot(image)  # an open file may not be read twice
-        return self._result(self._session.answer(image, self._preprocessor), image)
 
     def many(
         self, images: Images, batch_size: int | None, background: bool | None, return_errors: bool
@@ -65,7 +50,10 @@ class Predictor:
         results, feed = self._stream(images, batch_size, background)
         return ResultStream(results if return_errors else _raising(results), feed.stop)
 
-    def live(self, frames: Images, queue_size: int, return_errors: bool) -> LiveStream[Any]:
+    def live(
+        self, frames: Images, one: Callable[[Any], Result], queue_size: int, return_errors: bool
+    ) -> LiveStream[Any]:
+        """`one` classifies one frame."""
         source = _iterate("predict_live", "frames", frames)
         capacity = arguments.integer("queue_size", queue_size)
         self._session.require_open()
@@ -75,7 +63,7 @@ class Predictor:
             source, snapshot, capacity, live=True, owner=frames, keeps_dropped=keeps
         )
         self._feeds.add(feed)
-        classify = self.one if return_errors else lambda frame: _raised(self.one(frame))
+        classify = one if return_errors else lambda frame: _raised(one(frame))
         whole = partial(snapshot, whole=True)
         return LiveStream[Any](feed, classify, whole, self._dropped if keeps else None)
 
@@ -87,13 +75,13 @@ class Predictor:
         source = self._preprocessor.grouped(image)
         if isinstance(source, ImageError):
             raise source
-        parts = image_tiles(source, self._preprocessor, self.locator.options, tile_meters)
+        parts = image_tiles(source, self._preprocessor, self._locator.options, tile_meters)
         return self._of_parts(parts, path_of(source), batch_size, background=False)
 
     def frames(self, video: "Video", batch_size: int | None) -> ResultStream[Prediction]:
         from .ground.frames import whole_frames
 
-        parts = whole_frames(video, self._preprocessor.bgr, self.locator)
+        parts = whole_frames(video, self._preprocessor.bgr, self._locator)
         size = 1 if batch_size is None else batch_size
         return self._of_parts(parts, video.path, size, background=True)
 
@@ -104,7 +92,7 @@ class Predictor:
         from .ground.frames import frame_tiles
 
         size = TileSize.of(self._preprocessor.preprocessing, tile_meters)
-        parts = frame_tiles(video, self._preprocessor, self.locator.options, size)
+        parts = frame_tiles(video, self._preprocessor, self._locator.options, size)
         return self._of_parts(parts, video.path, batch_size, background=True)
 
     def stop_streams(self) -> None:
@@ -133,7 +121,7 @@ class Predictor:
 
         def copy(image: ImageSource) -> Input | ImageError:
             own = self._preprocessor.snapshot(image)
-            sources.append(self.locator.kept(image, own))
+            sources.append(self._locator.kept(image, own))
             return own
 
         if background or isinstance(frames, AsyncSource):
@@ -150,22 +138,13 @@ class Predictor:
         try:
             with closing(outcomes):
                 for outcome in outcomes:
-                    yield self._result(outcome, sources.popleft())
+                    yield self._postprocessor.result(outcome, sources.popleft())
         finally:
             sources.clear()  # an error's traceback would keep the images that were read ahead
 
-    def _result(self, outcome: Outcome, source: object) -> Result:
-        if isinstance(outcome, ImageError):
-            return outcome
-        answer, path = outcome
-        result = self._postprocessor.prediction(answer, path)
-        result = replace(result, ood_score=answer.ood_score, columns=self.columns)
-        return self.locator.located(result, source)
-
     def _dropped(self, frame: Input | ImageError) -> Prediction:
         path = path_of(frame)
-        result = self._postprocessor.dropped(path and redact_path(path))
-        return replace(result, columns=self.columns)
+        return self._postprocessor.dropped(path and redact_path(path))
 
 
 def _raised(result: Result) -> Prediction:

@@ -58,7 +58,8 @@ from .self_check import check_answers, check_resizer
 
 CLOSED = "This classifier is closed. Open a new one."
 
-Outcome = tuple[Answer, str | None] | ImageError  # an answer comes with any path of its image
+# An answer comes with its image's `path` and `is_unplaced`, as they are in `Prepared`.
+Outcome = tuple[Answer, str | None, bool] | ImageError
 
 _GPU_BATCH_SIZE = 32
 _TIMING_RUNS = 7
@@ -200,7 +201,7 @@ class Session:
         answers = self.run(Batch.stacked([prepared]), started=started)
         ood_score = None if answers.ood_scores is None else float(answers.ood_scores[0])
         answer = Answer(logits=answers.logits[0], exit=answers.exits[0], ood_score=ood_score)
-        return answer, prepared.path
+        return answer, prepared.path, prepared.is_unplaced
 
     def prepare(
         self, image: Input | ImageError, preprocessor: Preprocessor

@@ -8,7 +8,9 @@ import numpy as np
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import OperatingPoint, StoredFile, Validation
 from rsedge_runtime.bundle.validation import ValidationAnswers, pack_validation_answers
+from rsedge_runtime.flight.options import CameraOptions
 from rsedge_runtime.inference.early_exit import Output, Policy, thresholds_for
+from rsedge_runtime.inference.ground.locating import Locator
 from rsedge_runtime.inference.postprocess import Postprocessor, check_decisions
 from rsedge_runtime.options import DecisionOptions, RunOptions
 from rsedge_runtime.tasks import TASKS
@@ -65,7 +67,9 @@ class Simulation:
         options = RunOptions(budget=budget, deadline_ms=deadline_ms)
         session = SimpleNamespace(bundle=bundle, graph=graph, budget=budget, options=options)
         decisions = DecisionOptions(unknown_rate=unknown_rate, keep=keep, max_miss=max_miss)
-        self._postprocessor = Postprocessor(session, decisions, check_decisions(bundle, decisions))
+        locator = Locator(bundle.manifest.preprocessing, CameraOptions())
+        conformal = check_decisions(bundle, decisions)
+        self._postprocessor = Postprocessor(session, decisions, conformal, locator)
         self._thresholds = thresholds_for(graph, budget)
 
     def predict(self, drawn, novelty=True, exit_=3):

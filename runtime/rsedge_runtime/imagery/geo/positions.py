@@ -18,6 +18,7 @@ from ...storage.files import open_binary
 from ..failures import image_errors
 from ..readers import open_reader
 from ..readers.base import Need, Reader
+from ..readers.jpeg import PRJ_SUFFIXES
 from ..sources import TIFF_SIGNATURES, Stack
 
 Located = Literal["ground", "camera"]
@@ -109,7 +110,7 @@ def hint_of(source: object) -> Hint:
 def _side_files(path: str) -> tuple[str, ...]:
     """Those that can give a plain picture a coordinate system."""
     stem = os.path.splitext(path)[0]  # noqa: PTH122
-    return f"{path}.aux.xml", f"{stem}.prj", f"{stem}.PRJ"
+    return f"{path}.aux.xml", *(stem + suffix for suffix in PRJ_SUFFIXES)
 
 
 def _hint_in(file: BinaryIO) -> Hint:

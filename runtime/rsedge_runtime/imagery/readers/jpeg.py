@@ -19,6 +19,7 @@ from ..sources import Tile
 
 JPEG_FORMATS = ("JPEG", "MPO")  # as Pillow names them
 SIDE_FILES = (".aux.xml", ".msk")  # in which GDAL keeps a nodata value, a scale or a mask
+PRJ_SUFFIXES = (".prj", ".PRJ")
 
 _SUFFIXES = (".jpg", ".jpeg")
 _TURNED = range(2, 9)  # the EXIF orientations that are not upright
@@ -95,7 +96,9 @@ def _decoded_by_plugin(content: bytes, least: int | None) -> Tile | None:
         picture = ImageOps.exif_transpose(picture)
     if picture.mode != "RGB":
         picture = picture.convert("RGB")
-    return Tile(picture, jpeg=None if is_whole else content)
+    has_tags = any(segment == "APP1" for segment, _ in file.applist)  # EXIF or XMP
+    is_unplaced = not (has_tags or _may_have_prj(path))
+    return Tile(picture, jpeg=None if is_whole else content, is_unplaced=is_unplaced)
 
 
 def is_turned(image: Image.Image) -> bool:
@@ -106,6 +109,12 @@ def has_appended_mask(content: bytes) -> bool:
     """GDAL puts one after a JPEG's end, and then the JPEG's length."""
     length = int.from_bytes(content[-4:], "little")
     return 4 < length < len(content) - 4 and content[length - 2 : length + 1] == b"\xff\xd9\x78"
+
+
+def _may_have_prj(path: str) -> bool:
+    """With one and a world file, it is georeferenced. An archive is not searched."""
+    stem = path.rpartition(".")[0]
+    return not os.access(path, os.F_OK) or any(os.access(stem + x, os.F_OK) for x in PRJ_SUFFIXES)
 
 
 def _plain_content(path: str) -> bytes | None:

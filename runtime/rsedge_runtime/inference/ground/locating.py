@@ -1,6 +1,5 @@
 """Where the result for a whole image lies."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,15 +16,14 @@ from ..prediction import Prediction, placed
 if TYPE_CHECKING:
     from ...flight.geotag import Geotag, Size
 
-_NO_FLAGS = CameraOptions()
 
-
-@dataclass(frozen=True)
 class Locator:
     """What reads tags is imported only for an image that has some."""
 
-    model: Preprocessing
-    options: CameraOptions
+    def __init__(self, model: Preprocessing, options: CameraOptions) -> None:
+        self.model = model
+        self.options = options
+        self.has_options = options != CameraOptions()
 
     def kept(self, image: object, copy: object) -> object:
         """What `located` will need, of an image whose result comes after its source moves on."""
@@ -46,7 +44,7 @@ class Locator:
         hint = hint_of(source)
         if hint is Hint.ANYWHERE and (position := raster_position(source)):
             return Place(position, "ground")
-        if hint is Hint.NOWHERE or (hint is Hint.NO_TAGS and self.options == _NO_FLAGS):
+        if hint is Hint.NOWHERE or (hint is Hint.NO_TAGS and not self.has_options):
             return None
         from ...flight.telemetry.exif import read_tags
 

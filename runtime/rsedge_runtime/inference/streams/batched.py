@@ -110,4 +110,7 @@ class BatchedStream:
         if readable := [x for x in batch if not isinstance(x, ImageError)]:
             stacked = Batch.stacked(readable, each)
             results = iter(self._session.run(stacked, concurrent=True, started=started))
-        return [x if isinstance(x, ImageError) else (next(results), x.path) for x in batch]
+        return [
+            x if isinstance(x, ImageError) else (next(results), x.path, x.is_unplaced)
+            for x in batch
+        ]

@@ -102,6 +102,7 @@ def test_both_networks_of_a_cascade_see_the_scene_corrupted_once():
     scene = texture(64, 64)
     clean = Preprocessor(Preprocessing(64, 64))
     hazy = corrupting_preprocessors(clean, [scene], [CORRUPTIONS["haze"]])["haze"]
-    small, later = hazy.prepare_first(scene, Preprocessing(16, 16))
+    prepared = hazy.prepare_input(scene, Preprocessing(16, 16))
+    small, later = prepared.pixels, prepared.later
     assert later() == pytest.approx(0.6 * scene + 80, abs=0.51)
     assert small.mean() == pytest.approx(later().mean(), abs=1)
