@@ -7,6 +7,7 @@ python -m benchmarks.flight photo BUNDLE
 python -m benchmarks.flight growth BUNDLE
 """
 
+import csv
 import json
 import math
 import tempfile
@@ -109,13 +110,15 @@ def corner_errors(
     return errors
 
 
-def agreement(reference: Path, other: Path) -> tuple[float, int]:
-    """The share of the first map's cells whose centre has the same class in the second."""
-    with rasterio.open(reference) as ours, rasterio.open(other) as theirs:
-        labels = ours.read(1, masked=True)
-        rows, columns = np.nonzero(~np.ma.getmaskarray(labels))
-        found = [x[0] for x in theirs.sample(zip(*ours.xy(rows, columns), strict=True), 1)]
-    return float(np.mean(labels[rows, columns] == found)), len(rows)
+def agreement(table: Path, flight: Path) -> tuple[float, int]:
+    """The share of a CSV map's cells whose centre has the same class in a GeoTIFF map."""
+    with table.open(encoding="utf-8") as file:
+        cells = list(csv.DictReader(file))
+    with rasterio.open(flight) as raster:
+        names = dict(enumerate(json.loads(raster.tags()["classes"])))
+        found = raster.sample([(float(each["x"]), float(each["y"])) for each in cells], 1)
+        same = [names.get(x[0]) == cell["label"] for x, cell in zip(found, cells, strict=True)]
+    return float(np.mean(same)), len(cells)
 
 
 def fly_over(mosaic: Path, folder: Path, seed: int = 0, width: int = 1280) -> list[Path]:
@@ -174,11 +177,12 @@ def ties(bundle: Path, photos: Path, tile_meters: float | None, align: bool) -> 
 def mosaic(folder: Path, bundle: Path, raster: Path, seed: int) -> None:
     """A simulated flight over an orthomosaic, against `map` of that."""
     classifier = Classifier(bundle)
-    map_raster(classifier, raster, folder / "map.tif")
     photos = fly_over(raster, folder / "photos", seed)
     map_flight(classifier, photos, folder / "flight.tif")
-    share, cells = agreement(folder / "map.tif", folder / "flight.tif")
-    _show(photos=len(photos), cells=cells, agreement=share)
+    for least in (0.0, 0.5):
+        map_raster(classifier, raster, folder / f"{least}.csv", min_valid=least)
+        share, cells = agreement(folder / f"{least}.csv", folder / "flight.tif")
+        _show(photos=len(photos), min_valid=least, cells=cells, agreement=share)
 
 
 @main.command()

@@ -10,6 +10,7 @@ from PIL import Image
 
 from ...classifier import Classifier
 from ...errors import BackendError, ImageError
+from ...flight.blanks import without_blanks
 from ...flight.camera import Camera, Points
 from ...flight.geotag import Geotag
 from ...flight.pictures import Picture
@@ -72,13 +73,18 @@ class Cutter:
         except ImageError as error:  # it may still tie others together
             reason = error.reason
             tiling = Tiling(camera, camera.corners[None], camera.centre[None], self._size.meters)
-        whole = read_picture(self._classifier.preprocessor, picture.source, tiling, min(small))
+        preprocessor = self._classifier.preprocessor
+        whole = read_picture(preprocessor, picture.source, tiling, min(small))
+        preview = _preview(whole, small)
+        whole = without_blanks(whole, preview, preprocessor.options)
         tiles = [] if reason else list(cut_tiles(whole, tiling, self._classifier.preprocessing))
         shares = np.array([1 if x.valid is None else x.valid.mean() for x in tiles], np.float32)
         kept = np.flatnonzero(shares)
         probabilities = self._classify([tiles[index] for index in kept])
+        if tiles and not len(kept):
+            reason = "it is blank. Leave it out."
         cut = Cut(shot, tiling.corners[kept], probabilities, shares[kept], reason)
-        return cut, _preview(whole, small)
+        return cut, preview
 
     def _classify(self, tiles: list[Tile]) -> NDArray[np.float32]:
         classifier = self._classifier

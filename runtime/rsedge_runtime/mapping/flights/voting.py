@@ -1,6 +1,7 @@
 """From tiles that lie anywhere on the ground to a grid of cells.
 
-A tile votes on each cell whose centre it covers, the more the nearer that is to its own centre.
+A tile votes on each cell whose centre it covers. Favouring the cells near its own centre was less
+accurate, since it leaves fewer views to even out the model's mistakes.
 """
 
 from collections.abc import Iterator
@@ -14,13 +15,12 @@ from ..tiles.grid import Axis, Grid, TileRow
 
 Indices = NDArray[np.intp]
 
-_EDGE_WEIGHT = 0.1  # of a vote from a tile's edge, each way
 _CELLS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
 class Votes:
-    """One entry for each tile and each cell that it votes on, sorted by cell."""
+    """One entry for each tile and each cell that it votes on, by cell and then by nearness."""
 
     corner: tuple[int, int]  # the column and row of the map's first cell
     shape: tuple[int, int]
@@ -35,14 +35,15 @@ class Votes:
         span = int(np.ptp(quads, axis=1).max()) + 2
         step = max(_CELLS_AT_ONCE // span**2, 1)
         parts = [_covered(quads[x : x + step], span, x) for x in range(0, len(quads), step)]
-        places, chosen, nearness = (np.concatenate(each) for each in zip(*parts, strict=True))
+        places, chosen = (np.concatenate(each) for each in zip(*parts, strict=True))
         tiles = voters[chosen]
         left, top = places.min(axis=0).tolist()
         width, height = (np.ptp(places, axis=0) + 1).tolist()
         cells = (places[:, 1] - top) * width + places[:, 0] - left
-        strengths = nearness * weights[tiles]
-        order = np.lexsort((strengths, cells))
-        return cls((left, top), (height, width), cells[order], tiles[order], strengths[order])
+        distances = np.linalg.norm(places + 0.5 - quads.mean(axis=1)[chosen], axis=1)
+        order = np.lexsort((distances / weights[tiles], cells))
+        tiles = tiles[order]
+        return cls((left, top), (height, width), cells[order], tiles, weights[tiles])
 
     @property
     def grid(self) -> Grid:
@@ -70,14 +71,14 @@ class Votes:
         return views
 
     def best_tiles(self) -> Indices:
-        """For each cell, the tile with the strongest vote, or -1."""
-        lasts = np.flatnonzero(np.diff(self.cells, append=-1))
+        """For each cell, the tile that is nearest for its weight, or -1."""
+        firsts = np.flatnonzero(np.diff(self.cells, prepend=-1))
         best = np.full(self.shape, -1, np.intp)
-        best.flat[self.cells[lasts]] = self.tiles[lasts]
+        best.flat[self.cells[firsts]] = self.tiles[firsts]
         return best
 
 
-def _covered(quads: Points, span: int, first: int) -> tuple[Indices, Indices, Points]:
+def _covered(quads: Points, span: int, first: int) -> tuple[Indices, Indices]:
     """A tile also votes on the cell of its own centre, in case it is smaller than a cell."""
     steps = np.stack(np.meshgrid(np.arange(span), np.arange(span)), axis=-1).reshape(-1, 2)
     places = np.floor(quads.min(axis=1)).astype(np.intp)[:, None] + steps
@@ -85,10 +86,6 @@ def _covered(quads: Points, span: int, first: int) -> tuple[Indices, Indices, Po
     offsets = places[:, None] + 0.5 - quads[:, :, None]
     # Rows run south, so the inside is to the right of each side.
     insets = sides[..., 1] * offsets[..., 0] - sides[..., 0] * offsets[..., 1]
-    insets /= np.linalg.norm(sides, axis=-1)
     is_own = (places == np.floor(quads.mean(axis=1, keepdims=True))).all(axis=-1)
     tiles, chosen = np.nonzero((insets >= 0).all(axis=1) | is_own)
-    inside = np.maximum(insets[tiles, :, chosen], 0)
-    shares = inside[:, :2] / np.maximum(inside[:, :2] + inside[:, 2:], 1e-12)
-    nearness = np.maximum(1 - np.abs(2 * shares - 1), _EDGE_WEIGHT).prod(axis=1)
-    return places[tiles, chosen], tiles + first, nearness
+    return places[tiles, chosen], tiles + first
