@@ -1,5 +1,7 @@
 """The subcommands by name. Importing them all would take longer than a prediction does."""
 
+import atexit
+import gc
 from collections.abc import Iterator, Mapping
 from functools import cache
 
@@ -7,6 +9,9 @@ import click
 
 from rsedge.cli.messages import verbosity
 from rsedge_runtime.extras import load
+
+# At its end, Python would search all that was imported for garbage, a tenth of a short command.
+atexit.register(gc.freeze)
 
 
 class LazyCommands(Mapping[str, click.Command]):

@@ -74,6 +74,12 @@ def test_auto_takes_it_without_vnni_for_a_large_graph_that_cannot_overflow(own_b
     assert Classifier(with_full_range(own_bundle)).backend == "cpu"
 
 
+def test_it_is_not_imported_where_auto_passes_it_over(bundle, monkeypatch):
+    monkeypatch.setattr(openvino, "cpu_flags", lambda: frozenset({"avx2"}))
+    monkeypatch.setattr(openvino, "import_openvino", lambda: pytest.fail("it was imported"))
+    assert "VNNI" in Classifier(bundle).passed_over["openvino"]
+
+
 @pytest.mark.slow
 def test_saturation_is_found_on_a_cpu_without_vnni():
     need(platform.machine() == "x86_64" and shutil.which("qemu-x86_64"), "qemu-user")

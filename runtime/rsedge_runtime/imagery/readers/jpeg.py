@@ -11,7 +11,7 @@ import stat
 import struct
 from pathlib import Path
 
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image
 
 from ...storage.archives import MOST_FILE_BYTES, open_archive, split_at_archive
 from ..failures import MOST_PIXELS
@@ -76,6 +76,7 @@ def _untagged_size(content: bytes) -> tuple[int, int] | None:
 
 
 def _decoded_by_plugin(content: bytes, least: int | None) -> Tile | None:
+    from PIL import ImageOps
     from PIL.JpegImagePlugin import JpegImageFile  # `Image.open` would import four more formats
 
     try:
