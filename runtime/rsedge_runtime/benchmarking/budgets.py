@@ -50,7 +50,8 @@ def measure_budgets(case: Case) -> tuple[BudgetResult, ...]:
 
     def result(budget: float) -> BudgetResult:
         taken = exits[budget]
-        answers = calibrated(session.graph, logits[taken, np.arange(len(taken))], taken + 1)
+        raw = logits[taken, np.arange(len(taken))]
+        answers = calibrated(session.graph, raw, (taken + 1).tolist())
         leaving = np.bincount(taken, minlength=len(manifest.exit_macs))
         return BudgetResult(
             backend=session.backend.name,

@@ -77,13 +77,12 @@ def corrupted(tile: Tile, corruption: Corruption, scale: GreyScale, side: int) -
         levels = np.where(gaps, means.astype(np.float32), levels)
 
     result = scale.values(corruption.apply(_reduced(levels, side), random))
-    valid = None
+    valid: NDArray[np.bool_] | None = None
     if has_gaps:
         shares = _reduced(gaps.astype(np.float32), side)
         gaps = (corruption.apply(shares, random) if corruption.moves else shares) > 0.5
-        valid = ~gaps.all(axis=2)
-        if not valid.any():  # its only data is out of view, and it is answered as a blank
-            valid = None
+        if not gaps.all():  # or its only data is out of view, and it is answered as a blank
+            valid = np.asarray(~gaps.all(axis=2))
     if values.dtype == np.uint8:
         return Tile(np.rint(result).clip(0, 255).astype(np.uint8), valid)
     if scale is _EIGHT_BIT:

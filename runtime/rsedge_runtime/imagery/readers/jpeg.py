@@ -9,6 +9,7 @@ import math
 import os
 import stat
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 from PIL import ExifTags, Image
@@ -39,7 +40,10 @@ def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
     content = _plain_content(path)
     if content is None or has_appended_mask(content):
         return None
-    return _decoded_directly(content, least) or _decoded_by_plugin(content, least)
+    tile = _decoded_directly(content, least) or _decoded_by_plugin(content, least)
+    if tile is not None and tile.is_unplaced and _may_have_prj(path):
+        return replace(tile, is_unplaced=False)
+    return tile
 
 
 def _decoded_directly(content: bytes, least: int | None) -> Tile | None:
@@ -53,7 +57,7 @@ def _decoded_directly(content: bytes, least: int | None) -> Tile | None:
         picture = Image.frombytes("RGB", reduced, content, "jpeg", "RGB", "", scale)
     except (OSError, ValueError):  # the plugin says what is wrong
         return None
-    return Tile(picture, jpeg=None if scale == 1 else content)
+    return Tile(picture, jpeg=None if scale == 1 else content, is_unplaced=True)
 
 
 def _untagged_size(content: bytes) -> tuple[int, int] | None:
@@ -98,8 +102,7 @@ def _decoded_by_plugin(content: bytes, least: int | None) -> Tile | None:
     if picture.mode != "RGB":
         picture = picture.convert("RGB")
     has_tags = any(segment == "APP1" for segment, _ in file.applist)  # EXIF or XMP
-    is_unplaced = not (has_tags or _may_have_prj(path))
-    return Tile(picture, jpeg=None if is_whole else content, is_unplaced=is_unplaced)
+    return Tile(picture, jpeg=None if is_whole else content, is_unplaced=not has_tags)
 
 
 def is_turned(image: Image.Image) -> bool:

@@ -41,3 +41,19 @@ def test_a_checkpoint_and_its_bundle_see_the_same_corrupted_scenes(rsedge):
         accuracies.append([each["accuracy"] for each in result["corruptions"].values()])
     assert accuracies[0] == accuracies[1]
     assert len(set(accuracies[0])) > 1
+
+
+def test_deep_imagery_is_corrupted_too(rsedge):
+    stored = ROOT / "tests/stored/01a4b77"
+    arguments = [stored / "deep-bundle", stored / "deep-scenes", "--corruptions", "--json"]
+    result = json.loads(rsedge("evaluate", *arguments).stdout)
+    accuracies = [each["accuracy"] for each in result["corruptions"].values()]
+    assert min(accuracies) < result["accuracy"] <= max(accuracies)
+
+
+def test_a_multi_label_model_is_not_tried_on_crops(rsedge):
+    stored = ROOT / "tests/stored/0aa6107"
+    arguments = [stored / "tags-bundle", stored / "tags.csv", "--corruptions", "--json"]
+    corrupted = json.loads(rsedge("evaluate", *arguments).stdout)["corruptions"]
+    assert set(CORRUPTIONS) - set(corrupted) == {"zoom_in"}
+    assert 0 < corrupted["sensor"]["mean_average_precision"] <= 1

@@ -48,3 +48,11 @@ def test_a_damaged_file_is_left_to_the_plugin_or_gives_its_pixels():
             np.testing.assert_array_equal(tile.values, by_pillow(content, None))
             taken += 1
     assert 30 < taken < 300
+
+
+@pytest.mark.parametrize("pixels", [NOISE, NOISE[:, :, 0]], ids=["colour", "grey"])
+def test_an_untagged_file_has_no_place_unless_a_prj_lies_beside_it(tmp_path, pixels):
+    (path := tmp_path / "a.jpg").write_bytes(saved(pixels))
+    assert jpeg.read_plain_jpeg(str(path), None).is_unplaced
+    (tmp_path / "a.prj").touch()
+    assert not jpeg.read_plain_jpeg(str(path), None).is_unplaced
