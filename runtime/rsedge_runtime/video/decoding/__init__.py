@@ -36,7 +36,7 @@ def decode(
     The first `skip` of those are not given.
     """
     with open_video(path) as container, image_errors(path):
-        renderer = _Renderer(container, bgr)
+        renderer = Renderer(container, bgr)
         skipper = _skipper(container) if every else None
         frames = renderer.following(_timed_frames(path, container, skipper))
         for time, decoded in islice(_one_in_each(every, frames, skipper), skip, None):
@@ -127,23 +127,33 @@ def _is_cut_off(container: Any, clock: Clock) -> bool:
     return len(container.streams) == 1 and bool(clock.end + 1 < container.duration / av.time_base)
 
 
-class _Renderer:
+class Renderer:
     """Frames as upright SDR pictures with square pixels, by their own matrix and range."""
 
     def __init__(self, container: Any, bgr: bool) -> None:
-        self._container = container
+        self._states_shape = container.format.name not in _WITH_NO_PIXEL_SHAPE
+        self._stated_shape = container.streams.best("video").sample_aspect_ratio
         self._bgr = bgr
         self._converter = VideoReformatter()
         self._matrix: tuple[int, ...] = ()
         self._first_shape: object = None
 
     def following(self, frames: Iterator[Timed]) -> Iterator[Timed]:
-        """The container's rotation and pixel shape go with the first frame, taken or not."""
         for time, decoded in frames:
-            if not self._matrix:
-                self._matrix = _display_matrix(decoded.frame)
-                self._first_shape = decoded.pixel_shape
+            self.note(decoded)
             yield time, decoded
+
+    def note(self, decoded: Decoded) -> None:
+        """The container's rotation and pixel shape go with the first frame, taken or not."""
+        if not self._matrix:
+            self._matrix = _display_matrix(decoded.frame)
+            self._first_shape = decoded.pixel_shape
+
+    def size(self, decoded: Decoded) -> tuple[int, int]:
+        """The width and height of its `pixels`."""
+        a, b, _, _ = self._matrix
+        size = self._width(decoded), decoded.frame.height
+        return size[::-1] if abs(b) > abs(a) else size
 
     def pixels(self, decoded: Decoded) -> Pixels:
         frame = decoded.frame
@@ -161,7 +171,7 @@ class _Renderer:
         is_deep = frame.format.components[0].bits > 8  # the fast way darkens those
         converted = self._converter.reformat(
             frame,
-            max(round(frame.width * self._stretch(decoded)), 1),
+            self._width(decoded),
             format=layout,
             src_color_range=frame.color_range,
             dst_color_range="JPEG",
@@ -169,11 +179,14 @@ class _Renderer:
         )
         return np.asarray(converted.to_ndarray())
 
+    def _width(self, decoded: Decoded) -> int:
+        return max(round(int(decoded.frame.width) * self._stretch(decoded)), 1)
+
     def _stretch(self, decoded: Decoded) -> float:
         """A container's word goes before the codec's, until the codec's changes."""
         shape = decoded.pixel_shape
-        if self._container.format.name not in _WITH_NO_PIXEL_SHAPE and shape == self._first_shape:
-            shape = self._container.streams.best("video").sample_aspect_ratio
+        if self._states_shape and shape == self._first_shape:
+            shape = self._stated_shape
         stretch = float(shape or 1)
         return stretch if 1 / _MOST_STRETCH <= stretch <= _MOST_STRETCH else 1.0
 

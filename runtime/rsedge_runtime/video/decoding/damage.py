@@ -46,7 +46,15 @@ def sound_frames(container: Any, skipper: Skipper | None = None) -> Iterator[Sho
         packets = _whole_in_transport(packets, stream, ends_within_a_packet(container))
     else:
         packets = (None if x is None or x.is_corrupt else x for x in packets)
-    return _without_smears(_Decoder(stream.codec_context).decode(packets, skipper))
+    packets = without_wiped(packets, stream.codec_context)
+    return decode_packets(stream.codec_context, packets, skipper)
+
+
+def decode_packets(
+    codec: Any, packets: Iterator[Any], skipper: Skipper | None = None
+) -> Iterator[Shown]:
+    """None stands for a packet that is lost. Without a skipper, it reads no packet ahead."""
+    return _without_smears(_Decoder(codec).decode(packets, skipper))
 
 
 def _numbered(packets: Iterator[Any]) -> Iterator[Any]:
@@ -91,7 +99,6 @@ class _Decoder:
             codec.thread_count = 1  # with more, FFmpeg doesn't report damage
 
     def decode(self, packets: Iterator[Any], skipper: Skipper | None) -> Iterator[Shown]:
-        packets = without_wiped(packets, self._codec)
         if self._codec.name in ("hevc", "mjpeg"):
             packets = self._strictly(packets)
         is_waiting = False
@@ -117,7 +124,7 @@ class _Decoder:
 
         Then they also refuse some cameras' harmless oddities, so the first key frame is a trial.
         """
-        packets = dropwhile(lambda x: x is None or not x.is_keyframe, packets)
+        packets = dropwhile(lambda x: not getattr(x, "is_keyframe", False), packets)
         if (first := next(packets, None)) is None:
             return packets
         trial = av.CodecContext.create(self._codec.name, "r")
