@@ -43,9 +43,11 @@ def test_a_checkpoint_and_its_bundle_see_the_same_corrupted_scenes(rsedge):
     assert len(set(accuracies[0])) > 1
 
 
-def test_deep_imagery_is_corrupted_too(rsedge):
+def test_deep_imagery_is_corrupted_too(rsedge, tmp_path):
     stored = ROOT / "tests/stored/01a4b77"
-    arguments = [stored / "deep-bundle", stored / "deep-scenes", "--corruptions", "--json"]
+    rows = [f"{x},{x.name.partition('_')[0]}\n" for x in (stored / "deep-scenes").glob("*.tif")]
+    (tmp_path / "deep.csv").write_text("".join(["path,label\n", *rows]))
+    arguments = [stored / "deep-bundle", tmp_path / "deep.csv", "--corruptions", "--json"]
     result = json.loads(rsedge("evaluate", *arguments).stdout)
     accuracies = [each["accuracy"] for each in result["corruptions"].values()]
     assert min(accuracies) < result["accuracy"] <= max(accuracies)
