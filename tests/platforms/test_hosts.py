@@ -10,7 +10,7 @@ from io import BytesIO
 
 import numpy as np
 import pytest
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, ImageOps
 
 from rsedge_export import package
 from rsedge_runtime import Classifier
@@ -68,6 +68,11 @@ def write_files(scenes, folder):
     return sorted(folder.glob("*.*")), sorted(folder.glob("deep/*"))
 
 
+def fully_decoded(file):
+    """From its path, the runtime would decode a large JPEG at a fraction of its size."""
+    return np.asarray(ImageOps.exif_transpose(Image.open(file))) if file.suffix == ".jpg" else file
+
+
 @pytest.mark.parametrize("build", [cpp, javascript])
 def test_an_example_gives_the_runtimes_answers(build, store, unseen, tmp_path):
     for name in ("program", "files"):
@@ -82,12 +87,12 @@ def test_an_example_gives_the_runtimes_answers(build, store, unseen, tmp_path):
     ):
         (model,) = package(store[name], tmp_path / f"{name}.onnx", "onnx", **options)
         rows = sh(shlex.join(map(str, [*program, model, *files]))).splitlines()
-        results = Classifier(store[name], **options).predict_many(files)
+        results = Classifier(store[name], **options).predict_many(map(fully_decoded, files))
         for row, result in zip(map(json.loads, rows), results, strict=True):
-            assert row.pop("confidence") == pytest.approx(result.confidence, abs=1e-3), row
-            assert set(row.pop("labels", ())) == set(result.labels or ()), row
-            expected = {key: getattr(result, key) for key in ("path", "label", "unknown", "keep")}
-            assert {"keep": None} | row == expected
+            assert row["confidence"] == pytest.approx(result.confidence, abs=1e-3), row
+            assert set(row.get("labels", ())) == set(result.labels or ()), row
+            found = row["label"], row["unknown"], row.get("keep")
+            assert found == (result.label, result.unknown, result.keep), row
 
     jpeg = (tmp_path / "files/3.jpg").read_bytes()
     (torn := tmp_path / "torn.jpg").write_bytes(jpeg[: len(jpeg) // 2])
