@@ -1,6 +1,7 @@
 """From a tile of any size to a network's input, with Pillow's filters, which antialias."""
 
 import math
+import threading
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -23,6 +24,7 @@ _SIMD_FILTER = "bilinear"
 _DRAFT_MARGIN = 2  # a JPEG is decoded at this many times the input size or more
 _SLACK = 1e-6  # so that the ratio 224/232 gives 232 again
 _MOST_WASTE = 16  # resized pixels for each that is kept; a thin strip would take gigabytes
+_OF_THREAD = threading.local()
 
 
 def fit(tile: Tile, model: Preprocessing) -> Pixels:
@@ -184,15 +186,22 @@ def resize(
         return _simd_picture(simd, image, width, height)
     source = simd.ImageData(*size, simd.PixelType.U8x3, image.tobytes())
     target = simd.ImageData(width, height, simd.PixelType.U8x3)
-    simd.Resizer().resize(source, target, _options(simd))
+    _resizer(simd).resize(source, target, _options(simd))
     return np.frombuffer(target.get_buffer(), np.uint8).reshape(height, width, 3)
 
 
 def _simd_picture(simd: Any, image: Image.Image, width: int, height: int) -> NDArray[Any]:
     """From Pillow's own memory. A copy of that takes longer than the resize."""
     target = Image.new("RGB", (width, height))
-    simd.Resizer().resize_pil(image, target, _options(simd))
+    _resizer(simd).resize_pil(image, target, _options(simd))
     return np.frombuffer(target.tobytes(), np.uint8).reshape(height, width, 3)
+
+
+def _resizer(simd: Any) -> Any:
+    """It keeps its buffer, and clearing a new one takes a quarter of a resize."""
+    if not hasattr(_OF_THREAD, "resizer"):
+        _OF_THREAD.resizer = simd.Resizer()
+    return _OF_THREAD.resizer
 
 
 @cache
