@@ -20,6 +20,9 @@ INPUT_NAME = "image"
 OUTPUT_NAME = "logits"
 NOVELTY_NAME = "novelty"  # a stage's second output: how unlike the training data each image is
 RESULT_NAMES = OUTPUT_NAME, NOVELTY_NAME
+FEATURES_NAME = (
+    "rsedge_features"  # an output of the last stage, which is fetched only if it is used
+)
 FRAME_NAME = "frame"  # the resizer's input
 PIXELS = "image_as_float"  # in int8-cpu, what a first convolution reads if it normalises itself
 
@@ -191,6 +194,48 @@ class Validation:
 
 
 @dataclass(frozen=True)
+class Features:
+    """What each graph gives for an embedding, and for `adapt`.
+
+    Attributes:
+        blocks: The width of each part. The first is the embedding, which is the last layer's
+            input, and any others are pooled from earlier layers.
+        network: A checksum of the exported graphs. It stays when the bundle is packaged for a
+            device or patched, and a patch names it.
+        memory: The file with the features of the training scenes, if export had any.
+    """
+
+    blocks: tuple[int, ...]
+    network: str
+    memory: StoredFile | None = None
+
+    def __post_init__(self) -> None:
+        if min(self.blocks, default=0) < 1:
+            raise ValueError("the features need a width")
+
+
+@dataclass(frozen=True)
+class AppliedPatch:
+    """What `patch` has added to a bundle.
+
+    Attributes:
+        head: The file with the refitted last layer.
+        labels: How many scenes that was fitted to.
+        network_classes: How many of the classes, from the first on, the graphs themselves give.
+        engine_key: Where in a cache the engines of the bundle before it lie.
+    """
+
+    head: StoredFile
+    labels: int
+    network_classes: int
+    engine_key: str
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[0-9a-f]{16}", self.engine_key):
+            raise ValueError(f"{self.engine_key!r} is not the key of a cache's folder")
+
+
+@dataclass(frozen=True)
 class Manifest:
     """What a bundle holds, and what was measured of it.
 
@@ -211,6 +256,8 @@ class Manifest:
         label_thresholds: Of a multi-label model, the probability above which each class is given.
         generated_checks: True if the check samples are generated images. In an older bundle they
             are four of the scenes that export was given.
+        features: None if the last layer could not be found, and in an older bundle.
+        patch: None unless it is patched. The graphs' figures are then those from before.
     """
 
     model: str
@@ -228,6 +275,8 @@ class Manifest:
     no_unknown: str | None = None
     label_thresholds: tuple[float, ...] | None = None
     generated_checks: bool | None = None
+    features: Features | None = None
+    patch: AppliedPatch | None = None
 
     def __post_init__(self) -> None:
         if self.task not in TASKS:
@@ -247,6 +296,8 @@ class Manifest:
             raise ValueError("a cascade needs two stages at least")
         if any(graph.default_budget and not graph.operating_points for graph in self.graphs):
             raise ValueError("a default budget needs exit thresholds")
+        if self.patch and not (self.features and 0 < self.network_classes <= len(self.classes)):
+            raise ValueError("its patch doesn't fit its graphs")
         sides = len(self.frame_size or ())
         if any(sides != (2 if graph.resizer else 0) for graph in self.graphs):
             raise ValueError("a frame size needs a height, a width and a resizer for each graph")
@@ -261,9 +312,20 @@ class Manifest:
     def files(self) -> tuple[StoredFile, ...]:
         """Every file but the manifest itself."""
         graphs = dict.fromkeys(file for graph in self.graphs for file in graph.files)
-        if self.validation is None:
-            return (*graphs, self.checks)
-        return (*graphs, self.checks, self.validation.answers)
+        memory = self.features.memory if self.features else None
+        return (*graphs, *self.shared_files, *([memory] if memory else []))
+
+    @property
+    def shared_files(self) -> tuple[StoredFile, ...]:
+        """Those that it takes to run any of its graphs."""
+        answers = self.validation.answers if self.validation else None
+        head = self.patch.head if self.patch else None
+        return tuple(filter(None, (self.checks, answers, head)))
+
+    @property
+    def network_classes(self) -> int:
+        """How many logits its graphs give. A patch may add classes."""
+        return self.patch.network_classes if self.patch else len(self.classes)
 
     @property
     def tells_unknown(self) -> bool:
@@ -278,6 +340,7 @@ class Manifest:
             "label thresholds": self.label_thresholds,
             "excess loss": any(graph.excess_loss for graph in self.graphs),
             "default budget": any(graph.default_budget for graph in self.graphs),
+            "patch": self.patch,
         }
         return (*filter(used.get, used), *self.preprocessing.requires)
 

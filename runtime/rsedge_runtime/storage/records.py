@@ -13,7 +13,14 @@ from ..errors import join_names
 Record = TypeVar("Record")
 
 # Of what a document `requires`.
-_UNDERSTOOD = {"temperature", "label thresholds", "excess loss", "default budget", "imagery"}
+_UNDERSTOOD = {
+    "temperature",
+    "label thresholds",
+    "excess loss",
+    "default budget",
+    "imagery",
+    "patch",
+}
 _type_hints = cache(get_type_hints)
 
 
