@@ -47,6 +47,8 @@ class Prediction:
         located: Whether `position` is that of the "ground" in its middle, or only the "camera"'s.
         window: Of a tile, the x, y, width and height of the box around it, in the picture's pixels.
         ood_score: How unlike the training data it is. Above a threshold, it is `unknown`.
+        embedding: With the classifier's `embeddings`, the input of the network's last layer. None
+            for an image that left at an earlier exit.
         columns: The keys that `to_dict` gives for every result of its classifier.
     """
 
@@ -66,6 +68,7 @@ class Prediction:
     located: Located | None = None
     window: tuple[int, int, int, int] | None = None
     ood_score: float | None = None
+    embedding: NDArray[np.float32] | None = field(default=None, repr=False)
     columns: tuple[str, ...] = field(default=KEYS[:3], repr=False)
 
     @property

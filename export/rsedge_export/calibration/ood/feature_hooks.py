@@ -25,10 +25,16 @@ class FeatureHook:
     role: Role
     tensor: str
     axes: tuple[int, ...]  # those of its positions, over which it is pooled
+    channels: int
 
     @property
     def pooled(self) -> str:
         return f"{NOVELTY_NAME}_{self.role}"
+
+    @property
+    def width(self) -> int:
+        """Of a pooled row."""
+        return 2 * self.channels if self.role == "early" else self.channels
 
 
 class _Input(NamedTuple):
@@ -50,7 +56,7 @@ def find_feature_hooks(view: GraphView) -> list[FeatureHook]:
         chosen[next(x for x in reversed(deep) if x.channels <= 2 * narrow)] = "deep"
         early = maps[math.floor(_EARLY[0] * end) : math.floor(_EARLY[1] * end) + 1]
         chosen[min(reversed(early), key=lambda each: each.channels)] = "early"
-    return [FeatureHook(role, each.tensor, each.axes) for each, role in chosen.items()]
+    return [FeatureHook(role, x.tensor, x.axes, x.channels) for x, role in chosen.items()]
 
 
 def _layer_inputs(view: GraphView) -> list[_Input]:

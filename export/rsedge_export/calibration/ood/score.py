@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression
 
 from rsedge_export.calibration.ood.feature_hooks import FeatureHook
+from rsedge_export.calibration.ood.nodes import NodeWriter
 from rsedge_export.graph.editing import GraphBuilder
 from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME
 from rsedge_runtime.imagery.corruptions.failed_frames import KINDS
@@ -67,7 +68,7 @@ class _Distance:
         white = x - x @ self.directions.T @ self.directions
         return np.asarray(np.log((white**2).sum(axis=1) + 1e-3))
 
-    def write(self, nodes: "_Nodes") -> str:
+    def write(self, nodes: NodeWriter) -> str:
         x = self.hook.pooled
         if self.hook.role != "early":
             x = nodes("Div", x, nodes("Sqrt", nodes.squared_length(x, 1e-12)))
@@ -86,7 +87,7 @@ class _LogitMargin:
         logits = features[OUTPUT_NAME]
         return np.asarray(logits.mean(axis=1) - logits.max(axis=1))
 
-    def write(self, nodes: "_Nodes") -> str:
+    def write(self, nodes: NodeWriter) -> str:
         return nodes("Sub", *(nodes.reduce(op, OUTPUT_NAME) for op in ("ReduceMean", "ReduceMax")))
 
 
@@ -125,37 +126,12 @@ class OodScorer:
 
     def write(self, builder: GraphBuilder) -> None:
         """The same as nodes, from the pooled hooks on."""
-        nodes = _Nodes(builder)
+        nodes = NodeWriter(builder, f"{NOVELTY_NAME}_")
         values = nodes("Concat", *(part.write(nodes) for part in self.parts), axis=1)
         scores = nodes("Gemm", values, self.weights[None], [self.bias], transB=1)
         if self.detectors:
             scores = nodes("Concat", scores, nodes("Gemm", *self.detectors, transB=1), axis=1)
         builder.reduce("ReduceMax", nodes("Min", scores, _MOST_SCORE), [1], NOVELTY_NAME)
-
-
-class _Nodes:
-    """Adds nodes to a graph, and names them and their constants."""
-
-    def __init__(self, builder: GraphBuilder) -> None:
-        self._builder = builder
-        self._count = 0
-
-    def __call__(self, op: str, *inputs: Any, **attributes: Any) -> str:
-        names = [x if isinstance(x, str) else self.constant(x) for x in inputs]
-        return self._builder.add(op, names, self._name(), **attributes)
-
-    def reduce(self, op: str, x: str) -> str:
-        return self._builder.reduce(op, x, [1], self._name(), keep=True)
-
-    def squared_length(self, x: str, least: float) -> str:
-        return self("Add", self.reduce("ReduceSum", self("Mul", x, x)), least)
-
-    def constant(self, value: Any) -> str:
-        return self._builder.constant(self._name(), np.asarray(value, np.float32))
-
-    def _name(self) -> str:
-        self._count += 1
-        return f"{NOVELTY_NAME}_{self._count}"
 
 
 def _unit(features: Array, hook: FeatureHook) -> Array:
