@@ -18,6 +18,7 @@ from rsedge_export.graph.editing import GraphBuilder, GraphView
 from rsedge_export.graph.running import run
 from rsedge_export.graph.stages import joined
 from rsedge_export.options import PackageOptions
+from rsedge_export.packaging.whole.decisions import PROBABILITIES
 from rsedge_export.packaging.whole.graph import Decisions, whole_graph
 from rsedge_export.packaging.whole.pixels import whole_input
 from rsedge_runtime.bundle import Bundle
@@ -30,7 +31,6 @@ from rsedge_runtime.progress import log
 from rsedge_runtime.storage.outputs.folders import FolderKind
 from rsedge_runtime.storage.outputs.inventories import Inventory, as_of
 
-PROBABILITIES = "probabilities"
 MAX_BATCH = 32
 CLASSES = "classes.json"
 README = "README.md"

@@ -8,7 +8,8 @@ from rsedge_export.errors import ExportError
 from rsedge_export.graph.running import fetch, open_session
 from rsedge_export.isolation import isolated
 from rsedge_export.packaging.device import cpu_graph
-from rsedge_export.packaging.hosted import PROBABILITIES, Hosted
+from rsedge_export.packaging.hosted import Hosted
+from rsedge_export.packaging.whole.decisions import PROBABILITIES
 from rsedge_export.packaging.whole.pixels import input_shape
 from rsedge_runtime.bundle import BUNDLE, Bundle
 from rsedge_runtime.bundle.manifest import INPUT_NAME, Graph

@@ -12,13 +12,13 @@ from rsedge_export.graph.portable import PORTABLE_OPSET, portable
 from rsedge_export.graph.running import Floats, fetch, open_session, widened
 from rsedge_export.packaging.hosted import (
     CLASSES,
-    PROBABILITIES,
     README,
     Destination,
     Hosted,
     one_line_each,
     package_kind,
 )
+from rsedge_export.packaging.whole.decisions import PROBABILITIES
 from rsedge_runtime import Preprocessing
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.bundle.manifest import INPUT_NAME, Graph

@@ -1,5 +1,5 @@
 # cmake -B build -DCMAKE_PREFIX_PATH=FOLDER_OF_ONNXRUNTIME && cmake --build build
-cmake_minimum_required(VERSION 3.16)
+cmake_minimum_required(VERSION 3.18)
 project(classify CXX)
 set(CMAKE_CXX_STANDARD 17)
 

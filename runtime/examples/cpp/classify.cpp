@@ -115,7 +115,9 @@ int main(int argc, char** argv) try {
     const bool is_picture = !preprocessing["bands"].IsValid();
 
     const char* input_name = "image";
-    const std::vector<std::string> names = session.GetOutputNames();
+    std::vector<std::string> names;
+    for (size_t k = 0; k < session.GetOutputCount(); ++k)
+        names.push_back(session.GetOutputNameAllocated(k, Ort::AllocatorWithDefaultOptions()).get());
     std::vector<const char*> output_names;
     for (const auto& name : names) output_names.push_back(name.c_str());
 

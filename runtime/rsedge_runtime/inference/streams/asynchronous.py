@@ -1,4 +1,4 @@
-"""Streams in an asyncio program. Only such a program imports asyncio, which takes 20 ms."""
+"""Streams in an asyncio program. Only such a program imports asyncio, as that is slow."""
 
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
