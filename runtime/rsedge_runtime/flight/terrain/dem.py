@@ -17,6 +17,7 @@ from ...imagery.failures import image_errors
 from ...imagery.geo.georeference import Georeference
 from ...imagery.geo.positions import Position
 from ...imagery.readers.gdal_access import open_dataset
+from ...storage.files import is_file
 from ..camera import Points
 from ..placement import Terrain, frame_near
 from ..pose import LocalFrame
@@ -109,6 +110,8 @@ class Dem:
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         try:
+            if not (self.path.exists() or is_file(self.path)):
+                raise ImageError("no such file. Check the path.")
             with image_errors(self.path), open_dataset(self.path, windows=True) as dataset:
                 yield dataset
         except ImageError as error:
