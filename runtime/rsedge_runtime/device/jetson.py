@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import subprocess
 from dataclasses import dataclass
 
 from . import system
@@ -44,6 +43,8 @@ def detect_jetson() -> Jetson | None:
 
 
 def _output(program: str, *arguments: str) -> str:
+    import subprocess  # which would slow the start on every machine that is no Jetson
+
     if (path := shutil.which(program) or shutil.which(program, path="/usr/sbin")) is None:
         return ""
     try:
