@@ -81,7 +81,7 @@ def serving(python310, repository):
 
 
 def answers(python310, protocol, addresses, model, images, file):
-    np.savez(file, *images)
+    np.savez(file, *(x if x.dtype == np.uint8 else x.astype(np.float32) for x in images))
     client = Path(__file__).with_name("triton_client.py")
     script = f"{python310}/bin/python {client} {protocol} {addresses[protocol]} {model} {file}"
     return json.loads(sh(script))
@@ -107,7 +107,7 @@ def test_any_client_gets_the_runtimes_answer_for_an_image_of_any_size(
     pictures.append(np.full((50, 50, 3), 255, np.uint8))
     deep_bundle = STORED / "01a4b77/deep-bundle"
     bands = Bundle.open(deep_bundle).manifest.preprocessing.bands.total
-    deep = [np.dstack([x] * bands)[:, :, :bands] * np.float32(10) for x in pictures[:-1]]
+    deep = [np.dstack([x] * bands)[:, :, :bands].astype(np.uint16) * 10 for x in pictures[:-1]]
     # Each model's bundle, options, images and the error that its precision allows.
     models = {
         "scenes": (trusted, {}, pictures, 1e-3),
@@ -120,14 +120,16 @@ def test_any_client_gets_the_runtimes_answer_for_an_image_of_any_size(
     repository = tmp_path / "repository"
     for name, (bundle, options, _, _) in models.items():
         package(bundle, repository, "triton", name=name, **options)
+    package(trusted, repository, "triton", name="cpu")
+    package(trusted, repository / "cpu/1/model.onnx", "onnx", overwrite=True)
+    models["cpu"] = trusted, {"precision": "int8"}, pictures, 0.02
     with serving(python310, repository) as addresses:
         for (name, model), protocol in zip(models.items(), cycle(addresses), strict=False):
             bundle, options, inputs, error = model
             found = answers(python310, protocol, addresses, name, inputs, tmp_path / "images.npz")
             backend = "tensorrt" if name == "int8" else "cpu"  # the stand-in, for the same graph
-            with Classifier(
-                bundle, backend=backend, **{"precision": "fp32"} | options
-            ) as classifier:
+            running = {"backend": backend, "precision": "fp32"} | options
+            with Classifier(bundle, **running) as classifier:
                 assert_same(found, classifier, inputs, error)
         expected = Classifier(trusted, backend="cpu", precision="fp32").predict(images[0])
         for name, protocol in (("scenes", "grpc"), ("int8", "http")):

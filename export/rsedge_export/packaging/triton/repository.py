@@ -135,7 +135,9 @@ def _models(hosted: Hosted, repository: Path) -> dict[str, Files]:
                 _MODEL: step.model.SerializeToString(),
                 _SETTINGS: settings,
                 _STEP_NOTE: f"This is a step of the ensemble {name}.\n",
-            } | ({} if role == PREPARE else {LABELS_FILE: labels})
+            }
+            if role != PREPARE:
+                models[part][LABELS_FILE] = labels
         own = {"1/ensemble.txt": "Triton needs this version's folder, but no graph in it.\n"}
         settings = config.ensemble_config(name, steps)
         answering = steps[DECIDE].model
