@@ -15,8 +15,8 @@ from rsedge_export.checks.verification import tolerance
 from rsedge_export.graph.running import stage_outputs
 from rsedge_export.isolation import name_step
 from rsedge_runtime.bundle import Logits, pack_check_samples
-from rsedge_runtime.bundle.folder import novelty_key
-from rsedge_runtime.bundle.manifest import NOVELTY_NAME, OUTPUT_NAME, RESULT_NAMES
+from rsedge_runtime.bundle.folder import features_key, novelty_key
+from rsedge_runtime.bundle.manifest import FEATURES_NAME, NOVELTY_NAME, OUTPUT_NAME, RESULT_NAMES
 from rsedge_runtime.imagery.preprocessing import Pixels
 
 _CANDIDATES = 32
@@ -36,12 +36,14 @@ class _Answers:
     images: Pixels
     logits: Mapping[str, Logits]
     ood_scores: Mapping[str, Logits]
+    features: Mapping[str, Logits]  # of the last stage alone, so images x features
 
     def subset(self, rows: Sequence[int]) -> "_Answers":
         return _Answers(
             images=self.images[list(rows)],
             logits={name: each[:, rows] for name, each in self.logits.items()},
             ood_scores={name: each[:, rows] for name, each in self.ood_scores.items()},
+            features={name: each[list(rows)] for name, each in self.features.items()},
         )
 
 
@@ -59,6 +61,8 @@ def choose_check_samples(model: CalibratedModel) -> CheckSamples:
         expected[name] = np.concatenate([each.logits[name] for each in chosen])
         if scores := [each.ood_scores[name] for each in chosen if each.ood_scores]:
             expected[novelty_key(name)] = np.concatenate(scores)
+        if name in chosen[-1].features:
+            expected[features_key(name)] = chosen[-1].features[name]
         # In a cascade, the quieter network must not hide the other's rounding.
         tolerances[name] = max(
             tolerance(expected[name], expected[best]),
@@ -73,16 +77,20 @@ def _candidates(model: CalibratedModel, network: int) -> _Answers:
     images = generated_images(preprocessing, _CANDIDATES, _scenes(model, network))
     logits = {}
     ood_scores = {}
+    features = {}
+    results = *RESULT_NAMES, FEATURES_NAME
     for graph in model.graphs:
         name = graph.converted.record.name
         name_step(f"Running {name} on the check samples")
         stages = graph.networks[network]
-        wanted = [[x.name for x in each.graph.output if x.name in RESULT_NAMES] for each in stages]
+        wanted = [[x.name for x in each.graph.output if x.name in results] for each in stages]
         outputs = stage_outputs(stages, wanted, images, exact=graph.converted.needs_exact_kernels)
         logits[name] = np.stack([each[OUTPUT_NAME] for each in outputs])
         if NOVELTY_NAME in outputs[0]:
             ood_scores[name] = np.stack([each[NOVELTY_NAME] for each in outputs])
-    return _Answers(images=images, logits=logits, ood_scores=ood_scores)
+        if FEATURES_NAME in outputs[-1]:
+            features[name] = outputs[-1][FEATURES_NAME]
+    return _Answers(images=images, logits=logits, ood_scores=ood_scores, features=features)
 
 
 def _scenes(model: CalibratedModel, network: int) -> Pixels | None:

@@ -1,12 +1,14 @@
 """Writing a calibrated model as a bundle. No other part of export writes a file."""
 
+import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import onnx
 
+from rsedge_export.bundle.features import Featured, with_features
 from rsedge_export.bundle.resizer import Resizer
 from rsedge_export.bundle.self_check import choose_check_samples
 from rsedge_export.calibration.validator import CalibratedGraph, CalibratedModel
@@ -14,7 +16,8 @@ from rsedge_export.isolation import name_step
 from rsedge_runtime import __version__
 from rsedge_runtime.bundle import CHECKS, MANIFEST, RESIZER
 from rsedge_runtime.bundle.folder import VALIDATION
-from rsedge_runtime.bundle.manifest import Graph, Manifest, StoredFile, Validation
+from rsedge_runtime.bundle.manifest import Features, Graph, Manifest, StoredFile, Validation
+from rsedge_runtime.bundle.memory import MEMORY
 from rsedge_runtime.bundle.validation import pack_validation_answers
 from rsedge_runtime.storage import records
 
@@ -25,6 +28,8 @@ _INCOMPLETE = (
 
 
 def write(folder: Path, model: CalibratedModel, resizer: Resizer | None) -> Manifest:
+    featured = with_features(model)
+    model = featured.model
     name_step("Writing the bundle")
     converted = model.converted
     checks = choose_check_samples(model)
@@ -53,6 +58,7 @@ def write(folder: Path, model: CalibratedModel, resizer: Resizer | None) -> Mani
         no_unknown=model.no_unknown,
         label_thresholds=model.label_thresholds,
         generated_checks=True,
+        features=_write_features(folder, featured, graphs),
     )
     (folder / MANIFEST).write_text(manifest.to_json() + "\n", encoding="utf-8")
     return manifest
@@ -110,6 +116,17 @@ def _write_validation(folder: Path, model: CalibratedModel) -> Validation | None
         images=len(model.split.scenes),
         unseen=model.split.unseen,
         answers=_store(folder, VALIDATION, pack_validation_answers(model.truth, answers)),
+    )
+
+
+def _write_features(folder: Path, featured: Featured, graphs: Sequence[Graph]) -> Features | None:
+    if not featured.blocks:
+        return None
+    checksums = " ".join(stage.sha256 for graph in graphs for stage in graph.stages)
+    return Features(
+        blocks=featured.blocks,
+        network=hashlib.sha256(checksums.encode()).hexdigest(),
+        memory=_store(folder, MEMORY, featured.memory.pack()) if featured.memory else None,
     )
 
 

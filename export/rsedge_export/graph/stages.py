@@ -9,7 +9,7 @@ from onnx import ModelProto, NodeProto, ValueInfoProto, helper
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphBuilder, GraphView, attribute
 from rsedge_export.graph.running import Extent, activations
-from rsedge_runtime.bundle.manifest import INPUT_NAME, NOVELTY_NAME, OUTPUT_NAME
+from rsedge_runtime.bundle.manifest import FEATURES_NAME, INPUT_NAME, NOVELTY_NAME, OUTPUT_NAME
 from rsedge_runtime.imagery.preprocessing import Pixels
 
 _PROBING_BATCH = 3
@@ -58,7 +58,7 @@ def joined(stages: Sequence[ModelProto]) -> ModelProto:
 
 
 def _without_novelty(stage: ModelProto) -> ModelProto:
-    outputs = [output for output in stage.graph.output if output.name != NOVELTY_NAME]
+    outputs = [x for x in stage.graph.output if x.name not in (NOVELTY_NAME, FEATURES_NAME)]
     return GraphBuilder.extending(view := GraphView(stage)).finish(view.opset, outputs=outputs)
 
 

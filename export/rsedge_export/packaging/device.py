@@ -56,9 +56,9 @@ def _write(hosted: Hosted, manifest: Manifest, target: Path, overwrite: bool) ->
             (folder / stored.file).write_bytes(content)
             return StoredFile.of(stored.file, content)
 
-        for stored in {file for graph in manifest.graphs for file in graph.files}:
-            (folder / stored.file).write_bytes(bundle.read(stored))
         validation = manifest.validation
+        for stored in set(manifest.files) - {manifest.checks, validation and validation.answers}:
+            (folder / stored.file).write_bytes(bundle.read(stored))
         manifest = replace(
             manifest,
             model=hosted.options.name or manifest.model,

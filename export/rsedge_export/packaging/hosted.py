@@ -12,16 +12,18 @@ import numpy as np
 import onnx
 from onnx import ModelProto, TensorProto, helper
 
+from rsedge_export.bundle.head import for_hosts
 from rsedge_export.bundle.writer import with_metadata
 from rsedge_export.errors import ExportError
 from rsedge_export.graph.editing import GraphBuilder, GraphView
 from rsedge_export.graph.running import run
 from rsedge_export.graph.stages import joined
 from rsedge_export.options import PackageOptions
-from rsedge_export.packaging.whole.decisions import PROBABILITIES
+from rsedge_export.packaging.whole.decisions import PROBABILITIES as PROBABILITIES
 from rsedge_export.packaging.whole.graph import Decisions, whole_graph
 from rsedge_export.packaging.whole.pixels import whole_input
 from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.bundle.head import Head
 from rsedge_runtime.bundle.manifest import OUTPUT_NAME, Graph
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.inference.early_exit import check_limits, resolved_budget
@@ -58,7 +60,7 @@ class Hosted:
 
     @cached_property
     def stages(self) -> list[ModelProto]:
-        """Checked here, as the host will not."""
+        """Checked here, as the host will not. The last has any patch's head in it."""
         stages = [onnx.load_from_string(self.bundle.read(stage)) for stage in self.graph.stages]
         inputs, expected = self.bundle.check_samples(self.graph)
         for network, images in zip(self.bundle.networks, inputs, strict=True):
@@ -69,7 +71,8 @@ class Hosted:
                     f"{self.graph.name} gives other answers here than at export. "
                     "Use a higher `precision`."
                 )
-        return stages
+        head = Head.of(self.bundle)
+        return [for_hosts(stage, head, self.bundle.manifest.tells_unknown) for stage in stages]
 
     @cached_property
     def budget(self) -> float | None:

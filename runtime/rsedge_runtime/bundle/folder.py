@@ -98,6 +98,13 @@ class Bundle:
         return hashlib.sha256(f"{self.identity}\n".encode(errors="surrogatepass")).hexdigest()
 
     @property
+    def engine_key(self) -> str:
+        """The name of its engines' folder in a cache. A patch keeps it, as it keeps the graphs."""
+        if self.manifest.patch:
+            return self.manifest.patch.engine_key
+        return hashlib.sha256(self.identity.encode(errors="surrogatepass")).hexdigest()[:16]
+
+    @property
     def task(self) -> Task:
         return TASKS[self.manifest.task].with_thresholds(self.manifest.label_thresholds)
 
@@ -126,9 +133,7 @@ class Bundle:
 
     def holding(self, graph: Graph) -> "Bundle":
         """With all in memory that running this graph will ever read, so the folder may change."""
-        files = [*graph.files, self.manifest.checks]
-        if self.manifest.validation:
-            files.append(self.manifest.validation.answers)
+        files = [*graph.files, *self.manifest.shared_files]
         return replace(self, held={stored: self.read(stored) for stored in files})
 
     def read(self, stored: StoredFile) -> bytes:
@@ -203,6 +208,10 @@ class Bundle:
         """What the graph's stages gave for the same images, as exits x images."""
         return self.arrays(self.manifest.checks, novelty_key(graph.name))[0]  # type: ignore[no-any-return]
 
+    def check_features(self, graph: Graph) -> NDArray[np.float32] | None:
+        """What its last stage gave for the same images, as images x features."""
+        return self.arrays(self.manifest.checks, features_key(graph.name))[0]  # type: ignore[no-any-return]
+
     def arrays(self, stored: StoredFile, *names: str) -> list[Any]:
         """From an .npz file, with None for each that it lacks."""
         with np.load(io.BytesIO(self.read(stored)), allow_pickle=False) as arrays:
@@ -215,9 +224,10 @@ def _what_is_there(path: Path, manifest: Manifest) -> tuple[Manifest, tuple[Grap
     def has(files: Sequence[StoredFile]) -> bool:
         return all((path / stored.file).is_file() for stored in files)
 
-    shared = [manifest.checks, *([manifest.validation.answers] if manifest.validation else [])]
-    if not has(shared):
-        raise _missing(path, shared)
+    if not has(manifest.shared_files):
+        raise _missing(path, manifest.shared_files)
+    if (features := manifest.features) and features.memory and not has([features.memory]):
+        manifest = replace(manifest, features=replace(features, memory=None))  # it is for `adapt`
     if has(manifest.files):
         return manifest, ()
     graphs = tuple(graph for graph in manifest.graphs if has(graph.stages))
@@ -255,6 +265,10 @@ def _identity(manifest: bytes) -> str:
 
 def novelty_key(graph: str) -> str:
     return f"{graph}.{NOVELTY_NAME}"
+
+
+def features_key(graph: str) -> str:
+    return f"{graph}.features"
 
 
 def pack_arrays(arrays: Mapping[str, NDArray[Any]], compressed: bool = False) -> bytes:

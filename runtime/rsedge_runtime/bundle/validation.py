@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 from ..tasks.base import Array, Marks
 from .folder import Bundle, Logits, pack_arrays
-from .manifest import Graph
+from .manifest import Graph, Manifest
 
 NEEDS_UNSEEN = (
     "Export with unseen scenes as `calibration`, and name those that trained the model with "
@@ -23,6 +23,13 @@ class ValidationAnswers:
     logits: Logits | None = None  # of labelled scenes, before any temperature
     novelty: Array | None = None  # each stage's own
     confidence: Array | None = None  # beside the novelty, which decides where an image leaves
+
+
+def more_scenes(manifest: Manifest) -> str:
+    """How the bundle gets a larger validation set."""
+    if manifest.patch is None:
+        return NEEDS_UNSEEN
+    return "A patched bundle's are the labels of its patch, so run `adapt` with more of them."
 
 
 def pack_validation_answers(truth: Marks | None, graphs: Mapping[str, ValidationAnswers]) -> bytes:

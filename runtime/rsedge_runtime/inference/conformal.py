@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import arguments
 from ..bundle import Bundle
-from ..bundle.validation import NEEDS_UNSEEN, read_truth
+from ..bundle.validation import NEEDS_UNSEEN, more_scenes, read_truth
 from ..errors import RsedgeError, join_names
 from ..options import DEFAULT_MAX_MISS, DecisionOptions
 from ..tasks.base import Array, Marks
@@ -22,7 +22,7 @@ from ..tasks.base import Array, Marks
 if TYPE_CHECKING:
     from fractions import Fraction
 
-EXPORT_AGAIN = f"They must be labelled, and must not have trained the model. {NEEDS_UNSEEN}"
+_UNSEEN = "They must be labelled, and must not have trained the model."
 
 
 @dataclass(frozen=True)
@@ -76,17 +76,18 @@ class ConformalFilter:
         examples = np.asarray(truth[:, wanted].any(axis=1))
         count = int(examples.sum())
         needed = least_images(share)
+        remedy = f"{_UNSEEN} {more_scenes(bundle.manifest)}"
         if count < needed:
             least = math.ceil(1000 / (count + 1)) / 1000
             laxer = f" Or raise `max_miss` to {least:g}." if count > 1 else ""
             raise RsedgeError(
                 f"A promise to miss {100 * share:g}% at most takes {needed} validation images of "
-                f"{join_names(names)}, and the bundle has {count}. {EXPORT_AGAIN}{laxer}"
+                f"{join_names(names)}, and the bundle has {count}. {remedy}{laxer}"
             )
         if absent := list(compress(classes, wanted & ~truth.any(axis=0))):
             raise RsedgeError(
                 f"No validation image is of {join_names(absent)}, "
-                "so nothing can be promised of that. " + EXPORT_AGAIN
+                "so nothing can be promised of that. " + remedy
             )
         return cls(classes=names, wanted=wanted, max_miss=share, examples=examples)
 

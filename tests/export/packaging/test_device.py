@@ -16,7 +16,7 @@ def test_it_has_one_graph_gives_the_same_answers_and_checks_itself(
     files = package(trusted, small := tmp_path / "small", for_, name="crops")
     assert {x.name for x in files} == {x.name for x in small.iterdir()}
     assert [x.stem for x in small.glob("*.onnx")] == [graph]
-    assert set(np.load(small / "checks.npz")) == {"images", graph, f"{graph}.novelty"}
+    assert {key.split(".")[0] for key in np.load(small / "checks.npz")} == {"images", graph}
     assert Bundle.open(small).manifest.model == "crops"
     found = Classifier(small, keep="river").predict_many(images)
     expected = Classifier(trusted, keep="river", precision=precision).predict_many(images)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import ModelProto
 
+from rsedge_export.bundle.head import HEAD_SCORE
 from rsedge_export.packaging.whole.decisions import LABELS, OOD_SCORE, PROBABILITIES, answer, leaves
 from rsedge_export.packaging.whole.pixels import input_shape, prepared
 from rsedge_export.packaging.whole.writer import GraphWriter, Named, Tensor
@@ -52,6 +53,8 @@ def whole_graph(
         score = given.get(NOVELTY_NAME)
         if score is not None and earlier_score is not None:
             score = score.apply("Max", earlier_score)
+        if score is not None and HEAD_SCORE in given:
+            score = score.apply("Min", given[HEAD_SCORE])
 
         def leave() -> Named:
             temperature = graph.temperatures[index] if graph.temperatures else 1
