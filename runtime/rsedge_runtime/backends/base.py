@@ -86,6 +86,7 @@ class LoadRequest:
     options: RunOptions
     threads: int  # the cores that one call may use
     concurrent: bool = False  # whether each core will make calls of its own, as in a stream
+    features: bool = False  # whether the last stage's features are needed as an array
 
     @property
     def models(self) -> list[bytes]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...bundle.manifest import FRAME_NAME, INPUT_NAME, RESULT_NAMES, StoredFile
+from ...bundle.manifest import FEATURES_NAME, FRAME_NAME, INPUT_NAME, RESULT_NAMES, StoredFile
 from ...device import remedies
 from ...device.cuda import Cuda
 from ...device.jetson import detect_jetson
@@ -52,7 +52,8 @@ class CudaBackend(Backend):
         cuda.select()
         _preload(import_onnxruntime())
         graph = request.graph
-        stages = [_StageRunner(_open(request, file, cuda), cuda) for file in graph.stages]
+        results = (*RESULT_NAMES, FEATURES_NAME) if request.features else RESULT_NAMES
+        stages = [_StageRunner(_open(request, file, cuda), cuda, results) for file in graph.stages]
         if graph.resizer is None:
             return Runners(stages)
         return Runners(stages, _ResizeRunner(_open(request, graph.resizer, cuda), cuda))
@@ -70,7 +71,8 @@ class CudaBackend(Backend):
 class _StageRunner(Runner):
     """The pixels are an array on the host. Features stay on the GPU, as ONNX Runtime's values."""
 
-    def __init__(self, session: Any, cuda: Cuda) -> None:
+    def __init__(self, session: Any, cuda: Cuda, results: Sequence[str]) -> None:
+        self._results = results  # the outputs that come to the host
         self.inputs = [tensor.name for tensor in session.get_inputs()]
         self._outputs = [tensor.name for tensor in session.get_outputs()]
         self._session = session
@@ -108,14 +110,14 @@ class _StageRunner(Runner):
                 shape = padded, *value.shape()[1:]
                 binding.bind_input(name, "cuda", device, _type(value), shape, value.data_ptr())
         for name in self._outputs:
-            if name in RESULT_NAMES:
+            if name in self._results:
                 binding.bind_output(name, "cpu", 0)
             else:
                 binding.bind_output(name, "cuda", device)
         self._session.run_with_iobinding(binding)
         binding.synchronize_outputs()
         return {
-            name: value.numpy()[:count].copy() if name in RESULT_NAMES else value
+            name: value.numpy()[:count].copy() if name in self._results else value
             for name, value in zip(self._outputs, binding.get_outputs(), strict=True)
         }
 

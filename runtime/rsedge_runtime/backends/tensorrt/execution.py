@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...bundle import Bundle
-from ...bundle.manifest import FRAME_NAME, INPUT_NAME, NOVELTY_NAME, OUTPUT_NAME, RESULT_NAMES
+from ...bundle.manifest import (
+    FEATURES_NAME,
+    FRAME_NAME,
+    INPUT_NAME,
+    NOVELTY_NAME,
+    OUTPUT_NAME,
+    RESULT_NAMES,
+)
 from ...device.cuda import Cuda
 from ...device.memory import CudaStream
 from ...errors import BackendError
@@ -39,6 +46,7 @@ class EngineRunners(Runners):
         bundle: Bundle,
         options: BuildOptions,
         cuda_graph: bool,
+        features: bool = False,
     ) -> None:
         self.cuda = cuda
         self.lock = Lock()
@@ -50,7 +58,7 @@ class EngineRunners(Runners):
             cuda.select()
             self.stream = CudaStream(cuda, resources)
             self._events = [self.stream.event() for _ in range(4)]
-            pinned_pixels = self._allocate_on_host(bundle)
+            pinned_pixels = self._allocate_on_host(bundle, features)
             resources.callback(setattr, self, "_runtime", None)  # after its engines
             self._start_runtime(trt, options.dla_core)
             engines = [LoadedEngine(trt, self.stream, resources, cuda_graph) for _ in plans]
@@ -101,15 +109,18 @@ class EngineRunners(Runners):
         time = DeviceTime(compute=compute, with_transfers=whole, cuda_graph=as_graph)
         self.device_times.append(time)
 
-    def _allocate_on_host(self, bundle: Bundle) -> list[NDArray[Any]]:
+    def _allocate_on_host(self, bundle: Bundle, features: bool) -> list[NDArray[Any]]:
         """Pinned arrays for the results. Returns those for each network's pixels."""
         allocate = self.stream.pinned_array
         models = [network.preprocessing for network in bundle.networks]
         pixels = [allocate((self.max_batch, *model.shape), model.dtype) for model in models]
-        classes = len(bundle.manifest.classes)
+        classes = bundle.manifest.network_classes
         self.results = {OUTPUT_NAME: allocate((self.max_batch, classes), _FLOAT)}
         if bundle.manifest.tells_unknown:
             self.results[NOVELTY_NAME] = allocate((self.max_batch,), _FLOAT)
+        if features and bundle.manifest.features:
+            width = sum(bundle.manifest.features.blocks)
+            self.results[FEATURES_NAME] = allocate((self.max_batch, width), _FLOAT)
         return pixels
 
     def _allocate_on_device(self, bundle: Bundle, pinned_pixels: Sequence[NDArray[Any]]) -> None:

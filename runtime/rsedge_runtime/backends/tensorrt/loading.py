@@ -40,6 +40,7 @@ class _StoredRunners(EngineRunners):
             bundle=request.bundle,
             options=options,
             cuda_graph=request.options.cuda_graph,
+            features=request.features,
         )
 
     def describe(self, record: EngineRecord) -> None:
