@@ -1,6 +1,5 @@
 """Where engines are kept: in their bundle, or if that is read-only in a cache."""
 
-import hashlib
 import os
 import stat
 import tempfile
@@ -15,7 +14,7 @@ def engine_folders(bundle: Bundle) -> Iterator[Path]:
     """In the order in which they are tried. None need exist yet."""
     if not bundle.is_replaced:  # or its engines would displace those of its successor
         yield bundle.path / ENGINES
-    own = Path(ENGINES, hashlib.sha256(bundle.identity.encode()).hexdigest()[:16])
+    own = Path(ENGINES, bundle.engine_key)
     if chosen := os.environ.get("RSEDGE_CACHE"):
         yield Path(chosen) / own
         return
