@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsedge_export.bundle.head import HEAD_SCORE, PREFIX
 from rsedge_export.packaging.hosted import Hosted
 from rsedge_export.packaging.whole.graph import STAGE
 from rsedge_export.packaging.whole.writer import GraphWriter, Named, Tensor
@@ -39,10 +40,13 @@ def full_depth(hosted: Hosted, pixels: Sequence[Tensor]) -> LastExit:
     if not scores:
         return LastExit(logits, None)
     highest = scores[0].apply("Max", *scores[1:]) if scores[1:] else scores[0]
+    if HEAD_SCORE in tensors:
+        highest = highest.apply("Min", tensors[HEAD_SCORE])
     return LastExit(logits, highest.reshape(-1, 1))
 
 
 def fp32_nodes(hosted: Hosted) -> set[str]:
     """The names that `full_depth` gives to the nodes that FP16 would spoil."""
     prefixes = [STAGE.format(number=index + 1) for index in range(len(hosted.stages))]
-    return {prefix + name for prefix in prefixes for name in hosted.graph.fp32_layers}
+    head = [node.name for node in hosted.stages[-1].graph.node if node.name.startswith(PREFIX)]
+    return {prefix + name for prefix in prefixes for name in (*hosted.graph.fp32_layers, *head)}
