@@ -64,14 +64,14 @@ def test_cuda_graphs_are_used_unless_they_fail_or_are_refused(
 def test_the_next_batch_is_decoded_while_the_gpu_has_this_one(
     device, own_bundle, images, monkeypatch
 ):
-    decoded, prepare = threading.Semaphore(0), Preprocessor.prepare
+    decoded, prepare = threading.Semaphore(0), Preprocessor.prepare_input
 
-    def counting(self, source):
+    def counting(*arguments):
         decoded.release()
-        return prepare(self, source)
+        return prepare(*arguments)
 
     with Classifier(own_bundle, precision="fp32") as classifier:
-        monkeypatch.setattr(Preprocessor, "prepare", counting)
+        monkeypatch.setattr(Preprocessor, "prepare_input", counting)
         next(results := classifier.predict_many(images, batch_size=4))
         assert all(decoded.acquire(timeout=30) for _ in range(8))
         results.close()
