@@ -66,7 +66,9 @@ class Camera:
     @property
     def corners(self) -> Points:
         """Top left, bottom left, bottom right and top right."""
-        return np.array([[0.0, 0.0], [0, 1], [1, 1], [1, 0]]) * (self.width, self.height)
+        return np.array(
+            [[0, 0], [0, self.height], [self.width, self.height], [self.width, 0]], float
+        )
 
     def border(self, steps: int) -> Points:
         """Pixels around the picture, so many on each side, in the order of `corners`.

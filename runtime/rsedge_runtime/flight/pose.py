@@ -137,7 +137,8 @@ class Pose:
     @cached_property
     def rotation(self) -> Points:
         """From a camera's rays to east, north and up."""
-        return _NED_TO_ENU @ body_rotation(self.yaw, self.pitch, self.roll) @ _CAMERA_TO_BODY
+        body = body_rotation(self.yaw, self.pitch, self.roll)
+        return np.asarray(_NED_TO_ENU @ body @ _CAMERA_TO_BODY)
 
     @cached_property
     def frame(self) -> LocalFrame:

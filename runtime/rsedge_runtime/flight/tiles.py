@@ -171,7 +171,7 @@ def _squares_in(outline: Points, side: float) -> Points:
         if right - left >= inner
         for start in _spread(left, right - inner, side)
     ]
-    return np.reshape(starts, (-1, 1, 2)) - inset + side * _SQUARE
+    return np.asarray(np.reshape(starts, (-1, 1, 2)) - inset + side * _SQUARE)
 
 
 def _spread(first: float, last: float, side: float) -> Points:

@@ -48,7 +48,8 @@ def resolve(options: ReadOptions, model: Preprocessing) -> ResolvedOptions:
             f"This model takes {model.bands} as it is. Leave out `bands` and `value_range`."
         )
     model = with_values(model, options)
-    values = options.keywords() | {"nodata": model.nodata, "keep_clouds": model.keep_clouds}
+    values = options.keywords()
+    values.update(nodata=model.nodata, keep_clouds=model.keep_clouds)
     if model.scaled:
         values["scaled"] = True
     changes_pixels = options.renders or options.band_names or model.scaled

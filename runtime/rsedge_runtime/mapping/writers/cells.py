@@ -23,7 +23,12 @@ def known_cells(result: SceneMap) -> Iterator[tuple[int, NDArray[np.intp]]]:
 
 def field_types(result: SceneMap) -> dict[str, type]:
     """Of what `fields_of` gives."""
-    types = {"row": np.int32, "column": np.int32, "label": object, "confidence": np.float64}
+    types: dict[str, type] = {
+        "row": np.int32,
+        "column": np.int32,
+        "label": object,
+        "confidence": np.float64,
+    }
     return types if result.views is None else types | {"views": np.int32}
 
 
