@@ -13,6 +13,7 @@ from PIL import Image
 
 from scripts.keywords import stub, stub_path
 from scripts.reference import DOCS, PAGES, documented_members, entries, page, sections
+from tests.flights import write_photos
 from tests.release.surface import public_names, reachable_types
 from tests.standins import ROOT, write_labels
 from tests.videos import write_video
@@ -79,6 +80,8 @@ def test_each_example_gives_what_it_shows(name, tmp_path, monkeypatch):
         write_labels(
             tmp_path / "labels.geojson", zip(SEEN, boxes, strict=True), raster.crs.to_wkt()
         )
+    if '"photos"' in sections(EXAMPLES[name])["Example"]:
+        write_photos(tmp_path / "photos", count=3)
     monkeypatch.chdir(tmp_path)
     package = import_module(re.match(r"\w+", name)[0])
     names = {each: getattr(package, each) for each in package.__all__}
