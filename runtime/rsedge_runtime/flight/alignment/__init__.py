@@ -31,9 +31,10 @@ class Aligner:
         self._neighbours = Neighbours()
         self._pairs: list[Ties] = []
 
-    def add(self, shot: Shot, grey: NDArray[np.uint8]) -> None:
+    def add(self, shot: Shot, grey: NDArray[np.uint8] | None) -> None:
+        """Without its pixels, a picture matches nothing."""
         number = len(self._features)
-        features = find_features(grey, shot.camera)
+        features = Features.none() if grey is None else find_features(grey, shot.camera)
         spot = Spot.of(shot)
         still = max(_MOVED_METERS, _MOVED_SHARE * spot.radius)
         found = [

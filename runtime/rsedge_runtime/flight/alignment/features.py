@@ -20,6 +20,10 @@ class Features:
     packed: NDArray[np.uint8]  # RootSIFT descriptors, with two values in each byte
     focal: float
 
+    @classmethod
+    def none(cls) -> "Features":
+        return cls(np.empty((0, 2), np.float32), np.empty((0, 64), np.uint8), focal=1.0)
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -42,7 +46,7 @@ def find_features(grey: NDArray[np.uint8], camera: Camera) -> Features:
     largest = sorted(sift.detect(grey, None), key=lambda keypoint: -keypoint.size)[:_MOST]
     focal = camera.focal[0]
     if not largest:
-        return Features(np.empty((0, 2), np.float32), np.empty((0, 64), np.uint8), focal)
+        return Features.none()
     keypoints, descriptors = sift.compute(grey, largest)
     # OpenCV's first pixel is centred on 0, and its SIFT reports points a quarter pixel too far.
     pixels = np.array([keypoint.pt for keypoint in keypoints]) + 0.25

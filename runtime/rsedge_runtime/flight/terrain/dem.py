@@ -24,6 +24,7 @@ from ..pose import LocalFrame
 
 _BLOCK = 256  # steps
 _STEPS = 2.0, 15.0  # the finest and the coarsest, in metres
+_BLOCKS_ACROSS = 2**20  # more than go round the Earth
 _MOST_BLOCKS = 512  # of 264 kB
 _ON_EARTH = -500, 9000  # metres; beyond them is a fill value that the file doesn't declare
 _METRES = ("m", "meter", "meters", "metre", "metres")
@@ -67,13 +68,12 @@ class Dem:
         steps = points.reshape(-1, 2) / self._step * (1, -1)
         elevations = np.full(len(steps), np.nan)
         blocks = np.floor(steps / _BLOCK)
-        keys = blocks[:, 0] + 1j * blocks[:, 1]
-        pending = np.flatnonzero(np.isfinite(keys))
-        while len(pending):
-            column, row = blocks[pending[0]].astype(int).tolist()
-            is_inside = keys[pending] == keys[pending[0]]
-            inside = pending[is_inside]
-            pending = pending[~is_inside]
+        known = np.flatnonzero(np.isfinite(blocks).all(axis=1))
+        keys = blocks[known] @ (1, _BLOCKS_ACROSS)
+        order = np.argsort(keys, kind="stable")
+        groups = np.split(known[order], np.flatnonzero(np.diff(keys[order])) + 1)
+        for inside in filter(len, groups):
+            column, row = blocks[inside[0]].astype(int).tolist()
             within = steps[inside] - np.array([column, row]) * _BLOCK
             x, y = np.minimum(within.astype(np.intp), _BLOCK - 1).T
             across, down = within.T - (x, y)

@@ -95,7 +95,9 @@ class Flight:
             thumbnail=thumbnail_of(preview),
         )
         if self._aligner is not None:
-            self._aligner.add(shot, np.asarray(preview.convert("L")))
+            # A sensor that states its ground knows it better than matches can from kilometres away.
+            states_ground = picture.geotag.centre or picture.geotag.corners
+            self._aligner.add(shot, None if states_ground else np.asarray(preview.convert("L")))
         self._captures.append(capture)
         self._layout = None
         if len(self._captures) >= self._next_check:

@@ -8,6 +8,7 @@ import numpy as np
 import pyogrio
 import pytest
 import rasterio
+import shapely
 from PIL import Image
 
 from benchmarks.flight import agreement, corner_errors, tie_errors
@@ -20,6 +21,9 @@ from rsedge_runtime import (
     map_flight,
     map_raster,
 )
+from rsedge_runtime.flight.pictures import read_frames
+from rsedge_runtime.flight.pose import LocalFrame
+from rsedge_runtime.video import Video
 from tests.flights import SIZE, STATIONS, world, write_photos
 from tests.standins import ROOT, write_raster
 from tests.videos import cues, write_video
@@ -249,6 +253,18 @@ def test_no_output_replaces_the_dem(classifier, photos, tmp_path):
     dem = world().write_dem(tmp_path / "dem.tif")
     with pytest.raises(RsedgeError, match="is an input"):
         map_flight(classifier, photos[0], dem, overwrite=True, dem=dem, **TAGS)
+
+
+@needs_real_data
+def test_frames_that_state_their_ground_stay_on_it(classifier):
+    video = REAL / "files/aerial_video.ts"
+    centres = {frame.time: frame.geotag.centre for frame in read_frames(Video(video, 0.5))}
+    pictures = map_flight(classifier, video, tile_meters=40).pictures
+    assert len(pictures) > 1
+    for picture in pictures:
+        a, b, c, d = map(LocalFrame(centres[picture.time]).offset, picture.footprint)
+        middle = shapely.LineString([a, c]) & shapely.LineString([b, d])
+        assert middle.distance(shapely.Point(0, 0)) < 10
 
 
 @pytest.mark.slow
