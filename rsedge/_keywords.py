@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from rsedge_export.options import DataArgument
 from rsedge_runtime import Preprocessing
 from typing import Any
+from typing import Literal
 from typing import TypedDict
 
 
@@ -18,8 +19,12 @@ class ChipsKeywords(TypedDict, total=False):
     background: str | None
     layer: str | Sequence[str] | None
     stack: bool
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
     nodata: float | None
     scaled: bool | None
+    keep_clouds: bool | None
 
 
 class ExportRunKeywords(TypedDict, total=False):
@@ -34,7 +39,9 @@ class ExportRunKeywords(TypedDict, total=False):
     unknown: bool
     first: str | os.PathLike[str] | Callable[..., Any] | Mapping[str, Any] | None
     first_trained_on: DataArgument | None
+    default_budget: float | Literal["auto"] | None
     name: str | None
+    tile_meters: float | None
     frame_size: Sequence[int] | None
     model: str | Callable[..., Any] | None
     options: Mapping[str, Any] | None
@@ -54,9 +61,13 @@ class ExportRunKeywords(TypedDict, total=False):
     std: Sequence[float] | None
     scale: float | None
     pixel_type: str | None
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
     nodata: float | None
     scaled: bool | None
-    bands: Sequence[int] | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
     value_range: Sequence[float] | None
     images: str | os.PathLike[str] | None
     columns: Sequence[str] | None
@@ -68,7 +79,8 @@ class TrainKeywords(TypedDict, total=False):
     options: Mapping[str, Any] | None
     weights: str | os.PathLike[str] | None
     image_size: int | None
-    bands: Sequence[int] | str | None
+    bands: Sequence[int | str] | str | None
+    tile_meters: float | None
     task: str | None
     train_ratio: float | None
     val_ratio: float | None
@@ -84,7 +96,11 @@ class TrainKeywords(TypedDict, total=False):
     images: str | os.PathLike[str] | None
     columns: Sequence[str] | None
     stack: bool
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
     nodata: float | None
     scaled: bool | None
+    keep_clouds: bool | None
     resume: bool
     overwrite: bool

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from rsedge_export.options import DataArgument
 from rsedge_runtime import Preprocessing
 from typing import Any
+from typing import Literal
 from typing import TypedDict
 
 
@@ -22,7 +23,9 @@ class ExportKeywords(TypedDict, total=False):
     unknown: bool
     first: str | os.PathLike[str] | Callable[..., Any] | Mapping[str, Any] | None
     first_trained_on: DataArgument | None
+    default_budget: float | Literal["auto"] | None
     name: str | None
+    tile_meters: float | None
     frame_size: Sequence[int] | None
     model: str | Callable[..., Any] | None
     options: Mapping[str, Any] | None
@@ -42,9 +45,13 @@ class ExportKeywords(TypedDict, total=False):
     std: Sequence[float] | None
     scale: float | None
     pixel_type: str | None
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
     nodata: float | None
     scaled: bool | None
-    bands: Sequence[int] | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
     value_range: Sequence[float] | None
     images: str | os.PathLike[str] | None
     columns: Sequence[str] | None
@@ -54,4 +61,9 @@ class ExportKeywords(TypedDict, total=False):
 class PackageKeywords(TypedDict, total=False):
     name: str | None
     precision: str | None
+    budget: float | Literal["auto"] | None
+    batch_size: int | None
     frame_size: Sequence[int] | None
+    unknown_rate: float | None
+    keep: Sequence[str] | None
+    max_miss: float | None

@@ -20,10 +20,36 @@ class ClassifierKeywords(TypedDict, total=False):
     keep: Sequence[str] | None
     max_miss: float | None
     top: int | None
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
     nodata: float | None
     scaled: bool | None
-    bands: Sequence[int] | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
     value_range: Sequence[float] | None
+    fov: float | None
+    flight_height: float | None
+    ground_altitude: float | None
+    camera_pitch: float | None
+    camera_yaw: float | None
+    yaw_from_course: bool
+
+
+class FlightmapperKeywords(TypedDict, total=False):
+    tile_meters: float | None
+    cell_meters: float | None
+    dem: str | os.PathLike[str] | None
+    takeoff_altitude: float | None
+    align: bool
+    every: float
+    unknown: bool
+    fov: float | None
+    flight_height: float | None
+    ground_altitude: float | None
+    camera_pitch: float | None
+    camera_yaw: float | None
+    yaw_from_course: bool
 
 
 class BenchmarkKeywords(TypedDict, total=False):
@@ -40,9 +66,13 @@ class BenchmarkKeywords(TypedDict, total=False):
     images: str | os.PathLike[str] | None
     columns: Sequence[str] | None
     stack: bool
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
     nodata: float | None
     scaled: bool | None
-    bands: Sequence[int] | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
     value_range: Sequence[float] | None
 
 
@@ -62,9 +92,13 @@ class MapArchiveKeywords(TypedDict, total=False):
     area: str | os.PathLike[str] | None
     layer: str | Sequence[str] | None
     unknown: bool
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
     nodata: float | None
     scaled: bool | None
-    bands: Sequence[int] | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
     value_range: Sequence[float] | None
     backend: str
     precision: str | None
@@ -81,6 +115,22 @@ class MapArchiveKeywords(TypedDict, total=False):
     top: int | None
 
 
+class MapFlightKeywords(TypedDict, total=False):
+    tile_meters: float | None
+    cell_meters: float | None
+    dem: str | os.PathLike[str] | None
+    takeoff_altitude: float | None
+    align: bool
+    every: float
+    unknown: bool
+    fov: float | None
+    flight_height: float | None
+    ground_altitude: float | None
+    camera_pitch: float | None
+    camera_yaw: float | None
+    yaw_from_course: bool
+
+
 class MapRasterKeywords(TypedDict, total=False):
     tile: int | None
     tile_meters: float | None
@@ -89,7 +139,11 @@ class MapRasterKeywords(TypedDict, total=False):
     area: str | os.PathLike[str] | None
     layer: str | Sequence[str] | None
     unknown: bool
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
     nodata: float | None
     scaled: bool | None
-    bands: Sequence[int] | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
     value_range: Sequence[float] | None
