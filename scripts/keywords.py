@@ -35,7 +35,7 @@ def stub(package: str) -> str:
             imports.update(_imports(annotation, import_module(owner.__module__)))
             lines.append(f"    {option.name}: {ast.unparse(annotation)}\n".replace("'", '"'))
         if lines:
-            title = name.title().replace("_", "")
+            title = "".join(word[0].upper() + word[1:] for word in name.split("_"))
             classes.append(f"class {title}Keywords(TypedDict, total=False):\n{''.join(lines)}")
     ordered = sorted(imports, key=lambda line: (line.startswith("from"), line))
     opening = _HEADER + "\n" + "".join(f"{line}\n" for line in ordered)

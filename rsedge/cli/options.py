@@ -99,6 +99,11 @@ json_output = click.option(
     "-o", "--output", type=FILE, metavar="FILE", help="Also write the JSON here."
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+watch = click.option(
+    "--watch",
+    is_flag=True,
+    help="Stay, and take each file that lands in the folder once it is whole.",
+)
 stack = click.option(
     "--stack",
     is_flag=True,

@@ -8,8 +8,9 @@ it again, until the command has ended.
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from queue import SimpleQueue
 
 _ENDING = ("SIGINT", "SIGTERM", "SIGHUP")
 _UNHANDLED = (signal.SIG_DFL, signal.default_int_handler)
@@ -55,6 +56,37 @@ def unwinding_on_signals() -> Iterator[None]:
         finally:
             if received and not isinstance(sys.exc_info()[1], _STOPS):
                 raise _stop(received[0])
+
+
+@contextmanager
+def finishing_on_signals(stop: Callable[[], object]) -> Iterator[None]:
+    """For a loop that `stop` ends from another thread, so that no result is cut in two.
+
+    The first signal is raised only after the block. A second one acts at once, as usual.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    requests = SimpleQueue[bool]()  # which, unlike a lock, a signal's handler may use
+
+    def first(number: int, _frame: object) -> None:
+        received.append(number)
+        handlers.close()
+        requests.put(True)
+
+    threading.Thread(target=lambda: requests.get() and stop(), daemon=True).start()
+    try:
+        with ExitStack() as handlers:
+            for number in (getattr(signal, name) for name in _ENDING if hasattr(signal, name)):
+                if (before := signal.getsignal(number)) not in (signal.SIG_IGN, None):
+                    handlers.callback(signal.signal, number, before)
+                    signal.signal(number, first)
+            yield
+    finally:
+        requests.put(False)
+        if received:
+            raise _stop(received[0])
 
 
 def _stop(number: int) -> BaseException:

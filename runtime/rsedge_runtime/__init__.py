@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from .device.jetson import Jetson
     from .device.machine import Machine
     from .errors import BackendError, BundleError, ImageError, RsedgeError
+    from .flight.live.source import Frame, LiveSource
     from .imagery.bands import Bands
     from .imagery.geo.positions import Position
     from .imagery.preprocessing import Preprocessing
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
         Mistake,
         Robustness,
     )
+    from .inference.live.prediction import LivePrediction
     from .inference.prediction import Prediction
     from .inference.streams.asynchronous import ResultStream
     from .inference.streams.live import LiveStream
@@ -64,6 +66,7 @@ if TYPE_CHECKING:
     from .mapping.flights.flight_map import FlightMap, PlacedPicture
     from .mapping.provenance import Provenance
     from .mapping.scene_map import Mapped, SceneMap
+    from .watching import WatchedFolder
 
 __all__ = [
     "BackendError",
@@ -85,6 +88,7 @@ __all__ = [
     "ExitUse",
     "FlightMap",
     "FlightMapper",
+    "Frame",
     "Gpu",
     "GpuTime",
     "Graph",
@@ -94,6 +98,8 @@ __all__ = [
     "Jetson",
     "Keeping",
     "Latency",
+    "LivePrediction",
+    "LiveSource",
     "LiveStream",
     "Machine",
     "Manifest",
@@ -114,6 +120,7 @@ __all__ = [
     "TimeWindow",
     "Validation",
     "Verification",
+    "WatchedFolder",
     "__version__",
     "benchmark",
     "build",
@@ -137,6 +144,9 @@ _HOMES = {
     "device.jetson": "Jetson",
     "device.machine": "Machine",
     "errors": "BackendError BundleError ImageError RsedgeError",
+    "flight.live.source": "Frame LiveSource",
+    "inference.live.prediction": "LivePrediction",
+    "watching": "WatchedFolder",
     "imagery.bands": "Bands",
     "imagery.geo.positions": "Position",
     "imagery.preprocessing": "Preprocessing",

@@ -10,12 +10,14 @@ from PIL import Image
 from . import arguments
 from .bundle import Bundle
 from .errors import ImageError, RsedgeError
+from .flight.live.source import Frame, LiveSource
 from .flight.options import CameraOptions
 from .imagery.preprocessing import Preprocessing
 from .imagery.preprocessor import Input, Preprocessor
 from .imagery.sources import ImageSource
 from .inference.evaluation import Evaluation
 from .inference.ground.locating import Locator
+from .inference.live.prediction import LivePrediction
 from .inference.postprocess import Postprocessor, check_decisions
 from .inference.prediction import Prediction
 from .inference.predictor import Predictor
@@ -32,6 +34,9 @@ if TYPE_CHECKING:
 
     from ._keywords import ClassifierKeywords
 
+
+_Frames = Iterable[ImageSource | Frame] | AsyncIterable[ImageSource | Frame]
+_Live = str | os.PathLike[str] | LiveSource | _Frames
 
 _BY_THE_TAGS = CameraOptions()
 _AS_IT_IS = ReadOptions()
@@ -224,37 +229,46 @@ class Classifier:
     @overload
     def predict_live(
         self,
-        frames: Iterable[ImageSource] | AsyncIterable[ImageSource],
+        frames: _Live,
         *,
         queue_size: int = 1,
         return_errors: Literal[False] = False,
-    ) -> LiveStream[Prediction]: ...
+        tiles: bool = False,
+        tile_meters: float | None = None,
+    ) -> LiveStream[LivePrediction]: ...
 
     @overload
     def predict_live(
         self,
-        frames: Iterable[ImageSource] | AsyncIterable[ImageSource],
+        frames: _Live,
         *,
         queue_size: int = 1,
         return_errors: bool,
-    ) -> LiveStream[Prediction | ImageError]: ...
+        tiles: bool = False,
+        tile_meters: float | None = None,
+    ) -> LiveStream[LivePrediction | ImageError]: ...
 
     def predict_live(
         self,
-        frames: Iterable[ImageSource] | AsyncIterable[ImageSource],
+        frames: _Live,
         *,
         queue_size: int = 1,
         return_errors: bool = False,
-    ) -> LiveStream[Prediction] | LiveStream[Prediction | ImageError]:
+        tiles: bool = False,
+        tile_meters: float | None = None,
+    ) -> LiveStream[LivePrediction] | LiveStream[LivePrediction | ImageError]:
         """Classify the newest frames of a source that doesn't wait, and count those dropped.
 
         With the classifier's `keep`, a dropped frame is not lost. It comes in its turn, with a
         result whose `keep` and `dropped` are True.
 
         Args:
-            frames: Any iterable of images, also an asynchronous one, such as a camera's generator.
+            frames: A stream's address, or any iterable of images or of `Frame`s, also an
+                asynchronous one, such as a camera's generator. A `LiveSource` adds options to them.
             queue_size: How many frames may wait. The oldest makes way for the newest.
             return_errors: Yield a torn frame's `ImageError` in its place, and go on.
+            tiles: Classify each frame's tiles. A frame that has none counts as dropped.
+            tile_meters: With `tiles`, their side on the ground. By default, the model's.
 
         Returns:
             The stream, which starts when it is iterated over.
@@ -262,7 +276,8 @@ class Classifier:
         Raises:
             ImageError: A frame can't be read, when its turn comes.
             BackendError: The classifier is closed, or the backend fails or gives NaN.
-            RsedgeError: `frames` is one image or a file's name, or another argument is wrong.
+            RsedgeError: `frames` is one image or a file's name, or another argument is wrong. While
+                it runs: a port can't be opened, or a password is refused.
 
         Example:
             >>> camera = iter(["scenes/forest/forest_001.jpg"])
@@ -273,7 +288,14 @@ class Classifier:
             >>> live.received, live.dropped
             (1, 0)
         """
-        return self.predictor.live(frames, self.predict_or_error, queue_size, return_errors)
+        return self.predictor.live(
+            frames,
+            self.predict_or_error,
+            queue_size=queue_size,
+            return_errors=return_errors,
+            tiles=tiles,
+            tile_meters=_tile_meters(tiles, tile_meters),
+        )
 
     def predict_tiles(
         self, image: ImageSource, *, tile_meters: float | None = None, batch_size: int | None = None
@@ -346,9 +368,7 @@ class Classifier:
         """
         from .video import Video
 
-        meters = arguments.optional(arguments.positive, "tile_meters", tile_meters)
-        if meters and not tiles:
-            raise RsedgeError("`tile_meters` is the size of tiles. Add `tiles=True`.")
+        meters = _tile_meters(tiles, tile_meters)
         if tiles:
             return self.predictor.frame_tiles(Video(video, every), meters, batch_size)
         return self.predictor.frames(Video(video, every), batch_size)
@@ -425,6 +445,13 @@ class Classifier:
             self.session, state["decisions"], state["conformal"], state["locator"]
         )
         self.predictor = Predictor(self.session, self.preprocessor, self.postprocessor)
+
+
+def _tile_meters(tiles: bool, tile_meters: float | None) -> float | None:
+    meters = arguments.optional(arguments.positive, "tile_meters", tile_meters)
+    if meters and not tiles:
+        raise RsedgeError("`tile_meters` is the size of tiles. Add `tiles=True`.")
+    return meters
 
 
 def open_classifier(

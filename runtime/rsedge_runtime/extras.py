@@ -16,6 +16,7 @@ _MODULES = {
     "cpu": ("onnxruntime",),
     "flight": ("cv2", "scipy"),
     "geo": ("rasterio",),
+    "mavlink": ("pymavlink",),
     "plots": ("matplotlib", "sklearn", "jinja2"),
     "transformers": ("transformers",),
     "video": ("av",),

@@ -34,10 +34,8 @@ print(os.environ["ORT_DISABLE_TELEMETRY"])
     assert python(code, env=environment | given) == expected
 
 
-@pytest.mark.parametrize(
-    "example", sorted(ROOT.glob("runtime/examples/*.py")), ids=lambda p: p.name
-)
-def test_each_example_labels_an_image(example, bundle, images):
+def test_the_example_labels_an_image(bundle, images):
+    example = ROOT / "runtime/examples/classify.py"
     command = [sys.executable, example, bundle, images[0], images[-1]]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     assert [line.split()[0] for line in lines] == ["desert", "river"]

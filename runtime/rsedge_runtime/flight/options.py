@@ -7,7 +7,7 @@ from ..errors import RsedgeError
 from ..option_groups import NUMBER, POSITIVE, SWITCH, Kind, OptionGroup, option
 
 
-def _degrees(low: float, high: float) -> Kind:
+def degrees(low: float, high: float) -> Kind:
     def check(name: str, value: object) -> float:
         kind = f"an angle from {low:g} to {high:g} degrees"
         return float(arguments.number(name, value, lambda angle: low <= angle <= high, kind))
@@ -22,7 +22,7 @@ class CameraOptions(OptionGroup):
     title = "Camera and pose, in place of the tags"
 
     fov: float | None = option(
-        None, _degrees(0.01, 170), "The field of view across a picture's width.", metavar="DEGREES"
+        None, degrees(0.01, 170), "The field of view across a picture's width.", metavar="DEGREES"
     )
     flight_height: float | None = option(
         None, POSITIVE, "The camera's height above the ground.", metavar="M"
@@ -35,13 +35,13 @@ class CameraOptions(OptionGroup):
     )
     camera_pitch: float | None = option(
         None,
-        _degrees(-180, 90),
+        degrees(-180, 90),
         "The camera's tilt: 0 is level, and -90 straight down.",
         metavar="DEGREES",
     )
     camera_yaw: float | None = option(
         None,
-        _degrees(-360, 360),
+        degrees(-360, 360),
         "Where the camera or the top of its picture points, clockwise from north.",
         metavar="DEGREES",
     )

@@ -2,7 +2,7 @@
 
 import weakref
 from collections import deque
-from collections.abc import AsyncIterable, Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,23 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import arguments
-from ..errors import ImageError, RsedgeError
+from ..errors import ImageError
+from ..flight.live.source import LiveSource
 from ..imagery.preprocessor import Input, Preprocessor
-from ..imagery.sources import ImageSource, is_one_image, path_of
-from ..redaction import redact_path
+from ..imagery.sources import ImageSource, path_of
 from .postprocess import Postprocessor
 from .prediction import Prediction
 from .session import Outcome, Session
 from .streams.asynchronous import AsyncSource, ResultStream
 from .streams.batched import BatchedStream
-from .streams.feeds import BackgroundFeed, Feed
+from .streams.feeds import BackgroundFeed, Feed, Images, iterate
 from .streams.live import LiveStream
 
 if TYPE_CHECKING:
     from ..video import Video
     from .ground.parts import Part
 
-Images = Iterable[ImageSource] | AsyncIterable[ImageSource]
 Result = Prediction | ImageError
 
 _NEVER_WAIT = (list, tuple, set, frozenset, np.ndarray)  # sources that need no thread to read them
@@ -51,21 +50,38 @@ class Predictor:
         return ResultStream(results if return_errors else _raising(results), feed.stop)
 
     def live(
-        self, frames: Images, one: Callable[[Any], Result], queue_size: int, return_errors: bool
+        self,
+        frames: Any,
+        one: Callable[[Any], Result],
+        *,
+        queue_size: int,
+        return_errors: bool,
+        tiles: bool,
+        tile_meters: float | None,
     ) -> LiveStream[Any]:
         """`one` classifies one frame."""
-        source = _iterate("predict_live", "frames", frames)
-        capacity = arguments.integer("queue_size", queue_size)
-        self._session.require_open()
-        keeps = self._postprocessor.conformal is not None
-        snapshot = self._preprocessor.snapshot
-        feed = BackgroundFeed(
-            source, snapshot, capacity, live=True, owner=frames, keeps_dropped=keeps
+        from .live.answers import Answers, TileAnswers
+        from .live.feed import LiveFeed
+
+        source = frames if isinstance(frames, LiveSource) else LiveSource(frames)
+        feed = LiveFeed(
+            source,
+            self._preprocessor,
+            every=source.every,
+            capacity=arguments.integer("queue_size", queue_size),
+            keeps_dropped=self._postprocessor.conformal is not None,
         )
+        self._session.require_open()
+        answers = Answers(self._postprocessor, one)
+        if tiles:
+            of_parts = partial(self._of_parts, batch_size=None, background=False)
+            answers = TileAnswers(
+                self._postprocessor, one, self._preprocessor, of_parts, tile_meters
+            )
+        if tiles or source.options.mavlink is not None:
+            feed.copy_whole()
         self._feeds.add(feed)
-        classify = one if return_errors else lambda frame: _raised(one(frame))
-        whole = partial(snapshot, whole=True)
-        return LiveStream[Any](feed, classify, whole, self._dropped if keeps else None)
+        return LiveStream[Any](feed, answers, return_errors)
 
     def tiles(
         self, image: Any, tile_meters: float | None, batch_size: int | None
@@ -111,7 +127,7 @@ class Predictor:
     def _stream(
         self, images: Images, batch_size: int | None, background: bool | None
     ) -> tuple[Generator[Result, None, None], Feed]:
-        frames = _iterate("predict_many", "images", images)
+        frames = iterate("predict_many", "images", images)
         size = arguments.optional(arguments.integer, "batch_size", batch_size)
         size = size or self._session.stream_batch_size
         if background is None:
@@ -142,10 +158,6 @@ class Predictor:
         finally:
             sources.clear()  # an error's traceback would keep the images that were read ahead
 
-    def _dropped(self, frame: Input | ImageError) -> Prediction:
-        path = path_of(frame)
-        return self._postprocessor.dropped(path and redact_path(path))
-
 
 def _raised(result: Result) -> Prediction:
     if isinstance(result, ImageError):
@@ -157,16 +169,3 @@ def _raising(results: Generator[Result, None, None]) -> Generator[Prediction, No
     with closing(results):
         for result in results:
             yield _raised(result)
-
-
-def _iterate(method: str, name: str, images: Images) -> Iterator[ImageSource]:
-    if is_one_image(images):
-        raise RsedgeError(
-            f"{method} takes several images, and `{name}` is one image or file. For one, call "
-            "predict. For a folder, pass its files; for a video, a generator of its frames."
-        )
-    if isinstance(images, AsyncIterable) and not isinstance(images, Iterable):
-        return AsyncSource(images)
-    if not isinstance(images, Iterable) and not hasattr(images, "__getitem__"):
-        raise arguments.wrong(name, images, "Give a list or a generator of images.")
-    return iter(images)

@@ -17,8 +17,8 @@ DECODER_LIMITS = {"max_pixels": str(MOST_FRAME_PIXELS)}
 
 RAW_FORMATS = ("h264", "hevc", "mpegvideo", "m4v", "obu", "mjpeg", "jpeg_pipe")
 # Other formats, such as playlists, could make FFmpeg open other files or addresses.
-_FORMATS = ("mov", "matroska", "mpegts", "avi", "mpeg", "flv", "asf", "mxf", "ivf", *RAW_FORMATS)
-_OPTIONS = {"format_whitelist": ",".join(_FORMATS), "protocol_whitelist": "none"}
+FORMATS = ("mov", "matroska", "mpegts", "avi", "mpeg", "flv", "asf", "mxf", "ivf", *RAW_FORMATS)
+_OPTIONS = {"format_whitelist": ",".join(FORMATS), "protocol_whitelist": "none"}
 _USUAL_RATE = 25
 _MOST_RATE = 240  # above it, an encoder has stated its clock and not its frames
 _LEAST_RESTART = 1.0  # seconds; a timestamp that is merely out of place goes back by less

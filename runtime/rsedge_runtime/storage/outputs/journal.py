@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
+from ...errors import RsedgeError
 from ...progress import log
 
 Row = dict[str, object]
@@ -46,6 +47,11 @@ class Journal:
         for offset in self._offsets.get(key, ()):
             self._file.seek(offset)
             yield json.loads(self._file.readline())["row"]
+
+    def finished_rows(self) -> Iterator[Row]:
+        """Of every input that earlier runs have finished, in their order."""
+        for key in filter(self.is_finished, self._offsets):
+            yield from self.earlier_rows(key)
 
     def add(self, key: str, number: int, row: Row | None, is_last: bool) -> None:
         """With no `row`, it only says that the input has no more."""
@@ -108,6 +114,30 @@ def journal_for(target: Path, recipe: str) -> Iterator[Journal]:
             _keep(path, journal.rows)
             raise
     _remove_leftovers(target)
+
+
+@contextmanager
+def lasting_journal(path: Path, recipe: str) -> Iterator[Journal]:
+    """For a job that is never finished. It stays unless it is empty."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a+b") as file:
+        _lock(file, path)
+        try:
+            yield Journal(file, recipe)
+        finally:
+            with suppress(OSError):
+                if not path.stat().st_size:
+                    path.unlink()
+
+
+def _lock(file: BinaryIO, path: Path) -> None:
+    with suppress(ImportError, OSError):  # where there are no locks
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RsedgeError(f"Another run is using {path}. Stop that one first.") from None
 
 
 def _keep(path: Path, rows: int) -> None:
