@@ -14,10 +14,13 @@ from rsedge.cli.commands.predict_formats import FORMATS, Record, choose_format
 from rsedge.cli.commands.predict_rows import Rows
 from rsedge.cli.commands.predict_sources import Input, find_sources, suited_to
 from rsedge.cli.flags import TitledCommand, flags
+from rsedge.cli.following import followed_path
 from rsedge_runtime import Classifier, RsedgeError, __version__
 from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.classifier import open_classifier
 from rsedge_runtime.extras import require
+from rsedge_runtime.flight.live.options import LiveOptions
+from rsedge_runtime.flight.live.source import LiveSource
 from rsedge_runtime.flight.options import CameraOptions
 from rsedge_runtime.inference.prediction import KEYS, PLACE_KEYS
 from rsedge_runtime.options import DecisionOptions, ReadOptions, RunOptions
@@ -26,7 +29,8 @@ from rsedge_runtime.storage.outputs.files import is_stream, new_text
 from rsedge_runtime.storage.outputs.journal import journal_for
 
 # A URL among them is one row's error, and doesn't stop the others.
-_SOURCE = click.Path(path_type=Path, readable=False)
+_SOURCE = click.Path(readable=False, allow_dash=True)
+_KEPT = Path("kept")
 
 
 @click.command("predict", cls=TitledCommand)
@@ -36,7 +40,8 @@ _SOURCE = click.Path(path_type=Path, readable=False)
     "--format",
     "form",
     type=click.Choice(list(FORMATS)),
-    help="The format of the results.  [default: by the output's extension, or a table]",
+    help="The format of the results.  [default: by the output's extension, or a table; jsonl for "
+    "live input]",
 )
 @click.option(
     "-o",
@@ -55,7 +60,7 @@ _SOURCE = click.Path(path_type=Path, readable=False)
     "--every",
     type=click.FloatRange(0, min_open=True),
     metavar="SECONDS",
-    help="Classify one frame of a video every SECONDS.  [default: every frame]",
+    help="Classify one frame of a video or stream every SECONDS.  [default: every frame]",
 )
 @click.option(
     "--tiles",
@@ -68,32 +73,46 @@ _SOURCE = click.Path(path_type=Path, readable=False)
     metavar="M",
     help="With --tiles, a tile's side on the ground.  [default: that of the model's scenes]",
 )
+@options.watch
+@click.option(
+    "--keep-dir",
+    type=options.PATH,
+    metavar="DIR",
+    help=f"With --keep, the folder for a stream's kept frames.  [default: {_KEPT}]",
+)
 @options.stack
 @options.overwrite
 @options.decision_flags()
 @flags(ReadOptions, "reading")
 @flags(CameraOptions, "camera")
+@flags(LiveOptions, "live")
 @options.run_flags()
 def command(
     bundle: Path,
-    paths: tuple[Path, ...],
+    paths: tuple[str, ...],
     form: str | None,
     output: Path | None,
     batch_size: int | None,
     every: float | None,
     tiles: bool,
     tile_meters: float | None,
+    watch: bool,
+    keep_dir: Path | None,
     stack: bool,
     overwrite: bool,
     decisions: DecisionOptions,
     reading: ReadOptions,
     camera: CameraOptions,
+    live: LiveOptions,
     running: RunOptions,
 ) -> None:
     """Classify images. Each PATH is an image, a video, or a folder or archive of them.
 
     An unreadable image is reported, the others are still classified, and the exit status is 1.
     If a run with -o is stopped, its finished rows are kept, and the same command resumes it.
+
+    PATH may also be one stream: an rtsp://, udp:// or srt:// address, an SDP file, a named pipe or
+    - for standard input. The model then gets its newest frame, until Ctrl-C or --duration.
 
     \b
     Example:
@@ -102,10 +121,44 @@ def command(
       rsedge predict bundle flight.mp4 --every 1 -o flight.geojson
       rsedge predict bundle DCIM/ --tiles -o tiles.geojson
       rsedge predict bundle B04.tif B03.tif B02.tif --stack --range 0,3000
+      rsedge predict bundle rtsp://camera/video --mavlink udp:127.0.0.1:14550
+      rsedge predict bundle incoming/ --watch -o labels.jsonl
     """
     if tile_meters is not None and not tiles:
         raise click.UsageError("--tile-meters is the size of tiles. Add --tiles.")
-    sources = find_sources(paths, stack)
+    followed = followed_path(paths, watch, live)
+    if keep_dir is not None and (followed is None or watch or not decisions.keep):
+        raise click.UsageError("--keep-dir is for a stream's frames, with --keep.")
+    if followed is not None:
+        from rsedge.cli.commands.predict_live import LiveRun, predict_stream, predict_watched
+
+        if stack:
+            raise click.UsageError("--stack is not for live input. Leave it out.")
+        stream = None if watch else LiveSource(followed, every=every, **live.keywords())
+        write = choose_format(form, output, "jsonl")
+        with open_classifier(bundle, running, decisions, reading, camera=camera) as classifier:
+            run = LiveRun(
+                classifier=classifier,
+                write=write,
+                output=output,
+                overwrite=overwrite,
+                inputs=[Path(followed), *BUNDLE.own_files(bundle)],
+                tiles=tiles,
+                tile_meters=tile_meters,
+            )
+            if stream is not None:
+                predict_stream(run, stream, keep_dir or _KEPT)
+            else:
+                predict_watched(
+                    run,
+                    Path(followed),
+                    duration=live.duration,
+                    every=every,
+                    batch_size=batch_size,
+                    settings=[decisions, reading, camera],
+                )
+        return
+    sources = find_sources([Path(path) for path in paths], stack)
     videos = [source.paths[0] for source in sources if source.is_video]
     if videos:
         require("A video", "video")

@@ -11,6 +11,7 @@ from rsedge.cli.messages import in_flags
 from rsedge_runtime import ImageError, Prediction
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.extras import install_line, is_installed
+from rsedge_runtime.inference.live.prediction import LIVE_KEYS
 from rsedge_runtime.inference.prediction import KEYS
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage import geojson
@@ -21,8 +22,8 @@ Record = dict[str, object]
 # Takes the file, the keys of a classified image's record, the longest label's length, the records.
 Format = Callable[[IO[str], list[str], int, Iterable[Record]], None]
 # In a table of cells these come after `error`, which programs may count on finding in its place.
-_LATER = KEYS[KEYS.index("time") :]
-_WIDTHS = {"time": 8, "longitude": 13, "latitude": 12, "window": 19}
+_LATER = (*KEYS[KEYS.index("time") :], *LIVE_KEYS, "file")
+_WIDTHS = {"time": 8, "longitude": 13, "latitude": 12, "window": 19, "timestamp": 14, "lag": 6}
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
@@ -65,7 +66,7 @@ def _cell(key: str, value: object) -> str:
         return "yes" if value else ""
     if value is None:
         return "-"
-    return f"{value:.3f}" if key == "time" else _one_line(value)
+    return f"{value:.3f}" if key in ("time", "timestamp", "lag") else _one_line(value)
 
 
 def _one_line(value: object) -> str:
@@ -114,8 +115,8 @@ def _geojson(file: IO[str], _keys: list[str], _width: int, records: Iterable[Rec
         )
     if unplaced := [video for video, placed in is_placed.items() if not placed]:
         log.warning(
-            "The frames of %s get no geometry. rsedge reads positions from a video's KLV or "
-            "subtitle track, or from a .SRT or .ASS file of its name.",
+            "The frames of %s get no geometry. rsedge reads positions from a KLV or subtitle "
+            "track, from a .SRT or .ASS file of a video's name, or live from `mavlink`.",
             join_names(unplaced),
         )
 
@@ -144,9 +145,9 @@ _ENDINGS = {
 }
 
 
-def choose_format(form: str | None, output: Path | None) -> Format:
+def choose_format(form: str | None, output: Path | None, default: str = "table") -> Format:
     if output is None or (ending := named_format(output)) is None:
-        return FORMATS[form or "table"]
+        return FORMATS[form or default]
     fitting = [each for each, forms in _ENDINGS.items() if form is None or form in forms]
     content = f"the format is {form}" if form else "predict doesn't write that format"
     require_format(output, fitting, content)

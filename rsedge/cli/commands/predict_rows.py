@@ -1,7 +1,7 @@
 """The rows of `rsedge predict`, from the classifier or from the journal of a run that stopped."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -24,6 +24,8 @@ class Rows:
     tiles: bool
     tile_meters: float | None
     journal: Journal | None
+    describe: Callable[[Input], object] = Input.state  # which differs after a change
+    repeats_earlier: bool = True  # the journal's rows, which a pipe has had already
     failures: int = 0
 
     def of(self, sources: Sequence[Input]) -> Iterator[Record]:
@@ -61,7 +63,8 @@ class Rows:
         earlier = Counter[object]()  # rows by their frame's time
         for row in self._earlier(key):
             earlier[row.get("time")] += 1
-            yield row
+            if self.repeats_earlier:
+                yield row
         if self._is_done(key):
             return
         count = earlier.total()
@@ -99,7 +102,7 @@ class Rows:
         return record(error, self.columns)
 
     def _key(self, source: Input) -> str | None:
-        if self.journal is None or (state := source.state()) is None:
+        if self.journal is None or (state := self.describe(source)) is None:
             return None
         return self.journal.key(state)
 

@@ -22,6 +22,8 @@ class NoPosition(Enum):
     )
     NO_PACKETS = "it has no MISB ST 0601 or ST 0104 packet with a position for their times"
     DAMAGED = "its packets for their times are damaged, or fail their checksums"
+    STALE = "no position has come within a second of the frames"
+    SEVERAL_AIRCRAFT = "it has several aircraft. Choose one with `mavlink_system`"
 
 
 class Telemetry(Protocol):

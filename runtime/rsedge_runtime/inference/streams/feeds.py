@@ -5,7 +5,7 @@ import sys
 import time
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterable, Callable, Iterable, Iterator
 from contextvars import copy_context
 from itertools import chain, islice
 from operator import length_hint
@@ -14,14 +14,16 @@ from threading import Condition, Thread, current_thread
 import numpy as np
 from PIL import Image
 
-from ...errors import BackendError, ImageError
+from ... import arguments
+from ...errors import BackendError, ImageError, RsedgeError
 from ...imagery.preprocessor import Input
-from ...imagery.sources import ImageSource, Tile
+from ...imagery.sources import ImageSource, Tile, is_one_image
 from ...progress import log
 from .asynchronous import AsyncSource
 
 Frame = Input | ImageError
 Copy = Callable[[ImageSource], Frame]
+Images = Iterable[ImageSource] | AsyncIterable[ImageSource]
 
 _GRACE_SECONDS = 1.0  # how long a stop waits for a read, and how long its frame then stays fresh
 MOST_BACKLOG_BYTES = 256 * 2**20
@@ -166,12 +168,12 @@ class BackgroundFeed(Feed):
         for _ in range(len(self._backlog) if count is None else count):
             with self._changed:
                 number, frame = self._backlog.popleft()
-                self._backlog_bytes -= _bytes_of(frame)
+                self._backlog_bytes -= self._size_of(frame)
                 self._changed.notify_all()
             yield number, frame
 
     def stop(self) -> None:
-        if self._process != os.getpid() or sys.is_finalizing():  # its thread is gone, or frozen
+        if not self._may_stop():
             return
         with self._changed:
             if self.stopped:
@@ -183,8 +185,11 @@ class BackgroundFeed(Feed):
             if self._reading:
                 _interrupted[self._key] = self
             self._changed.notify_all()
-        if self._thread not in (None, current_thread()):
-            self._join(_GRACE_SECONDS)
+        self._join(_GRACE_SECONDS)
+
+    def _may_stop(self) -> bool:
+        """After a fork its thread is gone, and at Python's end it is frozen."""
+        return self._process == os.getpid() and not sys.is_finalizing()
 
     def _read(self) -> None:
         try:
@@ -225,7 +230,7 @@ class BackgroundFeed(Feed):
         self.dropped += 1
         if self._keeps_dropped:
             self._backlog.append((number, frame))
-            self._backlog_bytes += _bytes_of(frame)
+            self._backlog_bytes += self._size_of(frame)
 
     def _deliver(self, frame: ImageSource) -> None:
         copy = self.copy(frame)
@@ -265,16 +270,28 @@ class BackgroundFeed(Feed):
             yield late[1]
 
     def _join(self, seconds: float | None) -> None:
-        if self._thread is not None:
+        if self._thread is not None and self._thread is not current_thread():
             self._thread.join(seconds)
 
+    def _size_of(self, frame: Frame) -> int:
+        content = frame.values if isinstance(frame, Tile) else frame
+        if isinstance(content, Image.Image):
+            size = 4 * content.width * content.height
+        elif isinstance(content, np.ndarray):
+            size = content.nbytes
+        else:
+            size = sys.getsizeof(content)
+        return max(size, _LEAST_FRAME_BYTES)
 
-def _bytes_of(frame: Frame) -> int:
-    content = frame.values if isinstance(frame, Tile) else frame
-    if isinstance(content, Image.Image):
-        size = 4 * content.width * content.height
-    elif isinstance(content, np.ndarray):
-        size = content.nbytes
-    else:
-        size = sys.getsizeof(content)
-    return max(size, _LEAST_FRAME_BYTES)
+
+def iterate(method: str, name: str, images: Images) -> Iterator[ImageSource]:
+    if is_one_image(images):
+        raise RsedgeError(
+            f"{method} takes several images, and `{name}` is one image or file. For one, call "
+            "predict. For a folder, pass its files; for a video, a generator of its frames."
+        )
+    if isinstance(images, AsyncIterable) and not isinstance(images, Iterable):
+        return AsyncSource(images)
+    if not isinstance(images, Iterable) and not hasattr(images, "__getitem__"):
+        raise arguments.wrong(name, images, "Give a list or a generator of images.")
+    return iter(images)

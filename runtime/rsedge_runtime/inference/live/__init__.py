@@ -1,0 +1,1 @@
+"""Classifying a live source: its newest frames, with their times, lags and positions."""
