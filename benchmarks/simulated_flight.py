@@ -64,7 +64,7 @@ class World:
 
     @property
     def size(self) -> Array:
-        return np.array(self.pixels.shape[1::-1]) * self.pixel_meters
+        return np.asarray(np.array(self.pixels.shape[1::-1]) * self.pixel_meters)
 
     def with_hill(self, rise: float, radius: float) -> "World":
         """A Gaussian one in its middle, with that standard deviation."""

@@ -54,7 +54,7 @@ class Aligner:
         count = len(tagged)
         is_wrong = np.zeros(count, bool)
         ties = Ties.join(self._pairs)
-        ties = ties[is_used[ties.pictures].all(axis=1)]
+        ties = ties[is_used[ties.first] & is_used[ties.second]]
         deviations = parts.deviations(np.array(self._stabilised))
         corrections: Points = np.zeros((count, parts.COUNT))
         for _ in range(_MOST_FITS):

@@ -47,7 +47,7 @@ class _Cameras:
     @classmethod
     def of(cls, tagged: Placement, corrections: Points) -> "_Cameras":
         placed = parts.corrected(tagged, corrections)
-        return cls(placed.centre, placed.matrix, np.linalg.inv(placed.matrix))
+        return cls(placed.centre, placed.matrix, np.asarray(np.linalg.inv(placed.matrix), float))
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Spot:
         longitude, latitude = np.radians(self.degrees)
         ring = math.cos(latitude)
         unit = ring * math.cos(longitude), ring * math.sin(longitude), math.sin(latitude)
-        return _EARTH_RADIUS * np.array(unit)
+        return np.asarray(_EARTH_RADIUS * np.array(unit))
 
     @property
     def level(self) -> int:

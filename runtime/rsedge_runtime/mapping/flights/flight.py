@@ -57,7 +57,7 @@ class Flight:
         self._sizes = _grid_sizes(size.meters, options.cell_meters)
         self._cutter = Cutter(classifier, size, len(self.classes))
         self._dem = None if options.dem is None else Dem(Path(options.dem))
-        self._heights = self._dem and Heights(self._dem, options.takeoff_altitude)
+        self._heights = Heights(self._dem, options.takeoff_altitude) if self._dem else None
         self._aligner = _aligner(classifier) if options.align else None
         self._captures: list[Capture] = []
         self._failures: dict[int, list[PlacedPicture]] = defaultdict(list)  # by the next capture

@@ -31,10 +31,12 @@ def new_outputs(
         if map_file is not None and map_file.resolve() == footprints_file.resolve():
             raise RsedgeError("`footprints` and `output` are the same file. Give two names.")
     with ExitStack() as stack:
-        staged_map = map_file and stack.enter_context(new_map(map_file, classes, overwrite, inputs))
-        staged_footprints = footprints_file and stack.enter_context(
-            new_file(footprints_file, overwrite, inputs)
-        )
+        staged_map = None
+        if map_file is not None:
+            staged_map = stack.enter_context(new_map(map_file, classes, overwrite, inputs))
+        staged_footprints = None
+        if footprints_file is not None:
+            staged_footprints = stack.enter_context(new_file(footprints_file, overwrite, inputs))
 
         def write(placed: PlacedMap, pictures: Sequence[PlacedPicture]) -> None:
             if staged_map is not None:
