@@ -1,0 +1,167 @@
+"""Fitting a head to new labels, beside what the bundle remembers of its training scenes.
+
+The constants were chosen on EuroSAT, and on parts of RSSCN7 and UC Merced's test set that
+benchmarks/adaptation.py doesn't use.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..bundle import Logits
+from ..bundle.head import LEAST_DISTANCE, Head, Prototypes, gated, squared_distances
+from ..bundle.memory import Memory
+from ..inference.postprocess import ood_threshold
+from ..options import DEFAULT_UNKNOWN_RATE
+from ..tasks.base import Array
+from .regression import Ridge, Solution
+
+LEAST_TO_CALIBRATE = 10  # labels, as at export
+
+_NEW_CLASS_TARGET = 1.2  # beside 1, as no remembered scene speaks for such a class
+_GATE_RANGE = 0.25, 0.55  # in which it opens, where remembered scenes are 0 and new ones 1
+_PROTOTYPE_SCENES = 3  # how many labels an earlier patch's prototype counts as
+_SHARPNESSES = np.geomspace(1 / 4, 4, 41)
+_LEAST_SPREAD = 0.05
+
+
+@dataclass(frozen=True)
+class _Noise:
+    remembered: float
+    new: float
+
+
+_LAYER_NOISE = _Noise(remembered=0.6, new=0.03)
+_GATE_NOISE = _Noise(remembered=0.12, new=0.015)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Examples:
+    """The newly labelled scenes."""
+
+    features: Array  # scenes x views x features, scaled. The first view is the scene as it is.
+    logits: Logits  # the network's own, for the first view
+    labels: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """A head, and what each example gets from one that was fitted to all the others."""
+
+    head: Head
+    logits: Logits
+    ood_scores: Array | None  # of every view, if they are enough to tell unknown scenes by
+
+
+def fit_head(
+    memory: Memory,
+    examples: Examples,
+    classes: int,
+    temperature: float,
+    most_ood_score: float | None,
+    earlier: Head | None = None,
+) -> Fit:
+    """An `earlier` head's prototypes stand in for its classes that have no examples now."""
+    kept = _prototypes_without(earlier, examples.labels, memory.features.shape[1])
+    known_logits = memory.logits[memory.known]
+    network_classes = known_logits.shape[1]
+    # The new layer is fitted in units of the lead that a class usually has.
+    lead = max(float(known_logits.max(axis=1).mean()), 1e-3)
+    layer, gate = _solve(memory, known_logits / lead, kept, examples, classes)
+
+    low, high = _GATE_RANGE
+    prototypes, ood_scores = _fit_prototypes(examples, most_ood_score)
+    head = Head(
+        scaler=memory.scaler,
+        network_classes=network_classes,
+        temperature=temperature,
+        weights=np.concatenate([layer.weights, gate.weights / (high - low)]),
+        biases=np.concatenate([layer.biases, (gate.biases - low) / (high - low)]),
+        prototypes=_joined(prototypes, kept),
+    )
+    old = examples.logits @ head.carry_over
+    opening = (gate.left_out[:, 0] - low) / (high - low)
+    scale = lead / temperature
+    if len(old) >= LEAST_TO_CALIBRATE:
+        candidates = [gated(old, x * scale * layer.left_out, opening) for x in _SHARPNESSES]
+        scale *= _SHARPNESSES[np.argmin([_loss(x, examples.labels) for x in candidates])]
+    factors = np.append(np.full(classes, scale), 1)
+    return Fit(
+        head=replace(head, weights=head.weights * factors[:, None], biases=head.biases * factors),
+        logits=gated(old, scale * layer.left_out, opening),
+        ood_scores=ood_scores,
+    )
+
+
+def _solve(
+    memory: Memory, known_targets: Array, kept: Prototypes, examples: Examples, classes: int
+) -> tuple[Solution, Solution]:
+    """The new layer, and the gate. Remembered scenes need no labels: they keep their logits."""
+    known, network_classes = known_targets.shape
+    heights = np.where(np.arange(classes) < network_classes, 1, _NEW_CLASS_TARGET)
+    targets = np.diag(heights) - 1 / network_classes
+    padded = np.pad(known_targets, ((0, 0), (0, classes - network_classes)))
+    is_new = np.arange(known + len(kept.labels)) >= known
+    ridge = Ridge(np.concatenate([memory.features[memory.known], kept.features]), examples.features)
+
+    def solve(old: Array, new: Array, noise: _Noise) -> Solution:
+        old_noise = np.where(is_new, noise.new / _PROTOTYPE_SCENES, noise.remembered)
+        return ridge.solve(old, old_noise, new, noise.new)
+
+    return (
+        solve(
+            np.concatenate([padded, targets[kept.labels]]), targets[examples.labels], _LAYER_NOISE
+        ),
+        solve(is_new[:, None], np.ones((len(examples.labels), 1)), _GATE_NOISE),
+    )
+
+
+def _loss(logits: Logits, labels: Array) -> float:
+    """The cross-entropy, with half a mistake added, or labels that are all right would end it."""
+    precise = logits.astype(np.float64)
+    logs = precise - np.logaddexp.reduce(precise, axis=1, keepdims=True)
+    mistaken = np.log(np.maximum(1 - np.exp(logs.max(axis=1)), 1e-15))
+    return float(-logs[np.arange(len(labels)), labels].sum() - 0.5 * mistaken.mean())
+
+
+def _fit_prototypes(
+    examples: Examples, most_ood_score: float | None
+) -> tuple[Prototypes, Array | None]:
+    """Their scores pass the bundle's threshold as seldom as its own validation set's do."""
+    labels, own, counts = np.unique(examples.labels, return_inverse=True, return_counts=True)
+    scenes = examples.features.mean(axis=1)
+    means = np.stack([scenes[own == index].mean(axis=0) for index in range(len(labels))])
+    distances = squared_distances(examples.features, means)
+    for row, index in enumerate(own):
+        distances[row, :, index] = np.inf
+        if (others := counts[index] - 1) > 0:
+            without = (means[index] * counts[index] - scenes[row]) / others
+            distances[row, :, index] = np.square(examples.features[row] - without).sum(axis=1)
+    logs = np.log(distances.min(axis=2) + LEAST_DISTANCE)
+
+    slope = 0.0
+    offset = 0.0
+    scores = None
+    if most_ood_score is not None and len(scenes) >= LEAST_TO_CALIBRATE:
+        slope = 1 / max(float(logs.std()), _LEAST_SPREAD)
+        offset = most_ood_score - slope * ood_threshold(logs, DEFAULT_UNKNOWN_RATE)
+        scores = slope * logs + offset
+    prototypes = Prototypes(
+        features=means,
+        labels=labels,
+        slopes=np.full(len(labels), slope),
+        offsets=np.full(len(labels), offset),
+    )
+    return prototypes, scores
+
+
+def _prototypes_without(head: Head | None, labels: Array, width: int) -> Prototypes:
+    if head is None:
+        none = np.zeros(0, np.intp)
+        return Prototypes(features=np.zeros((0, width)), labels=none, slopes=none, offsets=none)
+    rows = ~np.isin(head.prototypes.labels, labels)
+    return Prototypes(**{name: each[rows] for name, each in vars(head.prototypes).items()})
+
+
+def _joined(first: Prototypes, second: Prototypes) -> Prototypes:
+    return Prototypes(**{k: np.concatenate([x, vars(second)[k]]) for k, x in vars(first).items()})

@@ -1,0 +1,44 @@
+"""Ridge regression, with the exact answer that each scene gets when it is left out of the fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..tasks.base import Array
+
+_BIAS_VARIANCE = 0.1  # beside 1 for each weight
+
+
+@dataclass(frozen=True)
+class Solution:
+    weights: Array  # outputs x features
+    biases: Array
+    left_out: Array  # scenes x outputs, for each scene's first view
+
+
+class Ridge:
+    """Over some remembered rows, and then every view of each new scene."""
+
+    def __init__(self, remembered: Array, views: Array) -> None:
+        self._scenes, self._views, width = views.shape
+        self._rows = np.concatenate([remembered, views.reshape(-1, width)], dtype=np.float64)
+        self._kernel = self._rows @ self._rows.T + _BIAS_VARIANCE
+
+    def solve(
+        self, old_targets: Array, old_noise: Array, new_targets: Array, new_noise: float
+    ) -> Solution:
+        """A row counts the less, the more noise it has. A scene's views together count as one."""
+        targets = np.concatenate([old_targets, np.repeat(new_targets, self._views, axis=0)])
+        each_view = np.full(self._scenes * self._views, new_noise * self._views)
+        inverse = np.linalg.inv(self._kernel + np.diag(np.concatenate([old_noise, each_view])))
+        duals = inverse @ targets
+
+        # The errors of a block of rows that is left out follow from its own block of the inverse
+        # (Rasmussen and Williams, "Gaussian Processes for Machine Learning", 2006, section 5.4.2).
+        rows = np.arange(len(old_targets), len(targets)).reshape(self._scenes, self._views)
+        errors = np.linalg.solve(inverse[rows[:, :, None], rows[:, None, :]], duals[rows])
+        return Solution(
+            weights=duals.T @ self._rows,
+            biases=_BIAS_VARIANCE * duals.sum(axis=0),
+            left_out=new_targets - errors[:, 0],
+        )
