@@ -59,7 +59,7 @@ def _text(result: Adaptation, output: Path) -> str:
     new = result.new_scenes
     lines = [
         table(("class", "labels", "before", "after"), rows),
-        f"On the {new.images} labels, each left out of the fit in turn, the accuracy goes {new}.",
+        f"On the {new.images} labels, by cross-validation, the accuracy goes {new}.",
     ]
     if old := result.old_scenes:
         lines.append(f"On the bundle's own {old.images} validation scenes, it goes {old}.")

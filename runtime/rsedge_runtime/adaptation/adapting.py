@@ -74,7 +74,7 @@ class Change:
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptation:
-    """What a patch does. Each new scene is scored by a head that was fitted to all the others.
+    """What a patch does. Each new scene is scored by a head that was fitted without it.
 
     Attributes:
         new_scenes: On all the labels.
@@ -302,8 +302,8 @@ def _on_old_scenes(memory: Memory, earlier: Head | None, head: Head) -> Change |
 def _require_no_worse(new: Change, old: Change | None) -> None:
     if new.after < new.before:
         raise RsedgeError(
-            f"The update is worse, so no patch is written: on the {new.images} labels, each left "
-            f"out in turn, the accuracy goes {new}. Correct any wrong labels, or add more, "
+            f"The update is worse, so no patch is written: on the {new.images} labels, by "
+            f"cross-validation, the accuracy goes {new}. Correct any wrong labels, or add more, "
             "above all of scenes that the model gets wrong."
         )
     if old is None:

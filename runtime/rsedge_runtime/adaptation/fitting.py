@@ -23,6 +23,7 @@ _GATE_RANGE = 0.25, 0.55  # in which it opens, where remembered scenes are 0 and
 _PROTOTYPE_SCENES = 3  # how many labels an earlier patch's prototype counts as
 _SHARPNESSES = np.geomspace(1 / 4, 4, 41)
 _LEAST_SPREAD = 0.05
+_MOST_FOLDS = 20
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Examples:
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """A head, and what each example gets from one that was fitted to all the others."""
+    """A head, and what each example gets from one that was fitted without it."""
 
     head: Head
     logits: Logits
@@ -102,7 +103,8 @@ def _solve(
     targets = np.diag(heights) - 1 / network_classes
     padded = np.pad(known_targets, ((0, 0), (0, classes - network_classes)))
     is_new = np.arange(known + len(kept.labels)) >= known
-    ridge = Ridge(np.concatenate([memory.features[memory.known], kept.features]), examples.features)
+    remembered = np.concatenate([memory.features[memory.known], kept.features])
+    ridge = Ridge(remembered, examples.features, _folds(examples.labels))
 
     def solve(old: Array, new: Array, noise: _Noise) -> Solution:
         old_noise = np.where(is_new, noise.new / _PROTOTYPE_SCENES, noise.remembered)
@@ -114,6 +116,15 @@ def _solve(
         ),
         solve(is_new[:, None], np.ones((len(examples.labels), 1)), _GATE_NOISE),
     )
+
+
+def _folds(labels: Array) -> Array:
+    """Each has one scene of every class, or more. A scene that is left out alone would find its
+    own class the rarest."""
+    if len(np.unique(labels)) == len(labels):
+        return np.arange(len(labels))
+    ranks = np.tril(labels[:, None] == labels, -1).sum(axis=1)
+    return np.asarray(ranks % _MOST_FOLDS)
 
 
 def _loss(logits: Logits, labels: Array) -> float:

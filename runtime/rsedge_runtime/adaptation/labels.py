@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..bundle import Bundle
-from ..datasets import Data, Scene, check_class_count
+from ..datasets import Data, Scene, check_class_count, class_names
 from ..datasets.dataset import PARTS, canonical
 from ..datasets.sampling import balanced_order
 from ..errors import RsedgeError, join_names
@@ -74,12 +74,19 @@ def read_labels(bundle: Bundle, data: Data) -> Labels:
     if len(scenes) > MOST_LABELS:
         log.info("Taking %d of the %d labels. With so many, train again.", MOST_LABELS, len(scenes))
         scenes = list(balanced_order(scenes)[:MOST_LABELS])
+    _check_spelling(own, class_names(scenes))
+    counts = Counter(scene.label for scene in scenes)
+    if lone := [x for x in scenes if x.label not in own and counts[x.label] < _LEAST_LABELS]:
+        log.warning(
+            "Leaving out the new class %s, which has one scene. Give it about ten.",
+            join_names(repr(scene.label) for scene in lone),
+        )
+        scenes = [scene for scene in scenes if scene not in lone]
     if len(scenes) < _LEAST_LABELS:
         raise RsedgeError(f"{data} has too few labelled scenes. Give about five for each class.")
 
-    counts = Counter(str(scene.label) for scene in scenes)
-    added = sorted(counts.keys() - own)
-    _check_new_classes(bundle, added, counts)
+    added = [name for name in class_names(scenes) if name not in own]
+    _check_room_for(bundle, added)
     classes = (*own, *added)
     check_class_count(len(classes), data)
     index = {name: number for number, name in enumerate(classes)}
@@ -90,15 +97,18 @@ def read_labels(bundle: Bundle, data: Data) -> Labels:
     )
 
 
-def _check_new_classes(bundle: Bundle, added: Sequence[str], counts: Counter[str]) -> None:
-    own = bundle.manifest.classes
+def _check_spelling(own: Sequence[str], labels: Sequence[str]) -> None:
     spellings = {_letters(name): name for name in own}
-    for name in added:
+    for name in (label for label in labels if label not in own):
         if (twin := spellings.setdefault(_letters(name), name)) != name:
             raise RsedgeError(
                 f"The label {name!r} would be a new class beside {twin!r}. Spell the two alike, or "
                 "give it a name of its own."
             )
+
+
+def _check_room_for(bundle: Bundle, added: Sequence[str]) -> None:
+    own = bundle.manifest.classes
     try:
         bundle.task.check_classes((*own, *added))
     except ValueError as error:
@@ -106,11 +116,6 @@ def _check_new_classes(bundle: Bundle, added: Sequence[str], counts: Counter[str
             f"The class {join_names(map(repr, added))} can't be added, as {error}. "
             f"Label the scenes as {join_names(own)}."
         ) from error
-    if lone := [repr(name) for name in added if counts[name] < _LEAST_LABELS]:
-        raise RsedgeError(
-            f"The new class {join_names(lone)} has one scene, so nothing could test it. Give about "
-            f"ten, or correct the label. The model's classes are {join_names(own, 50)}."
-        )
 
 
 def _letters(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Ridge regression, with the exact answer that each scene gets when it is left out of the fit."""
+"""Ridge regression, with the exact answer that each scene gets when its fold is left out."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,8 @@ class Solution:
 class Ridge:
     """Over some remembered rows, and then every view of each new scene."""
 
-    def __init__(self, remembered: Array, views: Array) -> None:
+    def __init__(self, remembered: Array, views: Array, folds: Array) -> None:
+        self._folds = folds  # of each scene
         self._scenes, self._views, width = views.shape
         self._rows = np.concatenate([remembered, views.reshape(-1, width)], dtype=np.float64)
         self._kernel = self._rows @ self._rows.T + _BIAS_VARIANCE
@@ -36,9 +37,13 @@ class Ridge:
         # The errors of a block of rows that is left out follow from its own block of the inverse
         # (Rasmussen and Williams, "Gaussian Processes for Machine Learning", 2006, section 5.4.2).
         rows = np.arange(len(old_targets), len(targets)).reshape(self._scenes, self._views)
-        errors = np.linalg.solve(inverse[rows[:, :, None], rows[:, None, :]], duals[rows])
+        errors = np.zeros(new_targets.shape)
+        for fold in np.unique(self._folds):
+            block = rows[self._folds == fold].ravel()
+            of_views = np.linalg.solve(inverse[np.ix_(block, block)], duals[block])
+            errors[self._folds == fold] = of_views[:: self._views]
         return Solution(
             weights=duals.T @ self._rows,
             biases=_BIAS_VARIANCE * duals.sum(axis=0),
-            left_out=new_targets - errors[:, 0],
+            left_out=new_targets - errors,
         )

@@ -17,7 +17,7 @@ _SURE_WEIGHT = 0.3  # on another sensor's scenes, a model is often sure and wron
 _DIMENSIONS = 48
 _ROUNDS = 15
 _STARTS = 4
-_SCENES_PER_GROUP = 5
+_SCENES_PER_GROUP = 4
 
 
 def worth(result: Prediction) -> float:
@@ -31,11 +31,9 @@ def choose(
 ) -> list[int]:
     """Up to `count` rows, of which none is a near copy of another. The weightiest come first."""
     points = _projected(features)
-    centres, members = _clusters(points, weights, min(count, len(points)))
-    masses = np.bincount(members, weights, len(centres))
     is_free = np.ones(len(points), bool)
     chosen = []
-    for centre in centres[np.argsort(-masses, kind="stable")]:
+    for centre in _centres(points, weights, min(count, len(points))):
         if not is_free.any():
             break
         row = int(np.where(is_free, np.square(points - centre).sum(axis=1), np.inf).argmin())
@@ -50,9 +48,28 @@ def group(features: Array) -> list[int]:
     if not len(features):
         return []
     count = math.ceil(len(features) / _SCENES_PER_GROUP)
-    members = _clusters(_projected(features), np.ones(len(features)), count)[1]
+    members = _clusters(features, np.ones(len(features)), count)[1]
     ranks = np.argsort(np.argsort(-np.bincount(members), kind="stable"))
     return [int(rank) + 1 for rank in ranks[members]]
+
+
+def _centres(points: Array, weights: Array, count: int) -> Array:
+    """Each cluster gets a share by its weight, as parties get seats by Sainte-Laguë's method.
+
+    K-means alone gives one to a large class whose scenes are alike, and one to each outlier.
+    """
+    members = _clusters(points, weights, count)[1]
+    masses = np.bincount(members, weights)
+    claims = masses[:, None] / np.arange(1, 2 * count, 2)
+    claims[np.arange(count) >= np.bincount(members)[:, None]] = 0
+    seats = np.argsort(-claims, axis=None, kind="stable")[:count] // count
+    centres = np.zeros((count, points.shape[1]), np.float32)
+    for cluster in np.unique(seats):
+        own = members == cluster
+        centres[seats == cluster] = _clusters(points[own], weights[own], (seats == cluster).sum())[
+            0
+        ]
+    return centres
 
 
 def _projected(features: Array) -> Array:
@@ -79,7 +96,7 @@ def _k_means(
 ) -> tuple[Array, Array]:
     """It starts as k-means++ does."""
     centres = np.zeros((count, points.shape[1]), np.float32)
-    nearest = np.full(len(points), 4.0)  # no two unit vectors lie further apart
+    nearest = np.full(len(points), 4.0 * np.square(points).sum(axis=1).max())
     for centre in centres:
         chances = weights * nearest + 1e-12
         centre[:] = points[random.choice(len(points), p=chances / chances.sum())]
