@@ -15,6 +15,7 @@ from scripts.keywords import stub, stub_path
 from scripts.reference import DOCS, PAGES, documented_members, entries, page, sections
 from tests.flights import write_photos
 from tests.release.surface import public_names, reachable_types
+from tests.runtime.adaptation.sensors import write_labelled
 from tests.standins import ROOT, write_labels
 from tests.videos import write_video
 
@@ -68,7 +69,7 @@ def test_every_function_that_needs_no_gpu_has_an_example():
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_each_example_gives_what_it_shows(name, tmp_path, monkeypatch):
+def test_each_example_gives_what_it_shows(name, store, tmp_path, monkeypatch):
     stored = ROOT / "tests/stored/01a4b77"
     for folder in ("bundle", "run", "scenes"):
         shutil.copytree(stored / folder, tmp_path / folder)
@@ -82,6 +83,9 @@ def test_each_example_gives_what_it_shows(name, tmp_path, monkeypatch):
         )
     if '"photos"' in sections(EXAMPLES[name])["Example"]:
         write_photos(tmp_path / "photos", count=3)
+    if '"deployed"' in sections(EXAMPLES[name])["Example"]:
+        shutil.copytree(store["trusted"], tmp_path / "deployed")
+        write_labelled(store["unseen"] / "test", tmp_path / "labelled")
     monkeypatch.chdir(tmp_path)
     package = import_module(re.match(r"\w+", name)[0])
     names = {each: getattr(package, each) for each in package.__all__}

@@ -10,7 +10,7 @@ from rsedge_runtime import __version__
 _COMMANDS = LazyCommands(
     *("download", "chips", "models", "train", "export", "package", "demo"),
     *("doctor", "build", "inspect", "predict", "map", "map-flight", "evaluate", "benchmark"),
-    *("report", "explain", "features"),
+    *("review", "adapt", "patch", "report", "explain", "features"),
 )
 
 

@@ -15,6 +15,10 @@ from .extras import load as _load
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 if TYPE_CHECKING:
+    from .adaptation.adapting import Adaptation, Change, adapt
+    from .adaptation.comparison import BundleComparison, Difference, compare
+    from .adaptation.patching import patch
+    from .adaptation.reviewing import Review, review
     from .backends.base import Engine, EngineSpeed
     from .benchmarking import benchmark
     from .benchmarking.results import (
@@ -27,7 +31,9 @@ if TYPE_CHECKING:
         TimeWindow,
     )
     from .bundle.manifest import (
+        AppliedPatch,
         Calibration,
+        Features,
         Graph,
         Manifest,
         OperatingPoint,
@@ -69,23 +75,29 @@ if TYPE_CHECKING:
     from .watching import WatchedFolder
 
 __all__ = [
+    "Adaptation",
+    "AppliedPatch",
     "BackendError",
     "Band",
     "Bands",
     "Benchmark",
     "BenchmarkResult",
     "BudgetResult",
+    "BundleComparison",
     "BundleError",
     "Calibration",
+    "Change",
     "ClassFigures",
     "Classifier",
     "Conditions",
     "ConfidenceBin",
     "Dataset",
+    "Difference",
     "Engine",
     "EngineSpeed",
     "Evaluation",
     "ExitUse",
+    "Features",
     "FlightMap",
     "FlightMapper",
     "Frame",
@@ -112,6 +124,7 @@ __all__ = [
     "Preprocessing",
     "Provenance",
     "ResultStream",
+    "Review",
     "Robustness",
     "RsedgeError",
     "Scene",
@@ -122,14 +135,22 @@ __all__ = [
     "Verification",
     "WatchedFolder",
     "__version__",
+    "adapt",
     "benchmark",
     "build",
+    "compare",
     "map_archive",
     "map_flight",
     "map_raster",
+    "patch",
+    "review",
 ]
 
 _HOMES = {
+    "adaptation.adapting": "Adaptation Change adapt",
+    "adaptation.comparison": "BundleComparison Difference compare",
+    "adaptation.patching": "patch",
+    "adaptation.reviewing": "Review review",
     "backends.base": "Engine EngineSpeed",
     "inference.engines": "build",
     "benchmarking": "benchmark",
@@ -137,7 +158,8 @@ _HOMES = {
         "Benchmark BenchmarkResult BudgetResult Conditions GpuTime Latency TimeWindow"
     ),
     "bundle.manifest": (
-        "Calibration Graph Manifest OperatingPoint StoredFile Validation Verification"
+        "AppliedPatch Calibration Features Graph Manifest OperatingPoint StoredFile Validation "
+        "Verification"
     ),
     "datasets": "Dataset Scene",
     "device.cuda": "Gpu",

@@ -55,6 +55,7 @@ class Classifier:
         bundle: The folder that export wrote.
         bgr: Arrays of pixels are in OpenCV's order. Files and PIL images are not affected.
         stack: Each image is a list of files, which are the bands of one scene in that order.
+        embeddings: Give each prediction its `embedding`.
 
     Raises:
         BundleError: The bundle is missing, damaged or too new, or lacks the precision.
@@ -74,13 +75,15 @@ class Classifier:
         *,
         bgr: bool = False,
         stack: bool = False,
+        embeddings: bool = False,
         **options: "Unpack[ClassifierKeywords]",
     ) -> None:
         running = RunOptions.among(options)
         decisions = DecisionOptions.among(options)
         reading = ReadOptions.among(options)
         camera = CameraOptions.among(options)
-        self._open(Bundle.open(bundle), running, decisions, reading, camera, bgr=bgr, stack=stack)
+        switches = {"bgr": bgr, "stack": stack, "embeddings": bool(embeddings)}
+        self._open(Bundle.open(bundle), running, decisions, reading, camera, **switches)
 
     def _open(
         self,
@@ -92,11 +95,12 @@ class Classifier:
         *,
         bgr: bool,
         stack: bool,
+        embeddings: bool,
     ) -> None:
         conformal = check_decisions(bundle, decisions)
         # These four are for the rest of rsedge, and no part of the public interface.
         self.preprocessor = Preprocessor(bundle.manifest.preprocessing, reading, bgr, stack)
-        self.session = open_session(bundle, running)
+        self.session = open_session(bundle, running, embeddings)
         locator = Locator(self.preprocessor.preprocessing, camera)
         self.postprocessor = Postprocessor(self.session, decisions, conformal, locator)
         self.predictor = Predictor(self.session, self.preprocessor, self.postprocessor)
@@ -432,6 +436,7 @@ class Classifier:
         return {
             "bundle": self.session.bundle,
             "running": self.session.options,
+            "embeddings": self.session.gives_embeddings,
             "decisions": self.postprocessor.options,
             "conformal": self.postprocessor.conformal,
             "preprocessor": self.preprocessor,
@@ -440,7 +445,7 @@ class Classifier:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.preprocessor = state["preprocessor"]
-        self.session = open_session(state["bundle"], state["running"])
+        self.session = open_session(state["bundle"], state["running"], state["embeddings"])
         self.postprocessor = Postprocessor(
             self.session, state["decisions"], state["conformal"], state["locator"]
         )
@@ -463,8 +468,10 @@ def open_classifier(
     bgr: bool = False,
     stack: bool = False,
     camera: CameraOptions = _BY_THE_TAGS,
+    embeddings: bool = False,
 ) -> Classifier:
     """As `Classifier(...)`, for a caller that has the option groups."""
     classifier = Classifier.__new__(Classifier)
-    classifier._open(Bundle.open(bundle), running, decisions, reading, camera, bgr=bgr, stack=stack)
+    switches = {"bgr": bgr, "stack": stack, "embeddings": embeddings}
+    classifier._open(Bundle.open(bundle), running, decisions, reading, camera, **switches)
     return classifier

@@ -1,16 +1,19 @@
 """`rsedge evaluate`."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
 import click
 
 from rsedge.cli import options
+from rsedge.cli.commands.evaluate_against import comparison_text
 from rsedge.cli.flags import TitledCommand, flags
 from rsedge.cli.output import Destination, evaluation_text
 from rsedge.runs import RUN, checkpoint_path, is_checkpoint
-from rsedge_runtime.bundle import BUNDLE
+from rsedge_runtime.adaptation.comparison import compare_bundles
+from rsedge_runtime.bundle import BUNDLE, Bundle
 from rsedge_runtime.classifier import open_classifier
 from rsedge_runtime.datasets import Data, files_of
 from rsedge_runtime.extras import require
@@ -26,6 +29,12 @@ from rsedge_runtime.options import DataOptions, DecisionOptions, ReadOptions, Ru
     is_flag=True,
     help="Measure it again under blur, haze, noise, JPEG, a colour cast and changes of scale.",
 )
+@click.option(
+    "--against",
+    type=options.PATH,
+    metavar="OTHER_BUNDLE",
+    help="Compare with this bundle on the same scenes. Either may lack a class.",
+)
 @options.as_json
 @options.json_output
 @options.overwrite
@@ -37,6 +46,7 @@ def command(
     model: Path,
     data: Path,
     corruptions: bool,
+    against: Path | None,
     as_json: bool,
     output: Path | None,
     overwrite: bool,
@@ -51,6 +61,7 @@ def command(
     Example:
       rsedge evaluate bundle run/test.csv --precision int8 -o evaluation.json
       rsedge evaluate bundle run/test.csv --corruptions
+      rsedge evaluate patched labels --against bundle
       rsedge evaluate bundle run/test.csv --keep harbor,airplane --max-miss 0.02
     """
     source = Data.at(data, listing)
@@ -62,13 +73,25 @@ def command(
         with open_classifier(model, running, decisions, reading) as classifier:
             return classifier.evaluate(source, corruptions=corruptions)
 
+    models = [model, against] if against else [model]
+    own_files = (file for x in models for file in chain(BUNDLE.own_files(x), RUN.own_files(x)))
     destination = Destination(
         as_json=as_json,
         file=output,
         overwrite=overwrite,
-        inputs=chain([model], BUNDLE.own_files(model), RUN.own_files(model), files_of(source)),
+        inputs=chain(models, own_files, files_of(source)),
     )
-    destination.deliver(measure, evaluation_text)
+    if against is None:
+        destination.deliver(measure, evaluation_text)
+        return
+    if corruptions or decisions.keep or decisions.max_miss:
+        raise click.UsageError(
+            "--against compares labels on the scenes as they are. Evaluate each bundle by itself "
+            "for --corruptions, --keep or --max-miss."
+        )
+    bundles = Bundle.open(model), Bundle.open(against)
+    comparison = partial(compare_bundles, *bundles, source, running, decisions, reading)
+    destination.deliver(comparison, comparison_text)
 
 
 def _refuse_bundle_options(running: RunOptions, decisions: DecisionOptions) -> None:

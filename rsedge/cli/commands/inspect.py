@@ -83,6 +83,12 @@ def _bundle(path: Path) -> tuple[dict[str, Any], list[str]]:
             f"{manifest.checks.file} holds four of the scenes that it was exported with. "
             "Export it again before you hand it on."
         )
+    if patch := manifest.patch:
+        added = ", ".join(map(one_line, manifest.classes[patch.network_classes :])) or "no class"
+        lines.append(
+            f"Patched with {patch.labels} labels, which added {added}. The figures below are from "
+            "before the patch."
+        )
     if absent := [graph.name for graph in bundle.absent]:
         lines.append(f"Missing graphs: {', '.join(absent)}")
     lines += ["", graph_table(manifest)]

@@ -104,6 +104,11 @@ class Preprocessor:
         except Exception as error:
             raise as_image_error(error, source) from error
 
+    def read(self, source: Input) -> Tile:
+        """The scene as the model takes it, before the resize. A huge one is shrunk already."""
+        with image_errors(source):
+            return self._read(source, None)
+
     def prepare_or_error(self, source: Input | ImageError) -> Pixels | ImageError:
         try:
             return source if isinstance(source, ImageError) else self.prepare(source)

@@ -30,6 +30,7 @@ class Output(NamedTuple):
 
     logits: Logits
     ood_scores: Scores | None = None
+    features: Scores | None = None  # of the last stage, if the session fetches them
 
 
 # A batch on its way through the stages. It yields each one's output, and is sent the rows that go
@@ -45,6 +46,7 @@ class Answer(NamedTuple):
     logits: Logits
     exit: int
     ood_score: float | None
+    features: Scores | None = None
 
 
 @dataclass(frozen=True)
@@ -54,19 +56,22 @@ class Answers:
     logits: Logits
     exits: Sequence[int]  # counted from 1
     ood_scores: Scores | None = None  # the highest of the stages that each image went through
+    features: Sequence[Scores | None] | None = None  # an image that left early has none
 
     @classmethod
     def joined(cls, parts: Sequence["Answers"]) -> "Answers":
         scores = [part.ood_scores for part in parts if part.ood_scores is not None]
+        features = [row for part in parts for row in part.features or [None] * len(part.logits)]
         return cls(
             logits=np.concatenate([part.logits for part in parts]),
             exits=[exit_ for part in parts for exit_ in part.exits],
             ood_scores=np.concatenate(scores) if scores else None,
+            features=features,
         )
 
     def __iter__(self) -> Iterator[Answer]:
         scores = repeat(None) if self.ood_scores is None else self.ood_scores.tolist()
-        return map(Answer, self.logits, self.exits, scores)
+        return map(Answer, self.logits, self.exits, scores, self.features or repeat(None))
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ class Policy:
         """Take a batch as far as it should go. The deadline counts from `started`."""
         begun = time.perf_counter()
         output = next(stages)
-        logits, ood_scores = output
+        logits, ood_scores, _ = output
         exits = np.ones(len(logits), int)
         live = np.arange(len(logits))
         for done in range(1, self.exits):
@@ -100,7 +105,11 @@ class Policy:
             exits[live] = done + 1
             if ood_scores is not None and output.ood_scores is not None:
                 ood_scores[live] = np.maximum(ood_scores[live], output.ood_scores)
-        return Answers(logits=logits, exits=exits.tolist(), ood_scores=ood_scores)
+        features = None
+        if output.features is not None:
+            by_row = dict(zip(live.tolist(), output.features, strict=True))
+            features = [by_row.get(row) for row in range(len(logits))]
+        return Answers(logits, exits.tolist(), ood_scores, features)
 
     def _has_time(self, done: int, started: float, begun: float) -> bool:
         if self.deadline is None:
@@ -116,6 +125,13 @@ def check_limits(manifest: Manifest, budget: Budget, deadline_ms: float | None) 
         raise RsedgeError(
             f"{manifest.model} has no early exits. Leave out `budget` and `deadline_ms`, export "
             "it as a cascade, or train a model that has them, such as semsdnet."
+        )
+    if manifest.patch and not is_plain:
+        if budget in (None, 1) and deadline_ms is None:
+            return
+        raise RsedgeError(
+            "A patch refits only the last exit, so a patched bundle runs at full depth. "
+            "Leave out `budget` and `deadline_ms`."
         )
     has_no_limit = budget is None and deadline_ms is None and not manifest.graphs[0].default_budget
     if len(manifest.inputs) > 1 and has_no_limit:

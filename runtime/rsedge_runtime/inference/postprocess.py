@@ -7,7 +7,7 @@ import numpy as np
 
 from ..bundle import Bundle, Logits
 from ..bundle.manifest import Graph, Manifest
-from ..bundle.validation import NEEDS_UNSEEN, read_validation_answers
+from ..bundle.validation import more_scenes, read_validation_answers
 from ..errors import ImageError, RsedgeError
 from ..options import DEFAULT_UNKNOWN_RATE, DecisionOptions
 from ..tasks.base import Array
@@ -31,7 +31,7 @@ def check_decisions(bundle: Bundle, options: DecisionOptions) -> ConformalFilter
             raise RsedgeError(
                 f"An `unknown_rate` of {rate:g} takes {least_images(rate)} validation images, "
                 f"and the bundle has fewer. Give a higher rate, or more unseen scenes. "
-                + NEEDS_UNSEEN
+                + more_scenes(manifest)
             )
     conformal = ConformalFilter.of(bundle, options)
     if conformal is not None:
@@ -121,6 +121,8 @@ class Postprocessor:
         self.conformal = conformal
         self.task = session.bundle.task
         self._graph = session.graph
+        features = session.bundle.manifest.features
+        self._embedding_size = features.blocks[0] if features and session.gives_embeddings else 0
         self._classes = session.bundle.manifest.classes
         thresholds = Thresholds.of(
             session.bundle,
@@ -165,6 +167,9 @@ class Postprocessor:
         if self.options.top:
             ranking = np.argsort(-logits, kind="stable")[: self.options.top]
             top = tuple((self._classes[index], float(probabilities[index])) for index in ranking)
+        embedding = None
+        if self._embedding_size and answer.features is not None:
+            embedding = answer.features[: self._embedding_size].copy()
         return Prediction(
             label=self._classes[best],
             confidence=confidence,
@@ -177,6 +182,7 @@ class Postprocessor:
             keep=keep,
             top=top,
             ood_score=answer.ood_score,
+            embedding=embedding,
             columns=self.columns,
         )
 

@@ -17,6 +17,7 @@ from .early_exit import Output, Scores
 EveryExit = Callable[[Sequence[Pixels]], Output]
 
 _OOD_TOLERANCE = 2.0  # in standard deviations of known scenes
+_FEATURE_TOLERANCE = 0.3  # of the length of each layer's features, over all the samples
 
 
 def check_answers(bundle: Bundle, graph: Graph, backend: Backend, every_exit: EveryExit) -> None:
@@ -42,6 +43,8 @@ def check_answers(bundle: Bundle, graph: Graph, backend: Backend, every_exit: Ev
     scores = [output.ood_scores for output in singly if output.ood_scores is not None]
     if scores:
         _check_ood_scores(bundle, graph, backend, np.concatenate(scores, axis=1))
+    if features := [output.features for output in singly if output.features is not None]:
+        _check_features(bundle, graph, backend, np.concatenate(features))
 
 
 def check_resizer(
@@ -63,6 +66,19 @@ def check_resizer(
             f"The {backend.name} backend's resize of a frame is off by {error} levels. "
             "Export the bundle again without `frame_size`."
         )
+
+
+def _check_features(bundle: Bundle, graph: Graph, backend: Backend, found: Scores) -> None:
+    expected = bundle.check_features(graph)
+    if expected is None or bundle.manifest.features is None:
+        return
+    ends = np.cumsum(bundle.manifest.features.blocks)[:-1]
+    for ours, theirs in zip(np.hsplit(found, ends), np.hsplit(expected, ends), strict=True):
+        if not np.linalg.norm(ours - theirs) <= _FEATURE_TOLERANCE * np.linalg.norm(theirs):
+            raise BackendError(
+                f"{graph.name} gives other features on this machine's {backend.name} backend "
+                "than at export. Use a higher precision."
+            )
 
 
 def _check_ood_scores(bundle: Bundle, graph: Graph, backend: Backend, found: Scores) -> None:

@@ -35,9 +35,10 @@ from ..backends.selection import (
     summarise,
 )
 from ..bundle import Bundle, Logits
-from ..bundle.manifest import FRAME_NAME, INPUT_NAME, NOVELTY_NAME, OUTPUT_NAME
+from ..bundle.head import Head
+from ..bundle.manifest import FEATURES_NAME, FRAME_NAME, INPUT_NAME, NOVELTY_NAME, OUTPUT_NAME
 from ..device.cores import usable_cores
-from ..errors import BackendError, ImageError, first_line
+from ..errors import BackendError, BundleError, ImageError, first_line
 from ..imagery.preprocessing import Pixels
 from ..imagery.preprocessor import Input, Prepared, Preprocessor
 from ..options import RunOptions
@@ -101,14 +102,19 @@ class Batch:
         return Batch(np.ascontiguousarray(self.pixels[which]), later)
 
 
-def open_session(bundle: Bundle, options: RunOptions) -> "Session":
+def open_session(bundle: Bundle, options: RunOptions, embeddings: bool = False) -> "Session":
     """The fastest backend and precision that `options` allow, and that pass the self-check."""
     check_limits(bundle.manifest, options.budget, options.deadline_ms)
+    if embeddings and bundle.manifest.features is None:
+        raise BundleError(
+            f"{bundle.path} gives no embeddings: it is of an earlier release, or its network "
+            "doesn't end in a linear layer. Export it again if it is the former."
+        )
     failures: Failures = {}
     for backend, precision in candidates(bundle, options, failures):
         choice = f"{backend.name} {precision}"
         try:
-            session = Session(backend, bundle, precision, options)
+            session = Session(backend, bundle, precision, options, embeddings=embeddings)
         except BackendError as error:
             failures[choice] = error
             continue
@@ -140,6 +146,7 @@ class Session:
         precision: str,
         options: RunOptions,
         load: Loader | None = None,
+        embeddings: bool = False,
     ) -> None:
         self.backend = backend
         self.graph = graph_for(backend, bundle, precision)
@@ -147,6 +154,9 @@ class Session:
         self.options = options
         self.threads = options.threads or usable_cores()
         self.passed_over: dict[str, str] = {}  # what was tried before it, with the reason
+        self.gives_embeddings = embeddings
+        self.head = Head.of(self.bundle)
+        self._fetches_features = embeddings or self.head is not None
 
         networks = bundle.networks
         self._first_model = networks[0].preprocessing
@@ -199,9 +209,7 @@ class Session:
         if isinstance(prepared, ImageError):
             return prepared
         answers = self.run(Batch.stacked([prepared]), started=started)
-        ood_score = None if answers.ood_scores is None else float(answers.ood_scores[0])
-        answer = Answer(logits=answers.logits[0], exit=answers.exits[0], ood_score=ood_score)
-        return answer, prepared.path, prepared.is_unplaced
+        return next(iter(answers)), prepared.path, prepared.is_unplaced
 
     def prepare(
         self, image: Input | ImageError, preprocessor: Preprocessor
@@ -229,17 +237,20 @@ class Session:
         started = started or time.perf_counter()
         parts = [self._run_part(part, concurrent, started) for part in self._parts(images)]
         answers = parts[0] if len(parts) == 1 else Answers.joined(parts)
+        if self.head is not None:
+            answers = self._through_head(self.head, answers)
         self._require_finite(answers.logits, answers.ood_scores)
         return answers
 
     def every_exit(self, images: Batch, *, concurrent: bool = False) -> Output:
-        """What all stages give, whatever the budget, with the exits along the first axis."""
+        """What all stages give, whatever the budget or patch, with the exits on the first axis."""
         parts = [list(self._stages(part, concurrent)) for part in self._parts(images)]
         logits = np.concatenate([[stage.logits for stage in part] for part in parts], axis=1)
         scores = [[x.ood_scores for x in part if x.ood_scores is not None] for part in parts]
         ood_scores = np.concatenate(scores, axis=1) if scores[0] else None
         self._require_finite(logits, ood_scores)
-        return Output(logits, ood_scores)
+        features = [part[-1].features for part in parts if part[-1].features is not None]
+        return Output(logits, ood_scores, np.concatenate(features) if features else None)
 
     def prepare_stream(self) -> None:
         """Load and check now whatever `concurrent` calls need beyond the others."""
@@ -317,6 +328,7 @@ class Session:
                     options=self.options,
                     threads=1 if concurrent else self.threads,
                     concurrent=concurrent,
+                    features=self._fetches_features,
                 )
                 runners = self._load(request)
                 self._loaded[concurrent] = runners, weakref.finalize(self, runners.close)
@@ -351,8 +363,16 @@ class Session:
         with closing(self._stages(images, concurrent)) as stages:
             if self._policy.exits > 1:
                 return self._policy.follow(stages, started)
-            logits, ood_scores = next(stages)
-            return Answers(logits=logits, exits=[1] * len(logits), ood_scores=ood_scores)
+            logits, ood_scores, features = next(stages)
+            rows = None if features is None else list(features)
+            return Answers(logits, exits=[1] * len(logits), ood_scores=ood_scores, features=rows)
+
+    def _through_head(self, head: Head, answers: Answers) -> Answers:
+        features = np.array(answers.features)
+        ood_scores = None
+        if answers.ood_scores is not None and self.bundle.manifest.tells_unknown:
+            ood_scores = head.ood_scores(answers.ood_scores, features)
+        return replace(answers, logits=head.logits(answers.logits, features), ood_scores=ood_scores)
 
     def _stages(self, images: Batch, concurrent: bool) -> Stages:
         """Compute a stage only when it is asked for. The caller owns what it yields."""
@@ -370,7 +390,10 @@ class Session:
                     carried = {}
                     fresh = {INPUT_NAME: pixels_for(live)}
                 tensors = self._run_stage(runner, carried, fresh, rows, len(images))
-                rows = yield Output(tensors.pop(OUTPUT_NAME), tensors.pop(NOVELTY_NAME, None))
+                output = Output(tensors.pop(OUTPUT_NAME), tensors.pop(NOVELTY_NAME, None))
+                if self._fetches_features and runner is runners.stages[-1]:
+                    output = output._replace(features=tensors[FEATURES_NAME])
+                rows = yield output
                 needed = {name for later in runners.stages[index + 1 :] for name in later.inputs}
                 carried = {name: tensor for name, tensor in tensors.items() if name in needed}
                 fresh = {}
