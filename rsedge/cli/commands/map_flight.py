@@ -1,6 +1,8 @@
 """`rsedge map-flight`."""
 
 from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,19 +10,24 @@ import click
 
 from rsedge.cli import options
 from rsedge.cli.flags import TitledCommand, flags
+from rsedge.cli.following import followed_path
 from rsedge.cli.messages import complain, in_flags
 from rsedge.cli.output import as_document, table
+from rsedge.cli.signals import finishing_on_signals
 from rsedge.report.tables import percent
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.classifier import open_classifier
+from rsedge_runtime.flight.live.options import LiveOptions
+from rsedge_runtime.flight.live.source import LiveSource
 from rsedge_runtime.flight.options import CameraOptions
 from rsedge_runtime.imagery.fonts import one_line
-from rsedge_runtime.mapping.flights import map_files, require_extras
+from rsedge_runtime.mapping.flights import map_files, map_live, require_extras
 from rsedge_runtime.mapping.flights.flight_map import FlightMap, PlacedPicture
 from rsedge_runtime.mapping.flights.options import FlightOptions
 from rsedge_runtime.mapping.scene_map import area_text
 from rsedge_runtime.options import DecisionOptions, ReadOptions, RunOptions
 from rsedge_runtime.progress import log
+from rsedge_runtime.watching import WatchedFolder
 
 _STATUSES = {
     "adjusted": "adjusted",
@@ -45,7 +52,7 @@ class _Summary:
 @click.argument(
     "sources",
     metavar="PHOTOS_OR_VIDEO...",
-    type=click.Path(readable=False),
+    type=click.Path(readable=False, allow_dash=True),
     nargs=-1,
     required=True,
 )
@@ -63,10 +70,12 @@ class _Summary:
     metavar="FILE",
     help="Also write where each picture lies, as GeoJSON.",
 )
+@options.watch
 @options.as_json
 @options.overwrite
 @flags(FlightOptions, "mapping")
 @flags(CameraOptions, "camera")
+@flags(LiveOptions, "live")
 @options.decision_flags(only=["unknown_rate"])
 @flags(ReadOptions, "reading")
 @options.run_flags()
@@ -75,10 +84,12 @@ def command(
     sources: tuple[str, ...],
     output: Path,
     footprints: Path | None,
+    watch: bool,
     as_json: bool,
     overwrite: bool,
     mapping: FlightOptions,
     camera: CameraOptions,
+    live: LiveOptions,
     decisions: DecisionOptions,
     reading: ReadOptions,
     running: RunOptions,
@@ -88,16 +99,37 @@ def command(
     Each picture is cut into tiles of the model's ground size, and overlapping views vote on each
     cell. The tags place the pictures, and are corrected by matching neighbours with each other.
 
+    From a stream, as `predict` takes it, or with --watch, the map is written again every few
+    seconds, until Ctrl-C or --duration.
+
     \b
     Example:
       rsedge map-flight bundle DCIM/ -o map.tif --footprints footprints.geojson
       rsedge map-flight bundle flight.mp4 -o map.gpkg --tile-meters 20 --dem terrain.tif
+      rsedge map-flight bundle udp://127.0.0.1:5600 -o map.tif
     """
     if decisions.unknown_rate is not None and not mapping.unknown:
         raise click.UsageError("--unknown-rate is for --unknown. Add that.")
     require_extras(mapping)
-    with open_classifier(bundle, running, decisions, reading) as classifier:
-        result = map_files(classifier, sources, output, footprints, overwrite, mapping, camera)
+    followed: LiveSource | WatchedFolder | None = None
+    if (path := followed_path(sources, watch, live)) is not None and watch:
+        followed = WatchedFolder(path, duration=live.duration)
+    elif path is not None:
+        followed = LiveSource(path, **live.keywords())
+    settings = output, footprints, overwrite, mapping, camera
+    with open_classifier(bundle, running, decisions, reading) as classifier, ExitStack() as run:
+
+        def on_start(stop: Callable[[], None]) -> None:
+            run.enter_context(finishing_on_signals(stop))
+
+        if followed is None:
+            result = map_files(classifier, sources, *settings)
+        else:
+            result = map_live(classifier, followed, *settings, on_start)
+        _report(result, output, as_json)
+
+
+def _report(result: FlightMap, output: Path, as_json: bool) -> None:
     failed = [each for each in result.pictures if each.status == "failed"]
     for picture in failed:
         complain(f"{picture.name}: {picture.reason}")

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ from ...bundle.folder import BUNDLE
 from ...classifier import Classifier
 from ...errors import ImageError, RsedgeError, join_names
 from ...extras import require
+from ...flight.live.source import LiveSource
 from ...flight.options import CameraOptions
 from ...imagery.finding import without_twins
 from ...imagery.sources import ImageSource, refuse_url
@@ -19,6 +20,8 @@ from ...option_groups import documenting_init, takes
 from ...progress import log, track
 from ...storage.files import is_container
 from ...video.files import is_video, list_images_and_videos, subtitle_files
+from ...video.live.addresses import is_stream
+from ...watching import WatchedFolder
 from .flight_map import FlightMap, PlacedPicture
 from .options import FlightOptions
 
@@ -34,7 +37,7 @@ FilePath = str | os.PathLike[str]
 @takes(FlightOptions, CameraOptions)
 def map_flight(
     classifier: Classifier,
-    sources: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    sources: FilePath | Iterable[FilePath] | LiveSource | WatchedFolder,
     output: str | os.PathLike[str] | None = None,
     *,
     footprints: str | os.PathLike[str] | None = None,
@@ -48,6 +51,8 @@ def map_flight(
     Args:
         classifier: The model.
         sources: Photos and videos, and folders or archives of them, in the order of the flight.
+            Or one stream, `LiveSource` or `WatchedFolder`, whose map is written again every few
+            seconds until it ends.
         output: A .tif, .gpkg, .geojson, .csv or .png file to write.
         footprints: A GeoJSON file to write, with a polygon for each picture in the map.
         overwrite: Replace those files if they exist.
@@ -66,6 +71,10 @@ def map_flight(
     """
     mapping = FlightOptions.among(options)
     camera = CameraOptions.among(options)
+    if isinstance(sources, (str, os.PathLike)) and is_stream(sources):
+        sources = LiveSource(sources)
+    if isinstance(sources, (LiveSource, WatchedFolder)):
+        return map_live(classifier, sources, output, footprints, overwrite, mapping, camera)
     return map_files(classifier, sources, output, footprints, overwrite, mapping, camera)
 
 
@@ -170,6 +179,29 @@ def map_files(
         if placed is None:
             raise _nothing_to_map(result.pictures)
         write(placed, result.pictures)
+    _warn_of_gaps(result.pictures)
+    return result
+
+
+def map_live(
+    classifier: Classifier,
+    source: LiveSource | WatchedFolder,
+    output: FilePath | None,
+    footprints: FilePath | None,
+    overwrite: bool,
+    mapping: FlightOptions,
+    camera: CameraOptions,
+    on_start: Callable[[Callable[[], None]], object] = lambda _stop: None,
+) -> FlightMap:
+    """`on_start` is given a function that ends it from any thread."""
+    flight = _new_flight(classifier, mapping, camera)
+    from .growing import GrowingMap
+
+    growing = GrowingMap(classifier, flight, source, mapping.every)
+    on_start(growing.stop)
+    result = growing.run(output, footprints, overwrite, _fixed_inputs(classifier, mapping))
+    if not growing.is_placed:
+        raise _nothing_to_map(result.pictures)
     _warn_of_gaps(result.pictures)
     return result
 

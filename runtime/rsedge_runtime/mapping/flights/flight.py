@@ -76,7 +76,7 @@ class Flight:
             self.add_picture(read_photo(source))
             return
         with closing(self._frames(source)) as frames:
-            chosen = keyframes(frames, lambda frame: self._tagged(frame)[0])
+            chosen = keyframes(frames, self.shot_of)
             for frame in track(chosen, Path(source).name, None, "frame"):
                 self.add_picture(frame)
 
@@ -103,6 +103,10 @@ class Flight:
         if len(self._captures) >= self._next_check:
             self._next_check *= _CHECKS_AT
             self._lift = self._laid_out().recent_lift
+
+    def shot_of(self, picture: Picture) -> Shot:
+        """By its tags alone."""
+        return self._tagged(picture)[0]
 
     def add_failure(self, error: ImageError) -> None:
         failed = PlacedPicture(path=error.path, status="failed", reason=error.reason)
