@@ -28,8 +28,8 @@ from ..config import map_classes
 from ..provenance import provenance_of
 from ..writers import PlacedMap
 from .captures import Capture, Cutter, thumbnail_of
+from .cells.gridding import GridSizes, grid_map
 from .flight_map import FlightMap, PlacedPicture
-from .gridding import GridSizes, grid_map
 from .keyframes import keyframes
 from .layout import Layout, lifted
 from .options import FlightOptions

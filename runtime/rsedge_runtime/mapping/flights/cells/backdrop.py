@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from ...flight.camera import Points, homography
-from ...imagery.readers.base import Mask
-from .captures import Capture
+from ....flight.camera import Points, homography
+from ....imagery.readers.base import Mask
+from ..captures import Capture
 from .voting import Indices, Votes
 
 _LONGEST = 1600  # pixels; thumbnails hold no more

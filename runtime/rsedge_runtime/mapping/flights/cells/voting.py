@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...flight.camera import Points
-from ..tiles.grid import Axis, Grid, TileRow
+from ....flight.camera import Points
+from ...tiles.grid import Axis, Grid, TileRow
 
 Indices = NDArray[np.intp]
 

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 import rasterio
 
-from ...errors import RsedgeError
-from ...flight.camera import Points
-from ...imagery.geo.georeference import WGS84, Georeference, transformer
-from ...imagery.geo.positions import Position
-from ..scene_map import assemble
-from ..writers import PlacedMap
+from ....errors import RsedgeError
+from ....flight.camera import Points
+from ....imagery.geo.georeference import WGS84, Georeference, transformer
+from ....imagery.geo.positions import Position
+from ...scene_map import assemble
+from ...writers import PlacedMap
+from ..captures import Capture
+from ..layout import Layout
 from .backdrop import draw_backdrop
-from .captures import Capture
-from .layout import Layout
 from .voting import Indices, Votes
 
 _MOST_CELLS = 50_000_000

@@ -1,0 +1,1 @@
+"""From placed tiles to a map's cells."""
