@@ -16,15 +16,17 @@ if TYPE_CHECKING:
     from rsedge.exporting import export_run
     from rsedge.models import create_model
     from rsedge.training.config import Settings
-    from rsedge.training.metrics import Epoch, Metrics, Repeats
+    from rsedge.training.metrics import Candidate, Epoch, Metrics, Repeats, Search
     from rsedge.training.run import train
 
 __all__ = [
+    "Candidate",
     "Checkpoint",
     "Chips",
     "Epoch",
     "Metrics",
     "Repeats",
+    "Search",
     "Settings",
     "__version__",
     "chips",
@@ -36,11 +38,13 @@ __all__ = [
 
 # Each name's module, and the extras that importing it needs.
 _HOMES = {
+    "Candidate": ("training.metrics", ["train"]),
     "Checkpoint": ("checkpoint", ["train"]),
     "Chips": ("datasets.chipping.folders", []),
     "Epoch": ("training.metrics", ["train"]),
     "Metrics": ("training.metrics", ["train"]),
     "Repeats": ("training.metrics", ["train"]),
+    "Search": ("training.metrics", ["train"]),
     "Settings": ("training.config", ["train"]),
     "chips": ("datasets.chipping.folders", []),
     "create_model": ("models", ["train"]),

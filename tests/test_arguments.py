@@ -68,6 +68,8 @@ WRONG = {
         "unlabelled": [7, [7]],
         "bands": [1.5, [0], "red"],
         "train_ratio": REAL,
+        "max_ms": [*REAL, 0],
+        "max_mb": [*REAL, 0],
         **dict.fromkeys(("seed", "repeats", "epochs", "batch_size", "image_size"), WHOLE),
     },
     "export": {
