@@ -193,6 +193,8 @@ def _open_bundle(network: object) -> Bundle | None:
     bundle = Bundle.open(network)
     if len(bundle.manifest.inputs) > 1:
         raise ExportError(f"{network} is a cascade itself. Give `first` a single model.")
+    if bundle.manifest.patch:
+        raise ExportError(f"{network} is patched. Give `first` the bundle that export wrote.")
     return bundle
 
 
