@@ -1,5 +1,6 @@
 """Exporting what rsedge trained: a run gives export its network and its split of scenes."""
 
+import math
 import os
 from dataclasses import replace
 from functools import partial
@@ -8,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from rsedge.checkpoint import is_described, load_checkpoint
 from rsedge.models import REGISTRY
-from rsedge.runs import CHECKPOINT, RUN, checkpoint_path, model_labelled, read_split
+from rsedge.runs import CHECKPOINT, FIRST, METRICS, RUN, checkpoint_path, model_labelled, read_split
+from rsedge.training.metrics import Metrics, Search
 from rsedge_export.description.reading import RunSplit
 from rsedge_export.errors import ExportError
 from rsedge_export.options import (
@@ -27,11 +29,15 @@ from rsedge_runtime.bundle.manifest import Manifest
 from rsedge_runtime.datasets import Dataset
 from rsedge_runtime.option_groups import takes
 from rsedge_runtime.progress import log
+from rsedge_runtime.storage.outputs.inventories import read_record
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from rsedge._keywords import ExportRunKeywords
+
+
+_FLOAT_SHOWS = 1.02  # a graph so much larger than expected has layers in float
 
 
 class DescribedTwiceError(ExportError):
@@ -48,7 +54,8 @@ def export_run(
 ) -> Manifest:
     """Export a run to a bundle, as `rsedge export` does. It builds no TensorRT engines.
 
-    The run's own scenes calibrate and test the graphs, unless others are given.
+    The run's own scenes calibrate and test the graphs, unless others are given. If a search chose a
+    cascade, the bundle is that cascade, and runs at the budget that meets the limit.
 
     Args:
         run: A run's folder or its checkpoint, or the path of any other model that export takes.
@@ -76,6 +83,9 @@ def export_run(
 def export_path(path: Path, output: Path, options: ExportOptions, overwrite: bool) -> Manifest:
     BUNDLE.check(output, overwrite)
     network: NetworkArgument = path
+    search = _search_of(path)
+    if search is not None:
+        options = replace(options, cascade=_as_searched(path, search, options.cascade))
     if _is_own(path):
         _refuse_description(checkpoint_path(path), options)
         own = _checkpoint_arguments(path)
@@ -93,7 +103,44 @@ def export_path(path: Path, output: Path, options: ExportOptions, overwrite: boo
         cascade=_with_first_run(options.cascade),
         scenes=_with_run_scenes(checkpoint_path(path).parent, options),
     )
-    return export_network(network, output, options, overwrite)
+    manifest = export_network(network, output, options, overwrite)
+    if search is not None:
+        _check_limits(manifest, search)
+    return manifest
+
+
+def _search_of(run: Path) -> Search | None:
+    """A run's checkpoint, if that is named, is one network like any other."""
+    if RUN.matches(run) and read_record(run / METRICS).get("search"):
+        return Metrics.read(run).search
+    return None
+
+
+def _as_searched(run: Path, search: Search, given: CascadeOptions) -> CascadeOptions:
+    if search.chosen.budget is None or given.first is not None:
+        return given
+    if not RUN.matches(run / FIRST):
+        raise RsedgeError(
+            f"{run} is a cascade, and its first network {run / FIRST} is missing. Restore it, or "
+            f"export {run / CHECKPOINT} for the large network alone."
+        )
+    budget = given.default_budget or search.chosen.budget
+    return replace(given, first=run / FIRST, default_budget=budget)
+
+
+def _check_limits(manifest: Manifest, search: Search) -> None:
+    """The search counted on INT8 in every layer that can have it."""
+    graph = next((each for each in manifest.graphs if each.target == "cpu"), None)
+    if graph is None or graph.excess_loss:
+        log.warning("The run's limits were for INT8 on a CPU, which this bundle won't run.")
+    elif graph.size > 1e6 * min(_FLOAT_SHOWS * search.chosen.mb, search.max_mb or math.inf):
+        log.warning(
+            "%s has %.2f MB, where the search expected %.2f, so it may miss the run's limits. If "
+            "it keeps layers in float, a higher `max_drop` avoids that.",
+            graph.name,
+            graph.size / 1e6,
+            search.chosen.mb,
+        )
 
 
 def _is_own(path: Path) -> bool:

@@ -15,6 +15,8 @@ from rsedge_runtime.storage.outputs.inventories import Inventory, as_of, read_re
 CHECKPOINT = "model.safetensors"
 METRICS = "metrics.json"
 REPEATS = "repeats"
+FIRST = "first"  # the run of a cascade's small network, inside that of its large one
+TEACHER = "teacher"  # the run that a search trained to teach this one
 MODEL_LABELLED = "model-labelled.csv"
 _PARTS = ("train", "val", "test")
 _STATE = re.compile(r"seed-\d+\.(pt|npy)|\.(plan\.json|seed-\d+(\.pt|\.npy)?)\.[0-9a-f]{8}\.tmp")

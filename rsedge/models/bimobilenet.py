@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from rsedge.models.blocks import timm_trunk
 from rsedge.models.spec import ModelSpec, Protocol
 
+ALL_GROUPS = 7  # of MobileNetV2's blocks
+
 # Keeps the square root's gradient finite at zero.
 _EPSILON = 1e-5
 _DOWN_TO_AN_EIGHTH = ("trunk.conv_stem", "trunk.bn1", *(f"trunk.blocks.{n}" for n in range(3)))
@@ -34,12 +36,18 @@ class BilinearPooling(nn.Module):
 
 
 class BiMobileNet(nn.Module):
-    def __init__(self, classes: int, bands: int, backbone: str, kernel_size: int) -> None:
+    def __init__(
+        self, classes: int, bands: int, backbone: str, kernel_size: int, groups: int = ALL_GROUPS
+    ) -> None:
+        """With fewer `groups` of blocks, the trunk ends early, and the head is half as wide."""
         super().__init__()
         self.trunk = timm_trunk(backbone, bands, "conv_stem", "bn1", "blocks")
-        channels = len(self.trunk.get_parameter("blocks.6.0.conv_pwl.weight"))
-        self.bilinear = BilinearPooling(channels, 1024, kernel_size)
-        self.classifier = nn.Linear(1024, classes)
+        blocks = list(self.trunk.get_submodule("blocks").children())
+        self.trunk.add_module("blocks", nn.Sequential(*blocks[:groups]))
+        channels = len(self.trunk.get_parameter(f"blocks.{groups - 1}.0.conv_pwl.weight"))
+        features = 1024 if groups == ALL_GROUPS else 512
+        self.bilinear = BilinearPooling(channels, features, kernel_size)
+        self.classifier = nn.Linear(features, classes)
 
     def forward(self, x: Tensor) -> Tensor:
         logits: Tensor = self.classifier(self.bilinear(self.trunk(x)))
@@ -54,7 +62,8 @@ SPECS = tuple(
         new_layers=("bilinear",),
         early_layers=_DOWN_TO_AN_EIGHTH,
         inner_layers=tuple(f"trunk.blocks.{n}" for n in range(2, 6)),
-        options={},
+        feature_map="trunk",
+        options={"groups": (ALL_GROUPS, 6, 5, 4, 3)},
         paper=Protocol(
             epochs=100,
             batch_size=32,

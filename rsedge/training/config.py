@@ -31,7 +31,8 @@ RANDOM_WEIGHTS = "none"
 NO_IMAGES = "none"
 DEFAULT_MODEL = "bimobilenet_k1_100"
 DEFAULT_TRAIN_RATIO = 0.8
-RECIPES = ("fast", "paper")
+STUDENT = "student"
+RECIPES = ("fast", "paper", STUDENT)
 ALL_BANDS = "all"
 TRAINED_TASKS = (SINGLE_LABEL.name, MULTI_LABEL.name)
 
@@ -136,6 +137,31 @@ class NetworkOptions(OptionGroup):
 
 
 @dataclass(frozen=True, kw_only=True)
+class LimitOptions(OptionGroup):
+    title = "The best model within a limit"
+
+    max_ms: float | None = option(
+        None,
+        POSITIVE,
+        "The mean time that one CPU core of this machine may take from an image's file to its "
+        "label, in INT8. If the network is slower, it teaches a smaller one, which replaces it or "
+        "comes first in a cascade.",
+        metavar="MS",
+    )
+    max_mb: float | None = option(
+        None,
+        POSITIVE,
+        "The size that the INT8 graph for CPUs may have. If the network is larger, it teaches a "
+        "smaller one.",
+        metavar="MB",
+    )
+
+    @property
+    def are_given(self) -> bool:
+        return self.max_ms is not None or self.max_mb is not None
+
+
+@dataclass(frozen=True, kw_only=True)
 class SplitOptions(OptionGroup):
     title = "The split"
 
@@ -172,7 +198,8 @@ class RecipeOptions(OptionGroup):
     recipe: str | None = option(
         None,
         replace(one_of(*RECIPES), check=_recipe),
-        'The optimiser, schedule and augmentation: "fast", the default, or "paper".',
+        'The optimiser, schedule and augmentation: "fast", the default; "paper"; or "student", '
+        "which learns from a `teacher` alone, and is the default for a smaller copy of one.",
     )
     epochs: int | None = option(
         None, integer(), "How many epochs to train. By default, the recipe's.", metavar="N"
@@ -198,7 +225,8 @@ class DistillationOptions(OptionGroup):
         None,
         Kind(Path, arguments.path),
         "A run or checkpoint to distil; or a foundation model, as a folder or by its name on the "
-        "Hugging Face hub, such as facebook/dinov2-small.",
+        "Hugging Face hub, such as facebook/dinov2-small. With a limit, a run takes the "
+        "place of the large network, which then need not be trained.",
         metavar="RUN|HUB_NAME",
     )
     trained_on: str | os.PathLike[str] | None = option(
@@ -221,6 +249,7 @@ class DistillationOptions(OptionGroup):
 class TrainOptions:
     output: OutputOptions
     network: NetworkOptions
+    limits: LimitOptions
     split: SplitOptions
     recipe: RecipeOptions
     distillation: DistillationOptions
@@ -246,7 +275,7 @@ class Settings:
         epochs: None leaves it to the recipe.
         batch_size: None leaves it to the recipe.
         image_size: None leaves it to the model.
-        recipe: "fast" or "paper".
+        recipe: "fast", "paper" or "student".
         repeats: How many seeds were trained.
         options: The model's.
         bands: "all", or numbers as in "4,3,2"; None leaves it to the data.

@@ -17,7 +17,9 @@ from rsedge.runs import CHECKPOINT, MODEL_LABELLED, RUN, write_split
 from rsedge.training.config import RANDOM_WEIGHTS, Settings
 from rsedge.training.data.image_cache import ImageCache
 from rsedge.training.data.imbalance import shift_biases
-from rsedge.training.data.sampler import Examples
+from rsedge.training.data.sampler import Examples, Sampler
+from rsedge.training.distillation.hardening import harden
+from rsedge.training.distillation.views import resized
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.hardware import detect_hardware
 from rsedge.training.loop.supervision import Supervision
@@ -26,6 +28,7 @@ from rsedge.training.losses import LOSSES
 from rsedge.training.metrics import Metrics
 from rsedge.training.planning import TrainingPlan, with_unlabelled
 from rsedge.training.recipes.base import Recipe
+from rsedge.training.self_training.label_propagation import PseudoLabels
 from rsedge.training.self_training.loading import UnlabelledImages, load_unlabelled
 from rsedge.training.self_training.sampler import SelfTraining, write_table
 from rsedge_runtime import RsedgeError
@@ -118,7 +121,7 @@ class Experiment:
             sampler=self._supervision.sampler(self._network, examples, self.plan),
             hardware=self._hardware,
             group=self._group,
-            teacher=self._supervision.teacher,
+            teacher=None if self.plan.recipe.learns_answers else self._supervision.teacher,
             distillation=self._supervision.feature_distillation(
                 self._network, self._cache.train, self._unlabelled.pixels, kept_features
             ),
@@ -142,17 +145,23 @@ class Experiment:
         description = self._description
         dataset = self._dataset
         plan = self.plan
+        if plan.recipe.hardening is not None:
+            pixels = trainer.sampler.labelled.pixels
+            known = [pixels[index] for index in trainer.sampler.in_distribution()]
+            harden(network, plan, known, plan.settings.seed)
         step = math.ceil(len(dataset.train) / _MOST_VALIDATED)
-        logits = np.stack(list(logits_of(network, description, self._cache.train[::step])))
+        whole = torch.from_numpy(np.array(self._cache.train[::step]))
+        fitted = resized(whole, description.preprocessing.height).numpy()
+        logits = np.stack(list(logits_of(network, description, fitted)))
         truth = trainer.task.truth(dataset.train[::step], description.classes)
         _warn_if_underfit(trainer.task.metric, trainer.task.score(logits, truth), plan.recipe)
         if plan.imbalance.is_mended:
             # By the labels' share in the loss, as a teacher has been adjusted itself.
-            share = 1 - plan.recipe.teacher_share if trainer.teacher else 1
+            share = 1 - plan.recipe.teacher_share if self._supervision.teacher else 1
             shift_biases(network, plan.spec, share * plan.imbalance.shifts(logits))
-        pixels = track(self._cache.test, "Testing", len(self._cache.test))
+        tested = track(self._cache.test, "Testing", len(self._cache.test))
         metrics = Metrics(
-            **vars(evaluate_network(network, description, pixels, dataset.test)),
+            **vars(evaluate_network(network, description, tested, dataset.test)),
             settings=plan.settings,
             training_images=len(dataset.train),
             hardware=self._where,
@@ -161,14 +170,22 @@ class Experiment:
             unlabelled_images=len(self._unlabelled.samples) or None,
         )
         _warn_of_lost_classes(metrics)
+        labels = self._pseudo_labels(trainer.sampler)
         with RUN.create(result, overwrite=True) as folder:
             save_checkpoint(folder / CHECKPOINT, network, description)
             write_split(folder, dataset)
             metrics.write(folder)
-            sampler = trainer.sampler
-            if isinstance(sampler, SelfTraining) and sampler.labels:
+            if labels is not None:
                 table = folder / MODEL_LABELLED
-                write_table(table, self._unlabelled.samples, sampler.labels, description.classes)
+                write_table(table, self._unlabelled.samples, labels, description.classes)
+
+    def _pseudo_labels(self, sampler: Sampler) -> PseudoLabels | None:
+        """A student needed none to learn, but its run must name the images that it saw."""
+        if isinstance(sampler, SelfTraining):
+            return sampler.labels
+        if self._unlabelled.samples:
+            return self._supervision.label(self._network, sampler.labelled)
+        return None
 
 
 def _warn_if_underfit(metric: str, score: float, recipe: Recipe) -> None:

@@ -25,6 +25,10 @@ class Loss(ABC):
     def hits(self, logits: Tensor, targets: Tensor) -> Tensor:
         """Which images get exactly their classes."""
 
+    @abstractmethod
+    def answers(self, logits: Tensor) -> Tensor:
+        """The classes that these give, as targets."""
+
     def against_teacher(self, logits: Tensor, teacher: Tensor) -> Tensor:
         """Knowledge distillation from a teacher's logits (Hinton et al., 2015)."""
         return _TEMPERATURE**2 * self._divergence(logits / _TEMPERATURE, teacher / _TEMPERATURE)
@@ -44,6 +48,9 @@ class CrossEntropy(Loss):
     def hits(self, logits: Tensor, targets: Tensor) -> Tensor:
         return logits.argmax(1) == targets
 
+    def answers(self, logits: Tensor) -> Tensor:
+        return logits.argmax(1)
+
     def _divergence(self, logits: Tensor, teacher: Tensor) -> Tensor:
         return functional.kl_div(
             logits.log_softmax(1), teacher.log_softmax(1), reduction="batchmean", log_target=True
@@ -60,6 +67,9 @@ class BinaryCrossEntropy(Loss):
 
     def hits(self, logits: Tensor, targets: Tensor) -> Tensor:
         return ((logits > 0) == (targets > 0)).all(1)
+
+    def answers(self, logits: Tensor) -> Tensor:
+        return (logits > 0).float()
 
     def _divergence(self, logits: Tensor, teacher: Tensor) -> Tensor:
         return functional.binary_cross_entropy_with_logits(logits, teacher.sigmoid())

@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from rsedge.runs import METRICS
 from rsedge.training.config import Settings
@@ -55,6 +56,60 @@ class Repeats:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Candidate:
+    """A model that a search considered.
+
+    Attributes:
+        model: Its network's name.
+        options: That network's.
+        image_size: The side of its input.
+        ms: The mean time of one core from a file to its label, in INT8.
+        mb: The size of its INT8 graphs for CPUs.
+        passed_on: Of a cascade, the share of the images that go on to the large network.
+        budget: The same as a `budget`, which its bundle has by default.
+        epochs: How long it was trained.
+        agreement: The chance that it answers as the large network does, on views of the validation
+            images. The large network itself has none.
+        accuracy: On the test images, in FP32. Only the large network and the chosen model have one.
+    """
+
+    model: str
+    options: dict[str, Any]
+    image_size: int
+    ms: float
+    mb: float
+    passed_on: float | None = None
+    budget: float | None = None
+    epochs: int | None = None
+    agreement: float | None = None
+    accuracy: float | None = None
+
+    @property
+    def network(self) -> str:
+        """Its name and options."""
+        return " ".join([self.model, *(f"{name}={x}" for name, x in self.options.items())])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """How the best model within a limit was found.
+
+    Attributes:
+        max_ms: The limit on its time.
+        max_mb: The limit on its size.
+        large: The network that taught the others.
+        trials: Those that were ranked by a short training.
+        chosen: The run's model, which is `large` if that fits.
+    """
+
+    max_ms: float | None = None
+    max_mb: float | None = None
+    large: Candidate
+    trials: tuple[Candidate, ...] = ()
+    chosen: Candidate
+
+
+@dataclass(frozen=True, kw_only=True)
 class Metrics(Evaluation):
     """A run's `Evaluation` on its test set, and how the network was trained.
 
@@ -67,6 +122,8 @@ class Metrics(Evaluation):
         leaked_images: How many of its test images repeat a training image. Only a run of an
             earlier release can have any, since they are left out of the score.
         unlabelled_images: How many unlabelled ones trained it too.
+        search: With a limit, the candidates. If a cascade was chosen, the figures on the test set
+            are the cascade's, and the training is that of its large network.
     """
 
     settings: Settings
@@ -76,6 +133,7 @@ class Metrics(Evaluation):
     repeats: Repeats | None = None
     leaked_images: int | None = None
     unlabelled_images: int | None = None
+    search: Search | None = None
 
     def write(self, run: Path) -> None:
         with new_file(run / METRICS, overwrite=True) as staging:

@@ -10,9 +10,11 @@ from rsedge.models import model_spec
 from rsedge.training.config import ALL_BANDS, RANDOM_WEIGHTS, Settings
 from rsedge.training.data.normalisation import are_pictures
 from rsedge.training.data.splits import SplitRules, list_scenes, split
+from rsedge.training.distillation.students import size_to_shrink_from
 from rsedge.training.planning import NetworkPlan, TrainingPlan, make_plan, plan_network, with_recipe
-from rsedge.training.recipes.fast import FastRecipe
+from rsedge.training.recipes.fast import FastRecipe, fast_recipe
 from rsedge.training.recipes.paper import paper_recipe
+from rsedge.training.recipes.shrinking import shrinking_recipe
 from rsedge.training.record import RunRecord
 from rsedge_runtime.datasets import Data, Dataset, Scenes
 from rsedge_runtime.storage import records
@@ -58,15 +60,20 @@ def from_format_1(content: bytes, data: Data) -> RunRecord:
 
 
 def plan_of_0aa6107(dataset: Dataset, settings: Settings, unlabelled: int) -> TrainingPlan:
-    """It degraded no image, and enlarged all but chips to a pretrained model's own size."""
+    """It hardened no network, and enlarged all but chips to a pretrained model's own size."""
     spec = model_spec(settings.model)
     is_pretrained = settings.weights != RANDOM_WEIGHTS and bool(settings.weights or spec.backbone)
     if settings.recipe == "fast" and is_pretrained and not tile_of(dataset.train):
         settings = replace(settings, image_size=settings.image_size or spec.preprocessing.height)
     plan = make_plan(dataset, settings, unlabelled)
-    if isinstance(plan.recipe, FastRecipe):
-        return replace(plan, recipe=replace(plan.recipe, degraded_share=0.0, degraded_from=0))
-    return plan
+    recipe = plan.recipe
+    if not isinstance(recipe, FastRecipe):
+        return plan
+    if teacher_size := size_to_shrink_from(settings, recipe.preprocessing.height):
+        images = plan.labelled + unlabelled
+        plain = fast_recipe(plan.settings, spec, recipe.preprocessing, images)
+        recipe = shrinking_recipe(replace(plain, restart=recipe.restart), teacher_size)
+    return replace(plan, recipe=replace(recipe, hardening=None))
 
 
 def plan_of_01a4b77(scenes: Scenes, settings: Settings) -> TrainingPlan:

@@ -10,12 +10,13 @@ from rsedge.models.spec import ModelSpec
 from rsedge.training.config import (
     DEFAULT_TRAIN_RATIO,
     RANDOM_WEIGHTS,
+    STUDENT,
     Settings,
     plain_options,
 )
 from rsedge.training.data.imbalance import Imbalance
 from rsedge.training.data.normalisation import fit_preprocessing
-from rsedge.training.distillation.students import size_to_shrink_from
+from rsedge.training.distillation.students import teacher_size
 from rsedge.training.recipes.base import Recipe
 from rsedge.training.recipes.fast import (
     fast_recipe,
@@ -25,7 +26,7 @@ from rsedge.training.recipes.fast import (
 )
 from rsedge.training.recipes.length import default_size
 from rsedge.training.recipes.paper import paper_recipe, protocol_of
-from rsedge.training.recipes.shrinking import shrinking_recipe
+from rsedge.training.recipes.student import student_recipe
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Dataset, Scenes, class_names
 from rsedge_runtime.tasks import MULTI_LABEL, SINGLE_LABEL
@@ -126,12 +127,18 @@ def _choose_recipe(network: NetworkPlan, unlabelled: int) -> Recipe:
     recipe: Recipe
     if settings.recipe == "paper":
         recipe = paper_recipe(settings, network.spec, network.description.preprocessing, images)
+    elif settings.recipe == STUDENT:
+        preprocessing = network.description.preprocessing
+        size = teacher_size(settings)
+        recipe = student_recipe(settings, network.spec, preprocessing, images, size)
     else:
         recipe = _fast_variant(network, images)
     if not settings.unlabelled:
         return recipe
     if network.imbalance.is_multi_label:
         raise RsedgeError("Pseudo-labels need one class an image. Leave out `unlabelled`.")
+    if recipe.learns_answers:
+        return recipe
     if recipe.epochs < 2:
         raise RsedgeError(
             "The first epoch learns from the labelled images alone. With `unlabelled`, give "
@@ -143,9 +150,7 @@ def _choose_recipe(network: NetworkPlan, unlabelled: int) -> Recipe:
 def _fast_variant(network: NetworkPlan, images: int) -> Recipe:
     settings = network.settings
     recipe = fast_recipe(settings, network.spec, network.description.preprocessing, images)
-    recipe = for_the_field(recipe, settings)
-    if teacher_size := size_to_shrink_from(settings, recipe.preprocessing.height):
-        return shrinking_recipe(recipe, teacher_size)
+    recipe = for_the_field(recipe, settings, network.spec, images)
     if network.imbalance.is_multi_label:
         return for_several_labels(recipe)
     return for_few_pictures(recipe, settings, network.spec, images)

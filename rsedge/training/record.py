@@ -12,6 +12,7 @@ from rsedge.training.recipes.base import Recipe
 from rsedge.training.recipes.fast import FastRecipe
 from rsedge.training.recipes.paper import PaperRecipe
 from rsedge.training.recipes.shrinking import ShrinkingRecipe
+from rsedge.training.recipes.student import StudentRecipe
 
 FORMAT_VERSION = 2
 
@@ -23,12 +24,15 @@ class StoredRecipe:
     fast: FastRecipe | None = None
     shrinking: ShrinkingRecipe | None = None
     paper: PaperRecipe | None = None
+    student: StudentRecipe | None = None
 
     def __post_init__(self) -> None:
         self.load()
 
     @classmethod
     def of(cls, recipe: Recipe) -> "StoredRecipe":
+        if isinstance(recipe, StudentRecipe):
+            return cls(student=recipe)
         if isinstance(recipe, ShrinkingRecipe):
             return cls(shrinking=recipe)
         if isinstance(recipe, FastRecipe):
@@ -38,7 +42,7 @@ class StoredRecipe:
         raise TypeError(f"StoredRecipe needs a field for {type(recipe).__name__}.")
 
     def load(self) -> Recipe:
-        recipe = self.fast or self.shrinking or self.paper
+        recipe = self.fast or self.shrinking or self.paper or self.student
         if recipe is None:
             raise ValueError("a plan has no recipe")
         return recipe

@@ -1,6 +1,8 @@
 """Resuming. Until it is whole, a run works in `RUN.unfinished`, beside `RUN`."""
 
+import hashlib
 import json
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -10,14 +12,17 @@ from typing import Any
 from rsedge.runs import RUN, clear_unfinished, gather
 from rsedge.training import migrations
 from rsedge.training.config import OutputOptions, Settings
+from rsedge.training.distillation.naming import trained_checkpoint
 from rsedge.training.distillation.students import inherited
-from rsedge.training.fingerprints import content_fingerprint, fingerprint
 from rsedge.training.metrics import Metrics
 from rsedge.training.planning import make_plan
 from rsedge.training.record import FORMAT_VERSION, RunRecord
 from rsedge_runtime import RsedgeError
-from rsedge_runtime.datasets import Data, Dataset
-from rsedge_runtime.progress import log
+from rsedge_runtime.datasets import Data, Dataset, files_of
+from rsedge_runtime.datasets.copies import file_digest
+from rsedge_runtime.device.cores import usable_cores
+from rsedge_runtime.parallel import ordered_map
+from rsedge_runtime.progress import log, track
 from rsedge_runtime.storage import records
 from rsedge_runtime.storage.outputs.files import new_file
 from rsedge_runtime.storage.outputs.staging import Inputs, refuse_inputs
@@ -28,9 +33,13 @@ class ResumableRun:
 
     def __init__(self, run: Path) -> None:
         self.run = run
-        self.folder = run.resolve().with_name(f"{run.resolve().name}.unfinished")
+        self.folder = unfinished_folder(run)
         self._record = self.folder / "plan.json"
         self._has_begun = False
+
+    @property
+    def is_resumable(self) -> bool:
+        return self._record.is_file() and any(self.folder.glob("seed-*"))
 
     def state(self, seed: int) -> Path:
         return self.folder / f"seed-{seed}.pt"
@@ -42,7 +51,7 @@ class ResumableRun:
         """Whether to resume what is here. Raises if the options allow neither that nor a start."""
         resume = options.resume
         overwrite = options.overwrite
-        resumable = self._record.is_file() and any(self.folder.glob("seed-*"))
+        resumable = self.is_resumable
         if resume and not resumable and not overwrite and RUN.matches(self.run):
             raise RsedgeError(
                 f"{self.run} is finished, so there is nothing to resume. "
@@ -116,8 +125,11 @@ class ResumableRun:
     def discard_if_empty(self) -> None:
         """A run that is stopped in its first epoch has nothing to resume from."""
         if self._has_begun and not any(self.folder.glob("seed-*")):
-            self._clear()
-            self._remove_folder()
+            self.discard()
+
+    def discard(self) -> None:
+        self._clear()
+        self._remove_folder()
 
     def _check_setting(self, record: RunRecord, dataset: Dataset, name: str, value: Any) -> None:
         began = record.settings
@@ -142,9 +154,28 @@ class ResumableRun:
         clear_unfinished(self.folder)
 
 
+def unfinished_folder(run: Path) -> Path:
+    return run.resolve().with_name(f"{run.resolve().name}.unfinished")
+
+
 def new_settings(given: dict[str, Any]) -> Settings:
     """Those of a new run: as given, or else its teacher's, or else the defaults."""
     return Settings(**inherited(Settings(**given)) | given)
+
+
+def fingerprint(dataset: Dataset) -> str:
+    """Of each part's labels and file names."""
+    parts = (dataset.train, dataset.val, dataset.test)
+    names = [[(scene.label, scene.path.name) for scene in part] for part in parts]
+    return hashlib.sha256(ascii(names).encode()).hexdigest()
+
+
+def content_fingerprint(dataset: Dataset, settings: Settings, unlabelled: Sequence[Path]) -> str:
+    """Of the bytes of the images in their order, of the teacher, and of the unlabelled's names."""
+    files = [*files_of(dataset), *filter(None, [trained_checkpoint(settings)])]
+    digests = track(ordered_map(file_digest, files, usable_cores()), "Hashing", len(files))
+    names = (os.fsencode(path.name) for path in unlabelled)  # rasters may be too large to hash
+    return hashlib.sha256(b"".join([*digests, *names])).hexdigest()
 
 
 def _format_version(content: bytes) -> object:

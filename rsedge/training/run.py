@@ -1,50 +1,28 @@
-"""Training, from `DATA` to a finished run folder."""
+"""`train`: one network, or a search for the best within a limit."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rsedge.models import model_spec
-from rsedge.models.weights import require_file
-from rsedge.openmp import short_spins
-from rsedge.runs import RUN, checkpoint_path
 from rsedge.training.config import (
     DistillationOptions,
+    LimitOptions,
     NetworkOptions,
     OutputOptions,
     RecipeOptions,
     Settings,
     SplitOptions,
     TrainOptions,
-    weights_file,
 )
-from rsedge.training.data.leaks import Pictures, without_leaks
-from rsedge.training.data.splits import SplitRules, list_scenes, split
 from rsedge.training.distillation.naming import stored_name
-from rsedge.training.distillation.provenance import (
-    refuse_seen_test_set,
-    seen_files,
-    starts_from_a_run,
-)
-from rsedge.training.experiment import Experiment
-from rsedge.training.fingerprints import content_fingerprint, fingerprint
-from rsedge.training.loop.distributed import ProcessGroup, process_group
-from rsedge.training.loop.hardware import reusing_memory
-from rsedge.training.metrics import Metrics, Repeats
-from rsedge.training.planning import TrainingPlan, make_plan
-from rsedge.training.recipes.length import explain_size
-from rsedge.training.record import RunRecord, StoredPlan
-from rsedge.training.resume import ResumableRun, new_settings
-from rsedge.training.self_training.pool import list_unlabelled
-from rsedge_runtime import RsedgeError, arguments
-from rsedge_runtime.datasets import Data, Dataset, files_of
+from rsedge.training.metrics import Metrics
+from rsedge.training.search.folder import SearchFolder
+from rsedge.training.seeds import train_seeds
+from rsedge_runtime import arguments
+from rsedge_runtime.datasets import Data
+from rsedge_runtime.extras import require
 from rsedge_runtime.option_groups import takes
 from rsedge_runtime.options import DataOptions, ValueOptions
-from rsedge_runtime.progress import log
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -54,6 +32,7 @@ if TYPE_CHECKING:
 
 @takes(
     NetworkOptions,
+    LimitOptions,
     SplitOptions,
     RecipeOptions,
     DistillationOptions,
@@ -75,12 +54,13 @@ def train(
         output: The run folder to write.
 
     Returns:
-        The accuracy on the test set, and how the network was trained.
+        The accuracy on the test set, and how the network was trained. With a limit, its
+        `search` has what each candidate cost and scored.
 
     Raises:
         ImageError: An image can't be read.
         RsedgeError: The data, the weights or an argument is wrong; the output exists or holds an
-            input; a resumed run began otherwise; or training diverges.
+            input; a resumed run began otherwise; no network fits the limits; or training diverges.
 
     Example:
         >>> metrics = train(
@@ -92,6 +72,7 @@ def train(
     options = TrainOptions(
         output=OutputOptions.among(keywords),
         network=NetworkOptions.among(keywords),
+        limits=LimitOptions.among(keywords),
         split=SplitOptions.among(keywords),
         recipe=RecipeOptions.among(keywords),
         distillation=DistillationOptions.among(keywords),
@@ -104,130 +85,16 @@ def train(
 def run_training(data: str | os.PathLike[str], output: Path, options: TrainOptions) -> Metrics:
     given = _as_stored(options.stated_settings())
     source = Data.at(data, options.data)
-    work = ResumableRun(output)
-    inputs = [checkpoint_path(Path(given[key])) for key in ("weights", "teacher") if key in given]
-    inputs += map(Path, given.get("unlabelled", ()))
-    try:
-        with process_group() as group, reusing_memory(), short_spins():
-            goes_on = partial(work.goes_on, options.output, chain(inputs, files_of(source)))
-            if group.on_rank_zero(goes_on):
-                record = group.on_rank_zero(partial(work.read, source))
-                # It changes the score alone, so it may be given anew.
-                trained_on = given.get("trained_on", record.settings.trained_on)
-                record = replace(record, settings=replace(record.settings, trained_on=trained_on))
-                run = _Run(source, record.settings, record.split_rules, work, group)
-                run.resume(record, given)
-            else:
-                settings = group.on_rank_zero(partial(new_settings, given))
-                if weights := weights_file(settings):  # before any image is read
-                    group.on_rank_zero(partial(require_file, weights))
-                run = _Run(source, settings, SplitRules(), work, group)
-                run.start()
-            return group.on_rank_zero(partial(_finish, work, run.seeds, options.output.overwrite))
-    finally:
-        work.discard_if_empty()
+    searched = SearchFolder(output)
+    starts_again = options.output.overwrite and not options.output.resume
+    if options.limits.are_given or (searched.has_begun and not starts_again):
+        require("Training within a limit", "train", "cpu")
+        from rsedge.training.search.run import search
 
-
-class _Run:
-    """Trains each seed in turn. Making one lists the data, and finds the copies in it."""
-
-    def __init__(
-        self,
-        data: Data,
-        settings: Settings,
-        rules: SplitRules,
-        work: ResumableRun,
-        group: ProcessGroup,
-    ) -> None:
-        self.seeds = range(settings.seed, settings.seed + settings.repeats)
-        self._data = data
-        self._settings = settings
-        self._rules = rules
-        self._work = work
-        self._group = group
-        self._unlabelled = list_unlabelled(settings.unlabelled or (), data.stack)
-        self._early_exits = model_spec(settings.model).early_exits
-        self._listed = list_scenes(data, settings, rules)
-        seen = group.on_rank_zero(partial(seen_files, settings, self._listed.scenes, data.stack))
-        self._pictures = Pictures.of(self._listed.scenes, settings, seen)
-
-    def start(self) -> None:
-        record: RunRecord | None = None
-        for seed in self.seeds:
-            dataset = self._split(seed)
-            refuse_seen_test_set(dataset, self._pictures, self._settings)
-            # All that can be refused is refused before an earlier unfinished run is cleared.
-            experiment = self._prepare(dataset, seed, plan=None, restoring=False)
-            if record is None:
-                _explain_size(self._settings, experiment.plan, dataset)
-                record = self._group.on_rank_zero(partial(self._begin, dataset, experiment.plan))
-            else:
-                record = self._store(record, experiment.plan)
-            experiment.run(self._work.state(seed), self._work.result(seed))
-
-    def resume(self, record: RunRecord, given: dict[str, Any]) -> None:
-        """`given` are the settings that were stated again."""
-        work = self._work
-        on_rank_zero = self._group.on_rank_zero
-        for seed in self.seeds:
-            dataset = self._split(seed)
-            if seed == self.seeds[0]:
-                on_rank_zero(partial(work.check_same, record, dataset, self._unlabelled, given))
-            if on_rank_zero(partial(RUN.matches, work.result(seed))):
-                continue
-            stored = record.plan_of(seed)
-            restoring = on_rank_zero(work.state(seed).is_file)
-            experiment = self._prepare(dataset, seed, stored, restoring)
-            if stored is None:
-                record = self._store(record, experiment.plan)
-            experiment.run(work.state(seed), work.result(seed))
-
-    def _split(self, seed: int) -> Dataset:
-        settings = replace(self._settings, seed=seed)
-        dataset = split(
-            self._data, self._listed, settings, self._early_exits, self._rules, self._pictures
-        )
-        _check_same_everywhere(self._data, dataset, self._unlabelled, settings, self._group)
-        return dataset
-
-    def _prepare(
-        self, dataset: Dataset, seed: int, plan: TrainingPlan | None, restoring: bool
-    ) -> Experiment:
-        if len(self.seeds) > 1:
-            log.info("Repeat %d of %d.", self.seeds.index(seed) + 1, len(self.seeds))
-        settings = replace(self._settings, seed=seed)
-        return Experiment(
-            plan=plan or make_plan(dataset, settings),
-            dataset=without_leaks(dataset, self._pictures, starts_from_a_run(settings)),
-            unlabelled=self._unlabelled,
-            given=settings,
-            group=self._group,
-            scratch=self._work.folder.parent,
-            restoring=restoring,
-        )
-
-    def _begin(self, dataset: Dataset, plan: TrainingPlan) -> RunRecord:
-        record = RunRecord(
-            settings=self._settings,
-            split_rules=self._rules,
-            scenes=fingerprint(dataset),
-            contents=content_fingerprint(dataset, self._settings, self._unlabelled),
-            unlabelled=plan.unlabelled,
-            plans=(StoredPlan.of(plan),),
-        )
-        self._work.begin(record)
-        return record
-
-    def _store(self, record: RunRecord, plan: TrainingPlan) -> RunRecord:
-        record = record.with_plan(plan)
-        self._group.on_rank_zero(partial(self._work.write, record))
-        return record
-
-
-def _explain_size(given: Settings, plan: TrainingPlan, dataset: Dataset) -> None:
-    if given.image_size is None and given.recipe == "fast" and not plan.spec.fixed_size:
-        size = plan.description.preprocessing.height
-        explain_size(size, plan.spec.preprocessing.height, dataset.train)
+        return search(source, searched, given, options)
+    metrics = train_seeds(source, output, given, options.output)
+    searched.discard()
+    return metrics
 
 
 def _as_stored(stated: dict[str, Any]) -> dict[str, Any]:
@@ -241,30 +108,5 @@ def _as_stored(stated: dict[str, Any]) -> dict[str, Any]:
     if "unlabelled" in stated:
         stored["unlabelled"] = tuple(str(path.resolve()) for path in stated["unlabelled"])
     settings = Settings(**stored)
-    return {name: getattr(settings, name) for name in stored}
-
-
-def _check_same_everywhere(
-    data: Data,
-    dataset: Dataset,
-    unlabelled: Sequence[Path],
-    settings: Settings,
-    group: ProcessGroup,
-) -> None:
-    if group.world_size > 1:
-        contents = content_fingerprint(dataset, replace(settings, teacher=None), unlabelled)
-        ours = fingerprint(dataset), contents
-        if group.on_rank_zero(lambda: ours) != ours:
-            raise RsedgeError(
-                f"{data} holds other images here than on the first machine. "
-                "Give each the same data."
-            )
-
-
-def _finish(work: ResumableRun, seeds: Sequence[int], overwrite: bool) -> Metrics:
-    """The run is the first seed's. Keeping the best would be choosing by the test images."""
-    first, *others = (Metrics.read(work.result(seed)) for seed in seeds)
-    if others:
-        first = replace(first, repeats=Repeats.of([first, *others]))
-    work.finish(seeds, first, overwrite)
-    return first
+    names = [*stored, "blank_is_data"] if settings.blank_is_data else stored  # a `nodata` of NaN
+    return {name: getattr(settings, name) for name in names}

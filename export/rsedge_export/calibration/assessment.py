@@ -65,6 +65,18 @@ def assess(
     return Assessed(scored, logits, ood_scores, tuple(dict.fromkeys(added)))
 
 
+def with_unfitted_score(stage: ModelProto, images: Pixels, known: int) -> ModelProto:
+    """With a score that is fitted to noise, and costs what one for so many `known` scenes would."""
+    hooks = find_feature_hooks(GraphView(stage))
+    if not hooks:
+        return stage
+    names = [OUTPUT_NAME, *(hook.pooled for hook in hooks)]
+    [found] = stage_outputs([_extended(stage, hooks)], [names], images[:1])
+    random = np.random.default_rng(0)
+    noise = {name: random.standard_normal((known, x.shape[1])) for name, x in found.items()}
+    return _extended(stage, hooks, OodScorer.fit(hooks, noise, noise, noise, uses_logits=True))
+
+
 def _ood_scores(stages: Sequence[ModelProto], images: Pixels, exact: bool = False) -> Logits:
     """As exits x images."""
     outputs = stage_outputs(stages, [[NOVELTY_NAME]] * len(stages), images, exact=exact)

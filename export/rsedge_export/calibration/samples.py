@@ -48,13 +48,13 @@ class ValidationSamples:
     def is_rotation_invariant(self, stages: Sequence[ModelProto], exact: bool = False) -> bool:
         """Whether the network is as sure of turned images, as one of overhead imagery is."""
         pixels = self.views.pixels[:_PROBED]
-        logits = run(stages, np.concatenate([pixels, _views(pixels)[1]]), exact=exact)[-1]
+        logits = run(stages, np.concatenate([pixels, turned_views(pixels)[1]]), exact=exact)[-1]
         upright, turned = self.views.task.confidence(logits).reshape(2, -1).mean(axis=1)
         return bool(upright - turned <= _MOST_CONFIDENCE_LOST)
 
     def with_views(self, is_rotation_invariant: bool) -> "ValidationSamples":
         """A small set gives finer thresholds so."""
-        views = _views(self.views.pixels)
+        views = turned_views(self.views.pixels)
         if not is_rotation_invariant:
             views = [views[0], views[2]]  # as they are, and mirrored
         views = views[: max(_ENOUGH_VIEWS // self.scenes, 1)]
@@ -65,7 +65,7 @@ class ValidationSamples:
         return replace(self, views=replace(self.views, pixels=pixels, truth=truth, scenes=()))
 
 
-def _views(pixels: Pixels) -> list[Pixels]:
+def turned_views(pixels: Pixels) -> list[Pixels]:
     """As they are, upside down, mirrored, and the rest of the eight."""
     views = [pixels[:, ::down, ::across] for across in (1, -1) for down in (1, -1)]
     return views + [view.swapaxes(1, 2) for view in views if view.shape[1] == view.shape[2]]

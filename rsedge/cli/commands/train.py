@@ -2,15 +2,18 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from rsedge.cli.flags import PATH, TitledCommand, flags
 from rsedge.cli.options import MODEL_OPTION
+from rsedge.cli.output import table
 from rsedge.report.tables import percent
 from rsedge.runs import CHECKPOINT, MODEL_LABELLED
 from rsedge.training.config import (
     DistillationOptions,
+    LimitOptions,
     NetworkOptions,
     OutputOptions,
     RecipeOptions,
@@ -20,6 +23,9 @@ from rsedge.training.config import (
 from rsedge_runtime.extras import require
 from rsedge_runtime.options import DataOptions, ValueOptions
 
+if TYPE_CHECKING:
+    from rsedge.training.metrics import Search
+
 
 @click.command("train", cls=TitledCommand)
 @click.argument("data", type=PATH)
@@ -28,6 +34,7 @@ from rsedge_runtime.options import DataOptions, ValueOptions
 )
 @flags(OutputOptions, "writing")
 @flags(NetworkOptions, "network", settings={"options": MODEL_OPTION})
+@flags(LimitOptions, "limits")
 @flags(SplitOptions, "split")
 @flags(RecipeOptions, "recipe_options")
 @flags(DistillationOptions, "distillation", settings={"unlabelled": {"multiple": True}})
@@ -38,6 +45,7 @@ def command(
     output: Path,
     writing: OutputOptions,
     network: NetworkOptions,
+    limits: LimitOptions,
     split: SplitOptions,
     recipe_options: RecipeOptions,
     distillation: DistillationOptions,
@@ -53,6 +61,7 @@ def command(
     \b
     Example:
       rsedge train scenes/ -o run --train-ratio 0.8
+      rsedge train scenes/ -o run --max-ms 3
       rsedge train labels.csv --images scenes/ -o run
       rsedge train few/ -o run --unlabelled photos/ --teacher facebook/dinov2-small
     """
@@ -62,6 +71,7 @@ def command(
     options = TrainOptions(
         output=writing,
         network=network,
+        limits=limits,
         split=split,
         recipe=recipe_options,
         distillation=distillation,
@@ -71,6 +81,8 @@ def command(
     metrics = run_training(data, output, options)
     if os.environ.get("RANK", "0") != "0":  # under torchrun, the first process speaks for all
         return
+    if metrics.search:
+        click.echo(_search_table(metrics.search))
     click.echo(f"Accuracy {percent(metrics.accuracy)} on {metrics.images} test images.")
     if metrics.mean_average_precision is not None:
         click.echo(
@@ -83,4 +95,26 @@ def command(
         )
     if metrics.unlabelled_images:
         click.echo(f"To label more, start at the top of {output / MODEL_LABELLED}")
-    click.echo(f"Wrote {output / CHECKPOINT}")
+    is_cascade = metrics.search and metrics.search.chosen.passed_on
+    click.echo(f"Wrote {output if is_cascade else output / CHECKPOINT}")
+
+
+def _search_table(search: "Search") -> str:
+    roles = [("large", search.large), *(("trial", each) for each in search.trials)]
+    roles = [*roles, ("chosen", search.chosen)] if search.chosen != search.large else roles
+    header = "", "network", "px", "passed on", "ms", "MB", "epochs", "agreement", "accuracy"
+    rows = [
+        (
+            role,
+            each.network,
+            each.image_size,
+            "" if each.passed_on is None else f"{each.passed_on:.0%}",
+            f"{each.ms:.2f}",
+            f"{each.mb:.2f}",
+            each.epochs,
+            "" if each.agreement is None else percent(each.agreement),
+            "" if each.accuracy is None else percent(each.accuracy),
+        )
+        for role, each in roles
+    ]
+    return table(header, rows, text_columns=2)

@@ -43,12 +43,16 @@ class Teacher:
         self._fixed_size = model_spec(own.model).fixed_size
 
     def lend_classifier(self, student: nn.Module, spec: ModelSpec) -> None:
-        """To a network of its own kind."""
-        state = self.checkpoint.network.state_dict()
-        if self.classes == list(range(len(self.checkpoint.classes))):
-            student.load_state_dict(
-                {k: x for k, x in state.items() if spec.in_classifier(k)}, False
-            )
+        """To a network whose own has the same form."""
+        own = student.state_dict()
+        lent = {
+            key: tensor
+            for key, tensor in self.checkpoint.network.state_dict().items()
+            if spec.in_classifier(key)
+        }
+        fits = all(key in own and own[key].shape == tensor.shape for key, tensor in lent.items())
+        if fits and self.classes == list(range(len(self.checkpoint.classes))):
+            student.load_state_dict(lent, strict=False)
 
     def to(self, device: torch.device) -> None:
         self.checkpoint.network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]

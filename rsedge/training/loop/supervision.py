@@ -16,9 +16,11 @@ from rsedge.training.data.sampler import Examples, Sampler
 from rsedge.training.distillation.features import FeatureDistillation
 from rsedge.training.distillation.foundation import Foundation
 from rsedge.training.distillation.naming import foundation_name, trained_checkpoint
+from rsedge.training.distillation.sampler import TaughtSampler
 from rsedge.training.distillation.teacher import Teacher
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.planning import TrainingPlan
+from rsedge.training.recipes.student import StudentRecipe
 from rsedge.training.self_training.label_propagation import (
     Matrix,
     Opinion,
@@ -64,6 +66,9 @@ class Supervision:
         return FeatureDistillation(own.shape[1], torch.from_numpy(self._features))
 
     def sampler(self, network: nn.Module, examples: Examples, plan: TrainingPlan) -> Sampler:
+        if isinstance(plan.recipe, StudentRecipe):
+            assert self.teacher is not None
+            return TaughtSampler(examples, plan.recipe, self._settings.seed, self.teacher)
         if len(examples.pixels) == len(examples.targets):
             return Sampler(examples)
         label = partial(self._group.on_rank_zero, partial(self.label, network, examples))

@@ -32,6 +32,7 @@ from rsedge.training.metrics import Epoch
 from rsedge.training.planning import TrainingPlan
 from rsedge_runtime import RsedgeError
 from rsedge_runtime.errors import first_line
+from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.progress import bar, log
 from rsedge_runtime.storage.outputs.files import new_file
 from rsedge_runtime.tasks import TASKS
@@ -103,8 +104,9 @@ class Trainer:
         self._learner = _Learner(network, plan.spec, distillation)
         if distillation is not None:
             self._optimise(distillation, _PROJECTION_RATE)
-        if recipe.supervised:
-            auxiliary = AuxiliaryClassifiers(network, recipe.supervised, plan.description)
+        present = dict(network.named_modules())  # an option may cut its trunk short
+        if supervised := [name for name in recipe.supervised if name in present]:
+            auxiliary = AuxiliaryClassifiers(network, supervised, plan.description)
             self._learner.auxiliary = auxiliary
             self._optimise(auxiliary, _AUXILIARY_RATE)
         self.scaler = torch.GradScaler(
@@ -133,7 +135,8 @@ class Trainer:
         # The bar counts pixels, so that the time left allows for the larger images at the end.
         work = [steps * recipe.size_at(epoch) ** 2 for epoch in range(recipe.epochs)]
         interval = math.ceil(recipe.epochs / _VALIDATIONS)
-        loader = self._loader()
+        pixels = self.sampler.labelled.pixels
+        loader = self._loader(pixels)
         on_cpu = self.hardware.device.type == "cpu"
         with (
             fast_depthwise(self.network, self.hardware.dtype) if on_cpu else nullcontext(),
@@ -142,7 +145,11 @@ class Trainer:
         ):
             watchers = progress.update, Forecast(sum(work[first:]), steps).step
             for epoch in range(first, recipe.epochs):
-                batches = loader.epoch(self.sampler.examples(epoch), seed, epoch)
+                examples = self.sampler.examples(epoch)
+                if examples.pixels is not pixels:  # which its workers wouldn't know
+                    pixels = examples.pixels
+                    loader = self._loader(pixels)
+                batches = loader.epoch(examples, seed, epoch)
                 result = self._run_epoch(epoch, batches, watchers)
                 if validate and (recipe.epochs - result.epoch) % interval == 0:
                     result = replace(result, validation=self.group.on_rank_zero(validate))
@@ -201,8 +208,7 @@ class Trainer:
         with new_file(state, overwrite=True) as staging:
             staging.write_bytes(buffer.getbuffer())
 
-    def _loader(self) -> EpochLoader:
-        pixels = self.sampler.labelled.pixels
+    def _loader(self, pixels: Sequence[Pixels]) -> EpochLoader:
         return EpochLoader(
             pixels,
             self.recipe.augmentation,
@@ -248,6 +254,9 @@ class Trainer:
         with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
             exits, feature_loss = self._model(self._input(images), indices)
             teacher_logits = None if self.teacher is None else self.teacher.logits(images)
+        if self.recipe.learns_answers:
+            teacher_logits = targets
+            targets = self.loss.answers(teacher_logits)
         losses = [self._loss(logits.float(), targets, teacher_logits) for logits in exits]
         loss = feature_loss + torch.stack(losses).sum()
         self.optimizer.zero_grad()

@@ -13,6 +13,15 @@ from rsedge_runtime import Preprocessing
 
 
 @dataclass(frozen=True, kw_only=True)
+class Hardening:
+    """After the last epoch, on degraded pictures."""
+
+    steps: int
+    rate: float
+    crop_size: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Recipe(ABC):
     """Its fields are plain data. An unfinished run stores them, and resumes with the same."""
 
@@ -24,9 +33,11 @@ class Recipe(ABC):
     restart: int = 0  # the epoch at which the schedule begins anew
     frozen: tuple[str, ...] = ()  # the first layers, by name
     supervised: tuple[str, ...] = ()  # the layers that get auxiliary classifiers
+    hardening: Hardening | None = None
 
     refreshes_batch_norm: ClassVar[bool] = False
     keeps_classifier: ClassVar[bool] = False  # of the starting weights
+    learns_answers: ClassVar[bool] = False  # its targets are a teacher's logits
 
     @abstractmethod
     def optimizer(self, network: nn.Module, spec: ModelSpec) -> torch.optim.Optimizer:

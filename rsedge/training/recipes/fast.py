@@ -9,13 +9,14 @@ from torchvision.transforms import v2
 
 from rsedge.models.spec import ModelSpec
 from rsedge.training.config import RANDOM_WEIGHTS, Settings
-from rsedge.training.recipes.base import Recipe
-from rsedge.training.recipes.degradation import Degradation
+from rsedge.training.recipes.base import Hardening, Recipe
 from rsedge.training.recipes.length import default_epochs
 from rsedge_runtime import Preprocessing
 
 _RATE_AFTER_FROZEN = 1e-3
 _MANY_IMAGES = 2000
+_IMAGES_A_HARDENING_STEP = 90  # of those that all the epochs show
+_MOST_HARDENING_STEPS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +30,6 @@ class FastRecipe(Recipe):
     crop_size: int  # until then
     least_crop_area: float  # the share of the image that a crop of `crop_size` covers at least
     least_full_area: float  # the same at full size
-    degraded_share: float = 0.0  # of the images, which get blur, haze, noise and the like
-    degraded_from: int = 0  # the first epoch in which they do
 
     refreshes_batch_norm = True
 
@@ -62,14 +61,9 @@ class FastRecipe(Recipe):
         least_area = self.least_crop_area if size < self.source_size else self.least_full_area
         steps = [
             v2.RandomResizedCrop(size, scale=(least_area, 1.0)),
-            # Overhead imagery has no up: these three give all eight turns and mirror images.
-            v2.RandomHorizontalFlip(),
-            v2.RandomVerticalFlip(),
-            v2.RandomApply([v2.Lambda(lambda image: image.transpose(1, 2))]),
+            *turns(),
             v2.RandomApply([self.colour_jitter()]),
         ]
-        if self.degraded_share and epoch >= self.degraded_from:
-            steps.append(v2.RandomApply([Degradation(self.source_size)], self.degraded_share))
         transform: nn.Module = v2.Compose(steps)
         return transform
 
@@ -79,6 +73,15 @@ class FastRecipe(Recipe):
         if spec.in_head(parameter):
             return self.new_layer_rate
         return self.backbone_rate
+
+
+def turns() -> list[nn.Module]:
+    """Overhead imagery has no up: these three give all eight turns and mirror images."""
+    return [
+        v2.RandomHorizontalFlip(),
+        v2.RandomVerticalFlip(),
+        v2.RandomApply([v2.Lambda(lambda image: image.transpose(1, 2))]),
+    ]
 
 
 def fast_recipe(
@@ -110,15 +113,19 @@ def fast_recipe(
     )
 
 
-def for_the_field(recipe: FastRecipe, settings: Settings) -> FastRecipe:
-    """Degraded pictures come late, when the learning rate has fallen by half.
-
-    From the first epoch on, they cost a point on clean scenes. A network from random weights needs
-    all its epochs for those.
-    """
-    if recipe.preprocessing.bands is not None or settings.weights == RANDOM_WEIGHTS:
+def for_the_field(
+    recipe: FastRecipe, settings: Settings, spec: ModelSpec, images: int
+) -> FastRecipe:
+    """Only for a pretrained network on colour pictures. Elsewhere a band's level is the signal."""
+    steps = min(recipe.epochs * images // _IMAGES_A_HARDENING_STEP, _MOST_HARDENING_STEPS)
+    is_usual = recipe.preprocessing.bands is None and not spec.early_exits
+    if not is_usual or settings.weights == RANDOM_WEIGHTS or not steps:
         return recipe
-    return replace(recipe, degraded_share=0.4, degraded_from=int(0.55 * recipe.epochs))
+    size = recipe.source_size
+    crop_size = size if spec.fixed_size else max(32 * round(size * 4 / 7 / 32), min(size, 96))
+    rate = 0.75 * recipe.backbone_rate
+    hardening = Hardening(steps=steps, rate=rate, crop_size=crop_size)
+    return replace(recipe, hardening=hardening)
 
 
 def for_several_labels(recipe: FastRecipe) -> FastRecipe:

@@ -1,15 +1,11 @@
-"""The `fast` recipe for a network that starts as its own teacher, and learns smaller images.
-
-Teacher and student see the same crop, each at its own size (Beyer et al., "Knowledge distillation:
-A good teacher is patient and consistent", CVPR 2022).
-"""
+"""How release 0aa6107 trained a small copy of a teacher. Its unfinished runs go on with this."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from rsedge.training.distillation.views import resized
 from rsedge.training.recipes.fast import FastRecipe
 
 
@@ -32,10 +28,7 @@ class ShrinkingRecipe(FastRecipe):
         return images.float().lerp(images.roll(1, 0).float(), shares)
 
     def for_network(self, images: Tensor) -> Tensor:
-        planes = images.permute(0, 3, 1, 2)
-        size = self.preprocessing.height
-        small = functional.interpolate(planes.float(), size, mode="bilinear", antialias=True)
-        return small.permute(0, 2, 3, 1)
+        return resized(images, self.preprocessing.height)
 
 
 def shrinking_recipe(recipe: FastRecipe, teacher_size: int) -> ShrinkingRecipe:

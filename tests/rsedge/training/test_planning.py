@@ -11,6 +11,7 @@ from rsedge.training.config import Settings
 from rsedge.training.loop import forecast
 from rsedge.training.planning import make_plan
 from rsedge.training.recipes.length import explain_size
+from rsedge.training.recipes.shrinking import ShrinkingRecipe
 from rsedge_runtime.datasets import Dataset, Scene
 
 
@@ -69,11 +70,20 @@ def test_a_run_of_the_first_release_goes_on_at_its_own_length_and_size(tmp_path)
     assert (chosen.epochs, chosen.image_size) == (15, 224)
 
 
-def test_a_run_of_the_second_release_goes_on_at_its_own_size_and_with_clean_images(tmp_path):
+def test_a_run_of_the_second_release_goes_on_at_its_own_size_and_is_not_hardened(tmp_path):
     plan = migrations.plan_of_0aa6107(dataset(tmp_path, 378, (64, 64)), Settings(), 0)
     assert plan.settings.image_size == 224
-    assert plan.recipe.degraded_share == 0
+    assert plan.recipe.hardening is None
     assert plan.recipe.supervised == plan.spec.inner_layers
+
+
+def test_a_small_copy_of_the_second_release_goes_on_by_its_own_recipe(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(migrations, "size_to_shrink_from", lambda *_: 224)
+    settings = Settings(weights=str(run), teacher=str(run), image_size=128)
+    recipe = migrations.plan_of_0aa6107(dataset(tmp_path, 378, (8, 8)), settings, 0).recipe
+    assert isinstance(recipe, ShrinkingRecipe)
+    assert (recipe.epochs, recipe.teacher_share, recipe.source_size) == (60, 1, 224)
+    assert (recipe.supervised, recipe.hardening) == ((), None)
 
 
 def test_small_images_are_told_what_the_other_sizes_cost(tmp_path, caplog):

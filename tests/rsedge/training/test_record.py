@@ -9,16 +9,16 @@ from tests.rsedge.training.test_planning import dataset
 
 
 @pytest.mark.parametrize(
-    ("given", "teacher_size"),
+    "given",
     [
-        ({}, None),
-        ({}, 448),
-        ({"unlabelled": ("pool",)}, None),
-        ({"model": "semsdnet", "recipe": "paper", "options": {"se": False}, "bands": "3,1"}, None),
+        {},
+        {"recipe": "student"},
+        {"unlabelled": ("pool",)},
+        {"model": "semsdnet", "recipe": "paper", "options": {"se": False}, "bands": "3,1"},
     ],
 )
-def test_a_plan_comes_back_from_its_record_as_it_was(tmp_path, monkeypatch, given, teacher_size):
-    monkeypatch.setattr("rsedge.training.planning.size_to_shrink_from", lambda *_: teacher_size)
+def test_a_plan_comes_back_from_its_record_as_it_was(tmp_path, monkeypatch, given):
+    monkeypatch.setattr("rsedge.training.planning.teacher_size", lambda _: 448)
     settings = Settings(seed=3, **given)
     plan = make_plan(dataset(tmp_path, 9, (8, 8)), settings)
     record = RunRecord(settings=settings, split_rules=SplitRules(), scenes="").with_plan(plan)

@@ -1,0 +1,1 @@
+"""The most accurate model within a limit on its time or size."""
