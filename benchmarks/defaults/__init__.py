@@ -1,0 +1,1 @@
+"""The default model, in the field and within a limit."""
