@@ -31,6 +31,7 @@ from rsedge_runtime.watching import WatchedFolder
 if TYPE_CHECKING:
     from rsedge_runtime.flight.live.arrivals import Arrival
 
+_OUTPUT = "output"  # a key in a journal, which says that the output is the watch's own
 _COMPLAINT_SECONDS = 30.0  # between two about a stream's frames
 
 
@@ -174,7 +175,7 @@ def predict_watched(
             repeats_earlier=target is not None,
         )
         with closing(_arriving(watched, rows, journal, versions)) as records:
-            run.deliver(columns, records, run.overwrite or journal.rows > 0)
+            run.deliver(columns, records, run.overwrite or journal.is_finished(_OUTPUT))
     if rows.failures:
         raise RsedgeError(f"{rows.failures} files could not be read; see above.")
 
@@ -183,6 +184,7 @@ def _arriving(
     watched: WatchedFolder, rows: Rows, journal: Journal, versions: dict[Path, object]
 ) -> Generator[Record, None, None]:
     if rows.repeats_earlier:
+        journal.add(_OUTPUT, 0, None, is_last=True)
         yield from journal.finished_rows()
     for batch in watched.batches():
         versions.clear()

@@ -12,21 +12,27 @@ class LinkDownError(Exception):
 
 
 class Outages:
-    """Each line has the time of day, since a flight may have several."""
+    """Each line has the time of day, since a flight may have several.
 
-    def __init__(self, name: str) -> None:
+    Args:
+        signs: How many signs of life end one.
+    """
+
+    def __init__(self, name: str, signs: int = 1) -> None:
         self._name = name
-        self._is_down = False
+        self._signs = signs
+        self._signs_due = 0
 
     def down(self, reason: object) -> None:
-        if not self._is_down:
-            self._is_down = True
-            log.warning("Waiting for %s since %s, as %s.", self._name, time_of_day(), reason)
+        if not self._signs_due:
+            log.warning("Waiting for %s, as %s (%s).", self._name, reason, time_of_day())
+        self._signs_due = self._signs
 
     def up(self) -> None:
-        if self._is_down:
-            self._is_down = False
-            log.info("Receiving %s since %s.", self._name, time_of_day())
+        if self._signs_due:
+            self._signs_due -= 1
+            if not self._signs_due:
+                log.info("Receiving %s (%s).", self._name, time_of_day())
 
 
 def time_of_day() -> str:

@@ -1,5 +1,6 @@
 """A thread that takes a stream's packets as they come, and connects again whenever it breaks."""
 
+import atexit
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -53,7 +54,7 @@ class Receiver:
         self._name = name
         self._bgr = bgr
         self._stopped = Event()
-        self._outages = Outages(name)
+        self._outages = Outages(name, signs=3)  # two frames may come out of FFmpeg after a break
         self._timeline = Timeline()
         self._changed = Condition()
         self._queue = deque[Item]()
@@ -62,8 +63,9 @@ class Receiver:
         self._has_ended = False
         self._failure: Exception | None = None
         self.transport = open_transport(source, self._stopped, self._outages)
-        # A daemon, because nothing can interrupt FFmpeg's own sockets before they time out.
+        # A daemon, because nothing can interrupt an RTSP server's silence before it times out.
         self._thread = Thread(target=self._run, name="rsedge-receiver", daemon=True)
+        atexit.register(self._before_exit)
         self._thread.start()
 
     def take(self) -> Item:
@@ -94,8 +96,15 @@ class Receiver:
         with self._changed:
             self._changed.notify_all()
         if not self._has_ended:
+            self.transport.interrupt()
             self._thread.join(_LAST_WORDS)
         self._end()
+
+    def _before_exit(self) -> None:
+        """A call from FFmpeg into a Python that has ended would crash the process."""
+        self.stop()
+        if self.transport.calls_back:
+            self._thread.join(2 * STALL)
 
     def _end(self) -> None:
         with self._changed:
@@ -110,16 +119,17 @@ class Receiver:
                     with transport.connect() as container:
                         self._receive(container)
                 except LinkDownError as error:
-                    self._note_outage(*error.args)
+                    self._note_outage(error)
                 self._stopped.wait(transport.retry_after)
         except Exception as error:
             self._failure = error
         finally:
             transport.close()
             self._end()
+            atexit.unregister(self._before_exit)
 
-    def _note_outage(self, reason: str | None) -> None:
-        if reason is not None and not self._stopped.is_set() and not self.transport.has_ended:
+    def _note_outage(self, reason: Exception) -> None:
+        if not self._stopped.is_set() and not self.transport.has_ended:
             self._outages.down(reason)
 
     def _receive(self, container: Any) -> None:
@@ -205,8 +215,8 @@ class Receiver:
 
 def _timestamps(packet: Any, otherwise: float) -> tuple[float, float]:
     """When it is shown, and when it is decoded."""
-    known = [float(x * packet.time_base) for x in (packet.pts, packet.dts) if x is not None]
-    return (known[0], known[-1]) if known else (otherwise, otherwise)
+    shown_at = otherwise if packet.pts is None else float(packet.pts * packet.time_base)
+    return shown_at, shown_at if packet.dts is None else float(packet.dts * packet.time_base)
 
 
 def _doubting_the_last(packets: Iterator[VideoPacket]) -> Iterator[VideoPacket]:

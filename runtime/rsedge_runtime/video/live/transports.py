@@ -6,7 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -30,20 +30,22 @@ PATIENCE = 10.0  # seconds for which data may come without a sound frame
 
 _LIVE_WAIT = 0.25  # seconds; a pipe that has kept its reader waiting for less holds a recording
 _MOST_MARKS = 2**14  # of when bytes came, which reach further back than FFmpeg reads ahead
-_SDP_WAIT = 0.3  # seconds for a first packet, after which a stop is noticed
+_RTCP_BYE = bytes.fromhex("81cb0002") + bytes(8)
 _SDP_HOST = re.compile(r"^\s*c=IN IP[46] +([^\s/]+)", re.MULTILINE)
 _SDP_PORT = re.compile(r"^\s*m=video +([1-9]\d{0,4})\s", re.MULTILINE)
 # The decoder finds the picture's size by itself, so the first packet is all that is looked at.
-_RTP_OPTIONS = {"probesize": "32", "allowed_media_types": "video+data"}
+# That packet has no timestamp, and FFmpeg's guess at one is wrong where there are B-frames.
+_RTP_OPTIONS = {"probesize": "32", "allowed_media_types": "video+data", "fflags": "-genpts"}
 _NOT_A_VIDEO = "what arrives is no video that rsedge reads"
 
 
 class Transport(ABC):
-    """Only one thread uses it, but for `sound_at` and `is_recording`."""
+    """Only one thread uses it, but for `interrupt` and the attributes."""
 
     retry_after = 0.0  # seconds
     is_reliable = False  # nothing is lost on the way
     is_recording = False  # it comes faster than it plays, and can wait
+    calls_back = False  # FFmpeg calls Python while it waits
     has_ended = False
     sound_at = 0.0  # when it last gave a sound frame
 
@@ -58,6 +60,9 @@ class Transport(ABC):
     def has_lost(self) -> bool:
         """Whether it has missed something since the last video packet."""
         return False
+
+    def interrupt(self) -> None:  # noqa: B027
+        """End a wait of FFmpeg's, if that can be done."""
 
     def close(self) -> None:  # noqa: B027
         """Give up its port or pipe."""
@@ -266,6 +271,8 @@ class _Rtsp(_Rtp):
 class _Sdp(_Rtp):
     """Left to itself, FFmpeg would listen on every interface."""
 
+    calls_back = True
+
     def __init__(self, path: Path) -> None:
         super().__init__()
         self._name = str(path)
@@ -273,6 +280,13 @@ class _Sdp(_Rtp):
         self._host, self._port = sdp_endpoint(self._text, self._name)
         self._check_port()
         log.info("Listening on %s, port %d.", self._host, self._port)
+
+    def interrupt(self) -> None:
+        """FFmpeg ends when each track has said goodbye. A multicast group must not hear that."""
+        if not is_multicast(self._host):
+            with suppress(RsedgeError, OSError), bound_socket(self._host, 0, self._name) as own:
+                for _ in range(self._text.count("m=")):
+                    own.sendto(_RTCP_BYE, (self._host, self._port))
 
     def _check_port(self) -> None:
         bound_socket(self._host, self._port, f"{self._host}, port {self._port}").close()
@@ -283,9 +297,9 @@ class _Sdp(_Rtp):
             options["localaddr"] = self._host
         description = io.BytesIO(self._text.encode())
         try:
-            container = _open(description, "sdp", options, timeout=(_SDP_WAIT, STALL))
+            container = _open(description, "sdp", options, timeout=STALL)
         except (av.error.ExitError, TimeoutError):
-            raise LinkDownError(None) from None
+            raise LinkDownError("nothing arrives") from None
         except av.FFmpegError as error:
             self._check_port()
             raise RsedgeError(

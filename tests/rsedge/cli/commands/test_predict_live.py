@@ -107,6 +107,14 @@ def test_a_watch_classifies_each_file_once_across_a_restart(
     assert found == [("a", "desert"), ("b", "desert"), ("c", "river")]
 
 
+def test_a_watch_replaces_only_its_own_output(rsedge, bundle, tmp_path):
+    command = "predict", bundle, tmp_path, "--watch", "--duration", 0.01, "-o"
+    (tmp_path / "other.csv").write_text("old")
+    for _ in range(2):
+        rsedge(*command, tmp_path / "own.csv")
+        assert "already exists" in rsedge(*command, tmp_path / "other.csv", status=1).stderr
+
+
 @pytest.mark.parametrize(
     ("words", "complaint"),
     [

@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from rsedge_runtime import Classifier, Frame, LiveSource, RsedgeError
 from tests.drones import from_home, near_home, position_items, st0601
@@ -70,7 +71,7 @@ def test_with_keep_every_frame_comes_though_the_loop_is_slow(trusted, clip):
 def test_a_programs_own_data_and_pose_travel_with_its_frames(bundle, images):
     pixels = panning(images, 1)[0]
     pose = {"position": near_home(0, 0), "height": 10, "yaw": 90, "pitch": -45}
-    frames = [Frame(pixels, {"gain": 3}, **pose), pixels]
+    frames = [Frame(Image.fromarray(pixels), {"gain": 3}, **pose), pixels]
     with Classifier(bundle) as classifier:
         (_, first), (_, second) = classifier.predict_live(frames, queue_size=2)
     assert (first.data, second.data) == ({"gain": 3}, None)
