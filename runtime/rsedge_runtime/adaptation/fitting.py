@@ -14,7 +14,7 @@ from ..bundle.memory import Memory
 from ..inference.postprocess import ood_threshold
 from ..options import DEFAULT_UNKNOWN_RATE
 from ..tasks.base import Array
-from .regression import Ridge, Solution
+from .regression import Layer, Ridge, Solution
 
 LEAST_TO_CALIBRATE = 10  # labels, as at export
 
@@ -62,13 +62,13 @@ def fit_head(
     most_ood_score: float | None,
     earlier: Head | None = None,
 ) -> Fit:
-    """An `earlier` head's prototypes stand in for its classes that have no examples now."""
+    """It starts from any `earlier` head, whose prototypes stand in for classes with no examples."""
     kept = _prototypes_without(earlier, examples.labels, memory.features.shape[1])
     known_logits = memory.logits[memory.known]
     network_classes = known_logits.shape[1]
     # The new layer is fitted in units of the lead that a class usually has.
     lead = max(float(known_logits.max(axis=1).mean()), 1e-3)
-    layer, gate = _solve(memory, known_logits / lead, kept, examples, classes)
+    layer, gate = _solve(memory, known_logits / lead, kept, examples, classes, earlier)
 
     low, high = _GATE_RANGE
     prototypes, ood_scores = _fit_prototypes(examples, most_ood_score)
@@ -76,6 +76,7 @@ def fit_head(
         scaler=memory.scaler,
         network_classes=network_classes,
         temperature=temperature,
+        scale=1,
         weights=np.concatenate([layer.weights, gate.weights / (high - low)]),
         biases=np.concatenate([layer.biases, (gate.biases - low) / (high - low)]),
         prototypes=_joined(prototypes, kept),
@@ -87,15 +88,21 @@ def fit_head(
         candidates = [gated(old, x * scale * layer.left_out, opening) for x in _SHARPNESSES]
         scale *= _SHARPNESSES[np.argmin([_loss(x, examples.labels) for x in candidates])]
     factors = np.append(np.full(classes, scale), 1)
+    weights = head.weights * factors[:, None]
     return Fit(
-        head=replace(head, weights=head.weights * factors[:, None], biases=head.biases * factors),
+        head=replace(head, scale=scale, weights=weights, biases=head.biases * factors),
         logits=gated(old, scale * layer.left_out, opening),
         ood_scores=ood_scores,
     )
 
 
 def _solve(
-    memory: Memory, known_targets: Array, kept: Prototypes, examples: Examples, classes: int
+    memory: Memory,
+    known_targets: Array,
+    kept: Prototypes,
+    examples: Examples,
+    classes: int,
+    earlier: Head | None,
 ) -> tuple[Solution, Solution]:
     """The new layer, and the gate. Remembered scenes need no labels: they keep their logits."""
     known, network_classes = known_targets.shape
@@ -106,15 +113,29 @@ def _solve(
     remembered = np.concatenate([memory.features[memory.known], kept.features])
     ridge = Ridge(remembered, examples.features, _folds(examples.labels))
 
-    def solve(old: Array, new: Array, noise: _Noise) -> Solution:
+    def solve(old: Array, new: Array, noise: _Noise, prior: Layer) -> Solution:
         old_noise = np.where(is_new, noise.new / _PROTOTYPE_SCENES, noise.remembered)
-        return ridge.solve(old, old_noise, new, noise.new)
+        return ridge.solve(old, old_noise, new, noise.new, prior)
 
+    layer, gate = _priors(earlier, classes, remembered.shape[1])
+    old_targets = np.concatenate([padded, targets[kept.labels]])
     return (
-        solve(
-            np.concatenate([padded, targets[kept.labels]]), targets[examples.labels], _LAYER_NOISE
-        ),
-        solve(is_new[:, None], np.ones((len(examples.labels), 1)), _GATE_NOISE),
+        solve(old_targets, targets[examples.labels], _LAYER_NOISE, layer),
+        solve(is_new[:, None], np.ones((len(examples.labels), 1)), _GATE_NOISE, gate),
+    )
+
+
+def _priors(earlier: Head | None, classes: int, width: int) -> tuple[Layer, Layer]:
+    """The layer and the gate of an earlier head, as they were fitted, or else zeros."""
+    layer = Layer(np.zeros((classes, width)), np.zeros(classes))
+    if earlier is None:
+        return layer, Layer(np.zeros((1, width)), np.zeros(1))
+    count = len(earlier.weights) - 1
+    layer.weights[:count] = earlier.weights[:count] / earlier.scale
+    layer.biases[:count] = earlier.biases[:count] / earlier.scale
+    low, high = _GATE_RANGE
+    return layer, Layer(
+        earlier.weights[count:] * (high - low), earlier.biases[count:] * (high - low) + low
     )
 
 

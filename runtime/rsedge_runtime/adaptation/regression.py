@@ -10,9 +10,13 @@ _BIAS_VARIANCE = 0.1  # beside 1 for each weight
 
 
 @dataclass(frozen=True)
-class Solution:
+class Layer:
     weights: Array  # outputs x features
     biases: Array
+
+
+@dataclass(frozen=True)
+class Solution(Layer):
     left_out: Array  # scenes x outputs, for each scene's first view
 
 
@@ -26,13 +30,21 @@ class Ridge:
         self._kernel = self._rows @ self._rows.T + _BIAS_VARIANCE
 
     def solve(
-        self, old_targets: Array, old_noise: Array, new_targets: Array, new_noise: float
+        self,
+        old_targets: Array,
+        old_noise: Array,
+        new_targets: Array,
+        new_noise: float,
+        prior: Layer,
     ) -> Solution:
-        """A row counts the less, the more noise it has. A scene's views together count as one."""
+        """The weights are pulled towards the `prior`, and a row counts the less for its noise.
+
+        A scene's views together count as one row.
+        """
         targets = np.concatenate([old_targets, np.repeat(new_targets, self._views, axis=0)])
         each_view = np.full(self._scenes * self._views, new_noise * self._views)
         inverse = np.linalg.inv(self._kernel + np.diag(np.concatenate([old_noise, each_view])))
-        duals = inverse @ targets
+        duals = inverse @ (targets - self._rows @ prior.weights.T - prior.biases)
 
         # The errors of a block of rows that is left out follow from its own block of the inverse
         # (Rasmussen and Williams, "Gaussian Processes for Machine Learning", 2006, section 5.4.2).
@@ -43,7 +55,7 @@ class Ridge:
             of_views = np.linalg.solve(inverse[np.ix_(block, block)], duals[block])
             errors[self._folds == fold] = of_views[:: self._views]
         return Solution(
-            weights=duals.T @ self._rows,
-            biases=_BIAS_VARIANCE * duals.sum(axis=0),
+            weights=prior.weights + duals.T @ self._rows,
+            biases=prior.biases + _BIAS_VARIANCE * duals.sum(axis=0),
             left_out=new_targets - errors,
         )

@@ -42,6 +42,7 @@ class Head:
     scaler: FeatureScaler
     network_classes: int
     temperature: float  # of the network's own logits
+    scale: float  # by which the new layer has been multiplied, to calibrate it
     weights: Array  # a row for each class, and a last one for the gate
     biases: Array
     prototypes: Prototypes
@@ -67,7 +68,7 @@ class Head:
         mean_codes, mean_steps = quantised(self.prototypes.features, _PROTOTYPE_LEVELS / coarseness)
         arrays = {
             "scaler": np.stack([self.scaler.centre, self.scaler.gain]),
-            "network": np.array([self.network_classes, self.temperature]),
+            "network": np.array([self.network_classes, self.temperature, self.scale]),
             "weights": weight_codes,
             "rows": np.column_stack([weight_steps, self.biases]).astype(np.float32),
             "prototypes": mean_codes,
@@ -85,13 +86,14 @@ class Head:
     @classmethod
     def unpack(cls, content: bytes) -> "Head":
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            network_classes, temperature = arrays["network"].tolist()
+            network_classes, temperature, scale = arrays["network"].tolist()
             weight_steps, biases = arrays["rows"].T
             mean_steps, labels, slopes, offsets = arrays["prototype_rows"].T
             return cls(
                 scaler=FeatureScaler(*arrays["scaler"]),
                 network_classes=int(network_classes),
                 temperature=temperature,
+                scale=scale,
                 weights=arrays["weights"] * weight_steps[:, None],
                 biases=biases,
                 prototypes=Prototypes(
