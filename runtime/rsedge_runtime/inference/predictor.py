@@ -74,12 +74,11 @@ class Predictor:
         self._session.require_open()
         answers = Answers(self._postprocessor, one)
         if tiles:
+            feed.copy_whole()
             of_parts = partial(self._of_parts, batch_size=None, background=False)
             answers = TileAnswers(
                 self._postprocessor, one, self._preprocessor, of_parts, tile_meters
             )
-        if tiles or source.options.mavlink is not None:
-            feed.copy_whole()
         self._feeds.add(feed)
         return LiveStream[Any](feed, answers, return_errors)
 
