@@ -270,8 +270,9 @@ def test_a_signal_ends_a_command_that_waits_inside_ffmpeg(bundle, tmp_path):
     (source := tmp_path / "a.sdp").write_text(description(free_port(), "H264"))
     command = [sys.executable, "-m", "rsedge", "predict", bundle, source]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        has_begun = "Listening" in process.stderr.readline()
+        has_begun = any("Listening" in line for line in process.stderr)
         process.terminate()
+        process.communicate()
     assert has_begun
     assert process.returncode == 128 + signal.SIGTERM
 

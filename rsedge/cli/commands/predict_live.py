@@ -188,8 +188,8 @@ def _arriving(
         yield from journal.finished_rows()
     for batch in watched.batches():
         versions.clear()
-        versions |= {x.path: x.version for x in batch}
-        new = [x.path for x in batch if not journal.is_finished(journal.key(x.version))]
+        versions.update(batch)
+        new = [path for path in batch if not journal.is_finished(journal.key(batch[path]))]
         sources = [Input(paths=(path,), is_video=is_video(path)) for path in new]
         for row in rows.of(suited_to(rows.classifier, sources)):
             yield row

@@ -6,7 +6,6 @@ import stat
 import time
 from collections.abc import Collection, Generator, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
 
@@ -27,12 +26,6 @@ _POLL = 0.25  # seconds; polling also works on a network's disks, which send no 
 _MOST_BUSY = 0.2  # the share of the time that is spent on looking
 
 Version = tuple[str, int, int]  # a file's path in the folder, its size and when it was modified
-
-
-@dataclass(frozen=True)
-class Landed:
-    path: Path
-    version: Version
 
 
 class WatchedFolder:
@@ -78,21 +71,23 @@ class WatchedFolder:
 
     def __iter__(self) -> Generator[Path, None, None]:
         with ExitStack() as resources:
-            journal = self._state and resources.enter_context(lasting_journal(self._state, ""))
-            for file in (file for batch in self.batches() for file in batch):
+            journal = None
+            if self._state is not None:
+                journal = resources.enter_context(lasting_journal(self._state, ""))
+            for path, version in (file for batch in self.batches() for file in batch.items()):
                 if self.is_over():
                     return
                 if journal is None:
-                    yield file.path
-                elif not journal.is_finished(key := journal.key(file.version)):
-                    yield file.path
+                    yield path
+                elif not journal.is_finished(key := journal.key(version)):
+                    yield path
                     journal.add(key, 0, None, is_last=True)
 
     # For the rest of rsedge.
     def is_over(self) -> bool:
         return self._stopped.is_set() or time.monotonic() > self._ends_at
 
-    def batches(self, outputs: Collection[Path] = ()) -> Iterator[list[Landed]]:
+    def batches(self, outputs: Collection[Path] = ()) -> Iterator[dict[Path, Version]]:
         self._ends_at = time.monotonic() + (self._duration or math.inf)
         if self._folder.is_dir():
             log.info("Watching %s.", self._folder)
@@ -115,8 +110,8 @@ class _Scanner:
         self._taken: dict[Path, Version] = {}
         self._waiting: dict[Version, float] = {}  # since when each has been as it is
 
-    def scan(self) -> list[Landed]:
-        landed = []
+    def scan(self) -> dict[Path, Version]:
+        landed = {}
         waiting = {}
         for path in self._files():
             with suppress(OSError):  # it has just been moved
@@ -127,7 +122,7 @@ class _Scanner:
                 if _is_ready(path, time.monotonic() - since) and self._version(path) == version:
                     self._taken[path] = version
                     if path.resolve() not in self._outputs:
-                        landed.append(Landed(path, version))
+                        landed[path] = version
         self._waiting = waiting
         return landed
 

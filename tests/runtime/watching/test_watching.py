@@ -59,16 +59,16 @@ def test_a_slow_copy_and_a_rename_each_come_once(quick, tmp_path):
     scanner = watching._Scanner(tmp_path, set())
     content = jpeg()
     for start in range(0, len(content), 500):
-        assert scanner.scan() == []
+        assert scanner.scan() == {}
         for name in ("slow.jpg", "renamed.jpg.part", ".hidden.jpg"):
             with (tmp_path / name).open("ab") as file:
                 file.write(content[start : start + 500])
-    assert [x.path.name for x in scanner.scan()] == ["slow.jpg"]
+    assert [x.name for x in scanner.scan()] == ["slow.jpg"]
     (tmp_path / "below").mkdir()
     (tmp_path / "renamed.jpg.part").rename(tmp_path / "below/renamed.jpg")
     (tmp_path / "slow.jpg").chmod(0o600)
-    assert [x.path.name for x in scanner.scan()] == ["renamed.jpg"]
-    assert scanner.scan() == []
+    assert [x.name for x in scanner.scan()] == ["renamed.jpg"]
+    assert scanner.scan() == {}
 
 
 def test_a_later_run_goes_on_with_the_file_that_was_not_finished(quick, tmp_path):

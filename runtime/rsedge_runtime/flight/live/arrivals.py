@@ -80,11 +80,15 @@ class Arrivals:
     """One run of a source. Its ports are open from `open` to `close`.
 
     Args:
-        copy: Keeps a program's image from changing when its camera reuses the buffer.
+        copy: Keeps a program's image from changing when its camera reuses the buffer. Its second
+            argument says whether a PIL image must keep its size, as one with a pose does.
     """
 
-    def __init__(self, options: LiveOptions, name: str | None, copy: Callable[[Any], Any]) -> None:
-        self.copy = copy
+    def __init__(
+        self, options: LiveOptions, name: str | None, copy: Callable[[Any, bool], Any]
+    ) -> None:
+        self.copies_whole = False
+        self._copy = copy
         self.video: LiveVideo | None = None
         self._options = options
         self._name = name
@@ -137,11 +141,12 @@ class Arrivals:
         if self._first_at is None:
             self._first_at = now
         frame = given if isinstance(given, Frame) else Frame(given)
+        geotag = _stated(frame) or self._from_mavlink(now)
         return Arrival(
-            own=self.copy(frame.image),
+            own=self._copy(frame.image, self.copies_whole or geotag is not None),
             time=round(now - self._first_at, _DECIMALS),
             at=now,
-            geotag=_stated(frame) or self._from_mavlink(now),
+            geotag=geotag,
             data=frame.data,
         )
 

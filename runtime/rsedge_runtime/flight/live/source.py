@@ -89,7 +89,9 @@ class LiveSource:
         self.options = LiveOptions.among(options)
         self.every = arguments.optional(arguments.positive, "every", every)
         self.frames: Any = frames
-        self.stream = os.fsdecode(self.frames) if is_stream(frames) else None
+        self.stream: str | None = None
+        if isinstance(frames, (str, os.PathLike)) and is_stream(frames):
+            self.stream = os.fsdecode(frames)
         self.name = None if self.stream is None else name_of(self.stream)
         if self.stream is not None:
             require("A stream", "video")

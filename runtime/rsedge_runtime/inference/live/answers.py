@@ -109,7 +109,7 @@ def _of_frame(result: Prediction, number: int, arrival: Arrival) -> LivePredicti
     if arrival.path is not None:
         result = replace(result, path=arrival.path, columns=(*result.columns, *PLACE_KEYS))
     return LivePrediction(
-        **(vars(result) | {"time": arrival.time}),
+        **vars(replace(result, time=arrival.time)),
         frame=number,
         timestamp=arrival.timestamp,
         lag=round(time.monotonic() - arrival.at, 4),

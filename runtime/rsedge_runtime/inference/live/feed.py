@@ -1,11 +1,10 @@
 """A live source's frames, of which only the newest wait."""
 
 from collections.abc import Iterator
-from functools import partial
 from threading import Lock, Timer
 from typing import Any
 
-from ...flight.live.arrivals import Arrival, Arrivals
+from ...flight.live.arrivals import Arrivals
 from ...flight.live.source import LiveSource
 from ...imagery.preprocessor import Preprocessor
 from ..streams.feeds import BackgroundFeed, iterate
@@ -54,7 +53,7 @@ class LiveFeed(BackgroundFeed):
 
     def copy_whole(self) -> None:
         """A PIL image is otherwise shrunk to the model's size as it is copied."""
-        self._arrivals.copy = partial(self._preprocessor.snapshot, whole=True)
+        self._arrivals.copies_whole = True
 
     def start(self) -> None:
         with self._opening:
@@ -81,7 +80,7 @@ class LiveFeed(BackgroundFeed):
                 self._changed.wait_for(lambda: not self._queue, _DRAIN_SECONDS / 3)
         super().stop()
 
-    def _of_stream(self, every: float | None) -> Iterator[Arrival]:
+    def _of_stream(self, every: float | None) -> Iterator[Any]:
         video = self._arrivals.video
         for arrival in self._arrivals.of_stream(every):
             if video is not None and video.is_recording:  # which loses nothing by waiting

@@ -85,10 +85,10 @@ class GrowingMap:
     def _follow(self, outputs: list[Path]) -> None:
         source = self._source
         if isinstance(source, WatchedFolder):
-            for file in (file for batch in source.batches(outputs) for file in batch):
+            for path in (path for batch in source.batches(outputs) for path in batch):
                 if source.is_over():
                     return
-                self._add(file.path)
+                self._add(path)
             return
         with closing(self._pictures(source)) as pictures:
             for picture in keyframes(pictures, self._flight.shot_of):

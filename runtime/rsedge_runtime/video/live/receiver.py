@@ -96,15 +96,21 @@ class Receiver:
         with self._changed:
             self._changed.notify_all()
         if not self._has_ended:
-            self.transport.interrupt()
-            self._thread.join(_LAST_WORDS)
+            self._join(_LAST_WORDS)
         self._end()
 
     def _before_exit(self) -> None:
         """A call from FFmpeg into a Python that has ended would crash the process."""
         self.stop()
         if self.transport.calls_back:
-            self._thread.join(2 * STALL)
+            self._join(2 * STALL)
+
+    def _join(self, seconds: float) -> None:
+        """An interruption is lost while FFmpeg is still opening its port, so it is repeated."""
+        deadline = time.monotonic() + seconds
+        while self._thread.is_alive() and time.monotonic() < deadline:
+            self.transport.interrupt()
+            self._thread.join(_LAST_WORDS / 7)
 
     def _end(self) -> None:
         with self._changed:

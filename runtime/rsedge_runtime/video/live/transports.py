@@ -112,6 +112,7 @@ class _Bytes(Transport):
         self._stopped = stopped
         self._outages = outages
         self.is_reliable = self.is_recording = isinstance(link, Pipe)
+        self._rest = b""
         self._start()
 
     @contextmanager
