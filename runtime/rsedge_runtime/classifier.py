@@ -13,7 +13,7 @@ from .errors import ImageError, RsedgeError
 from .flight.live.source import Frame, LiveSource
 from .flight.options import CameraOptions
 from .imagery.preprocessing import Preprocessing
-from .imagery.preprocessor import Input, Preprocessor
+from .imagery.preprocessor import Preprocessor
 from .imagery.sources import ImageSource
 from .inference.evaluation import Evaluation
 from .inference.ground.locating import Locator
@@ -421,7 +421,7 @@ class Classifier:
         self.session.close()
 
     # For the rest of rsedge, as the attributes above are.
-    def predict_or_error(self, image: Input | ImageError) -> Prediction | ImageError:
+    def predict_or_error(self, image: Any) -> Prediction | ImageError:
         if not isinstance(image, (str, os.PathLike, np.ndarray, Image.Image, ImageError)):
             image = self.preprocessor.snapshot(image)  # an open file may not be read twice
         return self.postprocessor.result(self.session.answer(image, self.preprocessor), image)

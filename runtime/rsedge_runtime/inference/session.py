@@ -209,7 +209,13 @@ class Session:
         if isinstance(prepared, ImageError):
             return prepared
         answers = self.run(Batch.stacked([prepared]), started=started)
-        return next(iter(answers)), prepared.path, prepared.is_unplaced
+        answer = Answer(
+            logits=answers.logits[0],
+            exit=answers.exits[0],
+            ood_score=None if answers.ood_scores is None else float(answers.ood_scores[0]),
+            features=answers.features[0] if answers.features else None,
+        )
+        return answer, prepared.path, prepared.is_unplaced
 
     def prepare(
         self, image: Input | ImageError, preprocessor: Preprocessor

@@ -17,9 +17,9 @@ from rsedge_export.precisions.int8 import cpu, tensorrt
 from rsedge_export.precisions.int8.bias import input_means
 from rsedge_export.precisions.int8.layers import quantisable_layers, stranded_layers
 from rsedge_export.precisions.int8.ranges import calibrate
-from rsedge_export.precisions.int8.smoothing import smooth
-from rsedge_export.precisions.int8.stem import fold_normalisation
-from rsedge_export.precisions.int8.subpixel import split_transposed
+from rsedge_export.precisions.int8.rewrites.smoothing import smooth
+from rsedge_export.precisions.int8.rewrites.stem import fold_normalisation
+from rsedge_export.precisions.int8.rewrites.subpixel import split_transposed
 from rsedge_export.splits import ENOUGH_TO_VALIDATE
 from rsedge_runtime.bundle import Logits
 from rsedge_runtime.bundle.manifest import PIXELS

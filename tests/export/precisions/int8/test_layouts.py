@@ -16,9 +16,9 @@ from rsedge_export.precisions.int8 import cpu, tensorrt
 from rsedge_export.precisions.int8.bias import input_means
 from rsedge_export.precisions.int8.layers import quantisable_layers
 from rsedge_export.precisions.int8.ranges import calibrate
+from rsedge_export.precisions.int8.rewrites.stem import fold_normalisation
+from rsedge_export.precisions.int8.rewrites.subpixel import split_transposed
 from rsedge_export.precisions.int8.search import quantise
-from rsedge_export.precisions.int8.stem import fold_normalisation
-from rsedge_export.precisions.int8.subpixel import split_transposed
 from tests.networks import graph_of
 from tests.standins import load
 

@@ -1,0 +1,1 @@
+"""Changes to an FP32 graph that keep its answers, and make it easier to quantise."""
