@@ -9,6 +9,7 @@ REFLECTANCE = "reflectance"
 SURFACE_REFLECTANCE = "surface reflectance"
 TOA_REFLECTANCE = "top-of-atmosphere reflectance"
 DECIBELS = "dB"
+SAME_WAVELENGTH = 0.04  # as a share. Sentinel-2's red edges are 5% apart.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,10 +45,18 @@ class Band:
         if self.scale == 0:
             raise ValueError("a band's scale can't be 0")
 
+    def distance_from(self, other: "Band") -> float:
+        """As a share of its wavelength; 0 if either has none."""
+        if self.wavelength is None or other.wavelength is None:
+            return 0.0
+        return abs(self.wavelength - other.wavelength) / self.wavelength
+
     def differs_from(self, other: "Band") -> bool:
-        """Whether both have a name or a scale, and not the same."""
+        """Whether both have a name, a wavelength or a scale, and not the same."""
         ours, theirs = ({x.name, x.alias, x.common_name} - {None} for x in (self, other))
         if ours and theirs and not ours & theirs:
+            return True
+        if self.distance_from(other) > SAME_WAVELENGTH:
             return True
         if self.scale is None or other.scale is None:
             return False
@@ -98,7 +107,7 @@ class ImagerySpec:
             arguments.optional(arguments.positive, "tile_meters", self.tile_meters)
             arguments.optional(arguments.positive, "tile_aspect", self.tile_aspect)
             ends = arguments.optional(sizes, "tile_meters_range", self.tile_meters_range)
-        if ends is not None and (len(ends) != 2 or self.tile_meters is None):
+        if ends is not None and (len(ends) != 2 or ends[0] > ends[1] or self.tile_meters is None):
             raise ValueError("tile_meters_range needs a low and a high end, and tile_meters")
 
     @property

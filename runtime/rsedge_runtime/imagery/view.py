@@ -66,7 +66,7 @@ class View:
 
     Attributes:
         bands: What is known of those, as they are stored.
-        nodata: The value that stands for no data, beside the source's own. A survey may find one.
+        nodata: The value that stands for no data, beside the source's own and any collar's.
     """
 
     def __init__(self, reader: Reader, options: ReadOptions, source: object) -> None:
@@ -87,6 +87,7 @@ class View:
         self.nodata = nodata_value(options.nodata)
         if self.nodata is None and reader.nodata is None and self._conversion is None:
             self.nodata = spec.nodata
+        self._collar: float | None = None
         is_told_none = options.nodata is not None and not math.isfinite(options.nodata)
         self._finds_gaps = not (is_told_none or spec.blank_is_data)
         self._last_clouds: tuple[object, Mask | None] = None, None
@@ -137,8 +138,11 @@ class View:
     def whole(self) -> Tile:
         """`survey` and `read` in one, for a source that fits in memory."""
         values, gaps = self.stored(self.window)
-        if self._examine((survey_of(values), None if gaps is None else survey_of(gaps))):
-            gaps = _either(gaps, values == self.nodata)
+        survey = survey_of(values), None if gaps is None else survey_of(gaps)
+        self._find_collar(survey)
+        self._examine(survey)
+        if self._collar is not None:
+            gaps = _either(gaps, values == self._collar)
         return self._converted((values, gaps))
 
     def read(self, window: Window) -> Tile:
@@ -152,17 +156,14 @@ class View:
 
     def survey(self, window: Window, is_wanted: Callable[[Window], bool] = bool) -> None:
         """Look at a few patches for a collar and for wrong units, before the work starts."""
-        (rows, height), (columns, width) = (patch_starts(*ends) for ends in window)
-        values = np.zeros((PATCHES, height, PATCHES, width, len(self._numbers)), self.reader.dtype)
-        gaps = np.ones(values.shape, bool)
-        for row, column in np.ndindex(PATCHES, PATCHES):
-            top = int(rows[row])
-            left = int(columns[column])
-            if is_wanted(patch := ((top, top + height), (left, left + width))):
-                values[row, :, column], missing = self.stored(patch)
-                gaps[row, :, column] = False if missing is None else missing
-        shape = PATCHES * height, PATCHES * width, -1
-        self._examine((values.reshape(shape), gaps.reshape(shape)))
+        survey = frame = self._patches(window, is_wanted)
+        values, gaps = survey
+        is_part = window != self.window or is_wanted is not bool
+        # A collar is known by the raster's corners, which are read only if a part may lie on one.
+        if is_part and (np.isin(values, nodata.COLLARS) & ~gaps).all(axis=2).any():
+            frame = self._patches(self.window, bool)
+        self._find_collar(frame)
+        self._examine(survey)
 
     def preview(self, window: Window, longest: int) -> tuple[NDArray[np.uint8], Mask]:
         """As a small colour picture, and where there is data."""
@@ -193,6 +194,8 @@ class View:
                 gaps = _either(gaps, reader.read([reader.alpha], window, shape)[0] == 0)
         if self.nodata is not None:
             gaps = _either(gaps, nodata.equals(values, self.nodata))
+        if self._collar is not None:
+            gaps = _either(gaps, values == self._collar)
         if values.dtype.kind == "f":
             gaps = _either(gaps, self._as_pixels(~np.isfinite(values)))
         if self._has_palette and reader.palette is not None:
@@ -248,16 +251,28 @@ class View:
             return Tile(self.reader.palette[:, :3].take(values[:, :, 0], 0, mode="clip"), valid)
         return Tile(to_rgb(values, self.options.value_range), valid)
 
-    def _examine(self, survey: Block) -> bool:
-        """Raise if its values can't be the model's. True if a collar has become `nodata`."""
+    def _patches(
+        self, window: Window, is_wanted: Callable[[Window], bool]
+    ) -> tuple[NDArray[Any], Mask]:
+        (rows, height), (columns, width) = (patch_starts(*ends) for ends in window)
+        values = np.zeros((PATCHES, height, PATCHES, width, len(self._numbers)), self.reader.dtype)
+        gaps = np.ones(values.shape, bool)
+        for row, column in np.ndindex(PATCHES, PATCHES):
+            top = int(rows[row])
+            left = int(columns[column])
+            if is_wanted(patch := ((top, top + height), (left, left + width))):
+                values[row, :, column], missing = self.stored(patch)
+                gaps[row, :, column] = False if missing is None else missing
+        shape = PATCHES * height, PATCHES * width, -1
+        return values.reshape(shape), gaps.reshape(shape)
+
+    def _examine(self, survey: Block) -> None:
+        """Raise if its values can't be the model's."""
         if self._has_palette:
-            return False
+            return
         stored, gaps = survey
-        collar = self._collar(stored, gaps)
-        if collar is not None:
-            log.debug("%s: its collar of %g is no data.", path_of(self._source), collar)
-            self.nodata = collar
-            gaps = _either(gaps, stored == collar)
+        if self._collar is not None:
+            gaps = _either(gaps, stored == self._collar)
         values = self.converted(stored)
         known = values.ravel() if gaps is None else values[~np.broadcast_to(gaps, values.shape)]
         if self._is_rgb:
@@ -265,22 +280,23 @@ class View:
             require_picture(known, self.options.value_range, in_units)
         elif self._levels:
             self._levels.require(known)
-        return collar is not None
 
-    def _collar(self, stored: NDArray[Any], gaps: Mask | None) -> float | None:
-        if not self._finds_gaps or self.nodata is not None:
-            return None
+    def _find_collar(self, survey: Block) -> None:
+        if self._has_palette or not self._finds_gaps or self._collar is not None:
+            return
         reader = self.reader
         if self._resolved is None and reader.alpha:
-            return None
-        declares_gaps = reader.nodata is not None or reader.alpha or reader.product
-        return nodata.collar_of(
-            stored,
-            gaps,
+            return
+        is_stated = reader.nodata is not None or self.options.nodata is not None
+        self._collar = nodata.collar_of(
+            *survey,
             levels=None if self._conversion else self._levels,
             is_raster=reader.may_be_placed,
-            may_ask=not (declares_gaps or self.options.keep_clouds),
+            may_ask=not (is_stated or reader.alpha or reader.product or self.options.keep_clouds),
         )
+        if self._collar is not None:
+            log.debug("%s: its collar of %g is no data.", path_of(self._source), self._collar)
+            self.nodata = self._collar if self.nodata is None else self.nodata
 
 
 def _either(gaps: Mask | None, more: Mask) -> Mask:

@@ -8,14 +8,13 @@ from ...errors import ImageError
 from ...options import ValueOptions
 from ..bands import Bands
 from ..readers.base import Reader
-from ..spec import Band
+from ..spec import SAME_WAVELENGTH, Band
 from .names import COLOURS, identified, key_of
 
-_SAME_WAVELENGTH = 0.04  # as a share. Sentinel-2's red edges are 5% apart.
-_SAME_COLOUR = 0.1  # a drone's blue is at 450 nm, and Sentinel-2's at 492
+_SAME_COLOUR = 0.1  # as a share. A drone's blue is at 450 nm, and Sentinel-2's at 492.
 _FAMILIES = {"nir08": "nir", "lwir11": "lwir", "lwir12": "lwir"}
 _MOST_LISTED = 16
-_FROM_BLUE = re.compile(r"(SR_)?B1 (SR_)?B2 (SR_)?B3|(SR_)?B2 (SR_)?B3 (SR_)?B4")
+_FROM_BLUE = re.compile(r"\S*B1(_\w+)? \S*B2(_\w+)? \S*B3\S*|\S*B2(_\w+)? \S*B3(_\w+)? \S*B4\S*")
 _RGB = tuple(Band(name=name, common_name=name) for name in COLOURS)
 
 Known = Mapping[int, Band]  # a source's bands, by their numbers
@@ -119,21 +118,24 @@ def model_bands(
 ) -> BandChoice:
     """For a model of any bands. `wanted` are what is known of those that it takes."""
     if wanted and all(map(_is_named, wanted)) and _has_names(known):
-        in_place = tuple(number for number in model.numbers if number in known)
-        if [_key(known[number]) for number in in_place] == list(map(_key, wanted)) and not any(
-            _contradicts(band, known[n]) for band, n in zip(wanted, in_place, strict=True)
-        ):
-            return BandChoice(in_place, "by their names")  # which need not all differ
         found = _by_name(wanted, known)
         if None not in found:
             return BandChoice(tuple(filter(None, found)), "by their names")
+        if model.total in (reader.count, len(reader.data_bands)) and all(
+            _key(band) == _key(known[number]) and not _contradicts(band, known[number])
+            for band, number in zip(wanted, model.numbers, strict=True)
+        ):
+            return BandChoice(model.numbers, "by their names")  # which need not all differ
         # Digits in the files' names may only count them.
         if any(found) or not (_are_digits(wanted) or _are_digits(list(known.values()))):
             missing = [band for band, number in zip(wanted, found, strict=True) if number is None]
+            keys = [_key(band) for band in known.values() if band.name]
+            several = ", or more than one" if len(set(keys)) < len(keys) else ""
+            remedy = "export the model" if reader.numbers else "rename its own"
             raise ImageError(
-                f"it has no {_names(missing)}. The model takes {_names(wanted)}, and it has "
-                f"{_listed(reader, known)}. Give imagery with those bands; or, if it only calls "
-                "them otherwise, rename its own with `band_names`."
+                f"it has no {_names(missing)}{several}. The model takes {_names(wanted)}, and it "
+                f"has {_listed(reader, known)}. Give imagery with those bands; or, if it only "
+                f"calls them otherwise, {remedy} with `band_names`."
             )
     return BandChoice(_by_position(reader, known, model, wanted or ()), "by their positions")
 
@@ -163,7 +165,10 @@ def _by_position(
         by_colour = dict(zip(theirs, ours, strict=True))
         own = [by_colour.get(place) or next(others) for place in range(1, model.total + 1)]
     numbers = tuple(own[number - 1] for number in model.numbers)
-    if any(_contradicts(band, known[n]) for band, n in zip(wanted, numbers, strict=False)):
+    if any(
+        _contradicts(band, known[number]) or _find(band, known) not in (None, number)
+        for band, number in zip(wanted, numbers, strict=False)
+    ):
         raise ImageError(
             f"it has {_listed(reader, known)}, and the model takes {_names(wanted)}. Put its bands "
             "in that order."
@@ -172,11 +177,15 @@ def _by_position(
 
 
 def _by_name(wanted: Sequence[Band], known: Known) -> list[int | None]:
-    """One band never stands for two. It goes to the one of its name."""
+    """One band never stands for two. It goes to the one of its name, if only one has that."""
     found = [_find(band, known) for band in wanted]
+    keys = list(map(_key, wanted))
     return [
-        number if found.count(number) == 1 or _key(band) == _key(known.get(number or 0)) else None
-        for band, number in zip(wanted, found, strict=True)
+        number
+        if found.count(number) == 1
+        or (key == _key(known.get(number or 0)) and keys.count(key) == 1)
+        else None
+        for key, number in zip(keys, found, strict=True)
     ]
 
 
@@ -185,12 +194,14 @@ def _find(wanted: Band, known: Known) -> int | None:
     possible = {n: band for n, band in known.items() if not _contradicts(wanted, band)}
     keys = {key_of(name) for name in (wanted.name, wanted.alias) if name}
     searches = [
+        [n for n, band in possible.items() if band.name and band.name == wanted.name],
         [n for n, band in possible.items() if band.name and _key(band) == _key(wanted)],
         [n for n, band in possible.items() if band.name and _key(band) in keys],
     ]
-    distances = {n: _distance(wanted, band) for n, band in possible.items() if band.wavelength}
-    if wanted.wavelength and distances and min(distances.values()) <= _SAME_WAVELENGTH:
-        searches.append([min(distances, key=distances.__getitem__)])
+    distances = {n: wanted.distance_from(band) for n, band in possible.items() if band.wavelength}
+    if wanted.wavelength and distances and min(distances.values()) <= SAME_WAVELENGTH:
+        nearest = _key(known[min(distances, key=distances.__getitem__)])
+        searches.append([n for n in distances if _key(known[n]) == nearest])  # of each date
     if common := wanted.common_name:
         searches.append([n for n, band in possible.items() if band.common_name == common])
         searches.append([n for n, band in possible.items() if _family(band) == _family(wanted)])
@@ -201,13 +212,8 @@ def _contradicts(one: Band, other: Band) -> bool:
     """Landsat 7's B4 is near infrared, and Landsat 8's is red."""
     if one.common_name and other.common_name and _family(one) != _family(other):
         return True
-    return _distance(one, other) > _SAME_COLOUR
-
-
-def _distance(one: Band, other: Band) -> float:
-    if one.wavelength is None or other.wavelength is None:
-        return 0.0
-    return abs(one.wavelength - other.wavelength) / one.wavelength
+    is_narrow = "rededge" in (one.common_name, other.common_name)
+    return one.distance_from(other) > (SAME_WAVELENGTH if is_narrow else _SAME_COLOUR)
 
 
 def _family(band: Band) -> str | None:

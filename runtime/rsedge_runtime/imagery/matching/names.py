@@ -32,7 +32,7 @@ POLARISATIONS = ("vv", "vh", "hh", "hv")
 _SPELLINGS = {
     "coastal": "coastal coastalblue coastalaerosol aerosol aerosols deepblue ultrablue",
     "blue": "blue b",
-    "green": "green g",
+    "green": "green g gre",
     "yellow": "yellow",
     "red": "red r",
     "rededge": "rededge re reg rededge1 rededge2 rededge3 re1 re2 re3",
@@ -45,11 +45,13 @@ _SPELLINGS = {
     "lwir": "lwir thermal",
     "lwir11": "lwir11 tir1 tirs1",
     "lwir12": "lwir12 tir2 tirs2",
-    "pan": "pan panchromatic",
+    "pan": "pan panchro panchromatic",
 }
 _COMMON_NAMES = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
 _NUMBERED = re.compile(r"(?:sr|st|toa)?b(?:and)?0*(\d{1,3}a?)(?:\d0m)?")
-_WITH_RESOLUTION = re.compile(r"[_ -]\d+m$")
+_SUFFIX = re.compile(r"[_ -](?:\d+m|mean|median|p50)$")  # a resolution, or a composite's reducer
+_RED_EDGES = {f"{word}{n}": SENTINEL_2[3 + n] for word in ("rededge", "re") for n in (1, 2, 3)}
+_ENVI_STEP = re.compile(r"(?:ROI )?(?:Resize|Layer|Mask|Warp|Mosaic|Rotated) \((.{,999}):[^:]*\)")
 # What GDAL, ENVI and R call a band that has no name.
 _PLACEHOLDER = re.compile(r"(?:band|layer|lyr|channel)0*\d+|gr[ae]y|undefined|")
 _WORDS = re.compile(r"[^\W_]+")
@@ -57,11 +59,15 @@ _WORDS = re.compile(r"[^\W_]+")
 
 @lru_cache(maxsize=1024)
 def key_of(name: str) -> str:
-    """The same for "B04", "b4", "SR_B4" and "B04_10m", and for "VV" and "Sigma0_VV_db"."""
-    words = _WORDS.findall(_WITH_RESOLUTION.sub("", name.casefold()))
+    """The same for "B04", "b4", "SR_B4" and "B4_median", and for "VV" and "Sigma0_VV_db"."""
+    words = _WORDS.findall(_SUFFIX.sub("", name.casefold()))
     joined = "".join(words)
     if found := _NUMBERED.fullmatch(joined):
         return f"b{found[1]}"
+    # Earth Engine puts a scene's id or index in front.
+    numbered = [word for word in words if _NUMBERED.fullmatch(word)]
+    if words and numbered == words[-1:] and any(map(str.isdecimal, "".join(words[:-1]))):
+        return key_of(words[-1])
     polarisations = [word for word in words if word in POLARISATIONS]
     if len(polarisations) == 1:
         return str(polarisations[0])
@@ -73,21 +79,39 @@ def is_placeholder(name: str) -> bool:
     return _PLACEHOLDER.fullmatch("".join(_WORDS.findall(name.casefold()))) is not None
 
 
+def names_in(descriptions: Sequence[str]) -> list[str | None]:
+    """Of all a file's bands. ENVI, terra and rioxarray describe a band by its file or its array."""
+    names = []
+    for name in descriptions:
+        while step := _ENVI_STEP.fullmatch(name):
+            name = step[1]
+        names.append(name)
+    stems = {re.sub(rf"[_.]{number}$", "", name) for number, name in enumerate(names, 1)}
+    key = key_of(names[0])
+    if len(names) > len(stems) == 1 and not (_NUMBERED.fullmatch(key) or key in POLARISATIONS):
+        return [None] * len(names)
+    return [None if is_placeholder(name) else name for name in names]
+
+
 def identified(bands: Sequence[Band]) -> tuple[Band, ...]:
     """All the bands of one source, with what their names say of the spectrum."""
     if not any(band.name for band in bands):
         return tuple(bands)
     keys = [key_of(band.name or "") for band in bands]
     sensor = {key_of(band.name or ""): band for band in SENTINEL_2}
-    # Whatever writes B02 to B04 with zeros has its colours there. Landsat in that form, as HLS has
-    # it, has no B08 or B12, and only Sentinel-2 has a B8A.
+    # Sentinel-2 and HLS's Landsat write B02 to B04 with zeros, and have their colours there. MODIS,
+    # from B01 to B07, and Himawari, up to B16, don't. HLS's Landsat has no B08 or B12.
+    last = max((int(key[1:]) for key in keys if re.fullmatch(r"b\d{1,3}", key)), default=0)
     is_padded = {"b02", "b03", "b04"} <= {(band.name or "").casefold()[:3] for band in bands}
+    is_padded = is_padded and last <= 12 and (last > 7 or "b1" not in keys)
     is_sentinel = "b8a" in keys or (is_padded and bool({"b8", "b12"} & set(keys)))
     found = []
     for band, key in zip(bands, keys, strict=True):
         known = Band(common_name=_common_name(band.name or ""))
         if is_sentinel and key in sensor:
             known = sensor[key]
+        elif key in _RED_EDGES:
+            known = _RED_EDGES[key]
         elif is_padded and key in ("b2", "b3", "b4"):
             known = Band(common_name=sensor[key].common_name)
         found.append(

@@ -15,7 +15,7 @@ from ..spec import DECIBELS, REFLECTANCE, SURFACE_REFLECTANCE, TOA_REFLECTANCE, 
 
 # A source's spelling of a unit is free text, so only these can contradict each other.
 _UNITS = {
-    DECIBELS: ("db", "decibel", "decibels"),
+    DECIBELS: ("db", "decibel", "decibels", "intensity_db"),
     "linear power": ("linear", "power", "intensity", "linear power", "m2/m2"),
     "amplitude": ("amplitude",),
     REFLECTANCE: (REFLECTANCE,),

@@ -5,6 +5,7 @@ import errno
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from PIL import Image, UnidentifiedImageError
 from ...errors import ImageError, join_names
 from ...extras import require
 from ...storage.files import is_file
-from ..matching.names import is_placeholder
+from ..matching.names import names_in
 from ..products import date_in
 from ..sources import TIFF_SIGNATURES, Address, path_of, variable_of
 from ..spec import Band
@@ -159,16 +160,17 @@ def _bands(dataset: Any, roles: Sequence[str], source: object) -> list[Band]:
     variable = variable_of(source)
     stated = zip(dataset.descriptions, dataset.units, dataset.scales, dataset.offsets, strict=True)
     bands = []
+    names = []
     for number, (description, unit, scale, offset) in enumerate(stated, 1):
         tags = {key.lower(): value for key, value in dataset.tags(number).items()}
         name = _without_wavelength(description or "", tags.get("wavelength"))
         if not name and dataset.count == 1:
             name = variable.name.rpartition("/")[2] if variable else tags.get("netcdf_varname", "")
+        names.append(name)
         role = roles[number - 1]
         is_scaled = (scale, offset) != (1, 0) and scale != 0
         bands.append(
             Band(
-                name=None if is_placeholder(name) else name,
                 common_name=tags.get("common_name") or (role if role in _SPECTRAL_ROLES else None),
                 wavelength=_wavelength(tags, dataset.tags(number, "IMAGERY")),
                 unit=unit or None,
@@ -176,7 +178,7 @@ def _bands(dataset: Any, roles: Sequence[str], source: object) -> list[Band]:
                 offset=offset if is_scaled else 0.0,
             )
         )
-    return bands
+    return [replace(band, name=name) for band, name in zip(bands, names_in(names), strict=True)]
 
 
 def _without_wavelength(description: str, wavelength: str | None) -> str:

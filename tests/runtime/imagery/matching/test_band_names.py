@@ -5,6 +5,7 @@ from rsedge_runtime import Band, Bands, ImageError, ImagerySpec, Preprocessing, 
 from rsedge_runtime.imagery.matching.names import SENTINEL_2, identified, is_placeholder, key_of
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.options import ReadOptions
+from tests.runtime.imagery.products.shipped import landsat
 from tests.standins import write_raster
 
 
@@ -137,3 +138,74 @@ def test_names_must_be_as_many_as_the_bands_and_differ(taken):
         taken(model_of("VV", "VH"), ("", ""), band_names="VV,VH,angle")
     with pytest.raises(RsedgeError, match="a name of its own"):
         ReadOptions(band_names=["VV", "vv"])
+
+
+@pytest.mark.parametrize(
+    "form", ["{}_median", "0_{}", "LC08_190029_20230601_SR_{}", "Resize (Layer ({}:a.dat):b.dat)"]
+)
+def test_what_a_program_adds_to_a_name_leaves_it_the_same_band(taken, form):
+    names = [form.format(name) for name in ("B2", "B3", "B4")]
+    assert taken(model_of("B4", "B2"), names) == [3, 1]
+    with pytest.raises(ImageError, match="nothing says which"):
+        taken(Preprocessing(2, 2), names, value_range=(0, 255))
+
+
+@pytest.mark.parametrize("name", ["B4_stdDev", "change_B4", "2023_B8_B4"])
+def test_what_is_computed_from_a_band_is_another_band(name):
+    assert key_of(name) != key_of("B4")
+
+
+@pytest.mark.parametrize("form", ["june_{}", "june.{}", "Resize (Band {}:june.dat)", "band_data"])
+def test_descriptions_that_only_name_the_file_leave_the_bands_in_position(taken, form):
+    assert taken(model_of("VH", "VV"), [form.format(1), form.format(2)]) == [1, 2]
+
+
+def test_bands_of_one_polarisation_are_told_apart_by_their_whole_names(taken):
+    names = ("VV_after", "VV_before")
+    assert taken(model_of("VV_before", "VV_after"), names) == [2, 1]
+    assert taken(model_of("Sigma0_VV_db"), ("Sigma0_VV", "Sigma0_VV_db")) == [2]
+    assert taken(Preprocessing(2, 2), names, bands=["VV_before"], value_range=(0, 5)) == [102] * 3
+
+
+def test_several_dates_never_stand_for_one_nor_one_for_several(taken):
+    with pytest.raises(ImageError, match="it has no VV"):
+        taken(model_of("VV", "VH", "VV", "VH"), ("VV", "VH"))
+    with pytest.raises(ImageError, match=r"it has no B8A .*, or more than one"):
+        taken(model_of("B8A"), ("0_B8A", "1_B8A"))
+    assert taken(model_of("2020_B8A", "2021_B8A"), ("2019_B8A", "2020_B8A")) == [1, 2]
+
+
+def test_one_red_edge_never_stands_for_another(taken):
+    with pytest.raises(ImageError, match="it has no B05"):
+        taken(model_of(SENTINEL_2[4]), ("B06", "B8A"))
+    with pytest.raises(ImageError, match="it has no rededge1"):
+        taken(model_of("rededge1"), ("rededge2",))
+    assert taken(model_of(SENTINEL_2[5]), ("rededge1", "rededge2", "rededge3")) == [2]
+    assert not model_of(SENTINEL_2[4]).is_fed_like(model_of(SENTINEL_2[5]))
+
+
+@pytest.mark.parametrize("count", [7, 16], ids=["MODIS", "Himawari"])
+def test_other_sensors_with_zeros_in_their_names_are_not_taken_for_sentinel_2(taken, count):
+    names = [f"B{number:02}" for number in range(1, count + 1)]
+    with pytest.raises(ImageError, match="nothing says which"):
+        taken(Preprocessing(2, 2), names, value_range=(0, 255))
+
+
+def test_a_band_with_no_name_does_not_excuse_the_order_of_the_others(taken):
+    model = model_of("VV", "VH", Band())
+    assert taken(model, ("VV", "VH", "")) == [1, 2, 3]
+    with pytest.raises(ImageError, match="Put its bands in that order"):
+        taken(model, ("VH", "VV", ""))
+
+
+def test_a_file_that_describes_its_band_by_its_own_name_is_named_as_any_other(tmp_path):
+    for number, stem in enumerate(("farm_nir", "farm_red"), 1):
+        values = np.full((2, 2, 1), number, "uint16")
+        write_raster(tmp_path / f"{stem}.tif", values, descriptions=[stem])
+    assert model_of("red", "nir").prepare(tmp_path)[0, 0].tolist() == [2, 1]
+
+
+def test_a_product_is_not_told_to_rename_its_bands(tmp_path):
+    product = landsat(tmp_path, np.full((2, 2, 3), 90, "uint8"))
+    with pytest.raises(ImageError, match=r"it has no rot.*export the model with `band_names`"):
+        model_of("rot").prepare(product)

@@ -4,10 +4,11 @@ import csv
 
 import numpy as np
 import pytest
+import shapely
 
-from rsedge_runtime import Bands, ImageError, Preprocessing
+from rsedge_runtime import Bands, Classifier, ImageError, Preprocessing, map_raster
 from tests.runtime.mapping.mosaics import UTM, mosaic
-from tests.standins import write_raster
+from tests.standins import write_labels, write_raster
 
 
 @pytest.fixture(params=["predict", "map"])
@@ -61,6 +62,20 @@ def test_a_white_collar_might_be_cloud_so_it_is_asked_about(answer, pixels, shap
     assert answer(scene, "--nodata", 255) == answer(scene, nodata=255)
 
 
+def test_a_collar_is_found_though_it_reaches_no_corner_of_the_area(bundle, pixels, tmp_path):
+    scene = framed(pixels, 0, "half")
+    x, y = UTM["transform"] * (64, 32)
+    circle = shapely.Point(x, y).buffer(30 * UTM["transform"].a)
+    area = write_labels(tmp_path / "area.gpkg", [("field", circle)], UTM["crs"])
+
+    def areas(**profile):
+        path = write_raster(tmp_path / "a.tif", scene, **UTM, **profile)
+        with Classifier(bundle) as classifier:
+            return map_raster(classifier, path, area=area, tile=32).areas
+
+    assert areas() == areas(nodata=0)
+
+
 def test_a_white_roof_and_a_black_shadow_are_no_collar(answer, pixels):
     scene = pixels.copy()
     scene[:10, :10] = 255
@@ -76,7 +91,9 @@ def test_a_cloud_that_fades_into_its_surroundings_is_no_collar(answer, pixels):
     assert answer(scene) == answer(scene, "--nodata", "nan")
 
 
-@pytest.mark.parametrize(("dtype", "fill"), [("int16", -9999), ("float32", -3.4028235e38)])
+@pytest.mark.parametrize(
+    ("dtype", "fill"), [("int16", -9999), ("float32", -10000), ("float32", -3.4028235e38)]
+)
 def test_a_fill_value_is_no_data_however_small_its_hole(answer, pixels, dtype, fill):
     scene = pixels.astype(dtype)
     scene[41:60, 50:70] = fill

@@ -99,3 +99,16 @@ def test_the_training_files_nodata_holds_for_a_file_that_declares_none(tmp_path)
     counts[4, 4] = 7
     assert model.prepare(write_raster(tmp_path / "a.tif", counts))[4, 4, 0] == 2000
     assert model.prepare(write_raster(tmp_path / "b.tif", counts, nodata=0))[4, 4, 0] == 7
+
+
+@pytest.mark.parametrize(
+    "model",
+    [replace(COUNTS, nodata=7), replace(COUNTS, imagery=replace(COUNTS.imagery, nodata=7))],
+    ids=["told", "declared"],
+)
+def test_the_training_files_nodata_does_not_hide_another_collar(tmp_path, model):
+    counts = np.full((32, 32, 1), 900, "uint16")
+    counts[:, :16] = 0
+    counts[8, 24] = 7
+    valid = Preprocessor(model).read(write_raster(tmp_path / "a.tif", counts)).valid
+    assert valid.tolist() == (counts[:, :, 0] == 900).tolist()

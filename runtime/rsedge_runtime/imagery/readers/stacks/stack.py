@@ -169,7 +169,9 @@ class StackReader(Reader):
         bands = self.bands or [Band()] * self.count
         are_alike = len({band.name for band in bands}) == 1  # as "reflectance" is no band's name
         self.bands = [
-            band if band.name and not are_alike else replace(band, name=name or band.name)
+            replace(band, name=name or band.name)
+            if are_alike or band.name in (None, *stems)
+            else band
             for band, name in zip(bands, band_names(stems), strict=True)
         ]
 

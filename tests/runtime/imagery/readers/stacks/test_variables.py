@@ -35,7 +35,7 @@ def write_variables(path, variables, form="NC", **tags):
 
 def colours_of(picture):
     red, green, blue = picture.transpose(2, 0, 1)
-    return [("qa_flags", red), ("B0", blue), ("B0", green), ("B0", red), ("B1", green)]
+    return [("qa_flags", red), ("B0", blue), ("B0", green), ("B0", red), ("B0", green)]
 
 
 @pytest.mark.parametrize(("name", "form"), [("a.nc", "NC"), ("a.nc", "NC4"), ("a.h5", "NC4")])
@@ -43,7 +43,7 @@ def test_variables_are_named_bands_in_physical_units(picture, tmp_path, name, fo
     start = {"NC_GLOBAL#time_coverage_start": "2023-06-01T10:00:00Z"}
     file = write_variables(tmp_path / "a.nc", colours_of(picture), form, **start)
     reader, values, _ = read(file.rename(tmp_path / name))
-    assert (names(reader), reader.date) == (["B02", "B03", "B04", "B15"], "2023-06-01")
+    assert (names(reader), reader.date) == (["B02", "B03", "B04", "B05"], "2023-06-01")
     assert np.isnan(values[:, 0]).all()
     assert np.allclose(values[:, 1:, [2, 1, 0]], picture[:, 1:] / 1000)
 
@@ -94,7 +94,7 @@ def test_each_variable_gets_a_map_of_its_own(bundle, picture, tmp_path):
     settings = {"value_range": (0, 0.255), "precision": "fp32"}
     made = map_archive(bundle, sources, tmp_path / "maps", **settings)
     assert [(x.output.name, x.error) for x in made] == [("a.B04.tif", None), ("a.B03.tif", None)]
-    stacks = ([sources[0], f"NETCDF:{file}:{name}", sources[1]] for name in ("B02", "B15"))
+    stacks = ([sources[0], f"NETCDF:{file}:{name}", sources[1]] for name in ("B02", "B05"))
     outcomes = (map_archive(bundle, x, tmp_path / "stacks", stack=True, **settings) for x in stacks)
     assert [outcome.already_done for (outcome,) in outcomes] == [False, False]
     write_variables(file, colours_of(picture[::-1]))
