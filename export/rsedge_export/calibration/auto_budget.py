@@ -1,7 +1,7 @@
 """The automatic budget: the cheapest that stays within a point of FP32 at full depth.
 
-An image that leaves early can lose accuracy only if its answer is not the last exit's. So the loss
-is bounded by the share of such disagreements, which takes no labels to measure.
+An image that leaves early can lose accuracy only if its answer is not the last exit's, and then
+only as far as that exit is sure of its own. Neither takes labels to measure.
 """
 
 import math
@@ -17,7 +17,7 @@ from rsedge_runtime.tasks import Task
 from rsedge_runtime.tasks.base import Array, Marks
 
 _MOST_LOSS = 0.01
-# Half is enough, since some disagreements cost nothing and some are a gain.
+# Half is enough, since the early exit is sometimes the one that is right.
 _STANDARD_ERRORS = 0.5
 
 
@@ -37,11 +37,18 @@ def auto_budget(
     own = task.chance_of(task.decide(logits[-1]), reference)
     best = task.chance_of(task.decide(reference), reference)
     left = max(_MOST_LOSS - float(np.mean(best - own)), 0)
+    # An exit mostly disagrees in some views of a scene only, so each view adds evidence.
+    evidence = round(math.sqrt(scenes * logits.shape[1]))
     # The relative standard error of a rate is one over the root of the cases that it should have.
-    allowed = left / (1 + _STANDARD_ERRORS / math.sqrt(_MOST_LOSS * scenes))
+    allowed = left / (1 + _STANDARD_ERRORS / math.sqrt(_MOST_LOSS * evidence))
 
-    counted = (answers != answers[-1]).any(axis=-1)
-    expected = _chance_of_disagreeing(task, logits, answers, scenes)
+    chances = np.stack([task.chance_of(each, reference) for each in answers])
+    counted = chances[-1] - chances
+    disagreements = (answers != answers[-1]).any(axis=-1).sum(axis=1)
+    # With one imagined disagreement that costs a whole image, for where there are few.
+    imagined = logits.shape[1] / evidence
+    costs = (counted.sum(axis=1).clip(min=0) + imagined) / (disagreements + imagined)
+    expected = costs[:, None] * _chance_of_disagreeing(task, logits, answers, evidence)
     confidences = task.confidence(logits)
     views = np.arange(logits.shape[1])
     budget = points[-1].budget

@@ -25,6 +25,7 @@ from rsedge_runtime.imagery.preprocessor import Preprocessor
 Network = Trunk | Description
 
 _FILES = 12
+_RUNTIME_FACTOR = 1.1  # for its threads, batches and decisions, as measured on a cascade
 _METADATA_MB = 0.005  # at most, of a graph with a few dozen classes
 # Other programs don't add to processor time. Windows counts it in steps of 16 ms.
 _clock = time.perf_counter if sys.platform == "win32" else time.thread_time
@@ -82,7 +83,7 @@ class CostMeter:
 
         rehearsals = [self._points[key, each].rehearsal for each in known]
         return Cost(
-            ms=between([self._ms[key, each] for each in known]),
+            ms=_RUNTIME_FACTOR * between([self._ms[key, each] for each in known]),
             mb=between([each.bytes / 1e6 for each in rehearsals]) + _METADATA_MB,
             macs=between([each.macs for each in rehearsals]),
         )

@@ -62,3 +62,10 @@ def test_a_precision_that_has_lost_the_point_lets_no_image_leave():
     fp32 = logits[1].copy()
     fp32[:11] = np.roll(fp32[:11], 1, axis=1)
     assert automatic(logits, reference=fp32).budget == 1
+
+
+def test_a_disagreement_costs_less_where_the_last_exit_is_unsure_itself():
+    logits = draw(np.random.default_rng(0), 2000)
+    unsure = logits[1].copy()
+    unsure[logits[0].argmax(1) != logits[1].argmax(1)] /= 100
+    assert automatic(logits, reference=unsure).budget < automatic(logits).budget
