@@ -82,6 +82,8 @@ class TrainKeywords(TypedDict, total=False):
     bands: Sequence[int | str] | str | None
     tile_meters: float | None
     task: str | None
+    max_ms: float | None
+    max_mb: float | None
     train_ratio: float | None
     val_ratio: float | None
     seed: int | None

@@ -36,7 +36,7 @@ class ClassifierKeywords(TypedDict, total=False):
     yaw_from_course: bool
 
 
-class FlightmapperKeywords(TypedDict, total=False):
+class FlightMapperKeywords(TypedDict, total=False):
     tile_meters: float | None
     cell_meters: float | None
     dem: str | os.PathLike[str] | None
@@ -50,6 +50,34 @@ class FlightmapperKeywords(TypedDict, total=False):
     camera_pitch: float | None
     camera_yaw: float | None
     yaw_from_course: bool
+
+
+class LiveSourceKeywords(TypedDict, total=False):
+    duration: float | None
+    mavlink: str | None
+    mavlink_system: int | None
+    mount_pitch: float | None
+    video_delay: float | None
+
+
+class AdaptKeywords(TypedDict, total=False):
+    backend: str
+    precision: str | None
+    threads: int | None
+    device: int | None
+    dla_core: int | None
+    cuda_graph: bool
+    images: str | os.PathLike[str] | None
+    columns: Sequence[str] | None
+    stack: bool
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
+    nodata: float | None
+    scaled: bool | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
+    value_range: Sequence[float] | None
 
 
 class BenchmarkKeywords(TypedDict, total=False):
@@ -82,6 +110,29 @@ class BuildKeywords(TypedDict, total=False):
     overwrite: bool
     device: int | None
     dla_core: int | None
+
+
+class CompareKeywords(TypedDict, total=False):
+    backend: str
+    precision: str | None
+    threads: int | None
+    budget: float | Literal["auto"] | None
+    deadline_ms: float | None
+    device: int | None
+    dla_core: int | None
+    cuda_graph: bool
+    unknown_rate: float | None
+    images: str | os.PathLike[str] | None
+    columns: Sequence[str] | None
+    stack: bool
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
+    nodata: float | None
+    scaled: bool | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
+    value_range: Sequence[float] | None
 
 
 class MapArchiveKeywords(TypedDict, total=False):
@@ -147,3 +198,30 @@ class MapRasterKeywords(TypedDict, total=False):
     keep_clouds: bool | None
     bands: Sequence[int | str] | None
     value_range: Sequence[float] | None
+
+
+class ReviewKeywords(TypedDict, total=False):
+    count: int
+    every: float | None
+    tiles: bool
+    tile_meters: float | None
+    backend: str
+    precision: str | None
+    threads: int | None
+    device: int | None
+    dla_core: int | None
+    cuda_graph: bool
+    band_names: Sequence[str] | None
+    band_scale: float | None
+    band_offset: float | None
+    nodata: float | None
+    scaled: bool | None
+    keep_clouds: bool | None
+    bands: Sequence[int | str] | None
+    value_range: Sequence[float] | None
+    fov: float | None
+    flight_height: float | None
+    ground_altitude: float | None
+    camera_pitch: float | None
+    camera_yaw: float | None
+    yaw_from_course: bool
