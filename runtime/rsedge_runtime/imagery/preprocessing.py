@@ -191,7 +191,7 @@ class Preprocessing:
         return result
 
     def is_fed_like(self, other: "Preprocessing") -> bool:
-        """Whether it can take the other's bands as they are, as far as anything says."""
+        # Whether it can take the other's bands as they are, as far as anything says.
         if self.bands != other.bands or self.scaled != other.scaled:
             return False
         ours, theirs = ((x.imagery and x.imagery.bands) or () for x in (self, other))

@@ -46,13 +46,13 @@ class Band:
             raise ValueError("a band's scale can't be 0")
 
     def distance_from(self, other: "Band") -> float:
-        """As a share of its wavelength; 0 if either has none."""
+        # As a share of its wavelength; 0 if either has none.
         if self.wavelength is None or other.wavelength is None:
             return 0.0
         return abs(self.wavelength - other.wavelength) / self.wavelength
 
     def differs_from(self, other: "Band") -> bool:
-        """Whether both have a name, a wavelength or a scale, and not the same."""
+        # Whether both have a name, a wavelength or a scale, and not the same.
         ours, theirs = ({x.name, x.alias, x.common_name} - {None} for x in (self, other))
         if ours and theirs and not ours & theirs:
             return True

@@ -92,6 +92,13 @@ def for_model(
             f"the image is {len(reader.data_bands)}-band {dtype_name(reader)}, and the model takes "
             f"{takes}. {remedy}."
         )
+    # Exports of a product often have its offset taken off already, and don't say so.
+    has_offset = any(band.offset and REFLECTANCE in (band.unit or "") for band in wanted or ())
+    if wanted and has_offset and scaled is None and reader.may_be_placed:
+        raise ImageError(
+            f"it states no scale, and the model takes {describe_units(wanted)}. State its own with "
+            "`band_scale`; or, if it has that offset too, add `scaled=False`."
+        )
     return None
 
 

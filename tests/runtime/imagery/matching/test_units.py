@@ -47,6 +47,17 @@ def test_values_with_no_stated_scale_are_taken_as_the_training_data_was_stored()
     assert COUNTS.prepare(counts).tolist() == counts.tolist()
 
 
+def test_a_file_with_no_scale_may_or_may_not_have_a_products_offset(tmp_path):
+    model = model_of(Band(scale=1e-4, offset=-0.1, unit="surface reflectance"))
+    counts = np.rint(REFLECTANCE * 1e4).astype("uint16")
+    path = write_raster(tmp_path / "a.tif", counts)
+    with pytest.raises(ImageError, match=r"states no scale.*offset -0.1"):
+        model.prepare(path)
+    told = Preprocessor(model, ReadOptions(band_scale=1e-4)).prepare(path)
+    assert told == pytest.approx(counts + 1000, abs=0.01)
+    assert Preprocessor(model, ReadOptions(scaled=False)).prepare(path).tolist() == counts.tolist()
+
+
 def test_another_type_needs_its_scale():
     with pytest.raises(ImageError, match=r"float32.*uint16, as surface reflectance.*`band_scale`"):
         COUNTS.prepare(REFLECTANCE)
