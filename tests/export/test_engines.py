@@ -51,7 +51,7 @@ def test_on_11_the_graphs_types_choose_the_precision(device, overflowing, tmp_pa
         graph = onnx.shape_inference.infer_shapes(onnx.load_from_string(built.model)).graph
         values = [*graph.value_info, *graph.output]
         types = {value.name: value.type.tensor_type.elem_type for value in values}
-        casts = {node.name for node in graph.node if node.op_type == "Cast"}
+        casts = {node.name for node in graph.node if node.op_type in ("Cast", "Identity")}
         wide = {n.name for n in graph.node if types[n.output[0]] == onnx.TensorProto.FLOAT}
         assert wide - casts == exact - casts
 

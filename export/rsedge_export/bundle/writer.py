@@ -23,7 +23,7 @@ from rsedge_runtime.storage import records
 
 _INCOMPLETE = (
     "This is one part of an rsedge bundle, and gives other answers without the rest. "
-    "For one file that is the whole classifier, run: rsedge package BUNDLE --for onnx -o model.onnx"
+    "For one file that is the whole classifier, package its bundle for onnx, with `rsedge package`."
 )
 
 

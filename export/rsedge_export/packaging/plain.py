@@ -39,8 +39,8 @@ _README = """\
 
 | Tensor | Shape | Content |
 |---|---|---|
-| `image` | {shape} | {content} |
-| `probabilities` | {batch} x {classes} | Calibrated, in the order of `labels.txt` |
+| image | {shape} | {content} |
+| probabilities | {batch} x {classes} | Calibrated, in the order of `labels.txt` |
 
 {resize} The graph normalises the values itself. An image is given {rule}.{thresholds}
 

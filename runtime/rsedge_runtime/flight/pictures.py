@@ -71,5 +71,5 @@ def require_one_scene(model: Preprocessing, geotag: Geotag, size: Size) -> None:
         raise ImageError(
             f"it covers {metres(side)} a side, and the model's scenes cover "
             f"{metres(model.imagery.tile_meters or 0)}. Classify it tile by tile, with "
-            "`rsedge predict --tiles`; in Python, with predict_tiles or predict_video(tiles=True)."
+            "`tiles`; in Python, a photo goes to predict_tiles."
         )

@@ -139,7 +139,9 @@ class Preprocessor:
             later = self._later(source, tile)
             return Prepared(fit(tile, first), later=later, path=path, is_unplaced=tile.is_unplaced)
         except Exception as error:
-            return lightened(as_image_error(error, source))
+            failure = as_image_error(error, source)
+            failure.__cause__ = failure.__context__ = error  # as if it had been raised here
+            return lightened(failure)
 
     def _later(self, source: Input, tile: Tile) -> Callable[[], Pixels]:
         """The source is read once. What is decoded already is kept, unless it is large."""

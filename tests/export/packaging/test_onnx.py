@@ -147,7 +147,7 @@ def test_no_graph_that_gives_other_confidences_looks_complete(store, name):
     for graph in Bundle.open(store[name]).manifest.graphs:
         for stage in graph.stages:
             (words,) = metadata(store[name] / stage.file).values()
-            assert "--for onnx" in words
+            assert "package its bundle for onnx" in words
 
 
 def test_a_graph_that_is_complete_still_names_its_classes(bundle):

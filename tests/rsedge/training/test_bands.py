@@ -92,7 +92,7 @@ def test_the_bands_and_their_scaling_are_stored(tmp_path, dtype, total, bands, n
 
 
 def test_a_stray_file_or_a_missing_band_stops_the_training(subtle, tmp_path):
-    with pytest.raises(RsedgeError, match=r"\[14\] are not among 1 to 13"):
+    with pytest.raises(RsedgeError, match=r"13 unnamed bands, so there is no band 14"):
         train(subtle, tmp_path / "run", bands=[14], **QUICK)
     data = shutil.copytree(subtle, tmp_path / "data")
     Image.new("RGB", (8, 8)).save(data / "low/stray.jpg")

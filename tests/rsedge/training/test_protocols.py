@@ -116,7 +116,7 @@ def test_a_teacher_that_would_flatter_or_mislead_is_refused(run, scenes, tmp_pat
         train(scenes, tmp_path / "a", teacher=run, seed=1, **QUICK)
     with pytest.raises(RsedgeError, match="without `repeats`"):
         train(scenes, tmp_path / "a", teacher=run, repeats=2, **QUICK)
-    with pytest.raises(RsedgeError, match="takes 8-bit RGB"):
+    with pytest.raises(RsedgeError, match="takes 8-bit pictures"):
         train(scenes, tmp_path / "a", teacher=run, bands=[1], **QUICK)
     data = shutil.copytree(scenes, tmp_path / "data")
     (data / "forest").rename(data / "woods")

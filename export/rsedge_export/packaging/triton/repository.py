@@ -80,7 +80,7 @@ This model is an ensemble of {steps}, whose folders must stay beside it.
 The network runs in batches of up to {batch} requests, and at full depth."""
 _ENGINE_NOTE = """\
 TensorRT builds the engine when the model first loads, which can take minutes. It keeps the engine in the folder where the server
-was started. In a container, set `trt_engine_cache_path` in {network}/config.pbtxt to a volume."""  # noqa: E501
+was started. In a container, set trt_engine_cache_path in {network}/config.pbtxt to a volume."""  # noqa: E501
 
 
 def write(hosted: Hosted, repository: Path, overwrite: bool) -> list[Path]:

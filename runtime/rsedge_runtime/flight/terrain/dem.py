@@ -103,7 +103,7 @@ class Dem:
             if (strange := values[(values < _ON_EARTH[0]) | (values > _ON_EARTH[1])]).size:
                 raise ImageError(
                     f"it has an elevation of {strange[np.abs(strange).argmax()]:.6g} m. If that "
-                    "stands for no data, declare it with `rio edit-info --nodata`."
+                    "stands for no data, declare it in the file, as with `rio edit-info`."
                 )
         return values
 

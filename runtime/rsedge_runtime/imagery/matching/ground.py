@@ -82,7 +82,7 @@ def require_one_scene(model: Preprocessing, reader: Reader) -> None:
         return
     remedy = "Give a larger part of its raster."
     if side > limits[1]:
-        remedy = "Classify it tile by tile, with `rsedge map` or `rsedge predict --tiles`."
+        remedy = "Classify it tile by tile, with `rsedge map`, or predict with `tiles`."
     raise ImageError(
         f"it covers {metres(side)} a side, and the model's scenes cover "
         f"{metres(model.imagery.tile_meters or 0)}. {remedy}"

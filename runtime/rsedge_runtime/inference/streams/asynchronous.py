@@ -81,7 +81,8 @@ class AsyncSource(Iterator[Item]):
     def require_other_thread(self) -> None:
         if current_thread() is self._thread:
             raise RsedgeError(
-                "A plain `for` would block the event loop that this source needs. Use `async for`."
+                "A plain for loop would block the event loop that this source needs. "
+                "Use `async for`."
             )
 
     def __next__(self) -> Item:

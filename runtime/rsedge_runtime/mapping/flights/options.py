@@ -34,7 +34,7 @@ class FlightOptions(OptionGroup):
     align: bool = option(
         True,
         SWITCH,
-        "Correct the tags by matching the pictures, which needs the `flight` extra. Tags alone "
+        "Correct the tags by matching the pictures, which needs the flight extra. Tags alone "
         "can be tens of metres off.",
     )
     every: float = option(
