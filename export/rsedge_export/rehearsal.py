@@ -35,7 +35,7 @@ def traced(network: nn.Module, preprocessing: Preprocessing) -> ModelProto:
     generator = torch.Generator().manual_seed(0)
     with torch.no_grad():
         for parameter in network.parameters():
-            parameter += 0.01 * torch.randn(parameter.shape, generator=generator)
+            parameter.add_(0.01 * torch.randn(parameter.shape, generator=generator))
     return trace(PixelNetwork(network, preprocessing), preprocessing)
 
 

@@ -12,6 +12,7 @@ from rsedge.models.bimobilenet import BilinearPooling
 from rsedge_export import export
 from rsedge_runtime import Classifier, RsedgeError, build
 from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.bundle.manifest import FEATURES_NAME
 from tests.export.imported import traced_quickly, write_onnx
 from tests.standins import CLASSES, PREPROCESSING
 
@@ -51,9 +52,9 @@ def test_on_11_the_graphs_types_choose_the_precision(device, overflowing, tmp_pa
         graph = onnx.shape_inference.infer_shapes(onnx.load_from_string(built.model)).graph
         values = [*graph.value_info, *graph.output]
         types = {value.name: value.type.tensor_type.elem_type for value in values}
-        casts = {node.name for node in graph.node if node.op_type in ("Cast", "Identity")}
+        casts = {node.name for node in graph.node if node.op_type == "Cast"}
         wide = {n.name for n in graph.node if types[n.output[0]] == onnx.TensorProto.FLOAT}
-        assert wide - casts == exact - casts
+        assert wide - casts - {FEATURES_NAME} == exact - casts  # that output is only a copy
 
 
 def test_the_dla_report_has_pooling_and_what_lies_past_the_16th_loadable(device, tmp_path):

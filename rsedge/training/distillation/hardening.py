@@ -87,7 +87,9 @@ def _loss(
     """And which of the clean crops keep their answers."""
     task_loss = LOSSES[plan.description.task]
     wanted_features, wanted = _features_and_logits(teacher, plan.spec, x[:_CLEAN])
-    features, logits = (each.split(_CLEAN) for each in _features_and_logits(network, plan.spec, x))
+    features, logits = (
+        torch.split(each, _CLEAN) for each in _features_and_logits(network, plan.spec, x)
+    )
     losses = [
         _FEATURE_WEIGHT * (own - wanted_features).square().mean() / wanted_features.var()
         + task_loss.against_teacher(answers, wanted)

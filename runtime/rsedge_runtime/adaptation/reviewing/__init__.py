@@ -3,10 +3,10 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -139,7 +139,7 @@ def review(
         >>> len(found.chosen)
         3
     """
-    given = [images] if is_one_image(images) else list(images)  # type: ignore[arg-type]
+    given: list[Any] = [images] if is_one_image(images) else list(images)  # type: ignore[arg-type]
     sources = list(_sources(given, stack))
     return review_sources(
         Bundle.open(bundle),
@@ -170,7 +170,7 @@ def review_sources(
     assert bundle.manifest.features is not None
     blocks = len(bundle.manifest.features.blocks)
     REVIEW.check(target, overwrite)
-    full_depth = RunOptions(**running.keywords() | {"budget": 1})
+    full_depth = replace(running, budget=1)
     with open_classifier(
         bundle, full_depth, DecisionOptions(), reading, stack=stack, camera=camera, embeddings=True
     ) as classifier:
