@@ -19,6 +19,9 @@ from rsedge_runtime.tasks.base import Array, Marks
 _MOST_LOSS = 0.01
 # Half is enough, since the early exit is sometimes the one that is right.
 _STANDARD_ERRORS = 0.5
+# An exit often disagrees in only some views of a scene, so eight count as 1.4 scenes. At 2, one in
+# 25 validation sets of 42 lost over a point with a weak first network.
+_WORTH_OF_VIEWS = 1 / 6
 
 
 def auto_budget(
@@ -37,8 +40,7 @@ def auto_budget(
     own = task.chance_of(task.decide(logits[-1]), reference)
     best = task.chance_of(task.decide(reference), reference)
     left = max(_MOST_LOSS - float(np.mean(best - own)), 0)
-    # An exit mostly disagrees in some views of a scene only, so each view adds evidence.
-    evidence = round(math.sqrt(scenes * logits.shape[1]))
+    evidence = round(scenes * (logits.shape[1] / scenes) ** _WORTH_OF_VIEWS)
     # The relative standard error of a rate is one over the root of the cases that it should have.
     allowed = left / (1 + _STANDARD_ERRORS / math.sqrt(_MOST_LOSS * evidence))
 

@@ -13,6 +13,7 @@ from rsedge.training.search.candidates import Trunk
 from rsedge.training.search.costs import CostMeter
 from rsedge.training.search.folder import SearchFolder
 from rsedge_runtime import Classifier, RsedgeError
+from tests.export.imported import traced_quickly
 from tests.fuzzing import accepted
 from tests.rsedge.training.test_run import QUICK
 from tests.standins import snapshot
@@ -91,6 +92,7 @@ def test_what_cannot_work_is_refused_before_any_training(run, scenes, few_scenes
 @pytest.mark.slow
 def test_export_gives_the_model_that_a_search_chose(rsedge, scenes, tmp_path, monkeypatch):
     """By size, and then by time with the same large network. Here time is arithmetic."""
+    monkeypatch.setattr("rsedge_export.sources.pytorch.module.written_as_onnx", traced_quickly)
     trunks = Trunk(MODEL, 4, loss=0.5), Trunk(MODEL, 3, loss=1)
     monkeypatch.setattr("rsedge.training.search.shortlist.TRUNKS", trunks)
     monkeypatch.setattr(CostMeter, "_time", lambda _, point: point.rehearsal.macs / 1e6)
