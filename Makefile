@@ -18,7 +18,7 @@ setup: .venv/installed
 
 .venv/installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --editable ".[train,transformers,cpu,geo,flight,openvino,cluster,video,peers,dev]"
+	$(BIN)/python -m pip install --editable ".[train,transformers,cpu,geo,flight,openvino,cluster,video,mavlink,peers,dev]"
 	touch $@
 
 # Not every platform has every wheel. A test that lacks its own skips, but fails in CI.

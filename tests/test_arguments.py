@@ -32,7 +32,7 @@ WRONG = {
         "precision": [8, ["int8"]],
         "threads": [*WHOLE, 0],
         "min_confidence": [*REAL, None],
-        "bands": [*WHOLE, "4,3,2"],
+        "bands": [1.5, -1, [4, 3], [4, 3, 0], "4,3,", [None]],
         "value_range": [3000, "0,3000", (0, math.nan)],
         "budget": REAL,
         "deadline_ms": REAL,

@@ -134,7 +134,7 @@ def test_damage_behind_a_right_checksum_is_refused_or_harmless(update):
     body = update.file.read_bytes()[:-32]
     original = read_patch(update.file)
     found = accepted(body, lambda x: parse_patch(x + hashlib.sha256(x).digest(), "p"), count=150)
-    assert 0 < len(found) < 150
+    assert len(found) < 15  # its arrays have checksums of their own, so hardly any damage is taken
     assert all(np.array_equal(x.logits, original.logits) for x in found)
     newer = body.replace(b'"format_version": 1', b'"format_version": 2')
     with pytest.raises(RsedgeError, match="Upgrade rsedge"):

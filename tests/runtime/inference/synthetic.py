@@ -65,7 +65,9 @@ class Simulation:
         manifest = replace(bundle.manifest, graphs=(graph,), task=task, validation=record)
         bundle = replace(bundle, manifest=manifest, held={stored: content})
         options = RunOptions(budget=budget, deadline_ms=deadline_ms)
-        session = SimpleNamespace(bundle=bundle, graph=graph, budget=budget, options=options)
+        session = SimpleNamespace(
+            bundle=bundle, graph=graph, budget=budget, options=options, gives_embeddings=False
+        )
         decisions = DecisionOptions(unknown_rate=unknown_rate, keep=keep, max_miss=max_miss)
         locator = Locator(bundle.manifest.preprocessing, CameraOptions())
         conformal = check_decisions(bundle, decisions)

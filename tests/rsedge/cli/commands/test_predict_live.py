@@ -1,8 +1,6 @@
 import json
 import shutil
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,6 +9,7 @@ from PIL import Image
 from rsedge_runtime import Classifier, watching
 from rsedge_runtime.watching import WatchedFolder
 from tests.drones import near_home, position_items, st0601
+from tests.rsedge.cli.test_process import start
 from tests.streams import HOST, free_port, on_stdin, sending, wait_for, write_clip
 from tests.videos import with_klv
 
@@ -65,8 +64,7 @@ def test_kept_frames_are_written_with_their_positions(rsedge, trusted, clip, tmp
 def test_a_signal_leaves_a_whole_file_with_every_result(number, name, bundle, clip, tmp_path):
     port = free_port()
     output = tmp_path / name
-    command = [sys.executable, "-m", "rsedge", "predict", bundle, f"udp://{HOST}:{port}"]
-    process = subprocess.Popen([*command, "-o", output], stderr=subprocess.PIPE, text=True)
+    process = start("predict", bundle, f"udp://{HOST}:{port}", "-o", output)
     try:
         with sending(clip.read_bytes(), port):
             wait_for(lambda: output.exists() and output.read_text().count("lag") > 5)

@@ -42,7 +42,7 @@ def test_there_is_no_elevation_outside_it_or_in_a_void(tmp_path):
 @pytest.mark.parametrize(
     ("values", "profile", "message"),
     [
-        (np.where(RAMP > 45, -32768, RAMP), {}, "--nodata"),
+        (np.where(RAMP > 45, -32768, RAMP), {}, "declare it in the file"),
         (RAMP, {"crs": "EPSG:2263"}, "metres or feet"),
         (RAMP, {"crs": None}, "coordinate system"),
         (RAMP.repeat(3, axis=2), {}, "3 bands"),

@@ -200,7 +200,7 @@ def test_a_video_in_tiles_passes_over_frames_that_have_none(classifier, video, c
     assert [x.time for x in tiles] == [1.0] * 6 + [1.5] * 6
     assert from_home(tiles[0].position) == pytest.approx([8.5, 14.7], abs=0.5)
     assert "2 of 4 frames have no tile" in caplog.text
-    with pytest.raises(ImageError, match=r"at 1 s, it covers 42\.8 m a side.*--tiles"):
+    with pytest.raises(ImageError, match=r"at 1 s, it covers 42\.8 m a side.*`tiles`"):
         list(classifier.predict_video(video))
     with pytest.raises(ImageError, match="none of its frames has a tile"):
         list(classifier.predict_video(video, every=1, tiles=True, tile_meters=500))
