@@ -1,6 +1,5 @@
 """Imagery that is not 8-bit colour, from training to labels."""
 
-import re
 import shutil
 
 import numpy as np
@@ -101,7 +100,7 @@ def test_a_stray_file_or_a_missing_band_stops_the_training(subtle, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_model_knows_the_scale_of_its_data_and_warns_far_outside_it(
+def test_a_model_knows_the_scale_of_its_data_and_refuses_what_is_far_outside_it(
     rsedge, deep_run, subtle, tmp_path
 ):
     low, high = load_checkpoint(deep_run / "model.safetensors").preprocessing.data_range
@@ -111,7 +110,7 @@ def test_a_model_knows_the_scale_of_its_data_and_warns_far_outside_it(
     assert "Warning" not in rsedge("predict", tmp_path / "b", subtle).stderr
     other = write_raster(tmp_path / "a.tif", np.full((16, 16, 13), 150, "uint16"))
     for command in (["predict"], ["map", "-o", tmp_path / "m.csv", "--tile", 16]):
-        said = rsedge(*command, tmp_path / "b", other).stderr
+        said = rsedge(*command, tmp_path / "b", other, status=1).stderr
         assert "150 to 150, are on another scale than the training data's 40000 to" in said
 
 
@@ -125,19 +124,15 @@ def chips(folder, change, **profile):
 
 @pytest.mark.parametrize("fill", [-9999, np.finfo("float32").min])
 @pytest.mark.slow
-def test_training_names_a_fill_value_and_the_model_keeps_the_remedy(rsedge, tmp_path, fill):
+def test_an_undeclared_fill_value_stays_out_of_a_models_statistics_and_input(
+    rsedge, tmp_path, fill
+):
     rows = np.arange(16)[:, None, None]
     data = chips(
         tmp_path / "d", lambda x, n: np.where(rows < 3 * (n < 4), fill, x).astype("float32")
     )
     quick = ["--model", "test_resnet", "--weights", "none", "--image-size", 32, "--epochs", 1]
-    said = rsedge("train", data, "-o", tmp_path / "warned", *quick, status=int(fill < -1e19)).stderr
-    assert "diverged" not in said
-    advice = re.search(r"holds the fill value -\S+, .* add --nodata (\S+)\.( |$)", said, re.M)[1]
-    assert (
-        "fill value"
-        not in rsedge("train", data, "-o", tmp_path / "run", "--nodata", advice, *quick).stderr
-    )
+    rsedge("train", data, "-o", tmp_path / "run", *quick)
     rsedge("export", tmp_path / "run", "-o", tmp_path / "b", "--precision", "fp32")
     model = Classifier(tmp_path / "b").preprocessing
     assert model.std == pytest.approx([0.058] * 3, abs=0.005)

@@ -338,8 +338,9 @@ def test_a_raster_of_any_size_takes_the_same_memory(tmp_path):
     code = """
 import re, sys, pathlib, rsedge
 peaks = []
+options = {"field": "class", "tile": 256, "stride": 900, "nodata": float("nan")}  # it is all black
 for name in sys.argv[1:]:
-    rsedge.chips(name + ".tif", name, labels=name + ".gpkg", field="class", tile=256, stride=900)
+    rsedge.chips(name + ".tif", name, labels=name + ".gpkg", **options)
     status = pathlib.Path("/proc/self/status").read_text()
     peaks.append(int(re.search(r"VmHWM:\\s*(\\d+)", status)[1]))
 print(peaks)
