@@ -124,9 +124,7 @@ def chips(folder, change, **profile):
 
 @pytest.mark.parametrize("fill", [-9999, np.finfo("float32").min])
 @pytest.mark.slow
-def test_an_undeclared_fill_value_stays_out_of_a_models_statistics_and_input(
-    rsedge, tmp_path, fill
-):
+def test_an_undeclared_fill_value_stays_out_of_a_models_statistics(rsedge, tmp_path, fill):
     rows = np.arange(16)[:, None, None]
     data = chips(
         tmp_path / "d", lambda x, n: np.where(rows < 3 * (n < 4), fill, x).astype("float32")
