@@ -87,8 +87,10 @@ class CudaRuntime:
         return (OK,)
 
     def _allocate(self, kind, size):
-        address = self._device.allocate(kind, size)
-        return (cudaError_t.cudaErrorMemoryAllocation, None) if address is None else (OK, address)
+        if (address := self._device.allocate(kind, size)) is None:
+            self._device.last_error = cudaError_t.cudaErrorMemoryAllocation
+            return self._device.last_error, None
+        return OK, address
 
     @strict
     def cudaGetDeviceCount(self):

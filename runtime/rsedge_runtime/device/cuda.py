@@ -70,18 +70,15 @@ class Cuda:
             status, *results = getattr(self.api, function)(*arguments)
         except RuntimeError as error:  # how some releases report a missing driver
             raise BackendError(f"{function} failed ({first_line(error)})") from error
+        if status == self.api.cudaError_t.cudaSuccess:
+            return results[0] if results else None
+        self.api.cudaGetLastError()  # clears it, or the thread's next check would report it again
         if status == self.api.cudaError_t.cudaErrorMemoryAllocation:
             raise BackendError(
                 "The GPU is out of memory. Close other programs that use it, or build a smaller "
                 "engine, with `max_batch=4` and `overwrite=True`."
             )
-        if status != self.api.cudaError_t.cudaSuccess:
-            raise BackendError(f"{function} failed with {status.name}. Run `rsedge doctor`.")
-        return results[0] if results else None
-
-    def forget_error(self) -> None:
-        """Clear the status of a failure that has been handled, or TensorRT would report it."""
-        self.api.cudaGetLastError()
+        raise BackendError(f"{function} failed with {status.name}. Run `rsedge doctor`.")
 
     def describe(self) -> Gpu:
         device = self.call("cudaGetDeviceProperties", self.device)

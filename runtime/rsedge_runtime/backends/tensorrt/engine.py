@@ -151,7 +151,6 @@ class LoadedEngine:
                     cleanup.callback(cuda.call, "cudaGraphDestroy", graph)
                 context.graph = cuda.call("cudaGraphInstantiateWithFlags", graph, 0)
         except BackendError as error:
-            cuda.forget_error()
             self._use_graphs = False
             log.warning("Running without CUDA graphs, as this engine can't be captured: %s", error)
 

@@ -120,6 +120,8 @@ def test_running_out_of_memory_says_how_to_need_less(device, own_bundle, memory)
     device.memory = memory
     with pytest.raises(BackendError, match=r"out of memory.*`max_batch=4`"):
         Classifier(own_bundle, backend="tensorrt")
+    device.memory = 1 << 30
+    Classifier(own_bundle, backend="tensorrt").close()
 
 
 def test_a_precision_that_cannot_be_built_is_passed_over_aloud(device, own_bundle, caplog):
