@@ -1,0 +1,12 @@
+import pytest
+
+from rsedge_runtime import BackendError
+from rsedge_runtime.device.cuda import Cuda
+
+
+@pytest.fixture
+def cuda():
+    try:
+        return Cuda()
+    except BackendError as error:
+        pytest.skip(str(error).partition(". ")[0])
