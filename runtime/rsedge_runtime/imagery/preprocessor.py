@@ -131,17 +131,13 @@ class Preprocessor:
         elif isinstance(source, Stack):
             path = str(source)
         try:
-            if first is None:
-                tile = self._read(source, self._least)
-                pixels = fit(tile, self.preprocessing)
-                return Prepared(pixels, path=path, is_unplaced=tile.is_unplaced)
-            tile = self._read(source, least_decoded(first))
-            later = self._later(source, tile)
-            return Prepared(fit(tile, first), later=later, path=path, is_unplaced=tile.is_unplaced)
-        except Exception as error:
-            failure = as_image_error(error, source)
-            failure.__cause__ = failure.__context__ = error  # as if it had been raised here
-            return lightened(failure)
+            with image_errors(source):
+                tile = self._read(source, least_decoded(first) if first else self._least)
+                later = self._later(source, tile) if first else None
+                pixels = fit(tile, first or self.preprocessing)
+        except ImageError as error:
+            return lightened(error)
+        return Prepared(pixels, later=later, path=path, is_unplaced=tile.is_unplaced)
 
     def _later(self, source: Input, tile: Tile) -> Callable[[], Pixels]:
         """The source is read once. What is decoded already is kept, unless it is large."""
