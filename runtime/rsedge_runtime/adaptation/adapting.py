@@ -15,7 +15,7 @@ from ..bundle.head import Head
 from ..bundle.memory import Memory
 from ..datasets import Data, files_of
 from ..datasets.loading import prepare_sources
-from ..errors import BundleError, RsedgeError
+from ..errors import BundleError, RsedgeError, join_names
 from ..imagery.preprocessing import Pixels
 from ..imagery.preprocessor import Preprocessor
 from ..inference.conformal import least_images
@@ -28,7 +28,7 @@ from ..progress import log
 from ..storage.outputs.files import new_file
 from ..storage.outputs.naming import file_name, require_format
 from ..tasks.base import Array
-from .copies import are_copies, thumbnail
+from .copies import are_copies, checksum, thumbnail
 from .fitting import LEAST_TO_CALIBRATE, Examples, Fit, fit_head
 from .labels import Labels, read_labels
 from .patch_file import Header, Patch, check_answers
@@ -77,7 +77,7 @@ class Adaptation:
     """What a patch does. Each new scene is scored by a head that was fitted without it.
 
     Attributes:
-        new_scenes: On all the labels.
+        new_scenes: On all the labels, but for any that an earlier patch was fitted to.
         per_class: On those of each class.
         old_scenes: On the bundle's own validation set, if that had labels.
         added_classes: Those that the bundle lacked.
@@ -156,20 +156,21 @@ def adapt_bundle(
         most_ood_score = Thresholds.of(bundle, session.graph, None).most_ood_score
         classes = len(labels.classes)
         fit = fit_head(memory, examples, classes, temperature, most_ood_score, earlier)
-        patch, content = _small_patch(bundle, labels, fit, examples.labels)
+        _require_new_scenes(bundle, fit)
+        truth = examples.labels[fit.scored]
+        before = before[fit.scored]
+        patch, content = _small_patch(bundle, labels, fit, truth)
 
-        new_scenes = Change.of(before, fit.logits, examples.labels)
+        new_scenes = Change.of(before, fit.logits, truth)
         old_scenes = _on_old_scenes(memory, earlier, Head.unpack(patch.head))
         _require_no_worse(new_scenes, old_scenes)
-        _require_learnt(fit.logits, examples.labels)
+        _require_learnt(fit.logits, truth)
         file.write_bytes(content)
 
-    rows = {labels.classes[x]: examples.labels == x for x in sorted(set(examples.labels.tolist()))}
+    rows = {labels.classes[x]: truth == x for x in sorted(set(truth.tolist()))}
     return Adaptation(
         new_scenes=new_scenes,
-        per_class={
-            k: Change.of(before[x], fit.logits[x], examples.labels[x]) for k, x in rows.items()
-        },
+        per_class={k: Change.of(before[x], fit.logits[x], truth[x]) for k, x in rows.items()},
         old_scenes=old_scenes,
         added_classes=patch.header.added_classes,
         calibrated=new_scenes.images >= LEAST_TO_CALIBRATE,
@@ -205,23 +206,29 @@ def _examples(
     count = max(_ENOUGH_VIEWS // len(labels.paths), 1)
     networks = session.bundle.networks
 
-    def run(pixels: Pixels) -> tuple[Array, Logits, Array]:
+    def run(pixels: Pixels) -> tuple[Array, Logits, Array, np.uint32]:
         views = _views(pixels)[:count]
         # Only the last network's answers count, so a cascade's first one gets blanks.
         shapes = [(len(views), *x.preprocessing.shape) for x in networks[:-1]]
         batch = Batch.of([*(np.zeros(shape, pixels.dtype) for shape in shapes), views])
         output = session.every_exit(batch, concurrent=True)
         assert output.features is not None
-        return output.features, output.logits[-1, 0], thumbnail(pixels)
+        return output.features, output.logits[-1, 0], thumbnail(pixels), checksum(pixels)
 
     session.prepare_stream()
     pixels = prepare_sources(labels.paths, preprocessor, "Embedding")
     results = zip(*ordered_map(run, pixels, session.threads), strict=True)
-    features, logits, thumbnails = map(np.stack, results)
+    features, logits, thumbnails, checksums = map(np.stack, results)
+    _require_one_label_each(checksums, labels)
     scaled = memory.scaler(features)
     rows = _without_copies(session.bundle, scaled[:, 0], thumbnails, labels)
     before = logits if session.head is None else session.head.logits(logits, features[:, 0])
-    examples = Examples(features=scaled[rows], logits=logits[rows], labels=labels.indices[rows])
+    examples = Examples(
+        features=scaled[rows],
+        logits=logits[rows],
+        labels=labels.indices[rows],
+        checksums=checksums[rows],
+    )
     return examples, before[rows]
 
 
@@ -230,6 +237,22 @@ def _views(pixels: Pixels) -> Pixels:
     views = [pixels[::down, ::across] for down in (1, -1) for across in (1, -1)]
     turned = [view.swapaxes(0, 1) for view in views if view.shape[0] == view.shape[1]]
     return np.stack(views + turned)
+
+
+def _require_one_label_each(checksums: Array, labels: Labels) -> None:
+    """Whoever copies a scene to its true class, and doesn't move it, leaves it a wrong label."""
+    firsts: dict[int, int] = {}
+    pairs = [(firsts.setdefault(key, row), row) for row, key in enumerate(checksums.tolist())]
+    clashes = [
+        f"{labels.paths[first]} and {labels.paths[row]}"
+        for first, row in pairs
+        if labels.indices[first] != labels.indices[row]
+    ]
+    if clashes:
+        lines = join_names(clashes, 10, "\n  ")
+        raise RsedgeError(
+            f"These are one scene under two labels. Delete the wrong one of each pair:\n  {lines}"
+        )
 
 
 def _without_copies(
@@ -258,7 +281,10 @@ def _small_patch(bundle: Bundle, labels: Labels, fit: Fit, truth: Array) -> tupl
     assert manifest.features is not None
     no_unknown = None
     if fit.ood_scores is None and manifest.tells_unknown:
-        no_unknown = f"its patch had fewer than {LEAST_TO_CALIBRATE} labels. Adapt with more."
+        no_unknown = (
+            f"its patch had fewer than {LEAST_TO_CALIBRATE} labels. Adapt the bundle that has no "
+            "patch, with more."
+        )
     rows = _spread(len(truth), max(_MOST_STORED_LOGITS // len(labels.classes), 100))
     scores = np.zeros(0) if fit.ood_scores is None else np.sort(fit.ood_scores, axis=None)
     for coarseness in _COARSENESSES:
@@ -297,6 +323,16 @@ def _on_old_scenes(memory: Memory, earlier: Head | None, head: Head) -> Change |
     features = memory.features[memory.held_out] / memory.scaler.gain + memory.scaler.centre
     before = logits if earlier is None else earlier.logits(logits, features)
     return Change.of(before, head.logits(logits, features), memory.held_out_labels)
+
+
+def _require_new_scenes(bundle: Bundle, fit: Fit) -> None:
+    if not fit.scored.any():
+        raise RsedgeError(
+            f"{bundle.path} has a patch that was fitted to all these scenes. Add new ones, or to "
+            "correct their labels, adapt the bundle that has no patch."
+        )
+    if not fit.scored.all():
+        log.info("Not scoring the %d scenes that the bundle's patch has learnt.", sum(~fit.scored))
 
 
 def _require_no_worse(new: Change, old: Change | None) -> None:

@@ -10,15 +10,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..bundle import Bundle
+from ..bundle.head import Head
 from ..classifier import open_classifier
 from ..datasets import Data, Scene, class_names, evaluation_set
 from ..datasets.dataset import canonical, classes_of
-from ..datasets.loading import raise_unreadable
+from ..datasets.loading import prepare_scenes, raise_unreadable
 from ..errors import ImageError, RsedgeError, join_names
+from ..imagery.preprocessor import Preprocessor
 from ..option_groups import takes
 from ..options import DataOptions, DecisionOptions, ReadOptions, RunOptions
-from ..progress import track
+from ..progress import log, track
 from ..tasks.base import Marks
+from .copies import checksum
 from .labels import as_classes
 
 if TYPE_CHECKING:
@@ -102,7 +105,8 @@ def compare(
 
     Args:
         bundle: The one that is judged, such as a patched one.
-        data: Labelled scenes. If they come split, their test set is used.
+        data: Labelled scenes. If they come split, their test set is used. Any that a patch was
+            fitted to are left out.
         against: The other, such as the one before the patch. Either may lack a class.
 
     Returns:
@@ -137,6 +141,8 @@ def compare_bundles(
     reading: ReadOptions,
 ) -> BundleComparison:
     scenes = _scenes(bundle, other, data)
+    for each in (bundle, other):
+        scenes = _not_learnt(scenes, each, data, reading)
 
     def results(each: Bundle, title: str) -> _Results:
         with open_classifier(each, running, decisions, reading, stack=data.stack) as classifier:
@@ -203,6 +209,26 @@ def _scenes(bundle: Bundle, other: Bundle, data: Data) -> Sequence[Scene]:
             "Rename the images' folders or labels."
         )
     return scenes
+
+
+def _not_learnt(
+    scenes: Sequence[Scene], bundle: Bundle, data: Data, reading: ReadOptions
+) -> Sequence[Scene]:
+    """A patch gets nearly all of its own labels right, however little it has mended."""
+    if (head := Head.of(bundle)) is None:
+        return scenes
+    preprocessor = Preprocessor(bundle.manifest.preprocessing, reading, stack=data.stack)
+    is_learnt = np.isin(list(map(checksum, prepare_scenes(scenes, preprocessor))), head.learnt)
+    if is_learnt.all():
+        raise RsedgeError(
+            f"The patch of {bundle.path} was fitted to all the scenes of {data}, so they would "
+            "flatter it. Give other scenes. `rsedge adapt` has cross-validated it on these."
+        )
+    if is_learnt.any():
+        log.warning(
+            "Leaving out the %d scenes that %s was adapted to.", sum(is_learnt), bundle.path
+        )
+    return list(compress(scenes, ~is_learnt))
 
 
 def _truth(scene: Scene) -> set[str]:

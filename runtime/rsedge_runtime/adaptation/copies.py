@@ -1,4 +1,6 @@
-"""Near copies among scenes, such as the frames of a drone that hovers."""
+"""Copies and near copies among scenes, such as the frames of a drone that hovers."""
+
+import zlib
 
 import numpy as np
 
@@ -9,6 +11,11 @@ _SIDE = 8
 _LEAST_CORRELATION = 0.8
 _MOST_DISTANCE = 0.12  # squared, for each block of scaled features
 _FLAT = 1e-3  # of the mean, the deviation below which a picture has no pattern
+
+
+def checksum(pixels: Pixels) -> np.uint32:
+    """Of a network's input, so it doesn't depend on a file's name, format or tags."""
+    return np.uint32(zlib.crc32(pixels.tobytes()))
 
 
 def thumbnail(pixels: Pixels) -> Array:

@@ -13,7 +13,8 @@ from ..bundle.head import LEAST_DISTANCE, Head, Prototypes, gated, squared_dista
 from ..bundle.memory import Memory
 from ..inference.postprocess import ood_threshold
 from ..options import DEFAULT_UNKNOWN_RATE
-from ..tasks.base import Array
+from ..tasks.base import Array, Marks
+from .labels import MOST_LABELS
 from .regression import Layer, Ridge, Solution
 
 LEAST_TO_CALIBRATE = 10  # labels, as at export
@@ -43,14 +44,16 @@ class Examples:
     features: Array  # scenes x views x features, scaled. The first view is the scene as it is.
     logits: Logits  # the network's own, for the first view
     labels: Array
+    checksums: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fit:
-    """A head, and what each example gets from one that was fitted without it."""
+    """A head, and what the examples get from one that was fitted without them."""
 
     head: Head
-    logits: Logits
+    scored: Marks  # those that no earlier head has learnt, which leaving out would not undo
+    logits: Logits  # of the scored ones
     ood_scores: Array | None  # of every view, if they are enough to tell unknown scenes by
 
 
@@ -62,8 +65,10 @@ def fit_head(
     most_ood_score: float | None,
     earlier: Head | None = None,
 ) -> Fit:
-    """It starts from any `earlier` head, whose prototypes stand in for classes with no examples."""
-    kept = _prototypes_without(earlier, examples.labels, memory.features.shape[1])
+    """It starts from any `earlier` head, whose prototypes stand in for that one's examples."""
+    kept = earlier.prototypes if earlier else _no_prototypes(memory.features.shape[1])
+    learnt = earlier.learnt if earlier else examples.checksums[:0]
+    scored = ~np.isin(examples.checksums, learnt)
     known_logits = memory.logits[memory.known]
     network_classes = known_logits.shape[1]
     # The new layer is fitted in units of the lead that a class usually has.
@@ -79,19 +84,23 @@ def fit_head(
         scale=1,
         weights=np.concatenate([layer.weights, gate.weights / (high - low)]),
         biases=np.concatenate([layer.biases, (gate.biases - low) / (high - low)]),
-        prototypes=_joined(prototypes, kept),
+        prototypes=_updated(kept, prototypes),
+        learnt=np.concatenate([learnt, examples.checksums[scored]])[-MOST_LABELS:],
     )
-    old = examples.logits @ head.carry_over
-    opening = (gate.left_out[:, 0] - low) / (high - low)
-    scale = lead / temperature
+    old = examples.logits[scored] @ head.carry_over
+    new = layer.left_out[scored]
+    opening = (gate.left_out[scored, 0] - low) / (high - low)
+    scale = earlier.scale if earlier else lead / temperature
     if len(old) >= LEAST_TO_CALIBRATE:
-        candidates = [gated(old, x * scale * layer.left_out, opening) for x in _SHARPNESSES]
-        scale *= _SHARPNESSES[np.argmin([_loss(x, examples.labels) for x in candidates])]
+        scales = _SHARPNESSES * lead / temperature
+        losses = [_loss(gated(old, x * new, opening), examples.labels[scored]) for x in scales]
+        scale = scales[np.argmin(losses)]
     factors = np.append(np.full(classes, scale), 1)
     weights = head.weights * factors[:, None]
     return Fit(
         head=replace(head, scale=scale, weights=weights, biases=head.biases * factors),
-        logits=gated(old, scale * layer.left_out, opening),
+        scored=scored,
+        logits=gated(old, scale * new, opening),
         ood_scores=ood_scores,
     )
 
@@ -187,13 +196,12 @@ def _fit_prototypes(
     return prototypes, scores
 
 
-def _prototypes_without(head: Head | None, labels: Array, width: int) -> Prototypes:
-    if head is None:
-        none = np.zeros(0, np.intp)
-        return Prototypes(features=np.zeros((0, width)), labels=none, slopes=none, offsets=none)
-    rows = ~np.isin(head.prototypes.labels, labels)
-    return Prototypes(**{name: each[rows] for name, each in vars(head.prototypes).items()})
+def _no_prototypes(width: int) -> Prototypes:
+    none = np.zeros(0, np.intp)
+    return Prototypes(features=np.zeros((0, width)), labels=none, slopes=none, offsets=none)
 
 
-def _joined(first: Prototypes, second: Prototypes) -> Prototypes:
-    return Prototypes(**{k: np.concatenate([x, vars(second)[k]]) for k, x in vars(first).items()})
+def _updated(old: Prototypes, new: Prototypes) -> Prototypes:
+    """A class has only its newest, or each patch would be larger than the last."""
+    rows = ~np.isin(old.labels, new.labels)
+    return Prototypes(**{k: np.concatenate([x, vars(old)[k][rows]]) for k, x in vars(new).items()})

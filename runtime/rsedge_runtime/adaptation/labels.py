@@ -50,9 +50,17 @@ def folder_names(classes: Sequence[str]) -> list[str]:
 
 
 def as_classes(scenes: Sequence[Scene], classes: Sequence[str]) -> list[Scene]:
-    """With each folder's name as the class that it stands for, and without any unsorted group."""
+    """With each folder's name as the class that it stands for, and without any unsorted group.
+
+    "Dense_Residential" stands for "denseresidential", unless another class is spelt like it too.
+    """
     known = dict(zip(folder_names(classes), classes, strict=True))
     known |= {canonical(name): name for name in classes}
+    for label in class_names(scenes):
+        alike = [name for name in classes if _letters(name) == _letters(label)]
+        if label not in known and len(alike) == 1:
+            log.info("Taking the label %r for the class %r.", label, alike[0])
+            known[label] = alike[0]
     named = [Scene(scene.path, known.get(str(scene.label), scene.label)) for scene in scenes]
     kept = [x for x in named if x.label in classes or not _GROUP.fullmatch(str(x.label))]
     if unsorted := len(named) - len(kept):

@@ -46,6 +46,7 @@ class Head:
     weights: Array  # a row for each class, and a last one for the gate
     biases: Array
     prototypes: Prototypes
+    learnt: Array  # a checksum of each scene that it or an earlier head was fitted to
 
     @cached_property
     def carry_over(self) -> Array:
@@ -80,6 +81,7 @@ class Head:
                     self.prototypes.offsets,
                 ]
             ).astype(np.float32),
+            "learnt": self.learnt,
         }
         return pack_arrays(arrays, compressed=True)
 
@@ -102,6 +104,7 @@ class Head:
                     slopes=slopes,
                     offsets=offsets,
                 ),
+                learnt=arrays["learnt"],
             )
 
     @classmethod

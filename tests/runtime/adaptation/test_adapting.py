@@ -80,6 +80,17 @@ def test_a_second_patch_holds_the_class_that_the_first_added(unseen, update, tmp
     assert result.accuracy > 0.8
 
 
+def test_a_second_patch_is_not_scored_on_the_firsts_labels(unseen, update, tmp_path):
+    labels = shutil.copytree(update.labels, tmp_path / "labels")
+    with pytest.raises(RsedgeError, match="fitted to all these scenes"):
+        adapt(update.patched, labels, tmp_path / "p")
+    more = write_labelled(unseen / "test", tmp_path / "more", range(30, 34))
+    shutil.copytree(more, labels, dirs_exist_ok=True)
+    change = adapt(update.patched, labels, tmp_path / "p").new_scenes
+    assert change.images == 28
+    assert change.before == evaluated(update.patched, more).accuracy
+
+
 @pytest.mark.parametrize("is_old_sensor", [True, False])
 def test_labels_given_at_random_are_refused(trusted, unseen, update, tmp_path, is_old_sensor):
     files = sorted((unseen / "test" if is_old_sensor else update.test).glob("*/*"))
@@ -113,8 +124,17 @@ def test_a_misspelt_label_is_no_new_class(trusted, update, tmp_path, caplog):
     assert adapt(trusted, labels, tmp_path / "p").added_classes == (NEW_CLASS,)
     assert "'forrest', which has one scene" in caplog.text
     (labels / "river").rename(labels / "River")
-    with pytest.raises(RsedgeError, match="new class beside 'river'"):
-        adapt(trusted, labels, tmp_path / "q")
+    assert adapt(trusted, labels, tmp_path / "q").per_class["river"].images == 5
+    (labels / "forrest").rename(labels / NEW_CLASS.title())
+    with pytest.raises(RsedgeError, match="new class beside 'Quarry'"):
+        adapt(trusted, labels, tmp_path / "r")
+
+
+def test_a_scene_that_was_copied_to_its_class_and_not_moved_is_refused(trusted, update, tmp_path):
+    labels = shutil.copytree(update.labels, tmp_path / "labels")
+    shutil.copy(labels / "forest/forest_002.png", labels / "river/mended.png")
+    with pytest.raises(RsedgeError, match=r"two labels.*\n.*forest_002.png and .*mended.png$"):
+        adapt(trusted, labels, tmp_path / "p")
 
 
 def test_bundles_that_cannot_be_adapted_say_why(store, update, own_bundle, tmp_path):
@@ -192,7 +212,10 @@ def test_the_default_models_memory_and_head_are_small():
         scaler=scaler, features=scaler(features), logits=logits, held_out_labels=held_out
     )
     views = scaler(random.normal(size=(105, 1, 1408)))
-    examples = Examples(features=views, logits=logits[:105], labels=np.arange(105) % 21)
+    checksums = random.integers(2**32, size=105, dtype=np.uint32)
+    examples = Examples(
+        features=views, logits=logits[:105], labels=np.arange(105) % 21, checksums=checksums
+    )
     head = fit_head(memory, examples, classes=21, temperature=1, most_ood_score=2).head.pack()
     assert len(head) < 50_000
     assert len(memory.pack()) + len(head) < 400_000

@@ -167,6 +167,15 @@ def test_two_bundles_are_compared_also_on_a_class_that_one_lacks(rsedge, trusted
     assert "may be chance" in same
 
 
+def test_a_patch_is_not_compared_on_its_own_labels(trusted, update, tmp_path):
+    scenes = shutil.copytree(update.labels, tmp_path / "scenes")
+    with pytest.raises(RsedgeError, match="would flatter it"):
+        compare(update.patched, scenes, against=trusted)
+    shutil.copytree(update.test / "river", scenes / "River")
+    result = compare(trusted, scenes, against=update.patched)
+    assert {name: each.images for name, each in result.per_class.items()} == {"river": 20}
+
+
 @pytest.mark.parametrize(("mended", "broken"), [(1, 0), (6, 0), (3, 3), (12, 30), (2000, 2100)])
 def test_the_p_value_is_that_of_the_exact_test(mended, broken):
     assert mcnemar(mended, broken) == pytest.approx(binomtest(mended, mended + broken).pvalue)
