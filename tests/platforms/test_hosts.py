@@ -100,6 +100,12 @@ def test_an_example_gives_the_runtimes_answers(build, store, unseen, tmp_path):
     process = subprocess.run(command, capture_output=True, text=True)
     assert ["error" in json.loads(x) for x in process.stdout.splitlines()] == [True, True, False]
     assert process.returncode == 1
+    Image.open(pictures[0]).convert("1").save(bilevel := tmp_path / "bilevel.png")
+    Image.open(pictures[0]).convert("CMYK").save(inks := tmp_path / "inks.jpg")
+    process = subprocess.run([*command[:-3], bilevel, inks], capture_output=True, text=True)
+    results = Classifier(store["trusted"]).predict_many([bilevel, inks])
+    for row, result in zip(map(json.loads, process.stdout.splitlines()), results, strict=True):
+        assert "error" in row or row["confidence"] == pytest.approx(result.confidence, abs=1e-3)
     process = subprocess.run([*program, store["trusted"] / "fp32.onnx", torn], capture_output=True)
     assert b"--for onnx" in process.stderr
     shutil.rmtree(tmp_path / "program")

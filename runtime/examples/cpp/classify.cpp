@@ -29,11 +29,12 @@ Image decode(const char* path, int bands, bool is_picture) {
     GDALRasterBand* first = file->GetRasterBand(1);
     const bool is_grey = is_picture && count <= 2 && first->GetColorInterpretation() == GCI_GrayIndex;
     const bool is_rgb = is_picture && count >= 3 && first->GetColorInterpretation() == GCI_RedBand;
-    if (is_picture && (first->GetRasterDataType() != GDT_Byte || !(is_grey || is_rgb)))
+    const bool has_8_bits = first->GetRasterDataType() == GDT_Byte && !first->GetMetadataItem("NBITS", "IMAGE_STRUCTURE");
+    if (is_picture && !(has_8_bits && (is_grey || is_rgb)))
         throw std::runtime_error("The model takes RGB or grey, with 8 bits a band.");
     if (!is_picture && count != bands) throw std::runtime_error("The model takes " + std::to_string(bands) + " bands.");
 
-    // A camera stores a photo as its sensor lay, and says in a tag how to turn it.
+    // A camera stores a photo as its sensor lay, and says in a tag how to turn it. GDAL gives only a JPEG's.
     const char* tag = file->GetMetadataItem("EXIF_Orientation");
     const int turn = tag ? std::atoi(tag) : 1;
     const bool swaps = turn >= 5 && turn <= 8;

@@ -33,8 +33,8 @@ async function readTiff(path, read) {
 // Upright RGB. Eight bits can't mark a gap, so those get the mean of the other pixels, as in rsedge.
 async function decodePicture(path) {
   const file = sharp(path, { ignoreIcc: true });
-  const { depth, format } = await file.metadata();
-  if (depth !== "uchar") throw new Error("The model takes 8 bits a band.");
+  const { depth, format, space } = await file.metadata();
+  if (depth !== "uchar" || space === "cmyk") throw new Error("The model takes RGB or grey, with 8 bits a band.");
   const nodata = format === "tiff" ? await readTiff(path, (image) => image.getGDALNoData()) : null;
   const upright = file.rotate().toColourspace("srgb").ensureAlpha();
   const { data, info } = await upright.raw().toBuffer({ resolveWithObject: true });
