@@ -8,7 +8,7 @@ from rsedge_export.packaging.whole.writer import Tensor
 from rsedge_runtime import Bands, Preprocessing
 from rsedge_runtime.imagery.matching.summary import imagery_lines
 
-_LUMA = np.array([[19595], [38470], [7471]], np.float32) / 2**16  # Pillow's, and exact in float32
+_LUMA = np.array([[19595, 38470, 7471]], np.float32) / 2**16  # Pillow's, and exact in float32
 
 
 def input_shape(model: Preprocessing) -> list[int | str]:
@@ -39,7 +39,9 @@ def _picture(image: Tensor, model: Preprocessing) -> Tensor:
     levels = np.rint(255 * np.array(model.mean)).clip(0, 255)
     image = filled_picture(image, model)
     if model.grey:
-        image = (image.cast(np.float32).apply("MatMul", _LUMA) + 0.5).cast(np.uint8)
+        # As one row, which ONNX Runtime computes eight times as fast as one column.
+        grey = image.beside(_LUMA).apply("Gemm", image.cast(np.float32).reshape(-1, 3), transB=1)
+        image = (grey + 0.5).cast(np.uint8).reshape(image.length(0), image.length(1), 1)
     if model.bgr:
         return fitted(image, model, levels[::-1]).take([2, 1, 0], axis=2)
     return fitted(image, model, levels)
