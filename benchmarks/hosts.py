@@ -54,8 +54,7 @@ def agreement(rows: list[dict[str, Any]], results: list[Prediction]) -> dict[str
 
 
 def times(model: Path, classifier: Classifier, files: list[Path]) -> dict[str, Any]:
-    """Mean milliseconds of the processor from a decoded image to its answer, "
-    "by the image's width."""
+    """Mean milliseconds of the processor from a decoded image to its answer, by width."""
     session = cpu_session(model.read_bytes(), threads=1)
     seconds = defaultdict(list)
     for file in files:

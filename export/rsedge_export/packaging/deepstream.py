@@ -17,6 +17,7 @@ from rsedge_export.packaging.hosted import (
     PROBABILITIES,
     README,
     Destination,
+    Files,
     Hosted,
     one_line_each,
     package_kind,
@@ -86,7 +87,7 @@ def destination(output: Path, name: str, is_named: bool) -> Destination:
     return Destination(output / name, name)
 
 
-def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
+def files(hosted: Hosted, where: Destination) -> Files:
     manifest = hosted.bundle.manifest
     precision = hosted.graph.precision
     preprocessing = manifest.preprocessing

@@ -22,7 +22,7 @@ from rsedge_export.options import PackageOptions
 from rsedge_export.packaging.whole.decisions import PROBABILITIES as PROBABILITIES
 from rsedge_export.packaging.whole.graph import Decisions, whole_graph
 from rsedge_export.packaging.whole.pixels import whole_input
-from rsedge_runtime.bundle import Bundle
+from rsedge_runtime.bundle import BUNDLE, Bundle
 from rsedge_runtime.bundle.head import Head
 from rsedge_runtime.bundle.manifest import OUTPUT_NAME, Graph
 from rsedge_runtime.errors import join_names
@@ -32,6 +32,9 @@ from rsedge_runtime.options import DEFAULT_UNKNOWN_RATE, DecisionOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.outputs.folders import FolderKind
 from rsedge_runtime.storage.outputs.inventories import Inventory, as_of
+from rsedge_runtime.storage.outputs.naming import require_folder_name
+
+Files = dict[str, bytes | str]
 
 MAX_BATCH = 32
 CLASSES = "classes.json"
@@ -161,6 +164,21 @@ def package_kind(
         return as_of(folder, files, files[0]) if (folder / CLASSES).is_file() else {}
 
     return FolderKind(noun, markers, recognise, derived=derived)
+
+
+def require_package_folder(target: Path) -> None:
+    require_folder_name(target, "a package is a folder")
+    if target.is_file() or BUNDLE.matches(target):
+        raise ExportError(
+            f"{target} is not a package, so rsedge won't replace it. Choose another name."
+        )
+
+
+def write_files(files: Files, folder: Path) -> None:
+    for file, content in files.items():
+        (folder / file).parent.mkdir(exist_ok=True)
+        is_text = isinstance(content, str)
+        (folder / file).write_bytes(content.encode(errors="replace") if is_text else content)
 
 
 def plain_name(name: str) -> str:

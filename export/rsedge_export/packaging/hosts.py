@@ -12,7 +12,13 @@ from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
 from rsedge_export.options import PackageOptions
 from rsedge_export.packaging import deepstream, device, onnx, plain
-from rsedge_export.packaging.hosted import NAME, Hosted, plain_name
+from rsedge_export.packaging.hosted import (
+    NAME,
+    Hosted,
+    plain_name,
+    require_package_folder,
+    write_files,
+)
 from rsedge_export.packaging.triton import repository
 from rsedge_runtime import Preprocessing, arguments
 from rsedge_runtime.bundle import BUNDLE, Bundle
@@ -22,7 +28,6 @@ from rsedge_runtime.imagery.transforms.frames import frame_size_for
 from rsedge_runtime.option_groups import takes
 from rsedge_runtime.options import DecisionOptions
 from rsedge_runtime.progress import log
-from rsedge_runtime.storage.outputs.naming import require_folder_name
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -43,18 +48,11 @@ def _highest_graph(bundle: Bundle, precision: str | None) -> Graph:
 
 def _write_folder(host: ModuleType, hosted: Hosted, target: Path, overwrite: bool) -> list[Path]:
     """For a host whose module has a `destination`, a `KIND` of folder, and its `files`."""
-    require_folder_name(target, "a package is a folder")
-    if target.is_file() or BUNDLE.matches(target):
-        raise ExportError(
-            f"{target} is not a package, so rsedge won't replace it. Choose another name."
-        )
+    require_package_folder(target)
     where = host.destination(target, hosted.name, is_named=hosted.options.name is not None)
     with host.KIND.create(where.folder, overwrite, BUNDLE.own_files(hosted.bundle.path)) as folder:
         files = isolated("Packaging", lambda: host.files(hosted, where))
-        for file, content in files.items():
-            (folder / file).parent.mkdir(parents=True, exist_ok=True)
-            is_text = isinstance(content, str)
-            (folder / file).write_bytes(content.encode(errors="replace") if is_text else content)
+        write_files(files, folder)
     return [where.folder / file for file in files]
 
 

@@ -14,6 +14,7 @@ from rsedge_export.packaging.hosted import (
     CLASSES,
     README,
     Destination,
+    Files,
     Hosted,
     one_line_each,
     package_kind,
@@ -70,7 +71,7 @@ def destination(output: Path, name: str, is_named: bool) -> Destination:
     return Destination(output, name)
 
 
-def files(hosted: Hosted, where: Destination) -> dict[str, str | bytes]:
+def files(hosted: Hosted, where: Destination) -> Files:
     manifest = hosted.bundle.manifest
     preprocessing = manifest.preprocessing
     batch_size = hosted.options.batch_size or 1

@@ -6,16 +6,18 @@ from pathlib import Path
 import numpy as np
 from onnx import ModelProto
 
-from rsedge_export.errors import ExportError
 from rsedge_export.isolation import isolated
 from rsedge_export.packaging.hosted import (
     CLASSES,
     MAX_BATCH,
     PROBABILITIES,
     README,
+    Files,
     Hosted,
     one_line_each,
     package_kind,
+    require_package_folder,
+    write_files,
 )
 from rsedge_export.packaging.triton import config
 from rsedge_export.packaging.triton.config import LABELS_FILE, step_name
@@ -27,9 +29,6 @@ from rsedge_runtime.bundle.manifest import INPUT_NAME
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.outputs.folders import FolderKind
-from rsedge_runtime.storage.outputs.naming import require_folder_name
-
-Files = dict[str, bytes | str]
 
 _MODEL = "1/model.onnx"
 _SETTINGS = "config.pbtxt"
@@ -85,11 +84,7 @@ was started. In a container, set trt_engine_cache_path in {network}/config.pbtxt
 
 def write(hosted: Hosted, repository: Path, overwrite: bool) -> list[Path]:
     """The model's folder, and beside it one for each step if it is an ensemble."""
-    require_folder_name(repository, "a package is a folder")
-    if repository.is_file() or BUNDLE.matches(repository):
-        raise ExportError(
-            f"{repository} is not a package, so rsedge won't replace it. Choose another name."
-        )
+    require_package_folder(repository)
     steps = [step_name(hosted.name, role) for role in _ROLES]
     kinds = {hosted.name: _KIND} | dict.fromkeys(steps if _batch(hosted) else (), _STEP_KIND)
     inputs = list(BUNDLE.own_files(hosted.bundle.path))
@@ -100,11 +95,8 @@ def write(hosted: Hosted, repository: Path, overwrite: bool) -> list[Path]:
             for name, kind in kinds.items()
         }
         for name, files in isolated("Packaging", lambda: _models(hosted, repository)).items():
-            for file, content in files.items():
-                data = content.encode(errors="replace") if isinstance(content, str) else content
-                (staged[name] / file).parent.mkdir(exist_ok=True)
-                (staged[name] / file).write_bytes(data)
-                written.append(repository / name / file)
+            write_files(files, staged[name])
+            written += [repository / name / file for file in files]
     for name in steps:  # of the model that this one has replaced, which Triton would still load
         if overwrite and name not in kinds and _STEP_KIND.matches(repository / name):
             _STEP_KIND.remove(repository / name)

@@ -66,9 +66,8 @@ def _centres(points: Array, weights: Array, count: int) -> Array:
     centres = np.zeros((count, points.shape[1]), np.float32)
     for cluster in np.unique(seats):
         own = members == cluster
-        centres[seats == cluster] = _clusters(points[own], weights[own], (seats == cluster).sum())[
-            0
-        ]
+        won = seats == cluster
+        centres[won] = _clusters(points[own], weights[own], won.sum())[0]
     return centres
 
 

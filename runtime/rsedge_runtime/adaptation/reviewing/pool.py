@@ -149,11 +149,8 @@ class Pool:
             try:
                 for number, part in enumerate(cutter.parts(source)):
                     is_frame = source.is_video and isinstance(part.image, np.ndarray)
-                    yield (
-                        index,
-                        number,
-                        replace(part, image=np.array(part.image)) if is_frame else part,
-                    )
+                    own = replace(part, image=np.array(part.image)) if is_frame else part
+                    yield index, number, own
             except ImageError as error:
                 self._fail(error)
 
