@@ -11,7 +11,7 @@ import shapely
 from rasterio import Affine
 
 from rsedge import chips, export_run, load_checkpoint, train
-from rsedge_runtime import Classifier, ImageError, RsedgeError, map_raster
+from rsedge_runtime import Classifier, ImageError, RsedgeError, benchmark, map_raster
 from tests.rsedge.datasets.chipping.test_chips import REAL
 from tests.standins import write_labels, write_raster
 
@@ -234,7 +234,7 @@ def test_a_ground_size_that_the_images_contradict_is_refused(made, tmp_path):
         train(made.folder / "chips", tmp_path / "run", tile_meters=100, **QUICK)
 
 
-def test_a_chip_from_a_rasters_edge_does_not_stop_training(made, tmp_path):
+def test_a_chip_from_a_rasters_edge_stops_neither_training_nor_evaluation(rsedge, made, tmp_path):
     data = tmp_path / "data"
     for label in ("crop", "roof"):
         (data / "train" / label).mkdir(parents=True)
@@ -243,6 +243,16 @@ def test_a_chip_from_a_rasters_edge_does_not_stop_training(made, tmp_path):
         sliver = np.rint(reflectance(PIXEL)[:16, :2, ::-1] * 1e4).astype("uint16")
         write_raster(data / f"test/{label}/0.tif", sliver + len(label) * ord(label[0]), **place(2))
     assert train(data, tmp_path / "run", epochs=1, **QUICK).training_images == 8
+    rsedge("evaluate", tmp_path / "run", data)
+    assert made.classifier.evaluate(data, corruptions=True).images == 2
+    timing = {"backend": "cpu", "batch_sizes": [1], "duration": 0.01}
+    assert benchmark(made.folder / "bundle", data=data, **timing).images == 2
+    with pytest.raises(ImageError, match=r"covers 11\.3 m a side"):
+        made.classifier.predict(data / "test/crop/0.tif")
+    whole = np.rint(reflectance(PIXEL)[:16, :16] * 1e4).astype("uint16")
+    write_raster(data / "test/crop/1.tif", whole, **place(0.5))
+    with pytest.raises(ImageError, match="covers 8 m a side"):
+        made.classifier.evaluate(data)
 
 
 @pytest.mark.slow

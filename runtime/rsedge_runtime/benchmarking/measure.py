@@ -50,6 +50,7 @@ def measure(case: Case) -> BenchmarkResult:
     with open_classifier(case.bundle, case.running, reading=_reading_of(case)) as classifier:
         load_ms = 1000 * (time.perf_counter() - start)
         session = classifier.session
+        classifier.preprocessor.reads_dataset = True
         call = _CALLS[case.scope](classifier, case)
         score = score_files(classifier, case) if from_files else Score()
         times = _time(classifier, case, call)

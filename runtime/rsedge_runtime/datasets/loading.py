@@ -28,7 +28,7 @@ def prepare_sources(
     inputs = (
         preprocessing if isinstance(preprocessing, Preprocessor) else Preprocessor(preprocessing)
     )
-    each = ordered_map(inputs.prepare_or_error, sources, usable_cores())
+    each = ordered_map(inputs.for_dataset().prepare_or_error, sources, usable_cores())
     failures = []
     for result in track(each, description, len(sources)):
         if isinstance(result, ImageError):

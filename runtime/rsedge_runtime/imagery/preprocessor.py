@@ -1,10 +1,11 @@
 """The one way from an image to a network's input, for training, calibration and the runtime."""
 
+import copy
 import math
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, TypeGuard
@@ -16,6 +17,7 @@ from ..errors import ImageError, RsedgeError
 from ..extras import load
 from ..options import ReadOptions
 from .failures import as_image_error, image_errors, lightened, no_data
+from .geo.positions import NOWHERE, Origin
 from .open import open_image
 from .preprocessing import Pixels, Preprocessing
 from .readers.base import Need, read_bytes
@@ -40,7 +42,7 @@ class Prepared:
     pixels: Pixels
     later: Callable[[], Pixels] | None = None  # gives those of a cascade's second network
     path: str | None = None  # it has been read, so it is no URL that might hold a secret
-    is_unplaced: bool = False  # as in `Tile`
+    origin: Origin = NOWHERE
 
 
 class Preprocessor:
@@ -48,6 +50,9 @@ class Preprocessor:
 
     With `bgr`, arrays are in OpenCV's order. With `stack`, a list of files is one scene.
     """
+
+    # It then takes the slivers from a raster's edge, as training does, and reads no position.
+    reads_dataset = False
 
     def __init__(
         self,
@@ -84,6 +89,11 @@ class Preprocessor:
         if self.options.nodata is not None:
             parts.append(f"nodata {self.options.nodata:g}")
         return "; ".join([*parts, f"to {self.preprocessing.describe()}"])
+
+    def for_dataset(self) -> "Preprocessor":
+        own = copy.copy(self)
+        own.reads_dataset = True
+        return own
 
     def warm_up(self) -> None:
         """Import now what the first image would, while no deadline runs."""
@@ -137,7 +147,7 @@ class Preprocessor:
                 pixels = fit(tile, first or self.preprocessing)
         except ImageError as error:
             return lightened(error)
-        return Prepared(pixels, later=later, path=path, is_unplaced=tile.is_unplaced)
+        return Prepared(pixels, later=later, path=path, origin=tile.origin)
 
     def _later(self, source: Input, tile: Tile) -> Callable[[], Pixels]:
         """The source is read once. What is decoded already is kept, unless it is large."""
@@ -202,11 +212,12 @@ class Preprocessor:
             if tile is not None:
                 return tile
         with self.open(source) as view:
-            return self._whole(view, least)
+            view.require_one_scene(takes_slivers=self.reads_dataset)
+            tile = self._whole(view, least)
+            return replace(tile, origin=NOWHERE if self.reads_dataset else view.reader.origin)
 
     def _whole(self, view: View, least: int | None) -> Tile:
         reader = view.reader
-        view.require_one_scene()
         if (picture := view.picture(least)) is not None:
             is_full_size = picture.size == (reader.width, reader.height)
             return Tile(picture, jpeg=None if is_full_size else reader.jpeg)

@@ -3,7 +3,9 @@
 import io
 import os
 import re
+import stat
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import Any, BinaryIO, NamedTuple, TypeAlias
@@ -15,6 +17,7 @@ from PIL import Image
 from .. import arguments
 from ..errors import ImageError, RsedgeError
 from ..redaction import is_url, redact_path
+from .geo.positions import Origin
 
 ImageSource: TypeAlias = str | os.PathLike[str] | bytes | BinaryIO | Image.Image | NDArray[Any]
 
@@ -28,6 +31,7 @@ CAMERA_RAW_SUFFIXES = tuple(
 _WEB = re.compile(r"(?:/vsicurl/)?(https?):/+", re.IGNORECASE)
 _VARIABLE = re.compile(r'(NETCDF|HDF5):(?:"(.+?)"|((?:[a-z]:)?[^:]+)):/*(.+)', re.IGNORECASE)
 _LEAST_FILE_BYTES = 24
+_UNREAD = Origin()
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,7 +79,7 @@ class Tile:
     values: Any  # 8-bit RGB, as an array or a PIL image; or a model's bands, as floats with NaN
     valid: NDArray[np.bool_] | None = None  # None if there is data everywhere
     jpeg: bytes | None = None  # its file's content, if that was decoded smaller than it is
-    is_unplaced: bool = False  # its file is known to have no tags, and no georeferencing
+    origin: Origin = _UNREAD
 
 
 Location: TypeAlias = Path | Address | Stack
@@ -135,6 +139,20 @@ def is_pixels(source: object) -> bool:
     if isinstance(source, np.ndarray):
         return not _is_encoded(source)
     return isinstance(source, Image.Image)
+
+
+def can_be_reread(source: object) -> bool:
+    """Whether it is, or came from, a file whose header is still there. A pipe's is not."""
+    if isinstance(source, (str, os.PathLike)):
+        with suppress(OSError, ValueError):  # as for a file in an archive
+            mode = os.stat(source).st_mode  # noqa: PTH116  # a Path costs a tenth of a decode
+            return stat.S_ISREG(mode) or stat.S_ISDIR(mode)
+        return True
+    return (
+        bool(source.format)
+        if isinstance(source, Image.Image)
+        else isinstance(source, (bytes, Stack))
+    )
 
 
 def is_one_image(source: object) -> bool:

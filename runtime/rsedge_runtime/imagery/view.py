@@ -112,10 +112,10 @@ class View:
             return f"{taken}, as the model was trained, {self._choice.reason}{scale}"
         return describe_rendering(self.options, self._numbers, self._choice.reason) + scale
 
-    def require_one_scene(self) -> None:
+    def require_one_scene(self, takes_slivers: bool = False) -> None:
         """Refuse what is to get one class, if it covers other ground or is mostly cloud."""
         if self._resolved is not None:
-            ground.require_one_scene(self._resolved.model, self.reader)
+            ground.require_one_scene(self._resolved.model, self.reader, takes_slivers)
         shape = min(self.reader.height, _CLOUD_SAMPLES), min(self.reader.width, _CLOUD_SAMPLES)
         clouds = self.clouds(self.window, shape)
         if clouds is not None and clouds.mean() > MOST_CLOUD:

@@ -69,7 +69,7 @@ def _measure(
     truth = task.truth(scenes, manifest.classes)  # an unknown class is refused before the work
     session.prepare_stream()
     feed = Feed(iter([scene.path for scene in scenes]), preprocessor.snapshot)
-    stream = BatchedStream(session, preprocessor, feed, session.stream_batch_size)
+    stream = BatchedStream(session, preprocessor.for_dataset(), feed, session.stream_batch_size)
     exits = Counter[int]()
     unknown = []
     kept = []

@@ -9,6 +9,7 @@ from ..bundle import Bundle, Logits
 from ..bundle.manifest import Graph, Manifest
 from ..bundle.validation import more_scenes, read_validation_answers
 from ..errors import ImageError, RsedgeError
+from ..imagery.geo.positions import NOWHERE
 from ..options import DEFAULT_UNKNOWN_RATE, DecisionOptions
 from ..tasks.base import Array
 from .conformal import ConformalFilter, least_images
@@ -142,11 +143,11 @@ class Postprocessor:
         """For a whole image, with any position that its `source` states."""
         if isinstance(outcome, ImageError):
             return outcome
-        answer, path, is_unplaced = outcome
+        answer, path, origin = outcome
         result = self.prediction(answer, path)
-        if is_unplaced and not self.locator.has_options:
+        if origin == NOWHERE and not self.locator.has_options:
             return result
-        return self.locator.located(result, source)
+        return self.locator.located(result, origin, source)
 
     def prediction(self, answer: Answer, path: str | None) -> Prediction:
         logits = self.logits(answer)

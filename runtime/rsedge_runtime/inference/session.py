@@ -39,6 +39,7 @@ from ..bundle.head import Head
 from ..bundle.manifest import FEATURES_NAME, FRAME_NAME, INPUT_NAME, NOVELTY_NAME, OUTPUT_NAME
 from ..device.cores import usable_cores
 from ..errors import BackendError, BundleError, ImageError, first_line
+from ..imagery.geo.positions import Origin
 from ..imagery.preprocessing import Pixels
 from ..imagery.preprocessor import Input, Prepared, Preprocessor
 from ..options import RunOptions
@@ -59,8 +60,8 @@ from .self_check import check_answers, check_resizer
 
 CLOSED = "This classifier is closed. Open a new one."
 
-# An answer comes with its image's `path` and `is_unplaced`, as they are in `Prepared`.
-Outcome = tuple[Answer, str | None, bool] | ImageError
+# An answer comes with its image's `path` and `origin`, as they are in `Prepared`.
+Outcome = tuple[Answer, str | None, Origin] | ImageError
 
 _GPU_BATCH_SIZE = 32
 _TIMING_RUNS = 7
@@ -215,7 +216,7 @@ class Session:
             ood_score=None if answers.ood_scores is None else float(answers.ood_scores[0]),
             features=answers.features[0] if answers.features else None,
         )
-        return answer, prepared.path, prepared.is_unplaced
+        return answer, prepared.path, prepared.origin
 
     def prepare(
         self, image: Input | ImageError, preprocessor: Preprocessor

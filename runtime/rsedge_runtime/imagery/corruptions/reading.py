@@ -99,6 +99,8 @@ def _reduced(levels: Levels, side: int) -> Levels:
 class _Rereader(Preprocessor):
     """Reads scenes as `clean` does, and gives them before their resize."""
 
+    reads_dataset = True
+
     def __init__(self, clean: Preprocessor) -> None:
         super().__init__(clean.preprocessing, clean.options, stack=clean.stack)
         self.side = max(_SIDE, self.preprocessing.height, self.preprocessing.width)

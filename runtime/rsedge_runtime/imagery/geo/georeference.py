@@ -1,5 +1,6 @@
 """Where a raster's pixels lie, and how large they are on the ground."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -13,6 +14,7 @@ from rasterio.control import GroundControlPoint
 
 from ...errors import ImageError, first_line
 from ...storage.files import is_file, open_binary
+from ..readers.jpeg import PRJ_SUFFIXES
 
 Points = NDArray[np.float64]  # with x and y along the first axis
 
@@ -146,7 +148,9 @@ def _affine(transform: Any, xs: NDArray[Any], ys: NDArray[Any]) -> Points:
 
 def _from_prj(source: object) -> Any:
     """GDAL reads a picture's world file, but not the .prj beside that."""
-    names = [source.with_suffix(x) for x in (".prj", ".PRJ")] if isinstance(source, Path) else []
+    if not isinstance(source, (str, os.PathLike)):
+        return None
+    names = [Path(source).with_suffix(x) for x in PRJ_SUFFIXES]
     if (prj := next(filter(is_file, names), None)) is None:
         return None
     with open_binary(prj) as file:

@@ -71,21 +71,28 @@ def require_detail(model: Preprocessing, pixel: float, remedy: str = "") -> None
         )
 
 
-def require_one_scene(model: Preprocessing, reader: Reader) -> None:
-    """Refuse an image that is to get one class, if it is known to cover other ground."""
+def require_one_scene(model: Preprocessing, reader: Reader, takes_slivers: bool) -> None:
+    """Refuse an image that is to get one class, if it is known to cover other ground.
+
+    A sliver is small because a raster's edge has cut it short, and not because its pixels are fine.
+    """
     limits = scene_limits(model)
     if limits is None or model.imagery is None or (pixel := pixel_meters(reader)) is None:
         return
     require_detail(model, pixel)
     side = pixel * math.sqrt(reader.height * reader.width)
-    if limits[0] <= side <= limits[1]:
+    spec = model.imagery
+    uncut = side
+    if takes_slivers and spec.tile_meters and spec.pixel_meters:
+        uncut = max(side, spec.tile_meters * pixel / spec.pixel_meters)
+    if limits[0] <= uncut and side <= limits[1]:
         return
     remedy = "Give a larger part of its raster."
     if side > limits[1]:
         remedy = "Classify it tile by tile, with `rsedge map`, or predict with `tiles`."
     raise ImageError(
         f"it covers {metres(side)} a side, and the model's scenes cover "
-        f"{metres(model.imagery.tile_meters or 0)}. {remedy}"
+        f"{metres(spec.tile_meters or 0)}. {remedy}"
     )
 
 

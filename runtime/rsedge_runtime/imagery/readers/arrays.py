@@ -13,6 +13,7 @@ from .base import Block, Need, OpenRequest, Reader, Window, nearest, shape_of
 
 class ArrayReader(Reader):
     may_be_placed = False
+    has_tags = False
 
     def __init__(self, array: NDArray[Any], is_colour: bool) -> None:
         self._array = array[:, :, None] if array.ndim == 2 else array

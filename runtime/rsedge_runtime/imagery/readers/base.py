@@ -1,10 +1,11 @@
 """The contract of a reader: the pixels, band roles, mask, scale and position of a source."""
 
 import io
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,10 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from ...errors import ImageError
+from ...extras import is_installed
 from ...storage.archives import MOST_FILE_BYTES
 from ...storage.files import open_binary
+from ..geo.positions import Origin, Position, rounded
 from ..sources import path_of
 from ..spec import Band
 
@@ -75,6 +78,7 @@ class Reader(ABC):
     date: str | None = None  # of its acquisition, in ISO 8601
     nodata: float | None = None  # if all its bands declare the same; `read` masks it in any case
     may_be_placed = True  # False spares the imports that `georeference` needs
+    has_tags = True  # as in `Origin`
     is_ordered = True  # whether anybody chose the order of its bands
     jpeg: bytes | None = None  # its file's content, if `picture` may come smaller
 
@@ -112,6 +116,19 @@ class Reader(ABC):
         from ..geo.georeference import Georeference
 
         return Georeference()
+
+    @property
+    def origin(self) -> Origin:
+        if self.may_be_placed and is_installed("pyproj"):
+            with suppress(ImageError):  # a map says what is wrong with its georeferencing
+                return Origin(self.position_at(self.width / 2, self.height / 2), self.has_tags)
+        return Origin(has_tags=self.has_tags)
+
+    def position_at(self, column: float, row: float) -> Position | None:
+        if not self.georeference.on_earth:
+            return None
+        longitude, latitude = self.georeference.degrees(column, row).tolist()
+        return None if math.isnan(longitude) else rounded(longitude, latitude)
 
     @property
     def block_row_bytes(self) -> int:

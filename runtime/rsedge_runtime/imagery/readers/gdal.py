@@ -23,7 +23,7 @@ from .base import Block, Mask, Need, OpenRequest, Reader, Window
 from .gdal_errors import PICTURE_SUFFIXES, explained, urls_of
 from .jpeg import is_turned
 from .pillow import PillowReader
-from .pillow_limits import side_file_matters
+from .pillow_limits import is_placed_beside, side_file_matters
 
 if TYPE_CHECKING:
     from ..geo.georeference import Georeference
@@ -99,12 +99,12 @@ class GdalReader(Reader):
         from .gdal_access import open_content, open_dataset
 
         with explained(source):
-            if path is None or (driver and not side_file_matters(path)):
+            if path is None or (driver and not (is_placed_beside(path) or side_file_matters(path))):
                 opening = open_content(request.content, driver)
             else:
                 opening = open_dataset(Path(path), driver)
             reader = cls(dataset := request.resources.enter_context(opening), source)
-        return PillowReader.whole(request.content) if _needs_pillow(dataset) else reader
+        return PillowReader.whole(request) if _needs_pillow(dataset) else reader
 
     def read(self, bands: Sequence[int], window: Window, shape: tuple[int, int]) -> Block:
         dataset = self._dataset
@@ -245,11 +245,11 @@ def _open_for_windows(request: OpenRequest) -> Reader:
             raise ImageError(f"there is no such variable in it. {others}.") from error
         if isinstance(source, Address) or source.suffix.lower() != ".avif":
             raise
-        return PillowReader.whole(request.content)
+        return PillowReader.whole(request)
     if isinstance(source, Path) and not variable:
         is_placed = not dataset.transform.is_identity or dataset.gcps[0]
         if not is_placed and (_needs_pillow(dataset) or _is_turned(source)):
-            return PillowReader.whole(request.content)
+            return PillowReader.whole(request)
     with explained(source):  # GDAL looks for a mask only now
         return GdalReader(dataset, source)
 

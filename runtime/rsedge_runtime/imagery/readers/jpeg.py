@@ -9,18 +9,19 @@ import math
 import os
 import stat
 import struct
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from PIL import ExifTags, Image
 
 from ...storage.archives import MOST_FILE_BYTES, open_archive, split_at_archive
 from ..failures import MOST_PIXELS
+from ..geo.positions import NOWHERE, Origin
 from ..sources import Tile
 
 JPEG_FORMATS = ("JPEG", "MPO")  # as Pillow names them
 SIDE_FILES = (".aux.xml", ".msk")  # in which GDAL keeps a nodata value, a scale or a mask
-PRJ_SUFFIXES = (".prj", ".PRJ")
+PRJ_SUFFIXES = (".prj", ".PRJ")  # in place of its own. With a world file, they georeference it.
 
 _SUFFIXES = (".jpg", ".jpeg")
 _TURNED = range(2, 9)  # the EXIF orientations that are not upright
@@ -30,6 +31,8 @@ _FRAME_HEADERS = (b"\xff\xc0", b"\xff\xc2")  # baseline and progressive
 # JFIF, ICC, a comment, quantisation and Huffman tables, and the restart interval.
 _NEUTRAL_SEGMENTS = frozenset(bytes([0xFF, each]) for each in b"\xe0\xe2\xfe\xdb\xc4\xdd")
 _MOST_SEGMENTS = 32
+# EXIF's pointer to its GPS tags, in both byte orders; and what XMP has with a position or a height.
+_TELLTALES = (b"\x88\x25\0\x04", b"\x25\x88\x04\0", b"\x88\x25\0\x0d", b"\x25\x88\x0d\0", b"titude")
 
 
 def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
@@ -40,15 +43,15 @@ def read_plain_jpeg(path: str, least: int | None) -> Tile | None:
     content = _plain_content(path)
     if content is None or has_appended_mask(content):
         return None
-    tile = _decoded_directly(content, least) or _decoded_by_plugin(content, least)
-    if tile is not None and tile.is_unplaced and _may_have_prj(path):
-        return replace(tile, is_unplaced=False)
-    return tile
+    return _decoded_directly(content, least) or _decoded_by_plugin(content, least)
 
 
 def _decoded_directly(content: bytes, least: int | None) -> Tile | None:
-    """By Pillow's decoder alone. Its Python parses every table, which takes a tenth as long."""
-    size = _untagged_size(content)
+    """By Pillow's decoder alone. Its Python parses every table, in 0.05 ms that hold the GIL.
+
+    That is a seventh of the time for a scene of 256 px, and over a third at 64 px.
+    """
+    size = untagged_size(content)
     if size is None or not 0 < size[0] * size[1] <= MOST_PIXELS:
         return None
     scale = next((each for each in (8, 4, 2) if least and min(size) >= each * least), 1)
@@ -57,10 +60,10 @@ def _decoded_directly(content: bytes, least: int | None) -> Tile | None:
         picture = Image.frombytes("RGB", reduced, content, "jpeg", "RGB", "", scale)
     except (OSError, ValueError):  # the plugin says what is wrong
         return None
-    return Tile(picture, jpeg=None if scale == 1 else content, is_unplaced=True)
+    return Tile(picture, jpeg=None if scale == 1 else content, origin=NOWHERE)
 
 
-def _untagged_size(content: bytes) -> tuple[int, int] | None:
+def untagged_size(content: bytes) -> tuple[int, int] | None:
     """Of an 8-bit colour JPEG that says nothing of its orientation or its colour space."""
     size = None
     start = len(_START_OF_IMAGE)
@@ -101,8 +104,14 @@ def _decoded_by_plugin(content: bytes, least: int | None) -> Tile | None:
         picture = ImageOps.exif_transpose(picture)
     if picture.mode != "RGB":
         picture = picture.convert("RGB")
-    has_tags = any(segment == "APP1" for segment, _ in file.applist)  # EXIF or XMP
-    return Tile(picture, jpeg=None if is_whole else content, is_unplaced=not has_tags)
+    origin = Origin(has_tags=has_position_tags(file))
+    return Tile(picture, jpeg=None if is_whole else content, origin=origin)
+
+
+def has_position_tags(jpeg: Any) -> bool:
+    """Whether its EXIF or XMP, which Pillow has put aside, may hold a position or a height."""
+    segments = (data for name, data in jpeg.applist if name == "APP1")
+    return any(telltale in data for data in segments for telltale in _TELLTALES)
 
 
 def is_turned(image: Image.Image) -> bool:
@@ -115,10 +124,9 @@ def has_appended_mask(content: bytes) -> bool:
     return 4 < length < len(content) - 4 and content[length - 2 : length + 1] == b"\xff\xd9\x78"
 
 
-def _may_have_prj(path: str) -> bool:
-    """With one and a world file, it is georeferenced. An archive is not searched."""
+def _side_files(path: str) -> list[str]:
     stem = path.rpartition(".")[0]
-    return not os.access(path, os.F_OK) or any(os.access(stem + x, os.F_OK) for x in PRJ_SUFFIXES)
+    return [path + ending for ending in SIDE_FILES] + [stem + suffix for suffix in PRJ_SUFFIXES]
 
 
 def _plain_content(path: str) -> bytes | None:
@@ -132,7 +140,7 @@ def _plain_content(path: str) -> bytes | None:
         return None
     if not stat.S_ISREG(status.st_mode) or status.st_size > MOST_FILE_BYTES:
         return None  # a pipe can be read only once
-    if any(os.access(path + ending, os.F_OK) for ending in SIDE_FILES):
+    if any(os.access(side, os.F_OK) for side in _side_files(path)):
         return None
     with open(path, "rb", buffering=0) as file:  # noqa: PTH123
         return file.read()
@@ -143,6 +151,6 @@ def _plain_member(path: Path) -> bytes | None:
         return None
     archive = open_archive(found[0])
     name = found[1]
-    if name not in archive.members or any(name + each in archive.members for each in SIDE_FILES):
+    if name not in archive.members or any(side in archive.members for side in _side_files(name)):
         return None
     return archive.read(name)

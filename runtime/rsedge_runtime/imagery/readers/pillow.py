@@ -3,6 +3,8 @@
 import io
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +18,15 @@ from ..sources import path_of
 from .arrays import part_of
 from .base import Block, Need, OpenRequest, Reader, Window
 from .jpeg import JPEG_FORMATS, is_turned
-from .pillow_limits import has_lost_bands, is_deep, is_geotiff, misreads, side_file_matters
+from .pillow_limits import (
+    has_lost_bands,
+    has_tags,
+    is_deep,
+    is_geotiff,
+    is_placed_beside,
+    misreads,
+    side_file_matters,
+)
 
 if TYPE_CHECKING:
     from ..geo.georeference import Georeference
@@ -41,7 +51,8 @@ class PillowReader(Reader):
         self._mode = _plain_mode(image)
         self._is_turned = False
         self._array: NDArray[Any] | None = None
-        self._geotiff: bytes | None = None
+        self._placed_by: Path | bytes | None = None  # a file with side files, or a GeoTIFF
+        self._place: Georeference | None = None
         self.width, self.height = image.size
         self.count = Image.getmodebands(self._mode)
         self.colours = (1, 2, 3) if self.count > 2 else None
@@ -73,13 +84,12 @@ class PillowReader(Reader):
         if (path := path_of(request.source)) and side_file_matters(path):
             return None
         reader.jpeg = request.content if image.format in JPEG_FORMATS else None
-        reader._geotiff = request.content if is_geotiff(image) else None
-        return reader._upright()
+        return reader._of_file(request)
 
     @classmethod
-    def whole(cls, content: bytes) -> Reader:
+    def whole(cls, request: OpenRequest) -> Reader:
         """Whatever `open` would say."""
-        return cls(Image.open(io.BytesIO(content)), is_own=True)._upright()
+        return cls(Image.open(io.BytesIO(request.content)), is_own=True)._of_file(request)
 
     def picture(self, least: int | None) -> Image.Image | None:
         if self.dtype != np.uint8:
@@ -96,17 +106,34 @@ class PillowReader(Reader):
 
     @property
     def may_be_placed(self) -> bool:  # type: ignore[override]  # it is asked of few images
-        return self._geotiff is not None and is_installed("rasterio") and is_installed("pyproj")
+        if self._placed_by is None or not (is_installed("rasterio") and is_installed("pyproj")):
+            return False
+        with suppress(ImageError):  # a map says what is wrong with its georeferencing
+            return isinstance(self._placed_by, bytes) or self.georeference.is_placed
+        return False
 
     @property
     def georeference(self) -> "Georeference":
         from ..geo.georeference import Georeference
-        from .gdal_access import open_content
+        from .gdal_access import open_content, open_dataset
+        from .gdal_errors import explained
 
-        if self._geotiff is None:
-            return Georeference()
-        with open_content(self._geotiff, "GTiff") as dataset:
-            return Georeference.of(dataset, None)
+        source = self._placed_by
+        if source is not None and self._place is None:
+            opening = (
+                open_dataset(source) if isinstance(source, Path) else open_content(source, "GTiff")
+            )
+            with explained(source), opening as dataset:
+                self._place = Georeference.of(dataset, source)
+        return self._place or Georeference()
+
+    def _of_file(self, request: OpenRequest) -> "PillowReader":
+        self.has_tags = has_tags(self._image)
+        if (path := path_of(request.source)) and is_placed_beside(path):
+            self._placed_by = Path(path)
+        elif is_geotiff(self._image):
+            self._placed_by = request.content
+        return self._upright()
 
     def _draft(self, least: int | None) -> None:
         if least is not None and self._is_own and self._image.format in JPEG_FORMATS:

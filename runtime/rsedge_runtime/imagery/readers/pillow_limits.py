@@ -12,7 +12,10 @@ from ...extras import is_installed
 from ...storage.archives import ARCHIVE_SUFFIXES
 from ...storage.files import is_file, open_binary
 from .base import Need
-from .jpeg import JPEG_FORMATS, has_appended_mask
+from .jpeg import JPEG_FORMATS, PRJ_SUFFIXES, has_appended_mask, has_position_tags
+
+GEO_KEYS = 34735
+PHOTO_TAGS = frozenset({34853, 700})  # of a TIFF's GPS, and of its XMP
 
 _SUBFILE_TYPE = 254
 _BITS_PER_SAMPLE = 258
@@ -22,7 +25,6 @@ _STRIP_OFFSETS = 273
 _TILE_OFFSETS = 324
 _EXTRA_SAMPLES = 338
 _SAMPLE_FORMAT = 339
-_GEO_KEYS = 34735
 _GDAL_METADATA = 42112
 _GDAL_NODATA = 42113
 _IS_MASK = 4
@@ -50,23 +52,38 @@ def misreads(image: Image.Image, content: bytes, need: Need) -> bool:
 
 def side_file_matters(path: str) -> bool:
     """Whether GDAL keeps a mask, or facts about the pixels, beside the file."""
-    exists = (lambda x: is_file(Path(x))) if _IN_ARCHIVE.search(path) else _is_there
-    if exists(f"{path}.msk"):
+    if _is_there(f"{path}.msk"):
         return True
-    if not exists(f"{path}.aux.xml"):
+    if not _is_there(f"{path}.aux.xml"):
         return False
     with open_binary(Path(f"{path}.aux.xml")) as file:
         text = file.read(_MOST_XML_BYTES).decode(errors="replace")
     return bool(_GDAL_FACTS.search(text) or (_BAND_NAMES.search(text) and is_installed("rasterio")))
 
 
+def is_placed_beside(path: str) -> bool:
+    """Whether a file beside it may give its coordinate system, or a GeoTIFF its corner."""
+    stem = os.path.splitext(path)[0]  # noqa: PTH122
+    sides = f"{path}.aux.xml", *(stem + suffix for suffix in (*PRJ_SUFFIXES, ".tfw"))
+    return any(map(_is_there, sides))
+
+
+def has_tags(image: Any) -> bool:
+    """As `Origin.has_tags`, of an image that was just opened."""
+    if image.format in JPEG_FORMATS:
+        return has_position_tags(image)
+    if image.format == "TIFF":
+        return not PHOTO_TAGS.isdisjoint(image.tag_v2)
+    return "exif" in image.info or "xmp" in image.info
+
+
 def is_geotiff(image: Any) -> bool:
-    return bool(image.format == "TIFF" and _GEO_KEYS in image.tag_v2)
+    return bool(image.format == "TIFF" and GEO_KEYS in image.tag_v2)
 
 
 def _is_there(path: str) -> bool:
     """It is asked of every image, and raises nothing to be caught."""
-    return os.access(path, os.F_OK)
+    return is_file(Path(path)) if _IN_ARCHIVE.search(path) else os.access(path, os.F_OK)
 
 
 def is_deep(image: Image.Image) -> bool:
@@ -112,7 +129,7 @@ def _misreads_tiff(image: Any, need: Need, has_gdal: bool) -> bool:
         or 0 in tags.get(_TILE_OFFSETS, tags.get(_STRIP_OFFSETS, ()))  # a sparse file
         or _GDAL_FACTS.search(metadata)
         or (_BAND_NAMES if has_gdal else _BLUE_FIRST).search(metadata)
-        or (_GEO_KEYS in tags and tags.get(_ORIENTATION, 1) != 1)
+        or (GEO_KEYS in tags and tags.get(_ORIENTATION, 1) != 1)
     ):
         return True
     if has_lost_bands(image) and (has_gdal or need is Need.BANDS or len(image.getbands()) < 3):

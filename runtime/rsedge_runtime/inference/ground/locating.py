@@ -8,9 +8,9 @@ from PIL import Image
 from ...errors import ImageError
 from ...flight.options import CameraOptions
 from ...imagery.failures import lightened
-from ...imagery.geo.positions import Hint, Place, hint_of, raster_position
+from ...imagery.geo.positions import Origin, Place
 from ...imagery.preprocessing import Preprocessing
-from ...imagery.sources import Tile, is_pixels, stacked
+from ...imagery.sources import Tile, can_be_reread, is_pixels, stacked
 from ..prediction import Prediction, placed
 
 if TYPE_CHECKING:
@@ -28,23 +28,24 @@ class Locator:
     def kept(self, image: object, copy: object) -> object:
         """What `located` will need, of an image whose result comes after its source moves on."""
         if isinstance(image, Image.Image):
-            return self._place(image)
+            return self._place(Origin(), image)
         return None if is_pixels(copy) or isinstance(copy, Tile) else copy
 
-    def located(self, result: Prediction, source: object) -> Prediction | ImageError:
+    def located(
+        self, result: Prediction, origin: Origin, source: object
+    ) -> Prediction | ImageError:
         """It is an error if it covers far more ground than the model's scenes."""
-        place = source if isinstance(source, (Place, ImageError)) else self._place(source)
+        place = source if isinstance(source, (Place, ImageError)) else self._place(origin, source)
         if isinstance(place, ImageError):
             return ImageError(place.reason, result.path)
         return result if place is None else placed(result, place)
 
-    def _place(self, source: object) -> Place | ImageError | None:
+    def _place(self, origin: Origin, source: object) -> Place | ImageError | None:
+        if origin.position is not None:
+            return Place(origin.position, "ground")
         if isinstance(source, np.ndarray) and not is_pixels(source):
             source = source.tobytes()
-        hint = hint_of(source)
-        if hint is Hint.ANYWHERE and (position := raster_position(source)):
-            return Place(position, "ground")
-        if hint is Hint.NOWHERE or (hint is Hint.NO_TAGS and not self.has_options):
+        if not ((origin.has_tags or self.has_options) and can_be_reread(source)):
             return None
         from ...flight.telemetry.exif import read_tags
 
@@ -55,9 +56,11 @@ class Locator:
             return lightened(error)
 
     def has_place(self, source: object) -> bool:
+        from ...imagery.geo.peeking import peek_origin
+
         if isinstance(source, tuple):
             source = stacked(source)
-        return isinstance(self._place(source), Place)
+        return isinstance(self._place(peek_origin(source), source), Place)
 
     def of_picture(self, size: "Size", geotag: "Geotag") -> Place | None:
         from ...flight.pictures import require_one_scene

@@ -9,13 +9,14 @@ from ...flight.options import CameraOptions
 from ...flight.pictures import Picture, read_photo
 from ...flight.tiles import TileSize, Tiling, cut_tiles, lay_tiles, read_picture, unknown_size
 from ...imagery.failures import image_errors, no_data
-from ...imagery.geo.positions import Hint, Place, as_raster, hint_of, position_at, raster_position
+from ...imagery.geo.peeking import as_raster, peek_origin
+from ...imagery.geo.positions import Place
 from ...imagery.matching.ground import MOST_NARROWING, pixel_meters, require_detail
 from ...imagery.matching.tile_size import scene_in_pixels
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.preprocessor import WINDOW_BYTES, Preprocessor
 from ...imagery.readers.base import Reader, Window, read_bytes, shape_of
-from ...imagery.sources import Tile, is_pixels
+from ...imagery.sources import Tile, can_be_reread, is_pixels
 from ...imagery.transforms.strips import StripResizer
 from ...imagery.view import View
 from .parts import Part
@@ -31,10 +32,10 @@ def image_tiles(
     source: object, preprocessor: Preprocessor, options: CameraOptions, tile_meters: float | None
 ) -> Iterator[Part]:
     """A raster's georeferencing goes before any tags that it has kept."""
-    if hint_of(source) is Hint.NOWHERE and not is_pixels(source):
+    if not (can_be_reread(source) or is_pixels(source)):
         with image_errors(source):
             source = read_bytes(source)  # as a pipe can be read only once
-    if hint_of(source) is Hint.ANYWHERE and raster_position(source):
+    if peek_origin(source).position:
         with preprocessor.open(*as_raster(source)) as view:
             yield from _raster_tiles(view, preprocessor, tile_meters)
         return
@@ -79,7 +80,7 @@ def _raster_tiles(
     is_empty = True
     for top in (min(y, raster.height - height) for y in range(0, raster.height, height)):
         for left in (min(x, raster.width - width) for x in range(0, raster.width, width)):
-            position = position_at(raster, left + width / 2, top + height / 2)
+            position = raster.position_at(left + width / 2, top + height / 2)
             window = (top, top + height), (left, left + width)
             if position and (tile := _read(view, window, preprocessor)):
                 is_empty = False

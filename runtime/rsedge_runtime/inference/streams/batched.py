@@ -111,6 +111,5 @@ class BatchedStream:
             stacked = Batch.stacked(readable, each)
             results = iter(self._session.run(stacked, concurrent=True, started=started))
         return [
-            x if isinstance(x, ImageError) else (next(results), x.path, x.is_unplaced)
-            for x in batch
+            x if isinstance(x, ImageError) else (next(results), x.path, x.origin) for x in batch
         ]

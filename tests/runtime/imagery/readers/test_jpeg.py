@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from rsedge_runtime.imagery.geo.positions import NOWHERE
 from rsedge_runtime.imagery.readers import jpeg
 from tests.fuzzing import damaged_copies
 
@@ -53,6 +54,6 @@ def test_a_damaged_file_is_left_to_the_plugin_or_gives_its_pixels():
 @pytest.mark.parametrize("pixels", [NOISE, NOISE[:, :, 0]], ids=["colour", "grey"])
 def test_an_untagged_file_has_no_place_unless_a_prj_lies_beside_it(tmp_path, pixels):
     (path := tmp_path / "a.jpg").write_bytes(saved(pixels))
-    assert jpeg.read_plain_jpeg(str(path), None).is_unplaced
+    assert jpeg.read_plain_jpeg(str(path), None).origin == NOWHERE
     (tmp_path / "a.prj").touch()
-    assert not jpeg.read_plain_jpeg(str(path), None).is_unplaced
+    assert jpeg.read_plain_jpeg(str(path), None) is None
