@@ -25,7 +25,9 @@ def image_errors(source: object) -> Iterator[None]:
 def as_image_error(error: Exception, source: object) -> ImageError:
     """Of any error, as decoders raise nearly every built-in type on damaged data."""
     path = error.path if isinstance(error, ImageError) else None
-    return ImageError(_explain(error), path or path_of(source))
+    failure = ImageError(_explain(error), path or path_of(source))
+    failure.__cause__ = failure.__context__ = error  # also where it is returned, and not raised
+    return failure
 
 
 def no_data() -> ImageError:

@@ -140,13 +140,12 @@ class Preprocessor:
             path = os.fspath(source)
         elif isinstance(source, Stack):
             path = str(source)
-        try:
-            with image_errors(source):
-                tile = self._read(source, least_decoded(first) if first else self._least)
-                later = self._later(source, tile) if first else None
-                pixels = fit(tile, first or self.preprocessing)
-        except ImageError as error:
-            return lightened(error)
+        try:  # and not `image_errors`, which would cost every image two calls of a generator
+            tile = self._read(source, least_decoded(first) if first else self._least)
+            later = self._later(source, tile) if first else None
+            pixels = fit(tile, first or self.preprocessing)
+        except Exception as error:
+            return lightened(as_image_error(error, source))
         return Prepared(pixels, later=later, path=path, origin=tile.origin)
 
     def _later(self, source: Input, tile: Tile) -> Callable[[], Pixels]:
