@@ -1,4 +1,4 @@
-"""Small files that stand in for real ones. Nothing here needs PyTorch."""
+"""Small files that stand in for real ones. Importing this needs neither PyTorch nor GDAL."""
 
 import json
 import os
@@ -10,12 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pyogrio.raw
 import pytest
-import rasterio
-import shapely
 from PIL import Image
-from rasterio.enums import ColorInterp
 
 from rsedge.datasets.synthetic import CLASSES
 from rsedge_runtime import Preprocessing
@@ -62,6 +58,9 @@ _STATED = "scales", "offsets", "descriptions", "units"
 
 
 def write_raster(path, array, driver="GTiff", roles=None, mask=None, **profile):
+    import rasterio
+    from rasterio.enums import ColorInterp
+
     stated = {name: profile.pop(name) for name in _STATED if name in profile}
     stated |= {"colorinterp": [ColorInterp[role] for role in roles]} if roles else {}
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -88,6 +87,9 @@ def write_deep_copies(images, folder):
 
 def write_labels(path, features, crs, field="class", **options):
     """`features` are pairs of a class and a geometry."""
+    import pyogrio.raw
+    import shapely
+
     names, shapes = zip(*features, strict=True)
     values = [np.array(names, object if isinstance(names[0], str) else None)]
     wkb = shapely.to_wkb(np.array(shapes, object))

@@ -4,7 +4,7 @@ from rsedge_runtime import BackendError
 from rsedge_runtime.device.cuda import Cuda
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")  # so that it skips before any bundle is made
 def cuda():
     try:
         return Cuda()
