@@ -1,5 +1,7 @@
 """Checking a flight's tags against its pictures. It needs OpenCV and SciPy."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +15,7 @@ from .features import Features, find_features
 from .matching import LEAST_MATCHES, match
 from .neighbours import Neighbours, Spot
 from .ties import Ties
-from .verdicts import MOST_ERROR, Marks, judge
+from .verdicts import MOST_ERROR, Marks, judge, wrong_pitches
 
 _MOST_FITS = 4
 _MOVED_METERS = 8.0  # more than a hovering aircraft's GPS wanders
@@ -57,11 +59,16 @@ class Aligner:
         ties = ties[is_used[ties.first] & is_used[ties.second]]
         deviations = parts.deviations(np.array(self._stabilised))
         corrections: Points = np.zeros((count, parts.COUNT))
+        start = tagged
         for _ in range(_MOST_FITS):
             if not len(ties):
                 break
-            found = fit(tagged, ties, deviations, terrain)
-            is_kept, is_newly_wrong = judge(tagged, ties, found)
+            found = fit(start, ties, deviations, terrain)
+            if (is_tilted := wrong_pitches(ties, found)).any():
+                start = parts.levelled(start, found.corrections, is_tilted)
+                deviations[is_tilted] = parts.deviations(np.array([False]))
+                found = fit(start, ties, deviations, terrain)
+            is_kept, is_newly_wrong = judge(start, ties, found)
             corrections = found.corrections
             is_wrong |= is_newly_wrong
             # A pair that the fit ignored anyway is no reason to fit again.
@@ -70,7 +77,9 @@ class Aligner:
             if is_settled:
                 break
         is_matched = ties.degrees(count) > 0
-        placed = parts.corrected(tagged, corrections * is_matched[:, None])
+        rotation = np.where(is_matched[:, None, None], start.rotation, tagged.rotation)
+        start = replace(start, rotation=rotation)
+        placed = parts.corrected(start, corrections * is_matched[:, None])
         return Alignment(placed, is_matched, is_wrong, _error(placed, ties, terrain))
 
 

@@ -1,5 +1,7 @@
 """The eight numbers by which each picture's tags are corrected, and how far each is trusted."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -34,6 +36,15 @@ def deviations(stabilised: NDArray[np.bool_]) -> Points:
     usual[:, TILT] = np.radians(np.where(stabilised, _GIMBAL_DEGREES, _AIRFRAME_DEGREES))[:, None]
     usual[:, SLOPE] = np.radians(_SLOPE_DEGREES)
     return usual
+
+
+def levelled(tagged: Placement, corrections: Points, chosen: NDArray[np.bool_]) -> Placement:
+    """With the chosen cameras turned so that the ground which the corrections found is level."""
+    east, north = corrections[:, SLOPE].T
+    steepness = np.maximum(np.hypot(east, north), 1e-12)
+    turns = np.c_[-north, east, 0 * east] * (np.arctan(steepness) / steepness)[:, None]
+    rotation = rotations(turns) @ corrected(tagged, corrections).rotation
+    return replace(tagged, rotation=np.where(chosen[:, None, None], rotation, tagged.rotation))
 
 
 def corrected(tagged: Placement, corrections: Points) -> Placement:

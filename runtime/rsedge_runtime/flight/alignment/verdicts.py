@@ -49,8 +49,19 @@ def judge(tagged: Placement, ties: Ties, fit: Fit) -> tuple[Marks, Marks]:
     is_freed = is_weak & (evidence[groups] == 1) & (np.bincount(groups)[groups] >= _QUORUM)
     is_kept &= ~(is_anchor & is_freed[ties.pictures].any(axis=1))
     is_tried_again = np.bincount(blocks, is_freed) > 0
-    is_wrong |= (is_weak | ~has_majority[blocks]) & ~is_tried_again[blocks]
+    is_wrong |= (is_weak | _is_steep(fit) | ~has_majority[blocks]) & ~is_tried_again[blocks]
     return is_kept & ~is_wrong[ties.pictures].any(axis=1), is_wrong
+
+
+def wrong_pitches(ties: Ties, fit: Fit) -> Marks:
+    """The few pictures of a block whose ground seems too steep. If most are, it may really be."""
+    is_steep = _is_steep(fit)
+    blocks = ties.blocks(len(is_steep))
+    return np.asarray(is_steep & (2 * np.bincount(blocks, is_steep) < np.bincount(blocks))[blocks])
+
+
+def _is_steep(fit: Fit) -> Marks:
+    return np.asarray(np.linalg.norm(fit.corrections[:, parts.SLOPE], axis=1) > _MOST_SLOPE)
 
 
 def _is_moved(tagged: Placement, blocks: NDArray[np.intp], fit: Fit) -> Marks:
@@ -60,10 +71,9 @@ def _is_moved(tagged: Placement, blocks: NDArray[np.intp], fit: Fit) -> Marks:
     middles = np.column_stack([np.bincount(blocks, each) / sizes for each in places.T])
     spreads = np.sqrt(np.bincount(blocks, ((places - middles[blocks]) ** 2).sum(axis=1)) / sizes)
     proves_scale = (sizes >= _QUORUM) & (spreads > _LEAST_SPREAD)
-    shifts, scales, slopes = (
-        np.linalg.norm(fit.corrections[:, part], axis=1)
-        for part in (parts.SHIFT, parts.SCALE, parts.SLOPE)
+    shifts, scales = (
+        np.linalg.norm(fit.corrections[:, part], axis=1) for part in (parts.SHIFT, parts.SCALE)
     )
     is_moved = shifts > np.maximum(_MOST_SHIFT, _MOST_SHIFT_SHARE * tagged.height)
     is_moved |= scales > np.log(np.where(proves_scale[blocks], _MOST_SCALE, _MOST_UNPROVEN_SCALE))
-    return np.asarray(is_moved | (slopes > _MOST_SLOPE))
+    return np.asarray(is_moved | _is_steep(fit))

@@ -22,8 +22,8 @@ _FARTHEST = 100_000  # metres from the flight's middle
 _RECENT = 10  # pictures, which tell how far off the next one's height will be
 _LEAST_HEIGHT = 0.25  # of the tagged one
 _CONTRADICTS = (
-    "the pictures that it matches contradict its tags, and too few agree to mend them. Check its "
-    "position, height and pitch, or give a `dem` for steep ground."
+    "the pictures that it matches contradict its tags, and too few agree to mend them. If the "
+    "tags are wrong, give `camera_pitch` or `flight_height`. For steep ground, give a `dem`."
 )
 _STRAYS = (
     f"its GPS position is over {_FARTHEST // 1000} km from the rest of the flight. Map it with its "

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 import sys
 from dataclasses import replace
@@ -23,6 +24,7 @@ from rsedge_runtime import (
 )
 from rsedge_runtime.flight.pictures import read_frames
 from rsedge_runtime.flight.pose import LocalFrame
+from rsedge_runtime.imagery.geo.positions import distance
 from rsedge_runtime.video import Video
 from tests.flights import SIZE, STATIONS, world, write_photos
 from tests.standins import ROOT, write_raster
@@ -265,6 +267,20 @@ def test_frames_that_state_their_ground_stay_on_it(classifier):
         a, b, c, d = map(LocalFrame(centres[picture.time]).offset, picture.footprint)
         middle = shapely.LineString([a, c]) & shapely.LineString([b, d])
         assert middle.distance(shapely.Point(0, 0)) < 10
+
+
+@needs_real_data
+def test_real_photos_whose_gimbal_says_level_are_turned_down(classifier):
+    def corners(liars):
+        mapper = FlightMapper(classifier, tile_meters=40)
+        for number in range(7):
+            content = (REAL / f"flights/brighton-beach/DJI_00{18 + number}.JPG").read_bytes()
+            if number < liars:
+                content = re.sub(rb'(?<=GimbalPitchDegree=")-..\...', b"+00.00", content)
+            mapper.add(content)
+        return [corner for picture in mapper.map().pictures for corner in picture.footprint]
+
+    assert max(map(distance, corners(3), corners(0))) < 5
 
 
 @pytest.mark.slow
