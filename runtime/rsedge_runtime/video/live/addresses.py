@@ -15,6 +15,11 @@ _STREAM = re.compile(r"(?:rtsps?|udp|srt|rtp|rtmps?|tcp):/", re.IGNORECASE)
 _URL = re.compile(r"(\w+):/+(.*)", re.DOTALL)  # `Path` leaves one slash of the two
 _HOST_FIRST = re.compile(r"(?:\[[^\]]*\]|[^:/?#@]*)(?::\d*)?(?:[/?#]|$)")
 _CREDENTIALS = re.compile(r"([^@]*(?:@[^/?#@]*)*)@(.*)", re.DOTALL)
+# A password such as 2024#Sky starts like a port, and p@ss/w holds what looks like a host.
+_SURE_HOST = r"(?:\[[^\]]*\]|localhost|[\w-]+(?:\.[\w-]+)+)(?::\d*)?|[\w-]+:\d+"
+_SURE_CREDENTIALS = re.compile(
+    rf"(?!(?:localhost|[\d.]+):\d)([\w.-]+:[^=]*?)@((?:{_SURE_HOST})(?:[/?#].*)?)", re.DOTALL
+)
 _PLAIN_PATH = re.compile(r"(?:/[^/=]*(?=/|$))*")  # some cameras take a password in the path
 
 
@@ -37,7 +42,10 @@ class Address:
         scheme = found[1].lower()
         rest = found[2]
         user = ""
-        if not _HOST_FIRST.match(rest) and (credentials := _CREDENTIALS.fullmatch(rest)):
+        credentials = _SURE_CREDENTIALS.fullmatch(rest)
+        if credentials is None and not _HOST_FIRST.match(rest):
+            credentials = _CREDENTIALS.fullmatch(rest)
+        if credentials is not None:
             user = quote(credentials[1], safe=":%") + "@"
             rest = credentials[2]
         try:

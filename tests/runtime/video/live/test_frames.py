@@ -179,6 +179,10 @@ def test_a_wrong_address_is_refused_before_anything_is_opened(address, words):
     [
         "rtsp://pilot:hunter2@camera:554/main",
         "rtsp://pilot:a/b#c?d@hunter2@camera:554/main",
+        "rtsp://pilot:2024/hunter2@camera:554/main",
+        "rtsp://pilot:#hunter2@camera:554/main",
+        "rtsp://pilot:p@ss/hunter2@camera:554/main",
+        "rtsp://camera:554/main?password=hunter2@a.b",
         "rtsp:/pilot:hunter2@camera:554/main",
         "rtsp://camera:554/main?token=hunter2",
         "rtsp://camera:554/main/user=pilot_password=hunter2_channel=1",
