@@ -4,6 +4,7 @@ import math
 import os
 import stat
 import time
+from collections import defaultdict
 from collections.abc import Collection, Generator, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -22,6 +23,7 @@ from .wholeness import is_being_written, looks_whole
 QUIET_SECONDS = {True: 1.0, None: 5.0, False: 30.0}
 
 _SUFFIXES = {*IMAGE_SUFFIXES, *VIDEO_SUFFIXES} - {".lrf", ".lrv"}  # without cameras' proxies
+_SIDE_SUFFIXES = (".srt", ".ass", ".ssa", ".vtt")  # a card is copied by name, so they land last
 _POLL = 0.25  # seconds; polling also works on a network's disks, which send no events
 _MOST_BUSY = 0.2  # the share of the time that is spent on looking
 
@@ -113,13 +115,31 @@ class _Scanner:
     def scan(self) -> dict[Path, Version]:
         landed = {}
         waiting = {}
-        for path in self._files():
+
+        def quiet_seconds(version: Version) -> float:
+            waiting[version] = self._waiting.get(version, time.monotonic())
+            return time.monotonic() - waiting[version]
+
+        def is_landing(side: Path) -> bool:
+            version = self._version(side)
+            is_fresh = version is not None and quiet_seconds(version) < QUIET_SECONDS[True]
+            return is_fresh or (version is not None and is_being_written(side))
+
+        files = list(self._files())
+        sides = defaultdict(list)
+        for path in files:
+            if path.suffix.lower() in _SIDE_SUFFIXES:
+                sides[path.parent, path.stem.lower()].append(path)
+        for path in (each for each in files if each.suffix.lower() in _SUFFIXES):
             with suppress(OSError):  # it has just been moved
                 version = self._version(path)
                 if version is None or self._taken.get(path) == version:
                     continue
-                waiting[version] = since = self._waiting.get(version, time.monotonic())
-                if _is_ready(path, time.monotonic() - since) and self._version(path) == version:
+                quiet = quiet_seconds(version)
+                names = path.stem.lower(), path.name.lower()
+                if any(is_landing(side) for name in names for side in sides[path.parent, name]):
+                    continue
+                if _is_ready(path, quiet) and self._version(path) == version:
                     self._taken[path] = version
                     if path.resolve() not in self._outputs:
                         landed[path] = version
@@ -128,7 +148,7 @@ class _Scanner:
 
     def _files(self) -> Iterator[Path]:
         try:
-            yield from (x for x in list_files(self._folder, []) if x.suffix.lower() in _SUFFIXES)
+            yield from list_files(self._folder, [])
         except PermissionError:
             raise
         except OSError:  # a folder has just been moved, or its disk is away

@@ -71,6 +71,15 @@ def test_a_slow_copy_and_a_rename_each_come_once(quick, tmp_path):
     assert scanner.scan() == {}
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs leases")
+def test_a_video_waits_for_telemetry_that_is_still_landing(quick, tmp_path):
+    scanner = watching._Scanner(tmp_path, set())
+    video = write_video(tmp_path / "a.mp4", blank(1))
+    with (tmp_path / "A.SRT").open("w"):
+        assert scanner.scan() == {}
+    assert list(scanner.scan()) == [video]
+
+
 def test_a_later_run_goes_on_with_the_file_that_was_not_finished(quick, tmp_path):
     (folder := tmp_path / "incoming").mkdir()
     for name in "abc":
