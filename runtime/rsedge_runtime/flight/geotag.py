@@ -19,11 +19,12 @@ Terrain = Callable[[Position], float | None]  # the ground's altitude there
 _NOWHERE = Position(0.0, 0.0)
 _NADIR_SLACK = 1.0  # degrees; the centre is then within 2% of the height from below the camera
 _FARTHEST = 500_000  # metres from a camera to its frame centre; no horizon is farther
+_BAROMETER_DRIFT = 3.0  # metres
 _MOST_OFF_CENTRE = 0.25  # of a footprint's diagonal
 
 
 class UnstatedError(ImageError):
-    """The tags lack a part of the camera or its pose."""
+    """The tags lack a part of the camera or its pose, and not just while it lands or hovers."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +38,9 @@ class Geotag:
         fov: Across and down, if that is all that is known of the camera.
         focal_35mm: Likewise, the equivalent focal length.
         doubt: Why the tags give no camera, if they seem to.
+        yaw_doubt: Likewise, why this picture has no yaw, though others of its flight may.
         is_cropped: The picture's centre may not be the camera's.
+        is_thermal: It is from a thermal camera.
         centre: The ground in the middle of the picture.
         corners: The ground in its corners, in the order of `Camera.corners`.
     """
@@ -55,9 +58,16 @@ class Geotag:
     fov: tuple[float, float | None] | None = None
     focal_35mm: float | None = None
     doubt: str | None = None
+    yaw_doubt: str | None = None
     is_cropped: bool = False
+    is_thermal: bool = False
     centre: Position | None = None
     corners: tuple[Position, ...] | None = None
+
+    @property
+    def has_landed(self) -> bool:
+        """Or has not taken off yet. Lower than that, it flies in a valley."""
+        return self.height is not None and -_BAROMETER_DRIFT < self.height <= 0
 
     def overridden(self, options: CameraOptions, terrain: Terrain | None = None) -> "Geotag":
         """With what the options say. `terrain` gives a height where only an altitude is stated."""
@@ -70,6 +80,8 @@ class Geotag:
         heading = self.course if options.yaw_from_course else options.camera_yaw
         if heading is not None:
             tag = replace(tag, yaw=(tag.yaw or 0) + heading - tag._heading)
+        elif options.yaw_from_course:
+            tag = replace(tag, yaw=None, yaw_doubt="it hovers, or its tags have no course")
         if options.camera_pitch is not None or heading is not None:
             tag = replace(tag, centre=None, corners=None)
         return tag
@@ -95,19 +107,22 @@ class Geotag:
 
     def shot(self, size: Size) -> Shot:
         """Raises ImageError, with the option that gives each missing part."""
-        shot, is_placed = self.view(size)
+        shot, is_placed = self.view(size, needs_place=True)
         if not is_placed:
             raise self._missing(size, needs_place=True)
         return shot
 
-    def view(self, size: Size) -> tuple[Shot, bool]:
-        """Enough to know the ground's scale; and whether its position and yaw are true too."""
+    def view(self, size: Size, needs_place: bool = False) -> tuple[Shot, bool]:
+        """Enough to know the ground's scale; and whether its position and yaw are true too.
+
+        With `needs_place`, an error also names those two if they are missing.
+        """
         if (fitted := self._fitted_to_corners(size)) is not None:
             return fitted, True
         tag = self._aimed_at_centre()
         camera = tag._camera(size)
         if camera is None or tag.pitch is None or not _is_aloft(tag.height):
-            raise self._missing(size, needs_place=False)
+            raise self._missing(size, needs_place)
         pose = Pose(
             position=tag.position or _NOWHERE,
             height=tag.height,
@@ -128,8 +143,6 @@ class Geotag:
 
     def _missing(self, size: Size, needs_place: bool) -> ImageError:
         tag = self._aimed_at_centre()
-        if needs_place and tag.position is None:
-            return ImageError("it has no GPS position. Geotag it, or leave it out.")
         lacks = {}
         if tag._camera(size) is None:
             lacks[f"field of view ({tag.doubt})" if tag.doubt else "field of view"] = "`fov`"
@@ -143,9 +156,13 @@ class Geotag:
             lacks["pitch"] = "`camera_pitch`"
         if needs_place and tag.yaw is None:
             other = "" if tag.course is None else " (or `yaw_from_course`)"
-            lacks["yaw"] = f"`camera_yaw`{other}"
-        is_grounded = len(lacks) == 1 and tag.height is not None and not _is_aloft(tag.height)
-        return (ImageError if is_grounded else UnstatedError)(
+            lacks[f"yaw ({tag.yaw_doubt})" if tag.yaw_doubt else "yaw"] = f"`camera_yaw`{other}"
+        if needs_place and tag.position is None and not (tag.centre and lacks):
+            return ImageError("it has no GPS position. Geotag it, or leave it out.")
+        is_grounded = tag.height is not None and not _is_aloft(tag.height)
+        is_hovering = needs_place and tag.yaw is None and tag.yaw_doubt is not None
+        will_pass = len(lacks) == [is_grounded, is_hovering].count(True)
+        return (ImageError if will_pass else UnstatedError)(
             f"nothing states the camera's {_listed(list(lacks), 'or')}. "
             f"Give {_listed(list(lacks.values()), 'and')}."
         )

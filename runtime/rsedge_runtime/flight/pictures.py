@@ -16,7 +16,7 @@ from ..imagery.open import open_image
 from ..imagery.preprocessing import Preprocessing
 from ..imagery.sources import path_of
 from ..video import Video
-from .geotag import Geotag, Size, Terrain
+from .geotag import Geotag, Size
 from .options import CameraOptions
 from .pose import Shot
 from .telemetry.exif import read_tags
@@ -30,10 +30,9 @@ class Picture:
     path: str | None = None
     time: float | None = None  # of a frame, in seconds
 
-    def shot(self, options: CameraOptions, terrain: Terrain | None = None) -> Shot:
+    def shot(self, options: CameraOptions) -> Shot:
         """Raises ImageError, with the option that gives each missing part."""
-        with image_errors(self.path):
-            return self.geotag.overridden(options, terrain).shot(self.size)
+        return self.geotag.overridden(options).shot(self.size)
 
 
 def read_photo(source: object) -> Picture:

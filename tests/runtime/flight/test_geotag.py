@@ -41,7 +41,9 @@ def test_a_place_is_the_grounds_only_where_that_is_known(change, located, east):
         ({"height": None}, r"Give `flight_height` \(or `ground_altitude`\)"),
         ({"height": -2.4, "altitude": None}, r"comes to -2.4 m\). Give `flight_height`\."),
         ({"yaw": None, "course": 10}, r"`camera_yaw` \(or `yaw_from_course`\)"),
+        ({"pitch": None, "yaw": None}, "pitch or yaw. Give `camera_pitch` and `camera_yaw`"),
         ({"position": None}, "no GPS position"),
+        ({"position": None, "fov": None}, "no GPS position"),
     ],
 )
 def test_what_is_missing_is_asked_for(change, message):
@@ -70,6 +72,11 @@ def test_options_go_by_the_pictures_top_though_a_gimbal_states_a_roll_of_180(opt
     east, north = tag.shot(SIZE).to_ground([200, 0])
     assert east < -40
     assert north == pytest.approx(0, abs=1e-6)
+
+
+def test_a_yaw_from_a_course_that_is_not_stated_is_not_the_tags():
+    with pytest.raises(ImageError, match="its tags have no course"):
+        WHOLE.overridden(CameraOptions(yaw_from_course=True)).shot(SIZE)
 
 
 def test_terrain_gives_a_height_only_where_none_is_stated():

@@ -102,7 +102,8 @@ def _stored_on_end(tag: Geotag, was_wide: bool) -> Geotag:
     if not was_wide:
         return tag
     is_nadir = tag.pitch is not None and abs(tag.pitch + 90) < _PORTRAIT_SLACK
-    return replace(tag, yaw=None, pitch=tag.pitch if is_nadir else None)
+    pitch = tag.pitch if is_nadir else None
+    return replace(tag, yaw=None, pitch=pitch, yaw_doubt="an editor has turned its pixels")
 
 
 def _upright(tag: Geotag, orientation: int) -> Geotag:

@@ -107,6 +107,7 @@ def xmp_pose(xmp: Xmp, make: str, model: str) -> Geotag:
         height=above_ground if above_take_off is None else above_take_off,
         above="ground" if above_take_off is None else "take-off",
         altitude=xmp.number("AbsoluteAltitude", "sensefly:AltitudeAMSL"),
+        is_thermal=xmp.text("ImageSource") == "InfraredCamera",
     )
 
 

@@ -2,7 +2,6 @@
 
 import os
 import threading
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -250,16 +249,20 @@ def _nothing_to_map(pictures: Sequence[PlacedPicture]) -> RsedgeError:
         return RsedgeError("There is no picture to map. Give photos or a video.")
     if not explained:
         return RsedgeError("No tile lies on ground that the `dem` covers. Give one that does.")
-    commonest = Counter(each.status for each in explained).most_common(1)[0][0]
-    first = next(each for each in explained if each.status == commonest)
+    bare = [each for each in explained if each.footprint]
+    failed = [each for each in explained if each.status == "failed"]
+    left_out = [each for each in explained if each.status == "left out"]
+    first = max(bare, failed, left_out, key=len)[0]
     return ImageError(first.reason or "", first.path)
 
 
 def _warn_of_gaps(pictures: Sequence[PlacedPicture]) -> None:
-    for picture in pictures:
-        if picture.status == "left out":
-            log.warning("%s is left out: %s", picture.name, picture.reason)
+    left_out = [each for each in pictures if each.status == "left out"]
+    for reason in dict.fromkeys(each.reason for each in left_out):
+        first, *others = (each.name for each in left_out if each.reason == reason)
+        likewise = f" The same goes for {join_names(others, 3)}." if others else ""
+        log.warning("%s is left out: %s%s", first, reason, likewise)
     bare = [each for each in pictures if each.footprint and each.reason]
     if bare:
         names = join_names((each.name for each in bare), 3)
-        log.warning("No tile comes from %s. As for the first, %s", names, bare[0].reason)
+        log.warning("No tile comes from %s. The first has none because %s", names, bare[0].reason)

@@ -22,6 +22,7 @@ from ...imagery.transforms.rendering import for_display
 _PREVIEW_PIXELS = 200_000  # in which features are found; at 480,000, no more pairs match
 _MOST_RESCALING = 1.2  # of a picture's height, before its tiles are cut again
 _MOST_TILTING = 12.0  # degrees, likewise
+_COPY_LEVELS = 2.0  # by which compression may change the mean of a part of a picture
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,13 @@ class Cutter:
             else:
                 row[: len(result.probabilities)] = result.probabilities
         return probabilities
+
+
+def is_copy(preview: Image.Image, thumbnail: bytes) -> bool:
+    """Whether the two show the same, also if one was resized or saved again."""
+    images = preview, Image.open(io.BytesIO(thumbnail))
+    first, second = (np.asarray(x.resize((16, 16), Image.Resampling.BOX), float) for x in images)
+    return bool(np.abs(first - second).mean() < _COPY_LEVELS)
 
 
 def thumbnail_of(preview: Image.Image) -> bytes:

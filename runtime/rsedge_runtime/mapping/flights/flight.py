@@ -2,21 +2,22 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import rasterio
+from PIL import Image
 
 from ...classifier import Classifier
 from ...errors import ImageError, RsedgeError
 from ...flight.options import CameraOptions
 from ...flight.pictures import Picture, read_frames, read_photo
-from ...flight.pose import Shot
+from ...flight.pose import Pose, Shot
 from ...flight.terrain.dem import Dem
 from ...flight.terrain.heights import Heights
 from ...flight.tiles import TileSize
@@ -27,7 +28,7 @@ from ...video.files import is_video
 from ..config import map_classes
 from ..provenance import provenance_of
 from ..writers import PlacedMap
-from .captures import Capture, Cutter, thumbnail_of
+from .captures import Capture, Cutter, is_copy, thumbnail_of
 from .cells.gridding import GridSizes, grid_map
 from .flight_map import FlightMap, PlacedPicture
 from .keyframes import keyframes
@@ -41,6 +42,7 @@ _MOST_CELLS_ACROSS = 10  # a tile
 # The heights are checked at this count of pictures and at its powers, so that later pictures are
 # cut at the right scale the first time. That keeps the sum of the work linear.
 _CHECKS_AT = 4
+_COPY = "it is a copy of an earlier picture."
 
 
 class Flight:
@@ -60,7 +62,9 @@ class Flight:
         self._heights = Heights(self._dem, options.takeoff_altitude) if self._dem else None
         self._aligner = _aligner(classifier) if options.align else None
         self._captures: list[Capture] = []
-        self._failures: dict[int, list[PlacedPicture]] = defaultdict(list)  # by the next capture
+        self._latest_at: dict[Pose, int] = {}  # the number of the last capture from each
+        self._has_colour = False
+        self._rejected: list[tuple[int, PlacedPicture]] = []  # with the next capture's number
         self._layout: Layout | None = None
         self._lift = 0.0
         self._next_check = _CHECKS_AT
@@ -72,19 +76,28 @@ class Flight:
 
     def add(self, source: object) -> None:
         """A photo, or a video's file."""
+        with closing(self.pictures_in(source)) as pictures:
+            for picture in pictures:
+                self.add_picture(picture)
+
+    def pictures_in(
+        self, source: object, is_over: Callable[[], bool] = lambda: False
+    ) -> Generator[Picture, None, None]:
+        """A photo, or those frames of a video's file that are worth the work."""
         if not (isinstance(source, (str, os.PathLike)) and is_video(Path(source))):
-            self.add_picture(read_photo(source))
+            yield read_photo(source)
             return
         with closing(self._frames(source)) as frames:
-            chosen = keyframes(frames, self.shot_of)
-            for frame in track(chosen, Path(source).name, None, "frame"):
-                self.add_picture(frame)
+            chosen = keyframes(takewhile(lambda _: not is_over(), frames), self.shot_of)
+            yield from track(chosen, Path(source).name, None, "frame")
 
     def add_picture(self, picture: Picture) -> None:
         """After an error, the flight is as it was."""
         shot, ground = self._tagged(picture)
         likely = replace(shot.pose, height=float(lifted(shot.pose.height, self._lift)))
         cut, preview = self._cutter.cut(picture, Shot(shot.camera, likely))
+        if self._rejects_as_copy(picture, shot.pose, preview):
+            return
         capture = Capture(
             path=picture.path,
             time=picture.time,
@@ -94,10 +107,13 @@ class Flight:
             cut=cut,
             thumbnail=thumbnail_of(preview),
         )
+        tag = picture.geotag
+        self._has_colour |= not tag.is_thermal
         if self._aligner is not None:
             # A sensor that states its ground knows it better than matches can from kilometres away.
-            states_ground = picture.geotag.centre or picture.geotag.corners
-            self._aligner.add(shot, None if states_ground else np.asarray(preview.convert("L")))
+            keeps_tags = tag.centre or tag.corners or (tag.is_thermal and self._has_colour)
+            self._aligner.add(shot, None if keeps_tags else np.asarray(preview.convert("L")))
+        self._latest_at[shot.pose] = len(self._captures)
         self._captures.append(capture)
         self._layout = None
         if len(self._captures) >= self._next_check:
@@ -110,7 +126,11 @@ class Flight:
 
     def add_failure(self, error: ImageError) -> None:
         failed = PlacedPicture(path=error.path, status="failed", reason=error.reason)
-        self._failures[len(self._captures)].append(failed)
+        self._rejected.append((len(self._captures), failed))
+
+    def forget_rejections(self, path: str) -> None:
+        """Of a file that has changed, and is read again."""
+        self._rejected = [each for each in self._rejected if each[1].path != path]
 
     def map(self) -> tuple[FlightMap, PlacedMap | None]:
         """The second is None while no tile is placed."""
@@ -123,9 +143,7 @@ class Flight:
             placed = grid_map(tuple(self._captures), layout, self.classes, self._sizes)
             described = layout.describe(self._captures)
             tie_error = layout.alignment.error
-        pictures: list[PlacedPicture] = []
-        for index in range(len(described) + 1):
-            pictures += [*self._failures.get(index, ()), *described[index : index + 1]]
+        numbered = sorted([*self._rejected, *enumerate(described)], key=lambda each: each[0])
         result = FlightMap(
             classes=self.classes,
             labels=np.empty((0, 0), np.int32),
@@ -134,7 +152,7 @@ class Flight:
             area_unit="m2",
             provenance=provenance_of(self._classifier.session.bundle, self.files),
             views=np.empty((0, 0), np.int32),
-            pictures=tuple(pictures),
+            pictures=tuple(picture for _, picture in numbered),
             tie_error=tie_error,
         )
         if placed is None:
@@ -153,9 +171,24 @@ class Flight:
 
     def _tagged(self, picture: Picture) -> tuple[Shot, float]:
         """With the elevation of the ground below it."""
-        if self._heights is None:
-            return picture.shot(self._camera), 0.0
-        return self._heights.over_dem(picture, picture.shot(self._camera, self._heights.dem.at))
+        try:
+            if self._heights is None:
+                return picture.shot(self._camera), 0.0
+            return self._heights.over_dem(picture, self._camera)
+        except ImageError as error:
+            raise type(error)(error.reason, picture.path) from error
+
+    def _rejects_as_copy(self, picture: Picture, pose: Pose, preview: Image.Image) -> bool:
+        """A copy would vote twice, and its match with its original would pass for a check."""
+        if pose not in self._latest_at:
+            return False
+        original = self._captures[self._latest_at[pose]]
+        if not is_copy(preview, original.thumbnail):
+            return False
+        if picture.path is None or picture.path != original.path:
+            copy = PlacedPicture(path=picture.path, time=picture.time, status="left out")
+            self._rejected.append((len(self._captures), replace(copy, reason=_COPY)))
+        return True
 
     def _frames(self, video: str | os.PathLike[str]) -> Generator[Picture, None, None]:
         return read_frames(Video(video, self._options.every), self._classifier.preprocessor.bgr)

@@ -17,7 +17,7 @@ class PlacedPicture:
         path: Its file, or None if it was given in memory.
         time: Of a frame, the seconds since the video's first.
         status: "adjusted" to the pictures that it matches; placed by its "tags" alone; "left out",
-            as it contradicts them; or "failed", as it can't be read or lacks a tag.
+            for the `reason` given; or "failed", as it can't be read or lacks a tag.
         footprint: The ground in its top left, bottom left, bottom right and top right corners. The
             sky and far ground are drawn in. None if it is not in the map.
         tiles: How many of its tiles were classified.

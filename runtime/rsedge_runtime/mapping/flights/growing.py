@@ -1,8 +1,9 @@
 """A flight's map that is written again every few seconds, while its pictures arrive."""
 
+import math
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from threading import Event, Lock, Thread
 from typing import Any
@@ -11,8 +12,10 @@ from ...classifier import Classifier
 from ...errors import ImageError
 from ...flight.live.source import LiveSource
 from ...flight.pictures import Picture
+from ...flight.pose import Shot
 from ...inference.live.feed import LiveFeed
 from ...progress import log
+from ...video.live.outages import time_of_day
 from ...watching import WatchedFolder
 from .flight import Flight
 from .flight_map import FlightMap
@@ -22,6 +25,7 @@ from .outputs import new_outputs
 REWRITE_SECONDS = 2.0
 
 _MOST_BUSY = 0.5  # the share of the time that rewriting takes from new pictures
+_WARNING_SECONDS = 30.0  # between two that frames can't be placed
 
 
 class _UnplacedError(Exception):
@@ -50,6 +54,7 @@ class GrowingMap:
         self._has_ended = Event()
         self._failure: Exception | None = None
         self._latest: FlightMap | None = None
+        self._warned_at = -math.inf
         self.is_placed = False
 
     def stop(self) -> None:
@@ -88,36 +93,51 @@ class GrowingMap:
             for path in (path for batch in source.batches(outputs) for path in batch):
                 if source.is_over():
                     return
-                self._add(path)
+                with self._lock:
+                    self._flight.forget_rejections(str(path))
+                with (
+                    self._noting_failure(str(path)),
+                    closing(self._flight.pictures_in(path, source.is_over)) as pictures,
+                ):
+                    for picture in pictures:
+                        self._add(picture)
             return
         with closing(self._pictures(source)) as pictures:
-            for picture in keyframes(pictures, self._flight.shot_of):
-                self._add(picture)
+            for picture in keyframes(pictures, self._shot_of):
+                with self._noting_failure(picture.path):
+                    self._add(picture)
 
     def _pictures(self, feed: LiveFeed) -> Generator[Picture, None, None]:
         for arrival in _newest(feed):
-            try:
+            with self._noting_failure(arrival.path):
                 yield arrival.picture()
-            except ImageError as error:
-                self._add_failure(error)
 
-    def _add(self, source: Path | Picture) -> None:
+    def _shot_of(self, frame: Picture) -> Shot:
+        """A pilot must learn of a missing position while it can still be mended."""
         try:
-            with self._lock:
-                if isinstance(source, Picture):
-                    self._flight.add_picture(source)
-                else:
-                    self._flight.add(source)
-                self._has_changed = True
+            return self._flight.shot_of(frame)
         except ImageError as error:
-            path = source.path if isinstance(source, Picture) else str(source)
-            self._add_failure(ImageError(error.reason, path))
+            now = time.monotonic()
+            if now - self._warned_at > _WARNING_SECONDS and not frame.geotag.has_landed:
+                self._warned_at = now
+                log.warning("At %s, a frame can't be placed: %s", time_of_day(), error.reason)
+            raise
 
-    def _add_failure(self, error: ImageError) -> None:
-        log.warning("%s", error)
+    def _add(self, picture: Picture) -> None:
         with self._lock:
-            self._flight.add_failure(error)
+            self._flight.add_picture(picture)
             self._has_changed = True
+
+    @contextmanager
+    def _noting_failure(self, path: str | None) -> Iterator[None]:
+        try:
+            yield
+        except ImageError as error:
+            failure = ImageError(error.reason, path or error.path)
+            log.warning("%s", failure)
+            with self._lock:
+                self._flight.add_failure(failure)
+                self._has_changed = True
 
     def _keep_writing(self, write: Callable[[], None]) -> None:
         pause = REWRITE_SECONDS

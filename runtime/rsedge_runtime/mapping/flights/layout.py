@@ -25,6 +25,7 @@ _CONTRADICTS = (
     "the pictures that it matches contradict its tags, and too few agree to mend them. If the "
     "tags are wrong, give `camera_pitch` or `flight_height`. For steep ground, give a `dem`."
 )
+_THERMAL = "it is thermal, and the others are in colour. Map the thermal photos on their own."
 _STRAYS = (
     f"its GPS position is over {_FARTHEST // 1000} km from the rest of the flight. Map it with its "
     "own flight, or correct its tags."
@@ -38,6 +39,7 @@ class Layout:
     tagged: Placement
     alignment: Alignment
     is_near: NDArray[np.bool_]
+    is_alike: NDArray[np.bool_]  # of the flight's kind of camera
 
     @classmethod
     def of(
@@ -48,21 +50,23 @@ class Layout:
         frame = frame_near(middle)
         terrain = dem.terrain(frame) if dem else None
         is_near = np.array([distance(middle, each) < _FARTHEST for each in positions])
+        is_thermal = np.array([each.geotag.is_thermal for each in captures])
+        is_alike = is_thermal == is_thermal.all()
         tagged = Placement.stack([Placement.of(x.shot.pose, frame, x.ground) for x in captures])
         if aligner is None:
-            return cls(frame, terrain, tagged, Alignment.of_tags(tagged), is_near)
-        alignment = aligner.align(tagged, terrain, is_near)
+            return cls(frame, terrain, tagged, Alignment.of_tags(tagged), is_near, is_alike)
+        alignment = aligner.align(tagged, terrain, is_near & is_alike)
         if terrain is not None and alignment.is_matched.any():
             # The take-off's elevation was an estimate, so those that keep their tags learn it too.
             lifts = (alignment.placed.height - tagged.height)[alignment.is_matched]
             lift = lifted(tagged.height, float(np.median(lifts))) - tagged.height
             placed = alignment.placed.lifted(np.where(alignment.is_matched, 0, lift))
             alignment = replace(alignment, placed=placed)
-        return cls(frame, terrain, tagged, alignment, is_near)
+        return cls(frame, terrain, tagged, alignment, is_near, is_alike)
 
     @property
     def is_used(self) -> NDArray[np.bool_]:
-        return self.is_near & ~self.alignment.is_wrong
+        return self.is_near & self.is_alike & ~self.alignment.is_wrong
 
     @property
     def recent_lift(self) -> float:
@@ -105,10 +109,14 @@ class Layout:
                     reason=capture.cut.reason,
                 )
             else:
-                reason = _CONTRADICTS if self.is_near[index] else _STRAYS
-                picture = replace(picture, status="left out", reason=reason)
+                picture = replace(picture, status="left out", reason=self._why_left_out(index))
             described.append(picture)
         return described
+
+    def _why_left_out(self, index: int) -> str:
+        if not self.is_alike[index]:
+            return _THERMAL
+        return _CONTRADICTS if self.is_near[index] else _STRAYS
 
 
 def lifted(heights: Points | float, lift: float) -> Points:

@@ -154,7 +154,7 @@ def test_the_pose_follows_a_photo_that_is_shown_turned(shot_of, orientation, tur
 
 
 def test_a_photo_whose_pixels_an_editor_has_turned_has_no_yaw(shot_of):
-    with pytest.raises(ImageError, match=r"Give `camera_yaw`\."):
+    with pytest.raises(ImageError, match=r"has turned its pixels.*Give `camera_yaw`\."):
         shot_of(picture=(300, 400), **FULL)
 
 

@@ -5,11 +5,11 @@ import pytest
 import rasterio
 
 from rsedge_runtime import ImageError, Position, RsedgeError
-from rsedge_runtime.flight.camera import Camera
 from rsedge_runtime.flight.geotag import Geotag
+from rsedge_runtime.flight.options import CameraOptions
 from rsedge_runtime.flight.pictures import Picture
 from rsedge_runtime.flight.placement import Placement
-from rsedge_runtime.flight.pose import Pose, Shot
+from rsedge_runtime.flight.pose import Pose
 from rsedge_runtime.flight.terrain.dem import Dem
 from rsedge_runtime.flight.terrain.heights import Heights
 from tests.standins import write_raster
@@ -17,6 +17,12 @@ from tests.standins import write_raster
 HERE = Position(11.005, 47.995)
 DEGREES = {"crs": "EPSG:4326", "transform": rasterio.Affine(1e-4, 0, 11, 0, -1e-4, 48)}
 RAMP = np.broadcast_to(np.arange(100, dtype=np.float32)[:, None] + 0.5, (100, 100, 1))  # eastwards
+NADIR = Geotag(position=HERE, above="take-off", yaw=0, pitch=-90, fov=(60, None))
+
+
+def height_over(heights, tag):
+    picture = Picture(source=None, size=(4, 3), geotag=tag)
+    return heights.over_dem(picture, CameraOptions())[0].pose.height
 
 
 def dem(tmp_path, values=RAMP, unit=None, **profile):
@@ -73,9 +79,14 @@ def test_a_height_over_the_take_off_becomes_one_over_the_ground(
     tmp_path, altitude, takeoff, expected
 ):
     heights = Heights(dem(tmp_path), takeoff)
-    picture = Picture(source=None, size=(4, 3), geotag=Geotag())
-    pose = Pose(position=HERE, height=80, above="take-off", altitude=altitude, yaw=0, pitch=-90)
-    uphill = replace(pose, position=Position(11.006, 47.995))
-    camera = Camera.pinhole(4, 3, 3)
-    found = [heights.over_dem(picture, Shot(camera, x))[0].pose.height for x in (pose, uphill)]
+    tag = replace(NADIR, height=80, altitude=altitude)
+    uphill = replace(tag, position=Position(11.006, 47.995))
+    found = [height_over(heights, each) for each in (tag, uphill)]
     assert found == pytest.approx([expected, expected - 10], abs=0.1)
+
+
+def test_a_camera_below_its_take_off_may_be_over_a_valley(tmp_path):
+    heights = Heights(dem(tmp_path), takeoff=95)
+    assert height_over(heights, replace(NADIR, height=-5)) == pytest.approx(40, abs=0.1)
+    with pytest.raises(ImageError, match="comes to -5"):
+        height_over(heights, replace(NADIR, height=-50))

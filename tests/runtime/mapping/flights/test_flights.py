@@ -10,7 +10,7 @@ import pyogrio
 import pytest
 import rasterio
 import shapely
-from PIL import Image
+from PIL import Image, ImageOps
 
 from benchmarks.flight import agreement, corner_errors, tie_errors
 from benchmarks.simulated_flight import Station, fly, write_photo
@@ -28,7 +28,7 @@ from rsedge_runtime.imagery.geo.positions import distance
 from rsedge_runtime.video import Video
 from tests.flights import SIZE, STATIONS, world, write_photos
 from tests.standins import ROOT, write_raster
-from tests.videos import cues, write_video
+from tests.videos import blank, cues, write_video
 
 REAL = ROOT.parent / "shared/data"
 TILE = {"tile_meters": 16}
@@ -144,6 +144,21 @@ def test_each_odd_photo_ends_as_it_should_and_is_counted(rsedge, bundle, photos,
     assert sum(summary["areas"].values()) < 10_000
 
 
+def test_copies_and_thermal_twins_do_not_vote(classifier, photos, tmp_path):
+    for each in photos[:2]:
+        with Image.open(each) as image:
+            xmp = image.info["xmp"]
+            tags = {"exif": image.getexif(), "xmp": xmp}
+            image.reduce(2).save(tmp_path / f"{each.stem}_W_small.JPG", **tags)
+            tags["xmp"] = xmp.replace(b"/>", b' drone-dji:ImageSource="InfraredCamera"/>')
+            ImageOps.invert(image).save(tmp_path / f"{each.stem}_T.JPG", **tags)
+        shutil.copy(each, tmp_path / f"{each.stem}_W.JPG")
+    result = map_flight(classifier, tmp_path, **TILE)
+    assert statuses(result) == ["left out", "adjusted", "left out"] * 2
+    assert np.array_equal(result.confidence, map_flight(classifier, photos[:2], **TILE).confidence)
+    assert statuses(map_flight(classifier, tmp_path.glob("*_T.JPG"), **TAGS)) == ["tags"] * 2
+
+
 def test_tiles_are_cut_again_if_the_height_was_wrong(classifier, tmp_path):
     for number, station in enumerate(STATIONS[:5]):
         photo(tmp_path / f"{number}.jpg", station, replace(station, height=25))
@@ -185,6 +200,18 @@ def test_a_video_gives_only_the_frames_that_have_moved(classifier, tmp_path):
     result = map_flight(classifier, video, **TILE, fov=71.6, camera_pitch=-90, camera_yaw=150)
     assert [picture.time for picture in result.pictures] == [0, 4, 5, 7]
     assert corner_errors(result, world(), [stations[x] for x in (0, 4, 5, 7)], SIZE).max() < 2
+
+
+def test_a_long_climb_without_a_course_costs_only_its_own_frames(classifier, tmp_path, caplog):
+    norths = [50] * 65 + [60, 70, 80]
+    video = write_video(tmp_path / "a.mp4", blank(7)[:68], range(0, 68_000, 1000))
+    places = world().degrees(np.array([(80, north) for north in norths]))
+    texts = (f"[latitude: {y:.7f}] [longitude: {x:.7f}] [rel_alt: 50.0]" for x, y in places)
+    (tmp_path / "a.SRT").write_text(cues(*texts))
+    camera = {"fov": 30, "camera_pitch": -90, "yaw_from_course": True}
+    result = map_flight(classifier, video, **TAGS, **camera)
+    assert [picture.time for picture in result.pictures] == [64, 65, 66, 67]
+    assert "64 frames can't be placed" in caplog.text
 
 
 def test_black_bars_get_no_class(classifier, tmp_path):

@@ -21,9 +21,11 @@ def cells_in(path):
         return int(np.count_nonzero(raster.read_masks(1)))
 
 
-def test_a_watched_folders_map_grows_into_that_of_all_its_photos(classifier, tmp_path, monkeypatch):
+def test_a_watched_folders_map_grows_into_that_of_all_its_photos(
+    classifier, tmp_path, monkeypatch, caplog
+):
     monkeypatch.setattr(growing, "REWRITE_SECONDS", 0.05)
-    monkeypatch.setattr(watching, "QUIET_SECONDS", {True: 0, None: 600, False: 600})
+    monkeypatch.setattr(watching, "QUIET_SECONDS", {True: 0, None: 600, False: 0.5})
     for name in ("card", "incoming"):
         (tmp_path / name).mkdir()
     photos = write_photos(tmp_path / "card", 3)
@@ -31,9 +33,13 @@ def test_a_watched_folders_map_grows_into_that_of_all_its_photos(classifier, tmp
     output = tmp_path / "incoming/map.tif"  # which it must not take for a photo
     counts = [0]
 
+    (tmp_path / "incoming" / photos[0].name).write_bytes(photos[0].read_bytes()[:4000] + b"\xff")
+
     def fly(_over):
+        wait_for(lambda: photos[0].name in caplog.text)
         for photo in photos:
-            shutil.copy(photo, tmp_path / "incoming")
+            for each in photos[: photos.index(photo) + 1]:  # as a second `cp -r` does
+                shutil.copy(each, tmp_path / "incoming")
             wait_for(lambda: output.exists() and cells_in(output) > counts[-1])
             counts.append(cells_in(output))
         watched.stop()
@@ -58,6 +64,16 @@ def test_a_streams_map_is_that_of_its_recording(classifier, tmp_path):
     assert len(live.pictures) == 5
     assert np.array_equal(live.labels, map_flight(classifier, clip, **TAGS, **camera).labels)
     assert cells_in(tmp_path / "map.tif") == np.count_nonzero(live.views)
+
+
+def test_a_stream_without_positions_is_reported_while_it_runs(classifier, images, caplog):
+    def camera():
+        yield images[0]
+        wait_for(lambda: "a frame can't be placed: it has no GPS position" in caplog.text)
+
+    with pytest.raises(RsedgeError, match="no GPS position"):
+        map_flight(classifier, LiveSource(camera()), **TAGS)
+    assert "can't be placed" in caplog.text
 
 
 def test_an_old_map_is_refused_at_once_and_outlasts_a_stream_that_never_came(classifier, tmp_path):
