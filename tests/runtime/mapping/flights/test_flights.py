@@ -208,7 +208,7 @@ def test_a_long_climb_without_a_course_costs_only_its_own_frames(classifier, tmp
     places = world().degrees(np.array([(80, north) for north in norths]))
     texts = (f"[latitude: {y:.7f}] [longitude: {x:.7f}] [rel_alt: 50.0]" for x, y in places)
     (tmp_path / "a.SRT").write_text(cues(*texts))
-    camera = {"fov": 30, "camera_pitch": -90, "yaw_from_course": True}
+    camera = {"fov": 25, "camera_pitch": -90, "yaw_from_course": True}
     result = map_flight(classifier, video, **TAGS, **camera)
     assert [picture.time for picture in result.pictures] == [64, 65, 66, 67]
     assert "64 frames can't be placed" in caplog.text
