@@ -141,6 +141,16 @@ class Geotag:
                 return Shot(camera, replace(pose, position=position)), True
         return shot, tag.position is not None and tag.yaw is not None
 
+    def ground_side(self, size: Size) -> float | None:
+        """Of a square with the area of the ground in view. None if the tags don't say."""
+        # No view covers less than the one straight down.
+        tag = replace(self, pitch=-90.0, yaw=None) if self.pitch is None else self
+        try:
+            x, y = tag.view(size)[0].footprint(4).T
+        except ImageError:
+            return None
+        return math.sqrt(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2)
+
     def _missing(self, size: Size, needs_place: bool) -> ImageError:
         tag = self._aimed_at_centre()
         lacks = {}

@@ -1,19 +1,13 @@
 """A photo or a video's frame, with what is stated of its camera."""
 
-import math
 from collections.abc import Generator
-from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..errors import ImageError
 from ..imagery.failures import image_errors
-from ..imagery.matching.ground import metres, scene_limits
 from ..imagery.open import open_image
-from ..imagery.preprocessing import Preprocessing
 from ..imagery.sources import path_of
 from ..video import Video
 from .geotag import Geotag, Size
@@ -53,22 +47,3 @@ def read_frames(video: Video, bgr: bool = False) -> Generator[Picture, None, Non
             size = pixels.shape[1], pixels.shape[0]
             geotag = track.at(time)
             yield Picture(source=pixels, size=size, geotag=geotag, path=video.path, time=time)
-
-
-def require_one_scene(model: Preprocessing, geotag: Geotag, size: Size) -> None:
-    """Refuse a picture that is to get one class, if it is known to cover far more ground."""
-    limits = scene_limits(model)
-    if limits is None or model.imagery is None:
-        return
-    if geotag.pitch is None:  # no view covers less than the one straight down
-        geotag = replace(geotag, pitch=-90.0, yaw=None)
-    side = 0.0
-    with suppress(ImageError):
-        x, y = geotag.view(size)[0].footprint(4).T
-        side = math.sqrt(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2)
-    if side > limits[1]:
-        raise ImageError(
-            f"it covers {metres(side)} a side, and the model's scenes cover "
-            f"{metres(model.imagery.tile_meters or 0)}. Classify it tile by tile, with "
-            "`tiles`; in Python, a photo goes to predict_tiles."
-        )
