@@ -12,6 +12,8 @@ import shapely
 
 from rsedge import chips, export_run, load_checkpoint, train
 from rsedge_runtime import Classifier, ImageError, map_raster
+from rsedge_runtime.adaptation.reviewing.pictures import write_scene
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from tests.rsedge.datasets.chipping.test_chips import on_ground
 from tests.runtime.imagery.products.shipped import (
     LOSSLESS,
@@ -92,9 +94,13 @@ def cut(tmp_path_factory):
 
 def test_chips_of_one_satellite_give_a_model_that_knows_its_bands(cut, tmp_path):
     train(cut[0] / "chips", tmp_path / "run", epochs=1, bands=["red", "nir"], **QUICK)
-    red, nir = load_checkpoint(tmp_path / "run/model.safetensors").preprocessing.imagery.bands
+    model = load_checkpoint(tmp_path / "run/model.safetensors").preprocessing
+    red, nir = model.imagery.bands
     assert (str(red), str(nir)) == ("SR_B4 (red, 655 nm)", "SR_B5 (nir08, 865 nm)")
     assert red.unit == "surface reflectance"
+    scene = landsat(tmp_path / "scene", cut[1][:24, :24])
+    for_review = write_scene(scene, Preprocessor(model), tmp_path, "a")
+    assert np.array_equal(model.prepare(for_review), model.prepare(scene))
 
 
 @pytest.mark.parametrize("kind", ["product", "bands", "bands with --stack"])

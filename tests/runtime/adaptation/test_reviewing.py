@@ -3,15 +3,18 @@ import json
 import re
 import shlex
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from PIL import Image
 from scipy.stats import binomtest
 
-from rsedge_runtime import Classifier, RsedgeError, adapt, compare, review
+from rsedge_runtime import Classifier, ImagerySpec, RsedgeError, adapt, compare, review
 from rsedge_runtime.adaptation.comparison import mcnemar
 from rsedge_runtime.adaptation.reviewing.choosing import choose
+from rsedge_runtime.bundle import MANIFEST, Bundle
+from tests.drones import gimbal, write_photo
 from tests.runtime.adaptation.sensors import NEW_CLASS
 from tests.runtime.mapping.mosaics import UTM, mosaic
 from tests.standins import CLASSES, ROOT, write_deep_copies, write_raster
@@ -179,3 +182,14 @@ def test_a_patch_is_not_compared_on_its_own_labels(trusted, update, tmp_path):
 @pytest.mark.parametrize(("mended", "broken"), [(1, 0), (6, 0), (3, 3), (12, 30), (2000, 2100)])
 def test_the_p_value_is_that_of_the_exact_test(mended, broken):
     assert mcnemar(mended, broken) == pytest.approx(binomtest(mended, mended + broken).pvalue)
+
+
+def test_whole_photos_are_placed_or_refused_as_by_predict(trusted, tmp_path):
+    sized = shutil.copytree(trusted, tmp_path / "bundle")
+    manifest = Bundle.open(sized).manifest
+    knowing = replace(manifest.preprocessing, imagery=ImagerySpec(tile_meters=20))
+    (sized / MANIFEST).write_text(replace(manifest, preprocessing=knowing).to_json())
+    photos = [write_photo(tmp_path / f"{x}.jpg", packet=gimbal(x)) for x in (20, 100)]
+    found = review(sized, photos, tmp_path / "labels")
+    assert [result.located for result in found.chosen.values()] == ["ground"]
+    assert ["covers 107 m a side" in said for said in found.unreadable] == [True]

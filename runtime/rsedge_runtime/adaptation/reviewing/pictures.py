@@ -14,6 +14,7 @@ from ...imagery.preprocessing import Pixels, Preprocessing
 from ...imagery.preprocessor import Input, Preprocessor
 from ...imagery.readers.base import read_bytes
 from ...imagery.sources import Tile
+from ...imagery.spec import Band, ImagerySpec
 from ...imagery.transforms.resizing import filled_bands
 
 _WHOLE_IN_ONE_FILE = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".bmp")
@@ -64,9 +65,10 @@ def _picture(tile: Tile, model: Preprocessing) -> Image.Image:
 
 
 def _write_bands(file: Path, tile: Tile, model: Preprocessing) -> None:
-    """With each band in its place. Those that the model doesn't take are 0."""
+    """With each band in its place, and with its scale. Those that the model doesn't take are 0."""
     require("Writing a scene of these bands", "geo")
     assert model.bands is not None
+    spec = model.imagery or ImagerySpec()
     values = filled_bands(tile, model)
     dtype = np.dtype(model.bands.dtype)
     if dtype.kind != "f":
@@ -81,3 +83,7 @@ def _write_bands(file: Path, tile: Tile, model: Preprocessing) -> None:
             file, "w", "GTiff", photometric="MINISBLACK", **layout
         ) as raster:
             raster.write(planes)
+            known = dict(zip(model.bands.numbers, spec.bands or (), strict=False))
+            bands = [known.get(number, Band()) for number in raster.indexes]
+            raster.scales = [band.scale or 1 for band in bands]
+            raster.offsets = [band.offset for band in bands]

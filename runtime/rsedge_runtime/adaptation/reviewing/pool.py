@@ -15,7 +15,7 @@ from ...imagery.preprocessor import Input, Prepared
 from ...imagery.sources import path_of
 from ...inference.ground.parts import Part
 from ...inference.ground.tiles import image_tiles
-from ...inference.prediction import Prediction, placed
+from ...inference.prediction import Prediction
 from ...inference.session import Batch
 from ...parallel import batched, ordered_map
 from ...progress import log, track
@@ -124,10 +124,15 @@ class Pool:
                 assert answer.features is not None
                 result = classifier.postprocessor.prediction(answer, path)
                 result = replace(result, time=part.time, window=part.window, embedding=None)
+                locator = classifier.postprocessor.locator
+                located = locator.located(result, prepared.origin, part.place or part.image)
+                if isinstance(located, ImageError):  # a photo of far more ground than a scene
+                    results.append(located)
+                    continue
                 candidate = Candidate(
                     source=source,
                     part=number,
-                    result=placed(result, part.place) if part.place else result,
+                    result=located,
                     features=scaler(answer.features),
                     thumbnail=thumbnail(prepared.pixels),
                 )
