@@ -8,10 +8,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import shapely
+from PIL import Image
 from rasterio import Affine
 
 from rsedge import chips, export_run, load_checkpoint, train
-from rsedge_runtime import Classifier, ImageError, RsedgeError, benchmark, map_raster
+from rsedge_runtime import Classifier, ImageError, RsedgeError, adapt, benchmark, map_raster, review
 from tests.rsedge.datasets.chipping.test_chips import REAL
 from tests.standins import write_labels, write_raster
 
@@ -77,6 +78,7 @@ def test_a_checkpoint_and_its_bundle_say_what_they_take(made, rsedge):
         assert "Values: physical values in steps of 0.0001; mostly" in said
         assert "Nodata: 7\n" in said
         assert "Ground: a scene covers 32 m a side, in pixels of 2 m" in said
+    assert made.classifier.preprocessing.imagery.scene_pixels == 16
     manifest = json.loads((made.folder / "bundle/manifest.json").read_text())
     assert "imagery" in manifest["requires"]
 
@@ -91,6 +93,32 @@ def test_the_nodata_of_the_chips_reaches_the_map(made, tmp_path):
     counts[32:48, 32:48] = 7
     path = write_raster(tmp_path / "a.tif", counts, descriptions=NAMES, **place(PIXEL))
     assert np.argwhere(map_raster(made.classifier, path).labels < 0).tolist() == [[2, 2]]
+
+
+@pytest.mark.slow
+def test_every_command_takes_bands_by_name_and_in_their_units(rsedge, made, tmp_path):
+    """The same scenes as the model's, and in another order and scale, give the same results."""
+    stated = {"scales": [5e-5] * 4, "offsets": [-0.1] * 4, "descriptions": NAMES}
+    for row, column in np.ndindex(LAYOUT.shape):
+        name = f"{list(SPECTRA)[LAYOUT[row, column]]}/{row}{column}.tif"
+        counts = np.rint(reflectance(PIXEL)[16 * row :, 16 * column :][:16, :16] * 1e4)
+        write_raster(tmp_path / "own" / name, counts[:, :, ::-1].astype("uint16"), **place(PIXEL))
+        other = (2 * counts + 2000).astype("uint16")
+        write_raster(tmp_path / "other" / name, other, **stated, **place(PIXEL))
+    run, bundle, other = made.folder / "run", made.folder / "bundle", tmp_path / "other"
+    for kind in ("own", "other"):
+        rsedge("explain", run, tmp_path / kind / name, "-o", tmp_path / f"{kind}.png")
+    drawn = [np.asarray(Image.open(tmp_path / f"{kind}.png"), int) for kind in ("own", "other")]
+    assert np.abs(drawn[0] - drawn[1]).max() <= 2
+    for model in (run, bundle):
+        assert json.loads(rsedge("evaluate", model, other, "--json").stdout)["accuracy"] == 1
+    timing = {"backend": "cpu", "batch_sizes": [1], "duration": 0.01}
+    assert {row.accuracy for row in benchmark(bundle, data=other, **timing).results} == {1}
+    assert adapt(bundle, other, tmp_path / "patch").new_scenes.before == 1
+    review(bundle, [other], tmp_path / "labels", count=8)
+    assert made.classifier.evaluate(tmp_path / "labels").accuracy == 1
+    exported = export_run(run, tmp_path / "b", precisions=["fp32"], test=other, unknown=False)
+    assert exported.graphs[0].accuracy == 1
 
 
 STORAGES = {
@@ -108,7 +136,7 @@ CONTAINERS = ("tif", "tiled", "img", "vrt", "folder", "zip", "listed")
 
 def store(folder, random):
     """The scene in one form, and the words with which it must be refused, if it must."""
-    pixel = random.choice([0.5, 1, 2, 4, 8, 16])
+    pixel = random.choice([0.5, 1, 2, 2, 4, 8])
     dtype, scale, offset, is_stated = STORAGES[random.choice(list(STORAGES))]
     values = (reflectance(pixel) - offset) / scale
     values = (values if dtype == "float32" else np.rint(values)).astype(dtype)
@@ -150,7 +178,7 @@ def store(folder, random):
         return source, "it has no B3"
     if dtype != "uint16" and not is_stated:
         return source, f"{dtype}, and the model takes 4-band uint16"
-    return source, "its pixels are 16 m wide" if pixel == 16 else None
+    return source, "its pixels are 8 m wide" if pixel == 8 else None
 
 
 def test_one_scene_in_any_form_gives_the_same_map_or_is_refused_by_name(made, tmp_path):
@@ -241,8 +269,11 @@ def test_a_chip_from_a_rasters_edge_stops_neither_training_nor_evaluation(rsedge
         for number, chip in enumerate(sorted((made.folder / "chips" / label).iterdir())[:4]):
             shutil.copy(chip, data / f"train/{label}/{number}.tif")
         sliver = np.rint(reflectance(PIXEL)[:16, :2, ::-1] * 1e4).astype("uint16")
+        write_raster(data / f"train/{label}/edge.tif", sliver + ord(label[1]), **place(2))
         write_raster(data / f"test/{label}/0.tif", sliver + len(label) * ord(label[0]), **place(2))
-    assert train(data, tmp_path / "run", epochs=1, **QUICK).training_images == 8
+    assert train(data, tmp_path / "run", epochs=1, **QUICK).training_images == 10
+    learnt = load_checkpoint(tmp_path / "run/model.safetensors").preprocessing.imagery
+    assert learnt.tile_meters_range is None  # which would let far wider scenes pass
     rsedge("evaluate", tmp_path / "run", data)
     assert made.classifier.evaluate(data, corruptions=True).images == 2
     timing = {"backend": "cpu", "batch_sizes": [1], "duration": 0.01}
@@ -276,4 +307,4 @@ def test_a_real_mosaic_gives_the_same_map_at_other_resolutions(tmp_path):
             path = write_raster(tmp_path / "a.tif", pixels.transpose(1, 2, 0), mask=mask, **profile)
             found = map_raster(classifier, path).labels
             agreement = (found == expected)[expected >= 0].mean()
-            assert agreement >= 0.9, zoom
+            assert agreement >= 0.9, (zoom, agreement)

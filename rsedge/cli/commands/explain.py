@@ -47,8 +47,10 @@ def command(
     form = picture_format(output)
     checkpoint = load_checkpoint(checkpoint_path(model))
     with new_file(output, overwrite, [image, checkpoint_path(model)]) as staging:
-        pixels = Preprocessor(checkpoint.preprocessing, reading).prepare(image)
+        takes = checkpoint.preprocessing
+        pixels = Preprocessor(takes, reading).prepare(image)
         label, probability, heat = activation_map(checkpoint, pixels, label)
-        picture = for_display(pixels) if checkpoint.preprocessing.bands else pixels
+        bands = takes.imagery.bands if takes.imagery else None
+        picture = for_display(pixels, bands) if takes.bands else pixels
         draw_activation(picture, heat, f"{label}: {probability:.1%}").savefig(staging, format=form)
     click.echo(f"{label}: {probability:.1%}. Wrote {output}")

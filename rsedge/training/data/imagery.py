@@ -1,10 +1,13 @@
 """What the training images are: their bands, units, nodata and size on the ground."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +16,8 @@ from rsedge.training.config import ALL_BANDS
 from rsedge_runtime import Band, Bands, ImageError, ImagerySpec, Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Scene, Scenes
 from rsedge_runtime.device.cores import usable_cores
-from rsedge_runtime.imagery.matching.bands import asked_bands, described
+from rsedge_runtime.imagery.failures import image_errors
+from rsedge_runtime.imagery.matching.bands import Known, asked_bands, described
 from rsedge_runtime.imagery.matching.ground import metres, pixel_sides
 from rsedge_runtime.imagery.matching.names import COLOURS, key_of
 from rsedge_runtime.imagery.matching.units import dtype_name
@@ -27,14 +31,23 @@ _GLANCED_IMAGES = 9
 _ALIKE = 1.1  # sizes on the ground within this ratio count as one
 
 
+Shape = tuple[int, int]  # height and width, in pixels
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Header:
     """What one image says of itself."""
 
     path: Path
+    reader: Reader  # it is closed, and only describes
     is_picture: bool
     names: frozenset[str]
     scales: frozenset[tuple[float, float]]  # with their offsets
+
+
+class _Extent(NamedTuple):
+    shape: Shape
+    pixel: tuple[float, float] | None  # its metres down and across
 
 
 def with_bands(
@@ -47,38 +60,107 @@ def with_bands(
     sample = sample[:_GLANCED_IMAGES]
     values = _with_chips_options(values, sample)
     model = with_values(defaults, values)
-    headers = list(_headers(sample, model.scaled))
-    others = [header for header in headers if not header.is_picture]
-    are_pictures = len(others) <= len(sample) / 2
-    if are_pictures:
-        others = [header for header in headers if header.is_picture]
-    if not others:  # each is reported when the images are loaded
-        return replace(model, mean=(0.0,) * 3, std=(1.0,) * 3)
-    scales = {header.scales for header in others}
-    if not are_pictures and len(scales) > 1 and all(scales):
-        # As with a camera's exposures, there is no one meaning of a stored value to record.
+    headers = _of_usual_kind(sample, model.scaled)
+    if not headers:  # each is reported when the images are loaded
+        return _taking(model, None, [], None)
+    if _differ_in_scale(headers):
         model = replace(model, scaled=True)
-    names = [header.names for header in others]
-    example = max(others, key=lambda header: (names.count(header.names), bool(header.scales)))
-    with open_image(example.path) as view:
-        reader = view.reader
-        known = described(reader, values)
-        if are_pictures and choice is None:
-            bands = None
-            taken = _false_colours([known[n] for n in reader.colours or reader.data_bands], values)
-        else:
-            try:
-                bands, numbers = _chosen(reader, values, choice, model.scaled)
-            except ValueError as error:
-                raise RsedgeError(
-                    f"{example.path}: {error}. Change `bands`, or convert the images."
-                ) from error
-            taken = [known[number] for number in numbers]
-            if model.scaled and reader.scales:
-                taken = [replace(band, scale=1.0, offset=0.0) for band in taken]
-        declared = nodata_value(reader.nodata)
-    if 2 * names.count(example.names) <= len(names) and not values.band_names:
+    names = Counter(header.names for header in headers)
+    example = max(headers, key=lambda header: (names[header.names], bool(header.scales)))
+    bands, taken = _taken_of(example, values, choice, model.scaled)
+    if 2 * names[example.names] <= len(headers) and not values.band_names:
         taken = [Band(unit=x.unit, scale=x.scale, offset=x.offset) for x in taken]
+    return _taking(model, bands, taken, nodata_value(example.reader.nodata))
+
+
+def with_ground(model: Preprocessing, sample: Scenes, tile_meters: float | None) -> Preprocessing:
+    """With the ground that these scenes cover, if most of them say so, or `tile_meters` does."""
+    extents = list(map(_extent, sample[:_GLANCED_IMAGES]))
+    are_placed = 2 * sum(extent.pixel is not None for extent in extents) > len(extents)
+    if not are_placed and tile_meters is None:
+        return model
+    extents += ordered_map(_extent, sample[_GLANCED_IMAGES:], usable_cores())
+    sides = [math.sqrt(math.prod(extent.shape)) for extent in extents]
+    spec = replace(model.imagery or ImagerySpec(), scene_pixels=round(max(sides)))
+    if tile_meters is not None and not are_placed:
+        pixel = _rounded(tile_meters / float(np.median(sides)))
+        return replace(model, imagery=replace(spec, tile_meters=tile_meters, pixel_meters=pixel))
+    return replace(model, imagery=_with_measured_ground(spec, extents, tile_meters))
+
+
+def _with_measured_ground(
+    spec: ImagerySpec, extents: Sequence[_Extent], tile_meters: float | None
+) -> ImagerySpec:
+    placed = [extent for extent in extents if extent.pixel is not None]
+    slivers = _slivers([extent.shape for extent in placed])
+    scenes = [extent for extent in placed if extent.shape not in slivers]
+    pixels = np.array([extent.pixel for extent in scenes])
+    grounds = pixels * [extent.shape for extent in scenes]
+    sides = np.sqrt(grounds.prod(axis=1))
+    typical = float(np.quantile(sides, 0.5, method="lower"))
+    if tile_meters is not None and not _are_alike(tile_meters, typical):
+        raise RsedgeError(
+            f"`tile_meters` is {tile_meters:g}, and by their georeferencing the images cover "
+            f"{metres(typical)} a side. Leave it out, or correct the georeferencing."
+        )
+    aspect = float(np.median(grounds[:, 1] / grounds[:, 0]))
+    ends = _rounded(sides.min()), _rounded(sides.max())
+    return replace(
+        spec,
+        pixel_meters=_rounded(np.sqrt(pixels.prod(axis=1)).max()),
+        tile_meters=_rounded(typical),
+        tile_meters_range=None if _are_alike(*ends) else ends,
+        tile_aspect=None if _are_alike(aspect, 1) else _rounded(aspect),
+    )
+
+
+def _slivers(shapes: Sequence[Shape]) -> set[Shape]:
+    """Of the tiles that a raster's edge has cut short. They say nothing of a scene's size."""
+    ((usual, count),) = Counter(shapes).most_common(1)
+    if 2 * count <= len(shapes):
+        return set()
+    heights = {height for height, width in shapes if height <= usual[0] and width == usual[1]}
+    widths = {width for height, width in shapes if height == usual[0] and width <= usual[1]}
+    return set(product(heights, widths)) - {usual}
+
+
+def _of_usual_kind(sample: Scenes, scaled: bool) -> list[_Header]:
+    """The pictures, unless most of the images are other imagery."""
+    headers = list(_headers(sample, scaled))
+    are_pictures = 2 * sum(not header.is_picture for header in headers) <= len(sample)
+    return [header for header in headers if header.is_picture == are_pictures]
+
+
+def _differ_in_scale(headers: Sequence[_Header]) -> bool:
+    """As with a camera's exposures, there is then no one meaning of a stored value to record."""
+    scales = {header.scales for header in headers if not header.is_picture}
+    return len(scales) > 1 and all(scales)
+
+
+def _taken_of(
+    example: _Header, values: ValueOptions, choice: str | None, scaled: bool
+) -> tuple[Bands | None, list[Band]]:
+    """Its bands that the model takes, with None for a picture; and what is known of each."""
+    reader = example.reader
+    with image_errors(example.path):
+        known = described(reader, values)
+        if example.is_picture and choice is None:
+            colours = [known[number] for number in reader.colours or reader.data_bands]
+            return None, _false_colours(colours, values)
+        try:
+            bands, numbers = _chosen(reader, known, choice, scaled)
+        except ValueError as error:
+            raise RsedgeError(f"{error}. Change `bands`, or convert the images.") from error
+    taken = [known[number] for number in numbers]
+    if scaled and reader.scales:
+        taken = [replace(band, scale=1.0, offset=0.0) for band in taken]
+    return bands, taken
+
+
+def _taking(
+    model: Preprocessing, bands: Bands | None, taken: Sequence[Band], declared: float | None
+) -> Preprocessing:
+    """With no normalisation yet. `declared` is the files' nodata value."""
     spec = replace(
         model.imagery or ImagerySpec(),
         bands=tuple(taken) if any(band != Band() for band in taken) else None,
@@ -92,38 +174,6 @@ def with_bands(
         bands=bands,
         imagery=spec if bands or spec != ImagerySpec() else None,
     )
-
-
-def with_ground(model: Preprocessing, sample: Scenes, tile_meters: float | None) -> Preprocessing:
-    """With the ground that these scenes cover, if most of them say so, or `tile_meters` does."""
-    glanced = list(map(_extent, sample[:_GLANCED_IMAGES]))
-    spec = model.imagery or ImagerySpec()
-    if 2 * sum(pixel is not None for _, pixel in glanced) <= len(glanced):
-        if tile_meters is None:
-            return model
-        side = float(np.median([math.sqrt(math.prod(size)) for size, _ in glanced]))
-        spec = replace(spec, tile_meters=tile_meters, pixel_meters=_rounded(tile_meters / side))
-        return replace(model, imagery=spec)
-    extents = list(ordered_map(_extent, sample, usable_cores()))
-    pixels = np.array([pixel for _, pixel in extents if pixel is not None])
-    grounds = pixels * [size for size, pixel in extents if pixel is not None]
-    sides = np.sqrt(grounds.prod(axis=1))
-    typical = float(np.quantile(sides, 0.5, method="lower"))
-    if tile_meters is not None and not _are_alike(tile_meters, typical):
-        raise RsedgeError(
-            f"`tile_meters` is {tile_meters:g}, and by their georeferencing the images cover "
-            f"{metres(typical)} a side. Leave it out, or correct the georeferencing."
-        )
-    aspect = float(np.median(grounds[:, 1] / grounds[:, 0]))
-    ends = _rounded(sides.min()), _rounded(sides.max())
-    spec = replace(
-        spec,
-        pixel_meters=_rounded(np.sqrt(pixels.prod(axis=1)).max()),
-        tile_meters=_rounded(typical),
-        tile_meters_range=None if _are_alike(*ends) else ends,
-        tile_aspect=None if _are_alike(aspect, 1) else _rounded(aspect),
-    )
-    return replace(model, imagery=spec)
 
 
 def _with_chips_options(values: ValueOptions, sample: Scenes) -> ValueOptions:
@@ -144,6 +194,7 @@ def _headers(sample: Scenes, scaled: bool) -> Iterator[_Header]:
             reader = view.reader
             yield _Header(
                 path=scene.path,
+                reader=reader,
                 is_picture=is_picture(reader) and not (scaled and reader.scales),
                 names=frozenset(key_of(band.name) for band in view.bands if band.name),
                 scales=frozenset((band.scale, band.offset) for band in view.bands if band.scale),
@@ -161,12 +212,12 @@ def _false_colours(bands: Sequence[Band], values: ValueOptions) -> list[Band]:
 
 
 def _chosen(
-    reader: Reader, values: ValueOptions, choice: str | None, scaled: bool
+    reader: Reader, known: Known, choice: str | None, scaled: bool
 ) -> tuple[Bands, tuple[int, ...]]:
     """And their numbers among all the reader's bands."""
     named: tuple[int, ...] = ()
     if choice not in (None, ALL_BANDS):
-        named = asked_bands(reader, described(reader, values), band_list("bands", choice))
+        named = asked_bands(reader, known, band_list("bands", choice))
     takes_alpha = choice == ALL_BANDS or reader.alpha in named
     own = tuple(range(1, reader.count + 1)) if takes_alpha else reader.data_bands
     colours = reader.colours and tuple(own.index(band) + 1 for band in reader.colours)
@@ -175,11 +226,10 @@ def _chosen(
     return Bands(places, len(own), dtype_name(reader, scaled), colours), numbers
 
 
-def _extent(scene: Scene) -> tuple[tuple[int, int], tuple[float, float] | None]:
-    """Its height and width, and those of a pixel in metres."""
+def _extent(scene: Scene) -> _Extent:
     with suppress(ImageError), open_image(scene.path, need=Need.BANDS) as view:
-        return (view.reader.height, view.reader.width), pixel_sides(view.reader)
-    return (1, 1), None
+        return _Extent((view.reader.height, view.reader.width), pixel_sides(view.reader))
+    return _Extent((1, 1), None)
 
 
 def _are_alike(one: float, other: float) -> bool:

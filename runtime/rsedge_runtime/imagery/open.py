@@ -11,6 +11,7 @@ from ..errors import ImageError
 from ..options import ReadOptions
 from .bands import Bands
 from .failures import MOST_PIXELS, image_errors, no_data
+from .matching.bands import colours_among
 from .preprocessing import Preprocessing
 from .readers import open_reader
 from .readers.base import Need, Reader
@@ -77,11 +78,12 @@ def thumbnail(source: object, longest: int) -> Image.Image:
         elif is_picture(reader):
             in_order = ReadOptions(bands=reader.colours or reader.data_bands, scaled=False)
             options = _AS_STORED if reader.palette is not None else in_order
-            colours = View(reader, resolve(options, Preprocessing()), source)
-            image = Image.fromarray(colours.preview(view.window, 2 * longest)[0])
+            picture = View(reader, resolve(options, Preprocessing()), source)
+            image = Image.fromarray(picture.preview(view.window, 2 * longest)[0])
         else:
             shape = min(reader.height, 2 * longest), min(reader.width, 2 * longest)
-            values, gaps = reader.read(reader.colours or reader.data_bands, view.window, shape)
+            colours = colours_among(dict(enumerate(view.bands, 1))) or reader.colours
+            values, gaps = reader.read(colours or reader.data_bands, view.window, shape)
             known = np.where(False if gaps is None else gaps, np.nan, values)
             image = Image.fromarray(for_display(known))
     image.thumbnail((longest, longest))

@@ -18,13 +18,14 @@ from ..extras import load
 from ..options import ReadOptions
 from .failures import as_image_error, image_errors, lightened, no_data
 from .geo.positions import NOWHERE, Origin
+from .matching.ground import pixel_meters
 from .open import open_image
 from .preprocessing import Pixels, Preprocessing
 from .readers.base import Need, read_bytes
 from .readers.jpeg import read_plain_jpeg
 from .sources import ImageSource, Stack, Tile
 from .transforms.rendering import describe_rendering
-from .transforms.resizing import fit, least_decoded, resize, size_of
+from .transforms.resizing import fit, least_decoded, reduced, resize, size_of, trained_size
 from .transforms.strips import StripResizer
 from .view import View, resolve
 
@@ -150,7 +151,7 @@ class Preprocessor:
 
     def _later(self, source: Input, tile: Tile) -> Callable[[], Pixels]:
         """The source is read once. What is decoded already is kept, unless it is large."""
-        later = partial(self.prepare, tile.jpeg or tile)
+        later = partial(self.prepare, tile.jpeg or replace(tile, is_cut=False))
         is_held = tile.jpeg or isinstance(source, (np.ndarray, Tile))
         if is_held or math.prod(size_of(tile.values)) <= _MOST_KEPT_PIXELS:
             return later
@@ -193,14 +194,16 @@ class Preprocessor:
                 if whole:
                     return source.copy()
                 tile = self._read(source, self._least)
-                return Tile(tile.values.copy(), tile.valid)
+                return Tile(tile.values.copy(), tile.valid, is_cut=False)
         except ImageError as error:
             return lightened(error)
 
     def _read(self, source: Any, least: int | None) -> Tile:
         """Plain frames and JPEG files are the common case, and need nothing of a view."""
+        model = self.preprocessing
         if isinstance(source, Tile):
-            return source
+            size = trained_size(source, model) if source.is_cut else None
+            return reduced(source, model, size) if size else source
         if isinstance(source, np.ndarray) and source.shape[2:] in ((3,), (4,)):
             if self.bgr:
                 source = source[:, :, 2::-1]
@@ -213,6 +216,8 @@ class Preprocessor:
         with self.open(source) as view:
             view.require_one_scene(takes_slivers=self.reads_dataset)
             tile = self._whole(view, least)
+            if (size := trained_size(tile, model)) and pixel_meters(view.reader):
+                tile = reduced(tile, model, size)
             return replace(tile, origin=NOWHERE if self.reads_dataset else view.reader.origin)
 
     def _whole(self, view: View, least: int | None) -> Tile:

@@ -80,6 +80,7 @@ class Tile:
     valid: NDArray[np.bool_] | None = None  # None if there is data everywhere
     jpeg: bytes | None = None  # its file's content, if that was decoded smaller than it is
     origin: Origin = _UNREAD
+    is_cut: bool = True  # from a larger image, so that it may have more detail than a model knows
 
 
 Location: TypeAlias = Path | Address | Stack

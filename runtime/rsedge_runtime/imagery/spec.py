@@ -84,6 +84,8 @@ class ImagerySpec:
         tile_meters: The side on the ground of a typical scene.
         tile_meters_range: That of the smallest and the largest scene, if they differ.
         tile_aspect: A scene's width over its height on the ground, unless it is square there.
+        scene_pixels: The side, in pixels, of the training scene that had the most. A tile with
+            more is reduced to that before it is enlarged for the network.
         least_peak: The highest value in the darkest training scene.
         blank_is_data: Pure black or white was declared part of the scene, and so is no collar.
 
@@ -99,6 +101,7 @@ class ImagerySpec:
     tile_aspect: float | None = None
     least_peak: float | None = None
     blank_is_data: bool | None = None
+    scene_pixels: int | None = None
 
     def __post_init__(self) -> None:
         sizes = partial(arguments.several, check=arguments.positive)
@@ -106,6 +109,7 @@ class ImagerySpec:
             arguments.optional(arguments.positive, "pixel_meters", self.pixel_meters)
             arguments.optional(arguments.positive, "tile_meters", self.tile_meters)
             arguments.optional(arguments.positive, "tile_aspect", self.tile_aspect)
+            arguments.optional(arguments.integer, "scene_pixels", self.scene_pixels)
             ends = arguments.optional(sizes, "tile_meters_range", self.tile_meters_range)
         if ends is not None and (len(ends) != 2 or ends[0] > ends[1] or self.tile_meters is None):
             raise ValueError("tile_meters_range needs a low and a high end, and tile_meters")

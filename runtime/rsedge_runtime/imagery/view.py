@@ -67,6 +67,7 @@ class View:
     Attributes:
         bands: What is known of those, as they are stored.
         nodata: The value that stands for no data, beside the source's own and any collar's.
+        collar: The value of an undeclared collar, once `survey` or `whole` has found one.
     """
 
     def __init__(self, reader: Reader, options: ReadOptions, source: object) -> None:
@@ -87,7 +88,7 @@ class View:
         self.nodata = nodata_value(options.nodata)
         if self.nodata is None and reader.nodata is None and self._conversion is None:
             self.nodata = spec.nodata
-        self._collar: float | None = None
+        self.collar: float | None = None
         is_told_none = options.nodata is not None and not math.isfinite(options.nodata)
         self._finds_gaps = not (is_told_none or spec.blank_is_data)
         self._last_clouds: tuple[object, Mask | None] = None, None
@@ -141,8 +142,8 @@ class View:
         survey = survey_of(values), None if gaps is None else survey_of(gaps)
         self._find_collar(survey)
         self._examine(survey)
-        if self._collar is not None:
-            gaps = _either(gaps, values == self._collar)
+        if self.collar is not None:
+            gaps = _either(gaps, values == self.collar)
         return self._converted((values, gaps))
 
     def read(self, window: Window) -> Tile:
@@ -171,7 +172,7 @@ class View:
         height, width = (max(round(zoom * side), 1) for side in shape_of(window))
         tile = self._converted(self.stored(window, (height, width)))
         valid = np.ones((height, width), bool) if tile.valid is None else tile.valid
-        picture = tile.values if self._is_rgb else for_display(tile.values)
+        picture = tile.values if self._is_rgb else for_display(tile.values, self.bands)
         return picture, valid
 
     def clouds(self, window: Window, shape: tuple[int, int] | None = None) -> Mask | None:
@@ -194,8 +195,8 @@ class View:
                 gaps = _either(gaps, reader.read([reader.alpha], window, shape)[0] == 0)
         if self.nodata is not None:
             gaps = _either(gaps, nodata.equals(values, self.nodata))
-        if self._collar is not None:
-            gaps = _either(gaps, values == self._collar)
+        if self.collar is not None:
+            gaps = _either(gaps, values == self.collar)
         if values.dtype.kind == "f":
             gaps = _either(gaps, self._as_pixels(~np.isfinite(values)))
         if self._has_palette and reader.palette is not None:
@@ -271,8 +272,8 @@ class View:
         if self._has_palette:
             return
         stored, gaps = survey
-        if self._collar is not None:
-            gaps = _either(gaps, stored == self._collar)
+        if self.collar is not None:
+            gaps = _either(gaps, stored == self.collar)
         values = self.converted(stored)
         known = values.ravel() if gaps is None else values[~np.broadcast_to(gaps, values.shape)]
         if self._is_rgb:
@@ -282,21 +283,21 @@ class View:
             self._levels.require(known)
 
     def _find_collar(self, survey: Block) -> None:
-        if self._has_palette or not self._finds_gaps or self._collar is not None:
+        if self._has_palette or not self._finds_gaps or self.collar is not None:
             return
         reader = self.reader
         if self._resolved is None and reader.alpha:
             return
         is_stated = reader.nodata is not None or self.options.nodata is not None
-        self._collar = nodata.collar_of(
+        self.collar = nodata.collar_of(
             *survey,
             levels=None if self._conversion else self._levels,
             is_raster=reader.may_be_placed,
             may_ask=not (is_stated or reader.alpha or reader.product or self.options.keep_clouds),
         )
-        if self._collar is not None:
-            log.debug("%s: its collar of %g is no data.", path_of(self._source), self._collar)
-            self.nodata = self._collar if self.nodata is None else self.nodata
+        if self.collar is not None:
+            log.debug("%s: its collar of %g is no data.", path_of(self._source), self.collar)
+            self.nodata = self.collar if self.nodata is None else self.nodata
 
 
 def _either(gaps: Mask | None, more: Mask) -> Mask:

@@ -18,7 +18,7 @@ from .provenance import Provenance, source_name
 from .scene_map import SceneMap, assemble
 from .tiles.grid import Grid, TileRow
 from .tiles.rows import classify_rows
-from .tiles.tiling import lay_grid
+from .tiles.tiling import lay_grid, survey
 from .writers import PlacedMap, Writer, require_place
 
 # Classifies all the rows of an open raster, here or on a cluster.
@@ -67,7 +67,7 @@ def make_map(
         if not place.on_earth and (place.is_placed or place.has_rpcs):
             lack, remedy = place.lack
             log.warning("%s: %s, so its areas are in pixels. %s.", raster, lack, remedy)
-        view.survey(grid.window, grid.region.touches if grid.region else bool)
+        survey(view, grid)
         name = PurePath(str(raster)).name
         rows = track(classify(raster, view, grid), name, grid.rows.tiles, "row")
         provenance = replace(

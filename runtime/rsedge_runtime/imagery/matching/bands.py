@@ -158,8 +158,8 @@ def _by_position(
             + (", or name its bands with `band_names`." if names else "; an array is ")
             + ("" if names else "height x width x bands.")
         )
-    theirs = model.colours or _colours_among(dict(zip(model.numbers, wanted, strict=False)))
-    ours = reader.colours or _colours_among(known)
+    theirs = model.colours or colours_among(dict(zip(model.numbers, wanted, strict=False)))
+    ours = reader.colours or colours_among(known)
     if theirs and ours:
         others = iter([band for band in own if band not in ours])
         by_colour = dict(zip(theirs, ours, strict=True))
@@ -224,7 +224,7 @@ def _key(band: Band | None) -> str:
     return key_of(band.name or str(band.wavelength)) if band else ""
 
 
-def _colours_among(known: Known) -> tuple[int, ...] | None:
+def colours_among(known: Known) -> tuple[int, ...] | None:
     found = [_find(colour, known) for colour in _RGB]
     return None if None in found else tuple(filter(None, found))
 

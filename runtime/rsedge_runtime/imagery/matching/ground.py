@@ -12,8 +12,9 @@ from ..readers.base import Reader, Window
 # that side, and 40% on twice.
 MOST_WIDENING = 1.5
 MOST_NARROWING = 2.0
-# Of a pixel's side. At 4 times, that model has 84%. The rest is slack for a projection's scale.
-MOST_COARSENING = 4.2
+# Of a pixel's side. Landsat's has 3 times Sentinel-2's, and the rest is slack for a projection's
+# scale. At 4 times, that model has 84%.
+MOST_COARSENING = 3.2
 
 
 def pixel_sides(reader: Reader, window: Window | None = None) -> tuple[float, float] | None:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from ...errors import ImageError
 from ...options import ReadOptions, comma_separated
+from ..matching.bands import colours_among
+from ..spec import Band
 
 
 def describe_rendering(options: ReadOptions, found: Sequence[int] = (), why: str = "") -> str:
@@ -39,11 +41,12 @@ def to_rgb(values: NDArray[Any], ends: Sequence[float] | None) -> NDArray[np.uin
     return np.asarray(values if values.shape[2] == 3 else values.repeat(3, axis=2))
 
 
-def for_display(values: NDArray[Any]) -> NDArray[np.uint8]:
-    """Some of any bands, stretched, for a person to look at."""
-    # Of many bands, the 4th, 3rd and 2nd are red, green and blue on Sentinel-2 and Landsat.
+def for_display(values: NDArray[Any], bands: Sequence[Band] | None = None) -> NDArray[np.uint8]:
+    """Some of any bands, stretched, for a person to look at. `bands` are what is known of them."""
     count = values.shape[2]
-    if count > 4:
+    if colours := colours_among(dict(enumerate(bands or (), 1))):
+        shown = values[:, :, np.subtract(colours, 1)]
+    elif count > 4:  # these are red, green and blue on Sentinel-2 and Landsat
         shown = values[:, :, [3, 2, 1]]
     elif count > 2:
         shown = values[:, :, :3]

@@ -2,8 +2,8 @@
 
 import math
 import threading
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,9 @@ _SIMD_FILTER = "bilinear"
 _DRAFT_MARGIN = 2  # a JPEG is decoded at this many times the input size or more
 _SLACK = 1e-6  # so that the ratio 224/232 gives 232 again
 _MOST_WASTE = 16  # resized pixels for each that is kept; a thin strip would take gigabytes
+# It averages a pixel's own ground, as a sensor does. Pillow's box does so only at whole ratios.
+_SENSOR_FILTER = "hamming"
+_SAME_DETAIL = 1.1  # a ratio of sides
 _OF_THREAD = threading.local()
 
 
@@ -44,6 +47,28 @@ def fit(tile: Tile, model: Preprocessing) -> Pixels:
     if model.bgr:
         return _sized(picture, model, levels[::-1])[:, :, ::-1].copy()
     return _sized(picture, model, levels)
+
+
+def trained_size(tile: Tile, model: Preprocessing) -> Size | None:
+    """That of its training scenes, if both the tile and the network's input have more pixels."""
+    side = model.imagery.scene_pixels if model.imagery else None
+    if side is None:
+        return None
+    width, height = size_of(tile.values)
+    if min(width * height, model.width * model.height) <= (_SAME_DETAIL * side) ** 2:
+        return None
+    zoom = side / math.sqrt(width * height)
+    return max(round(zoom * width), 1), max(round(zoom * height), 1)
+
+
+def reduced(tile: Tile, model: Preprocessing, size: Size) -> Tile:
+    """A network that was trained on enlarged scenes has never seen a sharp one."""
+    return Tile(fit(tile, _as_sensor(model, size)))
+
+
+@lru_cache(maxsize=8)
+def _as_sensor(model: Preprocessing, size: Size) -> Preprocessing:
+    return replace(model, width=size[0], height=size[1], resize=_SENSOR_FILTER, crop=None)
 
 
 def _fit_bands(tile: Tile, model: Preprocessing) -> Pixels:

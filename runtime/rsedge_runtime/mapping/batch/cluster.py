@@ -25,7 +25,7 @@ from ...progress import log
 from ..config import MapConfig
 from ..tiles.grid import Grid, TileRow
 from ..tiles.rows import classify_rows
-from ..tiles.tiling import lay_grid
+from ..tiles.tiling import lay_grid, survey
 
 _TILES_A_TASK = 512
 _TASKS_A_THREAD = 3
@@ -48,6 +48,16 @@ class WorkerModel:
         return cls(
             bundle=bundle.path, identity=bundle.identity, running=running, decisions=decisions
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Task:
+    """Some rows of a raster."""
+
+    path: Location
+    grid: Grid
+    rows: range
+    collar: float | None  # as in `View`; to look for it reads blocks from all over the raster
 
 
 class Cluster:
@@ -85,22 +95,23 @@ class Cluster:
         room = _TASKS_A_THREAD * max(sum(self._client.nthreads().values()), 1)
         while len(self._pending) < room and (task := next(self._tasks, None)):
             config = replace(self._config, area=None)  # the grid has it
-            future = self._client.submit(_work, self._model, config, *task, pure=False)
-            self._pending.append((task[0], future))
+            future = self._client.submit(_work, self._model, config, task, pure=False)
+            self._pending.append((task.path, future))
 
-    def _plan(self, rasters: Sequence[Location]) -> Iterator[tuple[Location, Grid, range]]:
+    def _plan(self, rasters: Sequence[Location]) -> Iterator[_Task]:
         reading = resolve(self._config.reading, self._preprocessing)
         for path in rasters:
             try:
                 with open_image(path, reading, need=Need.WINDOWS) as view:
                     grid = lay_grid(view.reader, self._config, self._preprocessing)
+                    survey(view, grid)
             except RsedgeError:  # it is reported when its turn comes
                 continue
             rows = range(grid.rows.tiles)
             step = max(_TILES_A_TASK // grid.columns.tiles, 1)
             for first in rows[::step]:
                 part = rows[first : first + step]
-                yield path, grid.for_rows(part), part
+                yield _Task(path=path, grid=grid.for_rows(part), rows=part, collar=view.collar)
 
 
 @contextmanager
@@ -150,15 +161,13 @@ def _load(model: WorkerModel) -> Classifier:
     return open_classifier(bundle, model.running, model.decisions)
 
 
-def _work(
-    model: WorkerModel, config: MapConfig, path: Location, grid: Grid, rows: range
-) -> list[TileRow] | RsedgeError:
+def _work(model: WorkerModel, config: MapConfig, task: _Task) -> list[TileRow] | RsedgeError:
     try:
         with _loading:
             classifier = _load(model)
         reading = resolve(config.reading, classifier.preprocessing)
-        with open_image(path, reading, Need.WINDOWS) as view:
-            view.survey(grid.window, grid.region.touches if grid.region else bool)  # for a collar
-            return list(classify_rows(classifier, view, grid, rows, config))
+        with open_image(task.path, reading, Need.WINDOWS) as view:
+            view.collar = task.collar
+            return list(classify_rows(classifier, view, task.grid, task.rows, config))
     except RsedgeError as error:  # raised, it would lose its type: its cause can't be pickled
         return type(error)(*error.args)

@@ -4,6 +4,7 @@ from ...errors import ImageError
 from ...imagery.matching.tile_size import MOST_STRETCH, scene_in_pixels
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.readers.base import Reader
+from ...imagery.view import View
 from ..config import MapConfig
 from .grid import Axis, Grid
 from .ground import reaches_space
@@ -37,6 +38,11 @@ def lay_grid(raster: Reader, config: MapConfig, model: Preprocessing) -> Grid:
         rows = rows.around(*down)
         columns = columns.around(*across)
     return Grid(rows=rows, columns=columns, region=region, reaches_space=has_space)
+
+
+def survey(view: View, grid: Grid) -> None:
+    """Of the ground that is to be mapped."""
+    view.survey(grid.window, grid.region.touches if grid.region else bool)
 
 
 def _require_whole_tile(raster: Reader, tile: tuple[int, int], is_stated: bool) -> None:

@@ -3,6 +3,7 @@ import pytest
 
 from rsedge_runtime import Band, Bands, ImageError, ImagerySpec, Preprocessing, RsedgeError
 from rsedge_runtime.imagery.matching.names import SENTINEL_2, identified, is_placeholder, key_of
+from rsedge_runtime.imagery.open import open_image, thumbnail
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.options import ReadOptions
 from tests.runtime.imagery.products.shipped import landsat
@@ -209,3 +210,13 @@ def test_a_product_is_not_told_to_rename_its_bands(tmp_path):
     product = landsat(tmp_path, np.full((2, 2, 3), 90, "uint8"))
     with pytest.raises(ImageError, match=r"it has no rot.*export the model with `band_names`"):
         model_of("rot").prepare(product)
+
+
+def test_a_picture_for_a_person_has_its_colours_by_their_names(tmp_path):
+    values = np.random.default_rng(0).integers(0, 100, (8, 8, 4), "uint16")
+    values[:, :, 2] += 1000
+    names = ("blue", "green", "red", "nir")
+    path = write_raster(tmp_path / "a.tif", values, descriptions=names)
+    with open_image(path) as view:
+        pictures = view.preview(view.window, 8)[0], np.asarray(thumbnail(path, 8))
+    assert [each.mean(axis=(0, 1)).argmax() for each in pictures] == [0, 0]

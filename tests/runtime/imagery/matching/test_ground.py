@@ -1,10 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from PIL import Image
 from rasterio import Affine
 
-from rsedge_runtime import ImageError, ImagerySpec, Preprocessing
+from rsedge_runtime import Bands, ImageError, ImagerySpec, Preprocessing
 from rsedge_runtime.imagery.open import open_image
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.readers.base import Need
+from rsedge_runtime.imagery.sources import Tile
 from rsedge_runtime.mapping.config import MapConfig
 from rsedge_runtime.mapping.options import MapOptions
 from rsedge_runtime.mapping.tiles.tiling import lay_grid
@@ -33,7 +38,7 @@ def tile_of(path, model, **options):
     return grid.rows.tile, grid.columns.tile
 
 
-@pytest.mark.parametrize(("pixel", "tile"), [(0.5, 128), (2, 32), (3, 21), (8, 8)])
+@pytest.mark.parametrize(("pixel", "tile"), [(0.5, 128), (2, 32), (3, 21), (6, 11)])
 def test_a_tile_covers_the_models_ground(raster, pixel, tile):
     assert tile_of(raster(pixel), model_of()) == (tile, tile)
 
@@ -58,13 +63,13 @@ def test_without_georeferencing_a_tile_has_the_chips_pixels(raster):
 
 @pytest.mark.parametrize("options", [{}, {"tile_meters": 64}])
 def test_far_coarser_pixels_are_refused_unless_the_tile_is_given(raster, options):
-    with pytest.raises(ImageError, match=r"pixels are 10 m wide.*pixels of 2 m.*`tile=6`"):
-        tile_of(raster(10), model_of(), **options)
-    assert tile_of(raster(10), model_of(), tile=6) == (6, 6)
+    with pytest.raises(ImageError, match=r"pixels are 8 m wide.*pixels of 2 m.*`tile=8`"):
+        tile_of(raster(8), model_of(), **options)
+    assert tile_of(raster(8), model_of(), tile=8) == (8, 8)
 
 
 def test_a_model_that_shrinks_its_scenes_takes_coarser_pixels(raster):
-    assert tile_of(raster(8), model_of(pixel_meters=0.1, tile=640)) == (8, 8)
+    assert tile_of(raster(4), model_of(pixel_meters=0.1, tile=640)) == (16, 16)
 
 
 @pytest.mark.parametrize(
@@ -79,3 +84,20 @@ def test_an_image_of_other_ground_gets_no_class(raster, pixel, side, error):
 @pytest.mark.parametrize(("pixel", "side", "crs"), [(0.5, 128, "EPSG:32633"), (2, 500, None)])
 def test_an_image_of_the_same_or_of_unknown_ground_gets_one(raster, pixel, side, crs):
     assert model_of().prepare(raster(pixel, side, crs)).shape == (32, 32, 3)
+
+
+@pytest.mark.parametrize("bands", [None, Bands((1, 2, 3), 3, "uint8")])
+def test_finer_pixels_are_reduced_to_those_that_the_model_saw_enlarged(tmp_path, bands):
+    coarse = np.random.default_rng(0).integers(90, 130, (32, 32, 3))
+    stripes = np.tile([-50, 50], 32)[:, None]  # which only pixels of 1 m resolve
+    fine = (coarse.repeat(2, 0).repeat(2, 1) + stripes).astype("uint8")
+    transform = Affine(1, 0, 500_000, 0, -1, 4_000_000)
+    path = write_raster(tmp_path / "a.tif", fine, crs="EPSG:32633", transform=transform)
+    model = replace(model_of(size=64, scene_pixels=32), bands=bands)
+    inputs = Preprocessor(model)
+    trained = model.prepare(coarse.astype("uint8")).astype(int)
+    assert np.abs(model.prepare(path) - trained).mean() < 2
+    assert np.abs(inputs.prepare(Tile(fine)) - trained).mean() < 2
+    # Nothing says how fine these are, and a stream must answer as `predict` does.
+    for unplaced in (fine, inputs.snapshot(Image.fromarray(fine))):
+        assert np.array_equal(inputs.prepare(unplaced), fine)

@@ -166,10 +166,15 @@ def test_a_changed_world_file_is_mapped_anew(bundle, archive, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cluster_that_loses_a_worker_gives_the_same_maps(bundle, archive, tmp_path, monkeypatch):
+def test_a_cluster_that_loses_a_worker_gives_the_same_maps(
+    bundle, archive, images, tmp_path, monkeypatch
+):
     (archive / "2024/bad.tif").write_text("not a raster")
     whole = (archive / NAMES[0]).read_bytes()
     (archive / "2024/cut.tif").write_bytes(whole[: len(whole) // 2])
+    collared = np.maximum(mosaic(images, 8, 6)[0], 60)
+    collared[:, :80] = 0  # undeclared, so the workers must be told of it
+    write_raster(archive / "collared.tif", collared, **UTM)
     dask = [sys.executable, "-m", "dask"]
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     local += ["--scheduler-file", tmp_path / "scheduler.json"]
