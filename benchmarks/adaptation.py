@@ -22,6 +22,7 @@ from PIL import Image
 from rsedge_runtime import Classifier, RsedgeError, adapt, patch, review
 from rsedge_runtime.datasets import Scene, class_names, read_dataset, write_csv
 from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.imagery.corruptions.failed_frames import corrupted_frames
 from rsedge_runtime.imagery.corruptions.kinds import through_sensor
 from rsedge_runtime.inference.evaluation import calibration_error
 from rsedge_runtime.inference.postprocess import Thresholds, calibrated
@@ -108,6 +109,14 @@ def through_the_sensor(scenes: Sequence[Scene], folder: Path) -> list[Scene]:
     return copies
 
 
+def failed_frames(classifier: Classifier, scenes: Sequence[Scene], folder: Path) -> list[Scene]:
+    frames = corrupted_frames(np.stack(list(prepare_scenes(scenes, classifier.preprocessor))))
+    files = [folder / f"failed-{number}.bmp" for number in range(len(frames))]
+    for frame, file in zip(frames, files, strict=True):
+        Image.fromarray(frame).save(file)
+    return [Scene(file, "failed") for file in files]
+
+
 def patched(
     bundle: Path, labels: Sequence[Scene], scored: dict[str, Scored], work: Path
 ) -> Figures:
@@ -143,7 +152,11 @@ def measure(bundle: Path, test: Path, rsscn7: Path, draws: int, work: Path) -> d
         old = {"old": Scored.of(classifier, own_test)}
         like = {"new": Scored.of(classifier, [x for x in other[1::2] if x.label != NEW_CLASS])}
         grass = {"grass": Scored.of(classifier, [x for x in other[1::2] if x.label == NEW_CLASS])}
-        sensor = {"new": Scored.of(classifier, through_the_sensor(own_test, work))}
+        sensed = through_the_sensor(own_test, work)
+        sensor = {"new": Scored.of(classifier, sensed)}
+        lacking = class_names(own)[::4]
+        unlabelled = {"other": Scored.of(classifier, [x for x in sensed if x.label in lacking])}
+        failed = {"failed": Scored.of(classifier, failed_frames(classifier, own_test[::35], work))}
     count = 5 * len(LIKE_CLASSES)
 
     def by_review(seed: int) -> list[Scene]:
@@ -157,13 +170,23 @@ def measure(bundle: Path, test: Path, rsscn7: Path, draws: int, work: Path) -> d
         return [flight[row] for row in np.random.default_rng(seed).permutation(len(flight))[:count]]
 
     cases: dict[str, tuple[Callable[[int], list[Scene]], dict[str, Scored]]] = {
-        "RSSCN7, 5 a class": (lambda seed: drawn(like_pool, 5, seed), like | grass),
+        "RSSCN7, 5 a class": (lambda seed: drawn(like_pool, 5, seed), like | grass | failed),
+        "a new class alone, 10": (
+            lambda seed: drawn([x for x in pool if x.label == NEW_CLASS], 10, seed),
+            like | grass,
+        ),
         "RSSCN7 and a new class, 10 a class": (lambda seed: drawn(pool, 10, seed), like | grass),
         "RSSCN7, 30 by review": (by_review, like),
         "RSSCN7, 30 at random": (by_chance, like),
         "the simulated sensor, 5 a class": (
             lambda seed: through_the_sensor(drawn(own_pool, 5, seed), work),
             sensor,
+        ),
+        "the simulated sensor, 5 a class of 15": (
+            lambda seed: through_the_sensor(
+                drawn([x for x in own_pool if x.label not in lacking], 5, seed), work
+            ),
+            sensor | unlabelled,
         ),
     }
     results = {}

@@ -9,7 +9,7 @@ from rsedge_runtime.bundle.head import LEAST_DISTANCE, Head, Prototypes
 from rsedge_runtime.bundle.manifest import FEATURES_NAME, NOVELTY_NAME, OUTPUT_NAME
 
 PREFIX = "rsedge_head_"  # of its nodes' names
-HEAD_SCORE = f"{PREFIX}score"  # an output: the ceiling on the highest of the stages' OOD scores
+HEAD_SCORE = f"{PREFIX}score"  # an output: `Prototypes.ood_scores`
 
 _NETWORK_LOGITS = f"{PREFIX}network_logits"
 

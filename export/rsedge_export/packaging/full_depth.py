@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsedge_export.bundle.head import HEAD_SCORE, PREFIX
+from rsedge_export.bundle.head import PREFIX
 from rsedge_export.packaging.hosted import Hosted
+from rsedge_export.packaging.whole.decisions import patched_score
 from rsedge_export.packaging.whole.graph import STAGE
 from rsedge_export.packaging.whole.writer import GraphWriter, Named, Tensor
 from rsedge_runtime.bundle.manifest import INPUT_NAME, NOVELTY_NAME, OUTPUT_NAME
@@ -40,9 +41,7 @@ def full_depth(hosted: Hosted, pixels: Sequence[Tensor]) -> LastExit:
     if not scores:
         return LastExit(logits, None)
     highest = scores[0].apply("Max", *scores[1:]) if scores[1:] else scores[0]
-    if HEAD_SCORE in tensors:
-        highest = highest.apply("Min", tensors[HEAD_SCORE])
-    return LastExit(logits, highest.reshape(-1, 1))
+    return LastExit(logits, patched_score(highest, tensors).reshape(-1, 1))
 
 
 def fp32_nodes(hosted: Hosted) -> set[str]:

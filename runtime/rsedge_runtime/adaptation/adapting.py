@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from ..bundle import BUNDLE, Bundle, Logits
 from ..bundle.head import Head
 from ..bundle.memory import Memory
 from ..datasets import Data, files_of
-from ..datasets.loading import prepare_sources
-from ..errors import BundleError, RsedgeError, join_names
+from ..datasets.loading import raise_unreadable
+from ..errors import BundleError, ImageError, RsedgeError, join_names
 from ..imagery.preprocessing import Pixels
 from ..imagery.preprocessor import Preprocessor
 from ..inference.conformal import least_images
@@ -24,7 +24,7 @@ from ..inference.session import Batch, Session, open_session
 from ..option_groups import takes
 from ..options import DEFAULT_MAX_MISS, DataOptions, ReadOptions, RunOptions
 from ..parallel import ordered_map
-from ..progress import log
+from ..progress import log, track
 from ..storage.outputs.files import new_file
 from ..storage.outputs.naming import file_name, require_format
 from ..tasks.base import Array
@@ -203,22 +203,25 @@ def _examples(
     session: Session, preprocessor: Preprocessor, labels: Labels, memory: Memory
 ) -> tuple[Examples, Logits]:
     """With the logits that the bundle gives them now."""
-    count = max(_ENOUGH_VIEWS // len(labels.paths), 1)
-    networks = session.bundle.networks
+    most_views = max(_ENOUGH_VIEWS // len(labels.paths), 1)
 
-    def run(pixels: Pixels) -> tuple[Array, Logits, Array, np.uint32]:
-        views = _views(pixels)[:count]
-        # Only the last network's answers count, so a cascade's first one gets blanks.
-        shapes = [(len(views), *x.preprocessing.shape) for x in networks[:-1]]
-        batch = Batch.of([*(np.zeros(shape, pixels.dtype) for shape in shapes), views])
-        output = session.every_exit(batch, concurrent=True)
-        assert output.features is not None
-        return output.features, output.logits[-1, 0], thumbnail(pixels), checksum(pixels)
+    def run(path: Path) -> tuple[Any, ...] | ImageError:
+        prepared = session.prepare(path, preprocessor)
+        if isinstance(prepared, ImageError):
+            return prepared
+        inputs = [prepared.pixels, prepared.later()] if prepared.later else [prepared.pixels]
+        views = list(map(_views, inputs))
+        count = min(most_views, *map(len, views))
+        output = session.every_exit(Batch.of([x[:count] for x in views]), concurrent=True)
+        scores = np.zeros(count) if output.ood_scores is None else output.ood_scores.max(axis=0)
+        pixels = inputs[-1]
+        return output.features, output.logits[-1, 0], scores, thumbnail(pixels), checksum(pixels)
 
     session.prepare_stream()
-    pixels = prepare_sources(labels.paths, preprocessor, "Embedding")
-    results = zip(*ordered_map(run, pixels, session.threads), strict=True)
-    features, logits, thumbnails, checksums = map(np.stack, results)
+    each = ordered_map(run, labels.paths, session.threads)
+    results = list(track(each, "Embedding", len(labels.paths)))
+    raise_unreadable([x for x in results if isinstance(x, ImageError)])
+    features, logits, scores, thumbnails, checksums = map(np.stack, zip(*results, strict=True))
     _require_one_label_each(checksums, labels)
     scaled = memory.scaler(features)
     rows = _without_copies(session.bundle, scaled[:, 0], thumbnails, labels)
@@ -226,6 +229,7 @@ def _examples(
     examples = Examples(
         features=scaled[rows],
         logits=logits[rows],
+        ood_scores=scores[rows],
         labels=labels.indices[rows],
         checksums=checksums[rows],
     )
@@ -386,10 +390,11 @@ def _notes(bundle: Bundle, patch: Patch, change: Change) -> tuple[str, ...]:
             f"`keep` now goes by these labels. At the default `max_miss` it needs {needed} of the "
             "wanted classes together, and is refused with fewer."
         )
-    if len(set(patch.labels.tolist())) == 1:
+    labelled = Head.unpack(patch.head).prototypes.labels
+    if others := [name for x, name in enumerate(bundle.manifest.classes) if x not in labelled]:
         notes.append(
-            "All the labels are of one class. If they come from another sensor, its other scenes "
-            "will get that class too, so label some of those."
+            f"No label is of {join_names(others)}. Among the new scenes, the patch may find those "
+            "classes less often than before, so label any that occur there."
         )
     if len(bundle.manifest.exit_macs) > 1:
         notes.append("Only the last exit is refitted, so the patched bundle runs at full depth.")

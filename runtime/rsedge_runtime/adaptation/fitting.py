@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..bundle import Logits
-from ..bundle.head import LEAST_DISTANCE, Head, Prototypes, gated, squared_distances
+from ..bundle.head import LEAST_DISTANCE, NETWORK_SHARE, Head, Prototypes, gated, squared_distances
 from ..bundle.memory import Memory
 from ..inference.postprocess import ood_threshold
 from ..options import DEFAULT_UNKNOWN_RATE
@@ -43,6 +43,7 @@ class Examples:
 
     features: Array  # scenes x views x features, scaled. The first view is the scene as it is.
     logits: Logits  # the network's own, for the first view
+    ood_scores: Array  # the network's own, as scenes x views; zeros if it gives none
     labels: Array
     checksums: Array
 
@@ -185,8 +186,9 @@ def _fit_prototypes(
     scores = None
     if most_ood_score is not None and len(scenes) >= LEAST_TO_CALIBRATE:
         slope = 1 / max(float(logs.std()), _LEAST_SPREAD)
-        offset = most_ood_score - slope * ood_threshold(logs, DEFAULT_UNKNOWN_RATE)
-        scores = slope * logs + offset
+        sums = slope * logs + NETWORK_SHARE * examples.ood_scores
+        offset = most_ood_score - ood_threshold(sums, DEFAULT_UNKNOWN_RATE)
+        scores = sums + offset
     prototypes = Prototypes(
         features=means,
         labels=labels,

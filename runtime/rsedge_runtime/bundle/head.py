@@ -16,6 +16,9 @@ from .memory import FeatureScaler, quantised
 
 HEAD = "head.npz"
 LEAST_DISTANCE = 1e-3  # is added to a squared distance, before its logarithm
+# Of the network's own OOD score, in that of a scene near the prototypes. With none, a patch takes
+# clouds, noise and other sensors for known. With more, it tells new classes less well.
+NETWORK_SHARE = 0.5
 
 _WEIGHT_LEVELS = 4.0  # in a standard deviation
 _PROTOTYPE_LEVELS = 2.0
@@ -23,7 +26,7 @@ _PROTOTYPE_LEVELS = 2.0
 
 @dataclass(frozen=True, kw_only=True)
 class Prototypes:
-    """The mean features of each class's new scenes. Whatever lies near one is not unknown."""
+    """The mean features of each class's new scenes. Whatever lies near one is less unknown."""
 
     features: Array  # scaled
     labels: Array
@@ -61,7 +64,7 @@ class Head:
         return gated(network_logits @ self.carry_over, outputs[:, :-1], outputs[:, -1])
 
     def ood_scores(self, network_scores: Array, features: Array) -> Array:
-        own = self.prototypes.ood_scores(self.scaler(features))
+        own = self.prototypes.ood_scores(self.scaler(features)) + NETWORK_SHARE * network_scores
         return np.asarray(np.minimum(network_scores, own), np.float32)
 
     def pack(self, coarseness: float = 1) -> bytes:

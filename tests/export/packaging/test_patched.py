@@ -43,8 +43,8 @@ def test_one_onnx_file_gives_the_patched_answers(mended, frames, tmp_path, name,
     assert NEW_CLASS in {x.label for x in results}
     for frame, result in zip(frames, results, strict=True):
         chances, score = session.run(["probabilities", "ood_score"], {"image": frame})
-        assert chances == pytest.approx(result.probabilities, abs=0.05)
-        assert score == pytest.approx([result.ood_score], abs=0.3)
+        assert chances == pytest.approx(result.probabilities, abs=1e-3)
+        assert score == pytest.approx([result.ood_score], abs=1e-3)
 
 
 def test_a_plain_graph_gives_the_patched_answers(mended, frames, tmp_path):
@@ -65,7 +65,7 @@ def test_a_server_gets_the_head_and_the_new_class(mended, tmp_path, host, option
     files = package(mended / "trusted", tmp_path / host, host, **options)
     nodes = [x for file in files if file.suffix == ".onnx" for x in onnx.load(file).graph.node]
     (reader,) = [x for x in nodes if any(name.endswith("head_score") for name in x.input)]
-    assert reader.op_type == "Min"
+    assert reader.op_type == "Add"
     assert NEW_CLASS in next(x for x in files if x.name == "labels.txt").read_text()
 
 

@@ -49,6 +49,20 @@ def test_confidence_and_unknown_are_set_for_the_new_scenes(trusted, unseen, upda
         assert after.predict(static).unknown
 
 
+def test_labels_of_the_old_sensor_leave_hazy_scenes_unknown(trusted, unseen, tmp_path):
+    files = sorted(unseen.glob("test/*/*"))
+    (tmp_path / "labels.csv").write_text(
+        "path,label\n" + "".join(f"{x},{x.parent.name}\n" for x in files[::10])
+    )
+    mended(trusted, tmp_path / "labels.csv", tmp_path / "new")
+    hazy = [(0.8 * np.asarray(Image.open(x)) + 40).astype(np.uint8) for x in files[3::5]]
+    before, after = (
+        np.mean([x.unknown for x in Classifier(bundle).predict_many(hazy)])
+        for bundle in (trusted, tmp_path / "new")
+    )
+    assert after > before / 2 > 0.1
+
+
 def test_keep_goes_by_the_new_labels(update):
     with pytest.raises(RsedgeError, match="run `adapt` with more"):
         Classifier(update.patched, keep=[NEW_CLASS])
@@ -62,6 +76,7 @@ def test_few_labels_withdraw_unknown(trusted, update, tmp_path):
     shutil.copytree(update.labels / NEW_CLASS, tmp_path / "labels" / NEW_CLASS)
     report = mended(trusted, tmp_path / "labels", tmp_path / "new")
     assert (report.calibrated, report.tells_unknown) == (False, False)
+    assert "No label is of desert, farmland" in report.notes[-1]
     result = Classifier(tmp_path / "new").predict(next(update.test.glob(f"{NEW_CLASS}/*")))
     assert (result.label, result.unknown, result.ood_score) == (NEW_CLASS, None, None)
     with pytest.raises(RsedgeError, match="fewer than 10 labels"):
@@ -214,7 +229,11 @@ def test_the_default_models_memory_and_head_are_small():
     views = scaler(random.normal(size=(105, 1, 1408)))
     checksums = random.integers(2**32, size=105, dtype=np.uint32)
     examples = Examples(
-        features=views, logits=logits[:105], labels=np.arange(105) % 21, checksums=checksums
+        features=views,
+        logits=logits[:105],
+        ood_scores=logits[:105, :1],
+        labels=np.arange(105) % 21,
+        checksums=checksums,
     )
     head = fit_head(memory, examples, classes=21, temperature=1, most_ood_score=2).head.pack()
     assert len(head) < 50_000

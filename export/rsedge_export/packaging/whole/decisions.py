@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rsedge_export.bundle.head import HEAD_SCORE
 from rsedge_export.packaging.whole.writer import Named, Tensor
+from rsedge_runtime.bundle.head import NETWORK_SHARE
 from rsedge_runtime.inference.postprocess import Thresholds
 from rsedge_runtime.tasks import Task
 from rsedge_runtime.tasks.base import Marks
@@ -51,6 +53,13 @@ _BY_OPERATOR = {
 def leaves(task: Task, logits: Tensor, threshold: float) -> Tensor:
     """Whether an image leaves at an exit. The logits are those before its temperature."""
     return _BY_OPERATOR[task.operator].confidence(logits.cast(np.float64)) > threshold
+
+
+def patched_score(score: Tensor, outputs: Named) -> Tensor:
+    """As `Head.ood_scores`, if a stage's `outputs` are those of a patched one."""
+    if HEAD_SCORE not in outputs:
+        return score
+    return score.apply("Min", outputs[HEAD_SCORE] + score * NETWORK_SHARE)
 
 
 def answer(

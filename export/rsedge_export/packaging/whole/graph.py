@@ -6,8 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import ModelProto
 
-from rsedge_export.bundle.head import HEAD_SCORE
-from rsedge_export.packaging.whole.decisions import LABELS, OOD_SCORE, PROBABILITIES, answer, leaves
+from rsedge_export.packaging.whole.decisions import (
+    LABELS,
+    OOD_SCORE,
+    PROBABILITIES,
+    answer,
+    leaves,
+    patched_score,
+)
 from rsedge_export.packaging.whole.pixels import input_shape, prepared
 from rsedge_export.packaging.whole.writer import GraphWriter, Named, Tensor
 from rsedge_runtime.bundle import Bundle
@@ -53,13 +59,11 @@ def whole_graph(
         score = given.get(NOVELTY_NAME)
         if score is not None and earlier_score is not None:
             score = score.apply("Max", earlier_score)
-        if score is not None and HEAD_SCORE in given:
-            score = score.apply("Min", given[HEAD_SCORE])
 
         def leave() -> Named:
             temperature = graph.temperatures[index] if graph.temperatures else 1
             number = writer.constant([index + 1], np.int64)
-            scores = {} if score is None else {OOD_SCORE: score}
+            scores = {} if score is None else {OOD_SCORE: patched_score(score, given)}
             return {OUTPUT_NAME: logits / float(temperature), EXIT: number} | scores
 
         def go_on() -> Named:
