@@ -15,6 +15,7 @@ from rasterio.control import GroundControlPoint
 from ...errors import ImageError, first_line
 from ...storage.files import is_file, open_binary
 from ..readers.jpeg import PRJ_SUFFIXES
+from . import netcdf
 
 Points = NDArray[np.float64]  # with x and y along the first axis
 
@@ -39,7 +40,7 @@ class Georeference:
     def of(cls, dataset: Any, source: object) -> "Georeference":
         points, crs = dataset.gcps
         if not dataset.transform.is_identity:
-            return cls(dataset.crs or _from_prj(source), dataset.transform)
+            return cls(dataset.crs or _from_prj(source) or _from_axes(dataset), dataset.transform)
         if points:
             crs, points = _continuous(crs or _from_prj(source), points)
             return cls(crs, control_points=tuple(points))
@@ -159,6 +160,12 @@ def _from_prj(source: object) -> Any:
         return rasterio.CRS.from_wkt(text)
     except (rasterio.errors.CRSError, ValueError) as error:
         raise ImageError(f"{prj} holds no coordinate system as WKT. Mend or remove it.") from error
+
+
+def _from_axes(dataset: Any) -> Any:
+    """Arrays of longitudes and latitudes are in degrees too, but its axes then need not be."""
+    is_plain = netcdf.is_in_degrees(dataset.tags()) and not dataset.tags(ns="GEOLOCATION")
+    return rasterio.CRS.from_string(WGS84) if is_plain else None
 
 
 def _continuous(crs: Any, points: list[Any]) -> tuple[Any, list[Any]]:

@@ -16,6 +16,9 @@ _FAMILIES = {"nir08": "nir", "lwir11": "lwir", "lwir12": "lwir"}
 _MOST_LISTED = 16
 _FROM_BLUE = re.compile(r"\S*B1(_\w+)? \S*B2(_\w+)? \S*B3\S*|\S*B2(_\w+)? \S*B3(_\w+)? \S*B4\S*")
 _RGB = tuple(Band(name=name, common_name=name) for name in COLOURS)
+_RGB_BY_WAVELENGTH = tuple(
+    replace(band, wavelength=nm) for band, nm in zip(_RGB, (655, 555, 480), strict=True)
+)
 
 Known = Mapping[int, Band]  # a source's bands, by their numbers
 
@@ -83,6 +86,8 @@ def colour_bands(reader: Reader, known: Known, wanted: Sequence[Band] | None) ->
     found = _by_name(wanted or _RGB, known)
     if None not in found:
         return BandChoice(tuple(filter(None, found)), "by their names")
+    if not wanted and (colours := colours_among(known)):
+        return BandChoice(colours, "by their wavelengths")
     is_spectral = any(known[number].common_name for number in own)
     if is_spectral or (wanted and _has_names(known)):
         raise ImageError(
@@ -104,8 +109,8 @@ def colour_bands(reader: Reader, known: Known, wanted: Sequence[Band] | None) ->
         )
     if not reader.is_ordered:
         raise ImageError(
-            f"nothing says which of its {reader.count} files are red, green and blue. Add "
-            "`bands` with their numbers in the order of their names, or list the files."
+            f"nothing says which of its {reader.count} layers are red, green and blue. Add "
+            "`bands` with their numbers. Files count in the order of their names, unless listed."
         )
     raise ImageError(
         f"nothing says which of its {reader.count} bands are red, green and blue. Add their "
@@ -225,8 +230,10 @@ def _key(band: Band | None) -> str:
 
 
 def colours_among(known: Known) -> tuple[int, ...] | None:
-    found = [_find(colour, known) for colour in _RGB]
-    return None if None in found else tuple(filter(None, found))
+    for colours in (_RGB, _RGB_BY_WAVELENGTH):
+        if None not in (found := [_find(colour, known) for colour in colours]):
+            return tuple(filter(None, found))
+    return None
 
 
 def _is_named(band: Band) -> bool:

@@ -26,6 +26,30 @@ SENTINEL_2 = tuple(
         ("B12", "swir22", 2202),
     )
 )
+# Landsat's, by their numbers: those of 8 and 9, and those of 4, 5 and 7.
+OLI_TIRS = {
+    1: ("coastal", 443),
+    2: ("blue", 482),
+    3: ("green", 561),
+    4: ("red", 655),
+    5: ("nir08", 865),
+    6: ("swir16", 1609),
+    7: ("swir22", 2201),
+    8: ("pan", 590),
+    9: ("cirrus", 1373),
+    10: ("lwir11", 10895),
+    11: ("lwir12", 12005),
+}
+TM_ETM = {
+    1: ("blue", 485),
+    2: ("green", 560),
+    3: ("red", 660),
+    4: ("nir", 835),
+    5: ("swir16", 1650),
+    6: ("lwir", 11450),
+    7: ("swir22", 2215),
+    8: ("pan", 710),
+}
 COLOURS = ("red", "green", "blue")
 POLARISATIONS = ("vv", "vh", "hh", "hv")
 
@@ -36,7 +60,7 @@ _SPELLINGS = {
     "yellow": "yellow",
     "red": "red r",
     "rededge": "rededge re reg rededge1 rededge2 rededge3 re1 re2 re3",
-    "nir": "nir n nearinfrared nearir nir1",
+    "nir": "nir n nearinfrared nearir nir1 nirbroad",
     "nir08": "nir08 nirnarrow narrownir",
     "nir09": "nir09 watervapour watervapor",
     "cirrus": "cirrus",
@@ -54,6 +78,13 @@ _RED_EDGES = {f"{word}{n}": SENTINEL_2[3 + n] for word in ("rededge", "re") for 
 _ENVI_STEP = re.compile(r"(?:ROI )?(?:Resize|Layer|Mask|Warp|Mosaic|Rotated) \((.{,999}):[^:]*\)")
 # What GDAL, ENVI and R call a band that has no name.
 _PLACEHOLDER = re.compile(r"(?:band|layer|lyr|channel)0*\d+|gr[ae]y|undefined|")
+_LEVEL_2 = re.compile(r"(s[rt])_b(\d\d?)", re.IGNORECASE)  # as Earth Engine keeps Landsat's names
+# As in ENVI's "B2 (490 nm)", Metashape's "Blue-444" and ACOLITE's "rhos_492".
+_WAVELENGTH = re.compile(
+    r"(?<![\d.])([3-9]\d\d|[12]\d{3})(?:\.\d+)? ?nm\b"
+    r"|^(?:rho[stw]|rrs|blue|green|red|red ?edge|nir)[_ -]([3-9]\d\d|1[0-6]\d\d|2[1-4]\d\d)$",
+    re.IGNORECASE,
+)
 _WORDS = re.compile(r"[^\W_]+")
 
 
@@ -105,11 +136,15 @@ def identified(bands: Sequence[Band]) -> tuple[Band, ...]:
     is_padded = {"b02", "b03", "b04"} <= {(band.name or "").casefold()[:3] for band in bands}
     is_padded = is_padded and last <= 12 and (last > 7 or "b1" not in keys)
     is_sentinel = "b8a" in keys or (is_padded and bool({"b8", "b12"} & set(keys)))
+    landsat = _of_landsat([band.name or "" for band in bands])
     found = []
     for band, key in zip(bands, keys, strict=True):
-        known = Band(common_name=_common_name(band.name or ""))
+        name = band.name or ""
+        known = Band(common_name=_common_name(name), wavelength=_wavelength(name))
         if is_sentinel and key in sensor:
             known = sensor[key]
+        elif key in landsat:
+            known = landsat[key]
         elif key in _RED_EDGES:
             known = _RED_EDGES[key]
         elif is_padded and key in ("b2", "b3", "b4"):
@@ -122,6 +157,22 @@ def identified(bands: Sequence[Band]) -> tuple[Band, ...]:
             )
         )
     return tuple(found)
+
+
+def _of_landsat(names: Sequence[str]) -> dict[str, Band]:
+    """By their keys. Band 6 tells the sensor: it is thermal before Landsat 8."""
+    own = {(x[1].lower(), int(x[2])) for name in names if (x := _LEVEL_2.match(name))}
+    sensor = {}
+    if own & {("sr", 6), ("st", 10)}:
+        sensor = OLI_TIRS
+    elif ("st", 6) in own:
+        sensor = TM_ETM
+    return {f"b{n}": Band(common_name=x[0], wavelength=x[1]) for n, x in sensor.items()}
+
+
+def _wavelength(name: str) -> int | None:
+    found = _WAVELENGTH.search(name)
+    return int(found[1] or found[2]) if found else None
 
 
 def _common_name(name: str) -> str | None:

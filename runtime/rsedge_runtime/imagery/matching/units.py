@@ -92,6 +92,13 @@ def for_model(
             f"the image is {len(reader.data_bands)}-band {dtype_name(reader)}, and the model takes "
             f"{takes}. {remedy}."
         )
+    may_have_offset = reader.product and any(band.unit == REFLECTANCE for band in source)
+    if wanted and states_scale(wanted) and may_have_offset and scaled is None:
+        raise ImageError(
+            f"it is of {reader.product}, and only its metadata says whether it has an offset. Give "
+            "the whole product; or add `band_scale=0.0001`, with `band_offset=-0.1` if its "
+            "processing baseline is N0400 or later."
+        )
     # Exports of a product often have its offset taken off already, and don't say so.
     has_offset = any(band.offset and REFLECTANCE in (band.unit or "") for band in wanted or ())
     if wanted and has_offset and scaled is None and reader.may_be_placed:

@@ -8,7 +8,7 @@ import re
 from contextlib import suppress
 
 BAND_SUFFIXES = (".tif", ".tiff", ".jp2")
-METADATA_SUFFIXES = (".txt", ".xml", ".json")
+METADATA_SUFFIXES = (".txt", ".xml", ".json", ".safe")
 
 _DATE = r"(?<!\d)((?:19|20)\d\d)([-:]?)(\d\d)\2(\d\d)(?:\d{6})?(?!\d)"
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...storage.tables import read_text
+from ..matching.names import OLI_TIRS, TM_ETM
 from ..spec import SURFACE_REFLECTANCE, TOA_REFLECTANCE, Band
 from . import date_in
 from .metadata import (
@@ -35,29 +36,6 @@ _CIRRUS_OR_CLOUD = 0b1100  # in QA_PIXEL
 # The same in every Level-2 product, and so for the bands that come without their MTL file.
 _LEVEL_2 = {"SR_": (2.75e-5, -0.2), "ST_": (0.00341802, 149.0)}
 
-_OLI_TIRS = {
-    1: ("coastal", 443),
-    2: ("blue", 482),
-    3: ("green", 561),
-    4: ("red", 655),
-    5: ("nir08", 865),
-    6: ("swir16", 1609),
-    7: ("swir22", 2201),
-    8: ("pan", 590),
-    9: ("cirrus", 1373),
-    10: ("lwir11", 10895),
-    11: ("lwir12", 12005),
-}
-_TM_ETM = {
-    1: ("blue", 485),
-    2: ("green", 560),
-    3: ("red", 660),
-    4: ("nir", 835),
-    5: ("swir16", 1650),
-    6: ("lwir", 11450),
-    7: ("swir22", 2215),
-    8: ("pan", 710),
-}
 _MSS = (("green", 550), ("red", 650), ("rededge", 750), ("nir", 950))
 
 
@@ -67,7 +45,7 @@ class Landsat(Delivery):
     def __init__(self, folder: Path, name: re.Match[str]) -> None:
         self._stem = name["stem"]
         self._mission = int(name["mission"])
-        self._spectrum = _OLI_TIRS if self._mission >= 8 else _TM_ETM
+        self._spectrum = OLI_TIRS if self._mission >= 8 else TM_ETM
         if name["sensor"] == "M":
             self._spectrum = dict(enumerate(_MSS, 4 if self._mission <= 3 else 1))
         found = ((x, _FILE.fullmatch(x.name)) for x in files_starting(folder, self._stem))

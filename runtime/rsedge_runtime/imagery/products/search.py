@@ -20,11 +20,12 @@ from .cameras.parrot import Sequoia
 from .landsat import Landsat
 from .planetscope import PlanetScope
 from .product import Delivery
-from .sentinel2 import Sentinel2
+from .sentinel2 import LooseSentinel2, Sentinel2
 
 MAKERS: tuple[type[Delivery], ...] = (
     Landsat,
     Sentinel2,
+    LooseSentinel2,
     PlanetScope,
     MicaSense,
     Sequoia,

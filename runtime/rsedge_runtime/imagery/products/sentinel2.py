@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import ImageError, join_names
 from ...storage.files import is_container, is_file, list_files
 from ..matching.names import SENTINEL_2
-from ..spec import SURFACE_REFLECTANCE, TOA_REFLECTANCE, Band
+from ..spec import REFLECTANCE, SURFACE_REFLECTANCE, TOA_REFLECTANCE, Band
 from . import date_in
 from .metadata import files_starting, finite, parsing, positive, read_xml, text_in
 from .product import CloudOutlines, CloudRaster, Delivery, Layer, Product
@@ -25,12 +25,15 @@ _IMAGE = re.compile(
     r"(?!MSK_)(?P<scene>.*_)?(?P<band>B0[1-9]|B1[012]|B8A|SCL|TCI|AOT|WVP|PVI)"
     r"(?:_(?P<metres>[126]0)m)?\.(?:jp2|tiff?)"
 )
-_OTHERS = re.compile(r"MTD_MSIL..\.xml|MSK_\w+\.\w+|S2._MSIL.*-ql\.jpg")
+_OTHERS = re.compile(r"MTD_MSIL..\.xml|manifest\.safe|MSK_\w+\.\w+|S2._MSIL.*-ql\.jpg")
 _SCENE = re.compile(r"T\d\d[A-Z]{3}_\d{8}T\d{6}")
 _BAND_IDS = {band.name: index for index, band in enumerate(SENTINEL_2)}
 _CLOUD_CLASSES = (8, 9, 10)  # in SCL: of medium and high probability, and thin cirrus
 # The processing baselines that must state an offset. Sen2Cor, run by a user, writes 99.99.
 _WITH_OFFSET = range(4, 99)
+_FIRST_WITH_OFFSET = "2022-01-25"  # an earlier day's scene has it only if it was processed again
+_USUAL_SCALE = 1e-4
+_USUAL_OFFSET = -0.1
 
 
 class Sentinel2(Delivery):
@@ -110,11 +113,58 @@ class Sentinel2(Delivery):
         if self._mask is None:
             return None
         if self._mask in self._images:
-            return CloudRaster(self._mask, (1,), lambda classes: np.isin(classes, _CLOUD_CLASSES))
+            return _classified_clouds(self._mask)
         if self._mask.suffix == ".jp2":  # opaque clouds and cirrus; the third band is snow
             return CloudRaster(self._mask, (1, 2), lambda marks: marks != 0)
         with parsing(self._mask):
             return CloudOutlines([_polygon(x) for x in read_xml(self._mask).iter("Polygon")])
+
+
+class LooseSentinel2(Delivery):
+    """Files under ESA's names that were downloaded without their metadata."""
+
+    anchor = None
+
+    def __init__(self, folder: Path, scene: str) -> None:
+        found = ((x, _IMAGE.fullmatch(x.name)) for x in files_starting(folder, scene))
+        self._names = {file: name for file, name in found if name and name["scene"] == scene}
+        self.files = self._names.keys()
+        self.side_files = [file for file, name in self._names.items() if name["band"] == "SCL"][:1]
+
+    @classmethod
+    def of(cls, file: Path) -> Delivery | None:
+        name = _IMAGE.fullmatch(file.name)
+        if name is None or not _SCENE.fullmatch((name["scene"] or "")[:-1]):
+            return None
+        return cls(file.parent, name["scene"])
+
+    def is_band(self, file: Path) -> bool:
+        return self._names[file]["band"] in _BAND_IDS
+
+    def band_files(self, among: Collection[Path]) -> list[Path]:
+        return sorted(filter(self.is_band, among))
+
+    def describe(self, files: Sequence[Path]) -> Product:
+        date = date_in(files[0].name)
+        is_level_2 = self._names[files[0]]["metres"] is not None
+        layers = []
+        for file in files:
+            band = replace(SENTINEL_2[_BAND_IDS[self._names[file]["band"]]], unit=REFLECTANCE)
+            if (date or "") >= _FIRST_WITH_OFFSET:
+                unit = SURFACE_REFLECTANCE if is_level_2 else TOA_REFLECTANCE
+                band = replace(band, unit=unit, scale=_USUAL_SCALE, offset=_USUAL_OFFSET)
+            layers.append(Layer(file=file, band=band))
+        return Product(
+            name=f"Sentinel-2 {'L2A' if is_level_2 else 'L1C'}",
+            date=date,
+            layers=layers,
+            nodata=0,
+            clouds=_classified_clouds(self.side_files[0]) if self.side_files else None,
+        )
+
+
+def _classified_clouds(file: Path) -> CloudRaster:
+    return CloudRaster(file, (1,), lambda classes: np.isin(classes, _CLOUD_CLASSES))
 
 
 def _is_own_name(name: str) -> bool:

@@ -1,6 +1,5 @@
 """Rasters, by GDAL."""
 
-import datetime
 import errno
 import re
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from PIL import Image, UnidentifiedImageError
 from ...errors import ImageError, join_names
 from ...extras import require
 from ...storage.files import is_file
+from ..geo import netcdf
 from ..matching.names import names_in
 from ..products import date_in
 from ..sources import TIFF_SIGNATURES, Address, path_of, variable_of
@@ -54,7 +54,6 @@ _DATE_TAGS = (
     "time_coverage_start",
     "exif_datetimeoriginal",
 )
-_OUR_CALENDAR = ("standard", "gregorian", "proleptic_gregorian")
 
 
 class GdalReader(Reader):
@@ -82,7 +81,9 @@ class GdalReader(Reader):
                 self.palette = np.array(list(dataset.colormap(1).values()), np.uint8)
         bands = _bands(dataset, roles, source)
         self.bands = None if set(bands) == {Band()} else bands
-        self.date = _date(dataset)
+        dates = netcdf.dates(dataset.tags())
+        self.date = _date(dataset) or (dates[0] if len(dates) == 1 else None)
+        self.is_ordered = len(dates) < 2  # three days are no red, green and blue
         self.nodata = dataset.nodata if len(set(map(str, dataset.nodatavals))) == 1 else None
         self._masks = [{flag.name for flag in flags} for flags in dataset.mask_flag_enums]
 
@@ -158,7 +159,10 @@ def subdatasets(dataset: Any) -> list[str]:
 
 def _bands(dataset: Any, roles: Sequence[str], source: object) -> list[Band]:
     variable = variable_of(source)
-    stated = zip(dataset.descriptions, dataset.units, dataset.scales, dataset.offsets, strict=True)
+    descriptions = dataset.descriptions
+    if dataset.driver == "netCDF":  # a converted copy keeps the tags, also if its bands have moved
+        descriptions = netcdf.band_names(dataset.tags(), dataset.count) or descriptions
+    stated = zip(descriptions, dataset.units, dataset.scales, dataset.offsets, strict=True)
     bands = []
     names = []
     for number, (description, unit, scale, offset) in enumerate(stated, 1):
@@ -212,19 +216,7 @@ def _date(dataset: Any) -> str | None:
     texts.append(dataset.tags(ns="IMAGERY").get("ACQUISITIONDATETIME", ""))
     if dataset.driver == "ENVI":
         texts.append(dataset.tags(ns="ENVI").get("acquisition_time", ""))
-    return date_in(" ".join(texts)) or (_of_time_axis(dataset) if dataset.count == 1 else None)
-
-
-def _of_time_axis(dataset: Any) -> str | None:
-    """netCDF counts time in units such as "days since 1970-01-01"."""
-    tags = dataset.tags()
-    unit, _, start = tags.get("time#units", "").partition(" since ")
-    if tags.get("time#calendar", "standard") not in _OUR_CALENDAR:
-        return None
-    with suppress(KeyError, OverflowError, TypeError, ValueError):
-        elapsed = datetime.timedelta(**{unit: float(dataset.tags(1)["NETCDF_DIM_time"])})
-        return (datetime.datetime.fromisoformat(start[:19]) + elapsed).date().isoformat()
-    return None
+    return date_in(" ".join(texts))
 
 
 def _open_for_windows(request: OpenRequest) -> Reader:

@@ -220,3 +220,25 @@ def test_a_picture_for_a_person_has_its_colours_by_their_names(tmp_path):
     with open_image(path) as view:
         pictures = view.preview(view.window, 8)[0], np.asarray(thumbnail(path, 8))
     assert [each.mean(axis=(0, 1)).argmax() for each in pictures] == [0, 0]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("B2 (490 nm)", "B3 (560 nm)", "B4 (665 nm)", "B8 (842 nm)"),
+        ("Blue-475", "Green-560", "Red-668", "NIR-842", "Red edge-717"),
+        ("rhos_492", "rhos_560", "rhos_665", "rhos_833"),
+        ("SR_B2", "SR_B3", "SR_B4", "SR_B5", "SR_B6"),
+        ("SR_B1", "SR_B2", "SR_B3", "SR_B4", "SR_B5", "ST_B6"),
+        ("Blue", "Green", "Red", "NIR_Broad", "NIR_Narrow"),
+    ],
+)
+def test_names_that_imply_a_wavelength_give_the_colours(taken, names):
+    assert taken(Preprocessing(2, 2), names, "uint8") == [3, 2, 1]
+    assert taken(model_of("B02", "B03", "B04", "B08"), names) == [1, 2, 3, 4]
+
+
+def test_landsats_infrared_never_stands_for_the_red_edge_of_the_same_number(taken):
+    model = model_of(*SENTINEL_2[3:6])
+    with pytest.raises(ImageError, match="it has no B05"):
+        taken(model, ("SR_B4", "SR_B5", "SR_B6"))

@@ -3,10 +3,12 @@ import shutil
 import numpy as np
 import pytest
 
-from rsedge_runtime import ImageError, map_raster
+from rsedge_runtime import Band, Bands, ImageError, ImagerySpec, Preprocessing, map_raster
 from rsedge_runtime.imagery.open import open_image
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.products.search import delivery_of
 from rsedge_runtime.imagery.readers.base import Need
+from rsedge_runtime.options import ReadOptions
 from tests.fuzzing import accepted
 from tests.runtime.imagery.products.shipped import (
     LOSSLESS,
@@ -135,3 +137,29 @@ def test_damaged_metadata_gives_a_usable_product_or_a_refusal(picture, safe, nam
     assert all(0 < layer.band.scale < np.inf for each in found for layer in each.layers)
     rings = [ring for each in found for x in each.clouds.polygons for ring in x["coordinates"]]
     assert all(len(ring) > 3 and np.isfinite(ring).all() for ring in rings)
+
+
+def test_a_products_manifest_stands_for_it(tmp_path):
+    safe = sentinel2(tmp_path / "a.SAFE", np.full((6, 6, 3), 90, "uint8"), bands=COLOURS)
+    (safe / "manifest.safe").write_text("<XFDU/>")
+    assert names(read(safe / "manifest.safe")[0]) == list(COLOURS)
+
+
+def test_bands_without_their_metadata_lose_the_offset_of_their_day_or_are_refused(tmp_path):
+    def loose(day):
+        for name in COLOURS:
+            write_band(
+                tmp_path / f"{day}/T33TWL_{day}T100031_{name}_10m.tif", np.full((6, 6), 1500)
+            )
+        classes = np.where(np.arange(6) < 2, 9, np.full((6, 6), 4))
+        write_band(tmp_path / f"{day}/T33TWL_{day}T100031_SCL_20m.tif", classes, 2, "uint8")
+        return tmp_path / day
+
+    spec = ImagerySpec(bands=(Band(name="B04", scale=1e-4),))
+    model = Preprocessing(6, 6, (0,), (1,), bands=Bands((1,), 1, "uint16"), imagery=spec)
+    expected = [0, 0, 500, 500, 500, 500]  # the cloud is filled with the mean
+    assert model.prepare(loose("20220125"))[0, :, 0] == pytest.approx(expected, abs=0.01)
+    with pytest.raises(ImageError, match="only its metadata says whether it has an offset"):
+        model.prepare(loose("20220124"))
+    told = Preprocessor(model, ReadOptions(band_scale=1e-4, band_offset=-0.1))
+    assert told.prepare(tmp_path / "20220124")[0, :, 0] == pytest.approx(expected, abs=0.01)

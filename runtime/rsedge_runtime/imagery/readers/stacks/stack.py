@@ -57,8 +57,8 @@ class StackReader(Reader):
         self.dtype = np.result_type(*{part.dtype for part in self._parts})
         if len({str(part.nodata) for part in self._parts}) == 1:
             self.nodata = self._grid.nodata
-        if len({part.product for part in self._parts}) == 1:
-            self.product = self._grid.product
+        if len(products := {part.product for part in self._parts} - {None}) == 1:
+            self.product = products.pop()
         if len(dates := {part.date for part in self._parts} - {None}) == 1:
             self.date = dates.pop()
         if any(part.bands for part in self._parts):
@@ -86,7 +86,9 @@ class StackReader(Reader):
             with image_errors(file):
                 parts.append(request.open_part(file))
             if not is_listed and len(parts[-1].data_bands) > 1:
-                raise _no_stack()
+                raise _no_stack(
+                    f"{file.name} has several bands. Move that away, or give the files."
+                )
         stack = StackReader([(part, band) for part in parts for band in part.data_bands])
         stack.is_ordered = is_listed and source.is_ordered
         stack.require_same_ground(dict(zip(parts, map(str, files), strict=True)))
@@ -180,8 +182,8 @@ def finest(parts: Sequence[Reader]) -> Reader:
     return max(parts, key=lambda part: part.height * part.width)
 
 
-def _no_stack() -> ImageError:
+def _no_stack(remedy: str = "Give the files in it.") -> ImageError:
     return ImageError(
-        "it is a folder, and not of one product, or of one scene with a file for each band. Give "
-        "the files in it."
+        "it is a folder, and not of one product, or of one scene with a file for each band. "
+        + remedy
     )

@@ -4,7 +4,11 @@ import rasterio
 import rasterio.shutil
 from scipy.io import netcdf_file
 
-from rsedge_runtime import Classifier, ImageError, map_archive, map_raster
+from rsedge_runtime import Classifier, ImageError, Position, Preprocessing, map_archive, map_raster
+from rsedge_runtime.imagery.geo import netcdf
+from rsedge_runtime.imagery.open import open_image
+from rsedge_runtime.imagery.preprocessor import Preprocessor
+from rsedge_runtime.options import ReadOptions
 from tests.runtime.imagery.products.shipped import names, read, write_band
 from tests.runtime.mapping.mosaics import mosaic
 
@@ -86,6 +90,41 @@ def test_variables_of_several_days_are_listed_and_one_day_is_the_date(tmp_path):
     assert read(write([151]))[0].date == "2023-06-01"
     with pytest.raises(ImageError, match=r"one scene: ndvi, lai\. Give one as in NETCDF:.*:ndvi"):
         read(write([1, 2]))
+
+
+def write_cube(path, dimension, units):
+    """One variable of three layers, on axes of degrees and with no coordinate system."""
+    axes = {dimension: (1, units), "lat": (-0.1, "degrees_north"), "lon": (0.1, "degrees_east")}
+    with netcdf_file(path, "w") as file:
+        for name, (step, unit) in axes.items():
+            file.createDimension(name, 3)
+            axis = file.createVariable(name, "d", (name,))
+            axis[:] = 45 + step * np.arange(3)
+            axis.units = unit
+        file.createVariable("cube", "f", tuple(axes))[:] = 0.1
+    return path
+
+
+def test_a_cube_lies_on_its_degrees_and_its_days_are_no_colours(tmp_path):
+    path = write_cube(tmp_path / "a.nc", "t", "days since 1990-01-01")
+    with open_image(path) as view:
+        assert view.reader.origin.position == Position(45.1, 44.9)
+    with pytest.raises(ImageError, match="which of its 3 layers are red"):
+        Preprocessor(Preprocessing(), ReadOptions(value_range=(0, 0.3))).prepare(path)
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [  # as GDAL gives those of xarray's and of rioxarray's files, which only netCDF-4 can hold
+        {"NETCDF_DIM_band_VALUES": "{blue,green,red}"},
+        {"NETCDF_DIM_band_VALUES": "{1,2,3}", "band_data#long_name": "{blue,green,red}"},
+    ],
+)
+def test_a_cubes_bands_are_named_by_their_dimension(tags):
+    tags = {"NETCDF_DIM_EXTRA": "{t,band}", "NETCDF_DIM_t_VALUES": "12204", **tags}
+    assert netcdf.band_names(tags, 3) == ["blue", "green", "red"]
+    assert netcdf.band_names(tags, 6) is None
+    assert netcdf.dates({"t#units": "days since 1990-01-01", **tags}) == ["2023-06-01"]
 
 
 def test_each_variable_gets_a_map_of_its_own(bundle, picture, tmp_path):
