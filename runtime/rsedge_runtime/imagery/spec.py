@@ -84,10 +84,10 @@ class ImagerySpec:
         tile_meters: The side on the ground of a typical scene.
         tile_meters_range: That of the smallest and the largest scene, if they differ.
         tile_aspect: A scene's width over its height on the ground, unless it is square there.
-        scene_pixels: The side, in pixels, of the training scene that had the most. A tile with
-            more is reduced to that before it is enlarged for the network.
         least_peak: The highest value in the darkest training scene.
         blank_is_data: Pure black or white was declared part of the scene, and so is no collar.
+        scene_pixels: The side, in pixels, of the training scene that had the most. A tile with
+            more is reduced to that before it is enlarged for the network.
 
     Raises:
         ValueError: A size is not positive.
