@@ -13,7 +13,7 @@ from ..readers.base import Reader, Window
 MOST_WIDENING = 1.5
 MOST_NARROWING = 2.0
 # Of a pixel's side. Landsat's has 3 times Sentinel-2's, and the rest is slack for a projection's
-# scale. At 4 times, that model has 84%.
+# scale. At 4 times, a sixth of the cells of a farm's map change their class.
 MOST_COARSENING = 3.2
 
 
