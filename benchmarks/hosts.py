@@ -84,10 +84,13 @@ def main(bundle: str, data: Path, count: int, sides: str | None, hosts: tuple[st
             files = resized(files, list(map(int, sides.split(","))), Path(folder))
         (model,) = package(bundle, Path(folder, "model.onnx"), "onnx", budget="auto")
         results = list(classifier.predict_many(files))
+        # From a path, the runtime decodes a large JPEG at a fraction of its size, and no host does.
+        decoded = list(classifier.predict_many(pixels_of(x, classifier) for x in files))
         report: dict[str, Any] = {"images": len(files), "bytes": model.stat().st_size}
         for host in hosts:
             lines = subprocess.check_output([*shlex.split(host), model, *files]).splitlines()
-            report[host] = agreement(list(map(json.loads, lines)), results)
+            rows = list(map(json.loads, lines))
+            report[host] = {"paths": agreement(rows, results), "decoded": agreement(rows, decoded)}
         report["ms"] = times(model, classifier, files)
     click.echo(json.dumps(report))
 
