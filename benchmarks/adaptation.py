@@ -176,6 +176,7 @@ def measure(bundle: Path, test: Path, rsscn7: Path, draws: int, work: Path) -> d
             like | grass,
         ),
         "RSSCN7 and a new class, 10 a class": (lambda seed: drawn(pool, 10, seed), like | grass),
+        "RSSCN7, 20 a class": (lambda seed: drawn(like_pool, 20, seed), like),
         "RSSCN7, 30 by review": (by_review, like),
         "RSSCN7, 30 at random": (by_chance, like),
         "the simulated sensor, 5 a class": (

@@ -45,7 +45,8 @@ _PATCH_BYTES = 64_000
 _COARSENESSES = (1, 1.5, 2, 3)  # of the head's numbers, which are tried until a patch is that small
 _MOST_STORED_LOGITS = 5000
 _MOST_STORED_SCORES = 512
-_MOST_FORGOTTEN = 0.05  # of the old validation scenes, and two of them in any case
+_MOST_FORGOTTEN = 0.05  # of the old validation scenes
+_FORGOTTEN_BY_CHANCE = 2  # standard deviations. A patch that lost a point has lost 4 scenes of 42.
 _BEYOND_GUESSING = 1.28  # standard deviations, which guessing passes one time in ten
 
 
@@ -175,7 +176,7 @@ def adapt_bundle(
         added_classes=patch.header.added_classes,
         calibrated=new_scenes.images >= LEAST_TO_CALIBRATE,
         tells_unknown=fit.ood_scores is not None,
-        notes=_notes(bundle, patch, new_scenes),
+        notes=_notes(bundle, patch, new_scenes, old_scenes),
         bytes=len(content),
     )
 
@@ -349,7 +350,8 @@ def _require_no_worse(new: Change, old: Change | None) -> None:
     if old is None:
         return
     forgotten = round((old.before - old.after) * old.images)
-    if forgotten > max(_MOST_FORGOTTEN * old.images, 2):
+    allowed = _MOST_FORGOTTEN * old.images
+    if forgotten > allowed + _FORGOTTEN_BY_CHANCE * math.sqrt(allowed):
         raise RsedgeError(
             f"The update is worse, so no patch is written: on the bundle's {old.images} validation "
             f"scenes, the accuracy goes {old}. Correct any labels that contradict the model's "
@@ -374,11 +376,16 @@ def _require_learnt(logits: Logits, labels: Array) -> None:
         )
 
 
-def _notes(bundle: Bundle, patch: Patch, change: Change) -> tuple[str, ...]:
+def _notes(bundle: Bundle, patch: Patch, change: Change, old: Change | None) -> tuple[str, ...]:
     needed = least_images(DEFAULT_MAX_MISS)
     notes = []
     if change.before == 1:
         notes.append("Every label is what the model says already. Check that a person mended them.")
+    if old and old.before - old.after > _MOST_FORGOTTEN:
+        notes.append(
+            f"On {old.images} validation scenes, that loss may be chance. If the old scenes "
+            "matter, compare the two bundles on more of them."
+        )
     if change.images < LEAST_TO_CALIBRATE:
         withdrawn = ", and unknown scenes are no longer marked" if patch.header.no_unknown else ""
         notes.append(

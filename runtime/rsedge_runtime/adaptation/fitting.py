@@ -19,7 +19,7 @@ from .regression import Layer, Ridge, Solution
 
 LEAST_TO_CALIBRATE = 10  # labels, as at export
 
-_NEW_CLASS_TARGET = 1.2  # beside 1, as no remembered scene speaks for such a class
+_NEW_CLASS_TARGET = 1.35  # beside 1, as no remembered scene speaks for such a class
 _GATE_RANGE = 0.25, 0.55  # in which it opens, where remembered scenes are 0 and new ones 1
 _PROTOTYPE_SCENES = 3  # how many labels an earlier patch's prototype counts as
 _SHARPNESSES = np.geomspace(1 / 4, 4, 41)

@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 from rsedge_runtime import BundleError, Classifier, RsedgeError, adapt, patch
+from rsedge_runtime.adaptation.adapting import Change, _require_no_worse
 from rsedge_runtime.adaptation.fitting import Examples, fit_head
 from rsedge_runtime.adaptation.labels import folder_names
 from rsedge_runtime.adaptation.regression import Layer, Ridge
@@ -122,6 +123,14 @@ def test_labels_that_contradict_the_old_classes_are_refused(trusted, unseen, tmp
         shutil.copytree(unseen / "test" / name, tmp_path / "labels" / other)
     with pytest.raises(RsedgeError, match=r"on the bundle's .* validation scenes"):
         adapt(trusted, tmp_path / "labels", tmp_path / "p")
+
+
+def test_a_loss_on_few_validation_scenes_must_be_more_than_chance():
+    gain = Change(70, 0.4, 0.7)
+    _require_no_worse(gain, Change(42, 41 / 42, 37 / 42))
+    for old in (Change(42, 41 / 42, 35 / 42), Change(420, 41 / 42, 37 / 42)):
+        with pytest.raises(RsedgeError, match="validation scenes"):
+            _require_no_worse(gain, old)
 
 
 def test_copies_of_a_scene_count_once(trusted, update, tmp_path):
