@@ -177,8 +177,8 @@ def require_package_folder(target: Path) -> None:
 def write_files(files: Files, folder: Path) -> None:
     for file, content in files.items():
         (folder / file).parent.mkdir(exist_ok=True)
-        is_text = isinstance(content, str)
-        (folder / file).write_bytes(content.encode(errors="replace") if is_text else content)
+        data = content.encode(errors="replace") if isinstance(content, str) else content
+        (folder / file).write_bytes(data)
 
 
 def plain_name(name: str) -> str:
