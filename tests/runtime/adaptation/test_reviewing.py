@@ -10,11 +10,21 @@ import pytest
 from PIL import Image
 from scipy.stats import binomtest
 
-from rsedge_runtime import Classifier, ImagerySpec, RsedgeError, adapt, compare, review
+from rsedge_runtime import (
+    Classifier,
+    ImagerySpec,
+    Preprocessing,
+    RsedgeError,
+    adapt,
+    compare,
+    review,
+)
 from rsedge_runtime.adaptation.comparison import mcnemar
 from rsedge_runtime.adaptation.reviewing.choosing import choose
 from rsedge_runtime.bundle import MANIFEST, Bundle
 from tests.drones import gimbal, write_photo
+from rsedge_runtime.adaptation.reviewing.pictures import write_scene
+from rsedge_runtime.imagery.preprocessor import Preprocessor
 from tests.runtime.adaptation.sensors import NEW_CLASS
 from tests.runtime.mapping.mosaics import UTM, mosaic
 from tests.standins import CLASSES, ROOT, write_deep_copies, write_raster
@@ -118,6 +128,13 @@ def test_tiles_are_written_as_the_model_saw_them(trusted, images, tmp_path):
     assert len({x.window for x in found.chosen.values()}) == 4
     assert all(x.longitude is not None for x in found.chosen.values())
     assert_the_files_give_the_same(trusted, found)
+
+
+def test_a_large_frame_is_not_smoothed_for_a_model_that_does_not_antialias(tmp_path):
+    frame = np.random.default_rng(0).integers(0, 2, (1440, 1440, 3), np.uint8) * 255
+    model = Preprocessing(32, 32, resize="nearest")
+    file = write_scene(frame, Preprocessor(model), tmp_path, "frame")
+    assert np.array_equal(model.prepare(file), model.prepare(frame))
 
 
 def test_other_imagery_needs_no_reading_options_afterwards(store, trusted, images, tmp_path):

@@ -10,7 +10,7 @@ from PIL import Image
 
 from ...errors import ImageError, RsedgeError
 from ...extras import load, require
-from ...imagery.preprocessing import Pixels, Preprocessing
+from ...imagery.preprocessing import ALIASED, Pixels, Preprocessing
 from ...imagery.preprocessor import Input, Preprocessor
 from ...imagery.readers.base import read_bytes
 from ...imagery.sources import Tile
@@ -61,6 +61,8 @@ def _picture(tile: Tile, model: Preprocessing) -> Image.Image:
     if tile.valid is not None:
         return Image.fromarray(np.dstack([values, tile.valid * np.uint8(255)]))
     picture = Image.fromarray(values)
+    if model.resize in ("nearest", ALIASED):  # such a model would see the smoothing
+        return picture
     return picture.reduce(max(min(picture.size) // max(_ENOUGH_SIDE, 2 * max(model.shape)), 1))
 
 
