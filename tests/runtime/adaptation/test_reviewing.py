@@ -21,10 +21,10 @@ from rsedge_runtime import (
 )
 from rsedge_runtime.adaptation.comparison import mcnemar
 from rsedge_runtime.adaptation.reviewing.choosing import choose
-from rsedge_runtime.bundle import MANIFEST, Bundle
-from tests.drones import gimbal, write_photo
 from rsedge_runtime.adaptation.reviewing.pictures import write_scene
+from rsedge_runtime.bundle import MANIFEST, Bundle
 from rsedge_runtime.imagery.preprocessor import Preprocessor
+from tests.drones import gimbal, write_photo
 from tests.runtime.adaptation.sensors import NEW_CLASS
 from tests.runtime.mapping.mosaics import UTM, mosaic
 from tests.standins import CLASSES, ROOT, write_deep_copies, write_raster
