@@ -62,7 +62,6 @@ SPECS = tuple(
         new_layers=("bilinear",),
         early_layers=_DOWN_TO_AN_EIGHTH,
         inner_layers=tuple(f"trunk.blocks.{n}" for n in range(2, 6)),
-        feature_map="trunk",
         options={"groups": (ALL_GROUPS, 6, 5, 4, 3)},
         paper=Protocol(
             epochs=100,

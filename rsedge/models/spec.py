@@ -40,7 +40,6 @@ class ModelSpec:
     new_layer_rate: float = 5e-3  # in the fast recipe; the deeper they are, the lower
     early_layers: tuple[str, ...] = ()  # the first modules in order, which a recipe may freeze
     inner_layers: tuple[str, ...] = ()  # modules that a recipe may give auxiliary classifiers
-    feature_map: str | None = None  # the module that gives the last map before the head
     classifier: tuple[str, ...] = ("classifier",)
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     fixed_size: bool = False  # built for one input size, as most transformers are

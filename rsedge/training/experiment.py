@@ -18,7 +18,6 @@ from rsedge.training.config import RANDOM_WEIGHTS, Settings
 from rsedge.training.data.image_cache import ImageCache
 from rsedge.training.data.imbalance import shift_biases
 from rsedge.training.data.sampler import Examples, Sampler
-from rsedge.training.distillation.hardening import harden
 from rsedge.training.distillation.views import resized
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.hardware import detect_hardware
@@ -145,10 +144,6 @@ class Experiment:
         description = self._description
         dataset = self._dataset
         plan = self.plan
-        if plan.recipe.hardening is not None:
-            pixels = trainer.sampler.labelled.pixels
-            known = [pixels[index] for index in trainer.sampler.in_distribution()]
-            harden(network, plan, known, plan.settings.seed)
         step = math.ceil(len(dataset.train) / _MOST_VALIDATED)
         whole = torch.from_numpy(np.array(self._cache.train[::step]))
         fitted = resized(whole, description.preprocessing.height).numpy()

@@ -18,8 +18,12 @@ class Loss(ABC):
         """The labels, in the form that the other methods take."""
 
     @abstractmethod
+    def probabilities(self, targets: Tensor, classes: int) -> Tensor:
+        """Of each class, which can be mixed."""
+
+    @abstractmethod
     def against_labels(self, logits: Tensor, targets: Tensor, smoothing: float = 0.0) -> Tensor:
-        """The mean over a batch, with label smoothing."""
+        """The mean over a batch, with label smoothing. The targets may be `probabilities`."""
 
     @abstractmethod
     def hits(self, logits: Tensor, targets: Tensor) -> Tensor:
@@ -42,6 +46,9 @@ class CrossEntropy(Loss):
     def targets(self, truth: Marks) -> Array:
         return SINGLE_LABEL.class_indices(truth)
 
+    def probabilities(self, targets: Tensor, classes: int) -> Tensor:
+        return functional.one_hot(targets, classes).float()
+
     def against_labels(self, logits: Tensor, targets: Tensor, smoothing: float = 0.0) -> Tensor:
         return functional.cross_entropy(logits, targets, label_smoothing=smoothing)
 
@@ -60,6 +67,9 @@ class CrossEntropy(Loss):
 class BinaryCrossEntropy(Loss):
     def targets(self, truth: Marks) -> Array:
         return truth.astype(np.float32)
+
+    def probabilities(self, targets: Tensor, classes: int) -> Tensor:
+        return targets
 
     def against_labels(self, logits: Tensor, targets: Tensor, smoothing: float = 0.0) -> Tensor:
         smoothed = targets * (1.0 - smoothing) + smoothing / 2

@@ -60,7 +60,7 @@ def from_format_1(content: bytes, data: Data) -> RunRecord:
 
 
 def plan_of_0aa6107(dataset: Dataset, settings: Settings, unlabelled: int) -> TrainingPlan:
-    """It hardened no network, and enlarged all but chips to a pretrained model's own size."""
+    """It had less regularisation, and enlarged all but chips to a pretrained model's own size."""
     spec = model_spec(settings.model)
     is_pretrained = settings.weights != RANDOM_WEIGHTS and bool(settings.weights or spec.backbone)
     if settings.recipe == "fast" and is_pretrained and not tile_of(dataset.train):
@@ -73,7 +73,15 @@ def plan_of_0aa6107(dataset: Dataset, settings: Settings, unlabelled: int) -> Tr
         images = plan.labelled + unlabelled
         plain = fast_recipe(plan.settings, spec, recipe.preprocessing, images)
         recipe = shrinking_recipe(replace(plain, restart=recipe.restart), teacher_size)
-    return replace(plan, recipe=replace(recipe, hardening=None))
+    recipe = replace(
+        recipe,
+        degraded_share=0.0,
+        auxiliary_weight=1.0,
+        self_distillation=0,
+        mixup_share=0.0,
+        stochastic_depth=0.0,
+    )
+    return replace(plan, recipe=recipe)
 
 
 def plan_of_01a4b77(scenes: Scenes, settings: Settings) -> TrainingPlan:

@@ -150,7 +150,7 @@ def _choose_recipe(network: NetworkPlan, unlabelled: int) -> Recipe:
 def _fast_variant(network: NetworkPlan, images: int) -> Recipe:
     settings = network.settings
     recipe = fast_recipe(settings, network.spec, network.description.preprocessing, images)
-    recipe = for_the_field(recipe, settings, network.spec, images)
+    recipe = for_the_field(recipe, settings)
     if network.imbalance.is_multi_label:
         return for_several_labels(recipe)
     return for_few_pictures(recipe, settings, network.spec, images)

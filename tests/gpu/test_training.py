@@ -16,7 +16,7 @@ pytestmark = pytest.mark.gpu
 SMALL = {"model": "test_resnet", "weights": "none", "image_size": 32}
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(scope="session", autouse=True)
 def gpu():
     if not torch.cuda.is_available():
         pytest.skip("PyTorch finds no GPU")

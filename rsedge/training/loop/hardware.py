@@ -1,6 +1,7 @@
 """The device that trains, and the settings that are fastest on it."""
 
 import ctypes
+import math
 import multiprocessing
 import os
 import platform
@@ -22,6 +23,7 @@ from rsedge_runtime.progress import log
 
 _SHARED_MEMORY = Path("/dev/shm")
 _SPARE_BATCHES = 2  # the one in use, and room for the rest
+_IMAGES_A_WORKER = 12  # that it augments during one step of an H100, which takes 27 ms
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 
@@ -30,27 +32,29 @@ _M_MMAP_THRESHOLD = -3
 class Hardware:
     device: torch.device
     dtype: torch.dtype  # for autocast; float32 turns it off
-    loader_workers: int
+    loader_workers: int  # at most
 
     def __str__(self) -> str:
         name = torch.cuda.get_device_name() if self.device.type == "cuda" else "the CPU"
         return f"{name} in {str(self.dtype).removeprefix('torch.')}"
 
-    def workers_for(self, batch_bytes: int) -> int:
-        """As many loader workers as have room for their batches. Too many die of a bus error."""
-        if not self.loader_workers or not _SHARED_MEMORY.is_dir():
-            return self.loader_workers
+    def workers_for(self, batch_size: int, image_bytes: int) -> int:
+        """As many as keep up, and have room for their batches. Too many die of a bus error."""
+        wanted = min(math.ceil(batch_size / _IMAGES_A_WORKER), self.loader_workers)
+        if not wanted or not _SHARED_MEMORY.is_dir():
+            return wanted
         free = shutil.disk_usage(_SHARED_MEMORY).free // _processes_here()
-        fitting = max((free // batch_bytes - _SPARE_BATCHES) // PREFETCHED_BATCHES, 0)
-        if fitting < self.loader_workers:
+        batches = free // (batch_size * image_bytes)
+        fitting = max((batches - _SPARE_BATCHES) // PREFETCHED_BATCHES, 0)
+        if fitting < wanted:
             log.info(
                 "%s has room for %d of %d loader workers, so the GPU may wait for its images. "
                 "In Docker, add --shm-size 2g.",
                 _SHARED_MEMORY,
                 fitting,
-                self.loader_workers,
+                wanted,
             )
-        return min(fitting, self.loader_workers)
+        return min(fitting, wanted)
 
 
 def detect_hardware() -> Hardware:

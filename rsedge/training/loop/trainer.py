@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,14 @@ from rsedge.training.data.loader import EpochLoader
 from rsedge.training.data.sampler import Sampler
 from rsedge.training.distillation.features import FeatureDistillation
 from rsedge.training.distillation.teacher import Teacher
-from rsedge.training.loop.activations import lean_activations
 from rsedge.training.loop.deep_supervision import AuxiliaryClassifiers
-from rsedge.training.loop.depthwise import fast_depthwise
 from rsedge.training.loop.distributed import ProcessGroup
 from rsedge.training.loop.forecast import Forecast
-from rsedge.training.loop.freezing import frozen
 from rsedge.training.loop.hardware import Hardware, explaining_memory
+from rsedge.training.loop.layers.activations import lean_activations
+from rsedge.training.loop.layers.depthwise import fast_depthwise
+from rsedge.training.loop.layers.freezing import frozen
+from rsedge.training.loop.layers.stochastic_depth import stochastic_depth
 from rsedge.training.losses import LOSSES
 from rsedge.training.metrics import Epoch
 from rsedge.training.planning import TrainingPlan
@@ -61,13 +63,15 @@ class _Learner(nn.Module):
         self.distillation = distillation
         self.auxiliary: AuxiliaryClassifiers | None = None
 
-    def forward(self, x: Tensor, indices: Tensor | None = None) -> tuple[list[Tensor], Tensor]:
-        """Each classifier's logits, the final ones last, and the loss of feature distillation."""
+    def forward(
+        self, x: Tensor, indices: Tensor | None = None
+    ) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """The auxiliary classifiers' logits, the exits', and the loss of feature distillation."""
         if self.auxiliary is None or indices is None:
-            return self._exits(x, indices)
+            return [], *self._exits(x, indices)
         with self.auxiliary.watching() as maps:
             exits, feature_loss = self._exits(x, indices)
-        return self.auxiliary(maps) + exits, feature_loss
+        return self.auxiliary(maps), exits, feature_loss
 
     def _exits(self, x: Tensor, indices: Tensor | None) -> tuple[list[Tensor], Tensor]:
         if self.distillation is None or indices is None:
@@ -89,6 +93,7 @@ class Trainer:
         distillation: FeatureDistillation | None = None,
     ) -> None:
         self.task = TASKS[plan.description.task]
+        self._classes = len(plan.description.classes)
         self.sampler = sampler
         self.recipe = recipe = plan.recipe
         self.network = network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -141,6 +146,7 @@ class Trainer:
         with (
             fast_depthwise(self.network, self.hardware.dtype) if on_cpu else nullcontext(),
             lean_activations(self.network),
+            stochastic_depth(self.network, recipe.stochastic_depth),
             bar("Training", sum(work), unit=None, done=sum(work[:first])) as progress,
         ):
             watchers = progress.update, Forecast(sum(work[first:]), steps).step
@@ -213,7 +219,7 @@ class Trainer:
             pixels,
             self.recipe.augmentation,
             batch_size=self._batch_size,
-            workers=self.hardware.workers_for(self._batch_size * pixels[0].nbytes),
+            workers=self.hardware.workers_for(self._batch_size, pixels[0].nbytes),
             pin_memory=self.hardware.device.type == "cuda",
             rank=self.group.rank,
             world_size=self.group.world_size,
@@ -250,27 +256,45 @@ class Trainer:
         """Learn from one batch, and return its loss and the last exit's accuracy."""
         device = self.hardware.device
         dtype = self.hardware.dtype
-        images = self.recipe.mixed(images)
-        with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-            exits, feature_loss = self._model(self._input(images), indices)
-            teacher_logits = None if self.teacher is None else self.teacher.logits(images)
+        teacher_logits = None
         if self.recipe.learns_answers:
             teacher_logits = targets
             targets = self.loss.answers(teacher_logits)
-        losses = [self._loss(logits.float(), targets, teacher_logits) for logits in exits]
-        loss = feature_loss + torch.stack(losses).sum()
+        images, labels = self._mixed(images, targets)
+        with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
+            auxiliary, exits, feature_loss = self._model(self._input(images), indices)
+            if self.teacher is not None:
+                teacher_logits = self.teacher.logits(images)
+        loss_of = partial(self._loss, labels=labels, teacher_logits=teacher_logits)
+        loss = feature_loss + sum(map(loss_of, exits))
+        loss = loss + self.recipe.auxiliary_weight * sum(map(loss_of, auxiliary))
+        if joining := self.recipe.self_distillation:
+            ensemble = torch.stack([*auxiliary[-joining:], exits[-1]]).float().mean(0)
+            loss = loss + self.loss.against_teacher(exits[-1].float(), ensemble.detach())
         self.optimizer.zero_grad()
         torch.autograd.backward(self.scaler.scale(loss))
         self.scaler.step(self.optimizer)
         self.scaler.update()
         return torch.stack((loss.detach(), self.loss.hits(exits[-1], targets).float().mean()))
 
+    def _mixed(self, images: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Mixup (Zhang et al., ICLR 2018), if the recipe has it."""
+        if (weights := self.recipe.mixup_weights(len(images))) is None:
+            return images, targets
+        weights = weights.to(images.device, non_blocking=True)
+        images = images.float()
+        labels = self.loss.probabilities(targets, self._classes)
+        return (
+            images.lerp(images.roll(1, 0), weights.view(-1, 1, 1, 1)),
+            labels.lerp(labels.roll(1, 0), weights.view(-1, 1)),
+        )
+
     def _input(self, images: Tensor) -> Tensor:
         return normalise(self.recipe.for_network(images), self.recipe.preprocessing)
 
-    def _loss(self, logits: Tensor, targets: Tensor, teacher_logits: Tensor | None) -> Tensor:
-        smoothing = self.recipe.label_smoothing
-        loss = self.loss.against_labels(logits, targets, smoothing)
+    def _loss(self, logits: Tensor, labels: Tensor, teacher_logits: Tensor | None) -> Tensor:
+        logits = logits.float()
+        loss = self.loss.against_labels(logits, labels, self.recipe.label_smoothing)
         if teacher_logits is None:
             return loss
         share = self.recipe.teacher_share

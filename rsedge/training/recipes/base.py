@@ -13,15 +13,6 @@ from rsedge_runtime import Preprocessing
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hardening:
-    """After the last epoch, on degraded pictures."""
-
-    steps: int
-    rate: float
-    crop_size: int
-
-
-@dataclass(frozen=True, kw_only=True)
 class Recipe(ABC):
     """Its fields are plain data. An unfinished run stores them, and resumes with the same."""
 
@@ -33,7 +24,10 @@ class Recipe(ABC):
     restart: int = 0  # the epoch at which the schedule begins anew
     frozen: tuple[str, ...] = ()  # the first layers, by name
     supervised: tuple[str, ...] = ()  # the layers that get auxiliary classifiers
-    hardening: Hardening | None = None
+    auxiliary_weight: float = 1.0  # of each one's loss
+    self_distillation: int = 0  # how many of the last of those join the final one as its teacher
+    mixup_share: float = 0.0  # of the images
+    stochastic_depth: float = 0.0  # the chance that an image skips the last block
 
     refreshes_batch_norm: ClassVar[bool] = False
     keeps_classifier: ClassVar[bool] = False  # of the starting weights
@@ -64,9 +58,11 @@ class Recipe(ABC):
     def size_at(self, epoch: int) -> int:
         return self.preprocessing.height
 
-    def mixed(self, images: Tensor) -> Tensor:
-        """A batch, as the network and its teacher are to see it."""
-        return images
+    def mixup_weights(self, count: int) -> Tensor | None:
+        """For each image of a batch, how much of the one before it is mixed into it."""
+        if not self.mixup_share:
+            return None
+        return torch.empty(count).uniform_(0.1, 0.5) * (torch.rand(count) < self.mixup_share)
 
     def for_network(self, images: Tensor) -> Tensor:
         """Of a batch that a teacher sees as it is."""

@@ -9,14 +9,14 @@ from torchvision.transforms import v2
 
 from rsedge.models.spec import ModelSpec
 from rsedge.training.config import RANDOM_WEIGHTS, Settings
-from rsedge.training.recipes.base import Hardening, Recipe
+from rsedge.training.recipes.base import Recipe
+from rsedge.training.recipes.degradation import Degradation
 from rsedge.training.recipes.length import default_epochs
 from rsedge_runtime import Preprocessing
 
 _RATE_AFTER_FROZEN = 1e-3
 _MANY_IMAGES = 2000
-_IMAGES_A_HARDENING_STEP = 90  # of those that all the epochs show
-_MOST_HARDENING_STEPS = 1000
+_DEGRADED_SHARE = 0.2  # a half costs accuracy on clean scenes, and a tenth gains less in the field
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +30,7 @@ class FastRecipe(Recipe):
     crop_size: int  # until then
     least_crop_area: float  # the share of the image that a crop of `crop_size` covers at least
     least_full_area: float  # the same at full size
+    degraded_share: float = 0.0  # of the images
 
     refreshes_batch_norm = True
 
@@ -63,9 +64,15 @@ class FastRecipe(Recipe):
             v2.RandomResizedCrop(size, scale=(least_area, 1.0)),
             *turns(),
             v2.RandomApply([self.colour_jitter()]),
+            *self.degradation(),
         ]
         transform: nn.Module = v2.Compose(steps)
         return transform
+
+    def degradation(self) -> list[nn.Module]:
+        """Empty for a share of 0, so that it then draws no random number."""
+        degrade = Degradation(self.preprocessing.height)
+        return [v2.RandomApply([degrade], self.degraded_share)] if self.degraded_share else []
 
     def _rate(self, parameter: str, spec: ModelSpec) -> float:
         if spec.in_classifier(parameter):
@@ -114,18 +121,12 @@ def fast_recipe(
 
 
 def for_the_field(
-    recipe: FastRecipe, settings: Settings, spec: ModelSpec, images: int
+    recipe: FastRecipe, settings: Settings, share: float = _DEGRADED_SHARE
 ) -> FastRecipe:
     """Only for a pretrained network on colour pictures. Elsewhere a band's level is the signal."""
-    steps = min(recipe.epochs * images // _IMAGES_A_HARDENING_STEP, _MOST_HARDENING_STEPS)
-    is_usual = recipe.preprocessing.bands is None and not spec.early_exits
-    if not is_usual or settings.weights == RANDOM_WEIGHTS or not steps:
+    if recipe.preprocessing.bands is not None or settings.weights == RANDOM_WEIGHTS:
         return recipe
-    size = recipe.source_size
-    crop_size = size if spec.fixed_size else max(32 * round(size * 4 / 7 / 32), min(size, 96))
-    rate = 0.75 * recipe.backbone_rate
-    hardening = Hardening(steps=steps, rate=rate, crop_size=crop_size)
-    return replace(recipe, hardening=hardening)
+    return replace(recipe, degraded_share=share)
 
 
 def for_several_labels(recipe: FastRecipe) -> FastRecipe:
@@ -145,7 +146,20 @@ def for_few_pictures(
     if not is_usual or settings.weights == RANDOM_WEIGHTS or images >= _MANY_IMAGES:
         return recipe
     if not settings.unlabelled:
-        return replace(recipe, supervised=spec.inner_layers)
+        return _deeply_supervised(recipe, settings, spec) if spec.inner_layers else recipe
     if not spec.early_layers:
         return recipe
     return replace(recipe, frozen=spec.early_layers, backbone_rate=_RATE_AFTER_FROZEN)
+
+
+def _deeply_supervised(recipe: FastRecipe, settings: Settings, spec: ModelSpec) -> FastRecipe:
+    """These were chosen together, by a factorial experiment on six splits of UC Merced."""
+    return replace(
+        recipe,
+        supervised=spec.inner_layers,
+        auxiliary_weight=0.5,
+        self_distillation=3,
+        # A foundation model's features are those of unmixed images.
+        mixup_share=0.0 if settings.teacher else 0.35,
+        stochastic_depth=0.15,
+    )

@@ -22,10 +22,9 @@ class ShrinkingRecipe(FastRecipe):
     def size_at(self, epoch: int) -> int:
         return self.teacher_size
 
-    def mixed(self, images: Tensor) -> Tensor:
-        """Mixup for half of them: of its own training images, a teacher says only their labels."""
-        shares = (torch.rand(len(images), 1, 1, 1) - 0.5).clamp(min=0).to(images.device)
-        return images.float().lerp(images.roll(1, 0).float(), shares)
+    def mixup_weights(self, count: int) -> Tensor:
+        """For half of them: of its own training images, a teacher says only their labels."""
+        return (torch.rand(count) - 0.5).clamp(min=0)
 
     def for_network(self, images: Tensor) -> Tensor:
         return resized(images, self.preprocessing.height)

@@ -12,17 +12,19 @@ from torch import Tensor, nn
 from torchvision.transforms import v2
 
 from rsedge.models.spec import ModelSpec
-from rsedge.training.config import RANDOM_WEIGHTS, Settings
+from rsedge.training.config import Settings
 from rsedge.training.distillation.students import starts_as_teacher
 from rsedge.training.distillation.views import resized
-from rsedge.training.recipes.degradation import Degradation
-from rsedge.training.recipes.fast import FastRecipe, fast_recipe, turns
+from rsedge.training.recipes.fast import FastRecipe, fast_recipe, for_the_field, turns
 from rsedge_runtime import Preprocessing
 
-_LEAST_VIEWS = 4500  # in a run
+_VIEWS_AT_FULL_SIZE = 3000  # in a run. A smaller student gets more, for the same work
+_MOST_ZOOM = 4.5  # in area, for which it does
 _VIEWS_OF_AN_IMAGE = 2  # where that is more
 _VIEWS_IN_AN_EPOCH = 64, 1000  # which are in memory together
 _RATE_FOR_A_NEW_SCALE = 1e-3
+_BATCH_FOR_A_NEW_SCALE = 32
+_DEGRADED_SHARE = 0.1  # of the views, whose answers are those for the clean ones
 _SAME_SCALE = 0.85  # of the teacher's size, at least
 
 
@@ -31,7 +33,6 @@ class StudentRecipe(FastRecipe):
     teacher_size: int
     views: int  # in an epoch
     passes: int  # over those
-    degraded_share: float  # of the views, whose answers are those for the clean ones
 
     keeps_classifier = True
     learns_answers = True
@@ -45,10 +46,7 @@ class StudentRecipe(FastRecipe):
 
     def augmentation(self, epoch: int) -> nn.Module:
         """Of a view. None of it should change the teacher's answer."""
-        steps = turns()
-        if self.degraded_share:
-            steps.append(v2.RandomApply([Degradation(self.size_at(epoch))], self.degraded_share))
-        transform: nn.Module = v2.Compose(steps)
+        transform: nn.Module = v2.Compose([*turns(), *self.degradation()])
         return transform
 
     def for_network(self, images: Tensor) -> Tensor:
@@ -64,21 +62,25 @@ def student_recipe(
 ) -> StudentRecipe:
     least, most = _VIEWS_IN_AN_EPOCH
     views = min(max(images, least), most)
-    total = max(_LEAST_VIEWS, _VIEWS_OF_AN_IMAGE * images)
+    zoom = min(max(teacher_size / preprocessing.height, 1) ** 2, _MOST_ZOOM)
+    total = max(_VIEWS_AT_FULL_SIZE * zoom, _VIEWS_OF_AN_IMAGE * images)
     recipe = fast_recipe(settings, spec, preprocessing, views)
+    recipe = for_the_field(recipe, settings, _DEGRADED_SHARE)
     if not starts_as_teacher(settings):
         total *= 2
     elif preprocessing.height < _SAME_SCALE * teacher_size:
-        recipe = replace(recipe, backbone_rate=_RATE_FOR_A_NEW_SCALE)
+        recipe = replace(
+            recipe,
+            backbone_rate=_RATE_FOR_A_NEW_SCALE,
+            batch_size=min(settings.batch_size or _BATCH_FOR_A_NEW_SCALE, views),
+            supervised=spec.inner_layers[1:-1],
+        )
     else:  # its features are right as they are
-        total //= 2
         recipe = replace(recipe, frozen=spec.early_layers)
-    degrades = preprocessing.bands is None and settings.weights != RANDOM_WEIGHTS
     epochs = settings.epochs or math.ceil(total / views)
     return StudentRecipe(
         **vars(replace(recipe, epochs=epochs, teacher_share=1.0)),
         teacher_size=teacher_size,
         views=views,
-        passes=4,
-        degraded_share=0.25 if degrades else 0.0,
+        passes=8,
     )

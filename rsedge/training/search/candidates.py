@@ -17,8 +17,8 @@ _LEAST_SIZE = 32
 _SIZE_STEP = 16
 _LEAST_PASSED_ON = 0.02
 # The guesses are in points of accuracy, and follow students of the default model on UC Merced.
-_LOSS_BY_HALVING = 1.1  # times the square of how often the size is halved
-_CASCADE_REACH = 2.5  # passing on so many times the lost share of images leaves 1/e of the loss
+_LOSS_BY_HALVING = 0.9  # times the square of how often the size is halved
+_CASCADE_REACH = 3.0  # passing on so many times the lost share of images leaves 1/e of the loss
 _CASCADE_HANDICAP = 0.1  # as one network is easier to deploy
 
 

@@ -32,7 +32,7 @@ from rsedge_runtime import RsedgeError
 from rsedge_runtime.datasets import Data, Dataset, files_of
 from rsedge_runtime.progress import log
 
-_TRIAL_SHARE = 1 / 6  # of a student's epochs
+_TRIAL_SHARE = 1 / 12  # of a student's epochs
 _OF_STUDENTS = ("teacher", "epochs", "batch_size", "unlabelled")  # where the large one is given
 
 

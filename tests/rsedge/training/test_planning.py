@@ -70,10 +70,12 @@ def test_a_run_of_the_first_release_goes_on_at_its_own_length_and_size(tmp_path)
     assert (chosen.epochs, chosen.image_size) == (15, 224)
 
 
-def test_a_run_of_the_second_release_goes_on_at_its_own_size_and_is_not_hardened(tmp_path):
+def test_a_run_of_the_second_release_goes_on_at_its_own_size_and_with_its_own_loss(tmp_path):
     plan = migrations.plan_of_0aa6107(dataset(tmp_path, 378, (64, 64)), Settings(), 0)
     assert plan.settings.image_size == 224
-    assert plan.recipe.hardening is None
+    assert plan.recipe.degraded_share == plan.recipe.stochastic_depth == 0
+    assert plan.recipe.mixup_weights(16) is None
+    assert (plan.recipe.auxiliary_weight, plan.recipe.self_distillation) == (1, 0)
     assert plan.recipe.supervised == plan.spec.inner_layers
 
 
@@ -83,7 +85,7 @@ def test_a_small_copy_of_the_second_release_goes_on_by_its_own_recipe(run, tmp_p
     recipe = migrations.plan_of_0aa6107(dataset(tmp_path, 378, (8, 8)), settings, 0).recipe
     assert isinstance(recipe, ShrinkingRecipe)
     assert (recipe.epochs, recipe.teacher_share, recipe.source_size) == (60, 1, 224)
-    assert (recipe.supervised, recipe.hardening) == ((), None)
+    assert (recipe.supervised, recipe.degraded_share) == ((), 0)
 
 
 def test_small_images_are_told_what_the_other_sizes_cost(tmp_path, caplog):

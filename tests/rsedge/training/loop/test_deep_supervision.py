@@ -9,6 +9,8 @@ from rsedge import create_model, load_checkpoint, train
 from rsedge.models import REGISTRY, model_spec
 from rsedge.training.config import Settings
 from rsedge.training.loop.deep_supervision import AuxiliaryClassifiers
+from rsedge.training.loop.distributed import ProcessGroup
+from rsedge.training.loop.hardware import detect_hardware
 from rsedge.training.loop.trainer import Trainer
 from rsedge.training.planning import make_plan
 from rsedge_runtime.datasets import read_dataset
@@ -78,6 +80,7 @@ def test_they_change_the_weights_alone_and_no_seed_of_a_run_of_the_first_release
     then = {"repeats": 2, "val_ratio": 0}
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(REGISTRY, MODEL, replace(REGISTRY[MODEL], inner_layers=()))
+        patch.setattr("rsedge.training.planning.for_the_field", lambda recipe, _: recipe)
         plain = weights_of(few, tmp_path / "plain", **then)
         stop_after_an_epoch(few, tmp_path / "run", **then)
     plan = json.loads((path := tmp_path / "run.unfinished/plan.json").read_text())
@@ -88,3 +91,14 @@ def test_they_change_the_weights_alone_and_no_seed_of_a_run_of_the_first_release
     supervised = weights_of(few, tmp_path / "supervised", val_ratio=0)
     assert supervised.keys() == plain.keys()
     assert not are_equal(supervised, plain)
+
+
+def test_a_mixed_image_has_the_labels_of_its_parts_in_the_same_shares(few):
+    plan = make_plan(read_dataset(few[0]), Settings(model=MODEL, image_size=128, weights="w"))
+    trainer = Trainer(create_model(MODEL, 2), plan, None, detect_hardware(), ProcessGroup())
+    classes = torch.arange(64) % 2
+    torch.manual_seed(0)
+    images, labels = trainer._mixed(200 * classes.byte().view(-1, 1, 1, 1), classes)
+    assert torch.allclose(images.flatten(), 200 * labels[:, 1])
+    assert len(labels[:, 1].unique()) > 10
+    assert torch.equal(labels.argmax(1), classes)

@@ -45,16 +45,17 @@ def test_a_gpu_that_pytorch_has_no_kernels_for_is_named(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("free_mib", "processes", "workers"), [(2048, 1, 8), (64, 1, 5), (64, 2, 2), (8, 1, 0)]
+    ("batch_size", "free_mib", "processes", "workers"),
+    [(128, 2048, 1, 8), (16, 2048, 1, 2), (64, 64, 1, 2), (32, 64, 2, 2), (32, 8, 1, 0)],
 )
-def test_the_loader_workers_fit_in_shared_memory(
-    monkeypatch, tmp_path, free_mib, processes, workers
+def test_the_loader_workers_suit_the_batch_and_fit_in_shared_memory(
+    monkeypatch, tmp_path, batch_size, free_mib, processes, workers
 ):
     monkeypatch.setattr(hardware, "_SHARED_MEMORY", tmp_path)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free_mib << 20))
     monkeypatch.setenv("LOCAL_WORLD_SIZE", str(processes))
     gpu = hardware.Hardware(torch.device("cuda"), torch.bfloat16, loader_workers=8)
-    assert gpu.workers_for(32 * 224 * 224 * 3) == workers
+    assert gpu.workers_for(batch_size, 224 * 224 * 3) == workers
 
 
 def test_running_out_of_memory_in_training_names_the_batch_size():

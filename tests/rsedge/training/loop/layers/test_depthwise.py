@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch import nn
 
-from rsedge.training.loop.depthwise import fast_depthwise
+from rsedge.training.loop.layers.depthwise import fast_depthwise
 
 
 @pytest.mark.parametrize(("height", "width"), [(12, 12), (7, 10), (2, 3)])

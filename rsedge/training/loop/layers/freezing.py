@@ -9,7 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from rsedge.training.loop.swapping import swapped
+from rsedge.training.loop.layers.swapping import swapped
 
 _IMAGES_IN_CACHE = 2  # these layers' activations are the largest
 

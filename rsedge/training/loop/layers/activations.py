@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rsedge.training.loop.swapping import swapped
+from rsedge.training.loop.layers.swapping import swapped
 
 
 def lean_activations(network: nn.Module) -> AbstractContextManager[None]:

@@ -4,7 +4,7 @@ from PIL import Image
 
 from rsedge import create_model, load_checkpoint, train
 from rsedge.models import model_spec
-from rsedge.training.loop.freezing import frozen
+from rsedge.training.loop.layers.freezing import frozen
 
 MODEL = "bimobilenet_k1_050"
 EARLY = model_spec(MODEL).early_layers

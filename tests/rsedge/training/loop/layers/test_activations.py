@@ -1,7 +1,7 @@
 import torch
 from torch import nn
 
-from rsedge.training.loop.activations import lean_activations
+from rsedge.training.loop.layers.activations import lean_activations
 
 
 def test_the_lean_relu6_gives_pytorchs_own_gradients():

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from rsedge.training.loop.swapping import swapped
+from rsedge.training.loop.layers.swapping import swapped
 
 
 def fast_depthwise(network: nn.Module, dtype: torch.dtype) -> AbstractContextManager[None]:

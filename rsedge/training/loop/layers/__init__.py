@@ -1,0 +1,1 @@
+"""Layers that compute otherwise for as long as a network trains."""
