@@ -1,7 +1,7 @@
 """One seed of the default model on a fifth of DATA, or of the best model within a limit, in INT8.
 
     python -m benchmarks.defaults ucmerced.zip --seed 0 --rsscn7 rsscn7.zip
-    python -m benchmarks.defaults ucmerced.zip --seed 0 --max-ms 3.1
+    python -m benchmarks.defaults ucmerced.zip --seed 0 --max-ms 2.4
     python -m benchmarks.defaults ucmerced.zip --seed 0 --max-mb 2
 
 A search takes that seed's default model as its large network, which is the one that it would train
@@ -9,9 +9,7 @@ itself. Run again after a kill, it goes on. The figures go to benchmarks/results
 """
 
 import json
-import time
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import click
@@ -36,7 +34,6 @@ _TRAIN_RATIO = 0.2
 _TUNED_ON = 0.5
 _RSSCN7_TUNED_ON = 0.2
 _TESTED_AT_EXPORT = 105  # for its own report. They set nothing.
-_TIMED = 420
 _CORRUPTIONS = ("sensor", "jpeg")  # training has no JPEG compression
 _LIKE_CLASSES = {
     "field": "agricultural",
@@ -78,18 +75,6 @@ def like_classes(rsscn7: Path) -> Scenes:
     )
 
 
-def core_ms(bundle: Path, scenes: Scenes) -> float:
-    """From files to labels, with no flags but one thread."""
-    paths = [scene.path for scene in balanced_order(scenes)[:_TIMED]]
-    times = []
-    with Classifier(bundle, threads=1) as classifier:
-        for _ in range(3):
-            start = time.process_time()
-            list(classifier.predict_many(paths))
-            times.append(1000 * (time.process_time() - start) / len(paths))
-    return round(median(times), 2)
-
-
 def figures(data: Path, run: Path, bundle: Path, rsscn7: Path | None) -> dict[str, Any]:
     """`untuned` are the test images that had no part in choosing a recipe."""
     metrics = Metrics.read(run)
@@ -98,6 +83,7 @@ def figures(data: Path, run: Path, bundle: Path, rsscn7: Path | None) -> dict[st
     untuned = tuple(scene for scene in test if scene.path.resolve() in others)
     tuned = tuple(scene for scene in test if scene.path.resolve() not in others)
     found: dict[str, Any] = {
+        "trained_on": metrics.hardware,
         "cpu": describe_machine().cpu,
         "test_images": len(test),
         "untuned_images": len(untuned),
@@ -108,13 +94,13 @@ def figures(data: Path, run: Path, bundle: Path, rsscn7: Path | None) -> dict[st
         parts = [evaluate(classifier, scenes) for scenes in (untuned, tuned)]
         found["int8"] = sum(part.accuracy * part.images for part in parts) / len(test)
         found["int8_untuned"] = parts[0].accuracy
-        if metrics.search is None:
+        if not (metrics.search and metrics.search.max_ms):
             for name in _CORRUPTIONS:
                 found[f"int8_untuned_{name}"] = evaluate(classifier, untuned, name).accuracy
         if rsscn7 is not None:
             found["int8_rsscn7"] = evaluate(classifier, like_classes(rsscn7)).accuracy
     if metrics.search is not None:
-        found |= {"core_ms": core_ms(bundle, test), "search": records.plain(metrics.search)}
+        found["search"] = records.plain(metrics.search)
     return {name: round(x, 4) if isinstance(x, float) else x for name, x in found.items()}
 
 
