@@ -3,9 +3,8 @@
     python -m benchmarks.compare RUN BUNDLE [IMAGES] -o benchmarks/results/NAME.json
 
 IMAGES is a folder or zip of JPEGs to time. The accuracies are those on the run's test set. Without
-IMAGES, that set is saved again as RSSCN7 is published, at 400 px and quality 100, and gives both
-figures, as it must for a cascade, whose speed depends on the scenes. The
-contenders take turns on the same files and cores, so that a noisy machine slows them alike.
+IMAGES, that set gives both figures, as it must for a cascade, whose speed depends on the scenes.
+The contenders take turns on the same files and cores, so that a noisy machine slows them alike.
 """
 
 import contextlib
@@ -176,6 +175,7 @@ def compare(
     count: int,
     rounds: int,
     tested: int,
+    enlarged: bool,
 ) -> dict[str, Any]:
     checkpoint = load_checkpoint(run / CHECKPOINT)
     split = read_split(run)
@@ -184,7 +184,7 @@ def compare(
     contenders = entrants(Peers(checkpoint, calibration_files, folder))
     test = balanced_order(split.test)[:tested]
     test_files = copy_out((scene.path for scene in test), folder / "test")
-    if images is None:
+    if enlarged:
         test_files = [enlarge(path) for path in test_files]
     targets = np.array(class_indices(test, checkpoint.classes))
     # This also warms each one up.
@@ -231,6 +231,11 @@ def compare(
     help="A cascade or a smaller model, to run beside BUNDLE and the usual script only.",
 )
 @click.option("--brief", is_flag=True, help="Leave out the slower peers and precisions.")
+@click.option(
+    "--enlarged",
+    is_flag=True,
+    help="Save the test images again as RSSCN7 is published, at 400 px and quality 100.",
+)
 @click.option("--count", default=224, show_default=True, help="Images a round.")
 @click.option("--rounds", default=7, show_default=True)
 @click.option("--test-images", default=2000, show_default=True, help="At most.")
@@ -244,6 +249,7 @@ def main(
     images: Path | None,
     cascade: Path | None,
     brief: bool,
+    enlarged: bool,
     count: int,
     rounds: int,
     test_images: int,
@@ -255,7 +261,7 @@ def main(
         entrants = partial(field, bundle=bundle, brief=brief)
         if cascade is not None:
             entrants = partial(cascade_field, bundle=bundle, cascade=cascade)
-        result = compare(run, entrants, images, folder, count, rounds, test_images)
+        result = compare(run, entrants, images, folder, count, rounds, test_images, enlarged)
         files = sorted(map(str, (folder / "timed").iterdir()))
         if cascade is None:
             result["start_up"] = start_up(bundle, folder / "plain.onnx", files[0], 2 * rounds + 1)

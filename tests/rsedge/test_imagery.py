@@ -136,7 +136,7 @@ CONTAINERS = ("tif", "tiled", "img", "vrt", "folder", "zip", "listed")
 
 def store(folder, random):
     """The scene in one form, and the words with which it must be refused, if it must."""
-    pixel = random.choice([0.5, 1, 2, 2, 4, 8])
+    pixel = random.choice([0.5, 1, 2, 4, 8, 16])
     dtype, scale, offset, is_stated = STORAGES[random.choice(list(STORAGES))]
     values = (reflectance(pixel) - offset) / scale
     values = (values if dtype == "float32" else np.rint(values)).astype(dtype)
@@ -178,7 +178,7 @@ def store(folder, random):
         return source, "it has no B3"
     if dtype != "uint16" and not is_stated:
         return source, f"{dtype}, and the model takes 4-band uint16"
-    return source, "its pixels are 8 m wide" if pixel == 8 else None
+    return source, "its pixels are 16 m wide" if pixel == 16 else None
 
 
 def test_one_scene_in_any_form_gives_the_same_map_or_is_refused_by_name(made, tmp_path):

@@ -61,7 +61,7 @@ def command(
     Example:
       rsedge evaluate bundle run/test.csv --precision int8 -o evaluation.json
       rsedge evaluate bundle run/test.csv --corruptions
-      rsedge evaluate patched labels --against bundle
+      rsedge evaluate patched checked --against bundle
       rsedge evaluate bundle run/test.csv --keep harbor,airplane --max-miss 0.02
     """
     source = Data.at(data, listing)

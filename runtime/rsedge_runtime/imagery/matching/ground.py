@@ -7,14 +7,15 @@ from dataclasses import replace
 from ...errors import ImageError
 from ..preprocessing import Preprocessing
 from ..readers.base import Reader, Window
+from ..spec import ImagerySpec
 
 # Of a scene's side, against the training scenes'. A model with 96% on its own has 86% on 0.7 times
 # that side, and 40% on twice.
 MOST_WIDENING = 1.5
 MOST_NARROWING = 2.0
-# Of a pixel's side. Landsat's has 3 times Sentinel-2's, and the rest is slack for a projection's
-# scale. At 4 times, a sixth of the cells of a farm's map change their class.
-MOST_COARSENING = 3.2
+# Of a pixel's side. At 4 times, the default model loses 4 points on UC Merced. The rest is slack
+# for a projection's scale.
+MOST_COARSENING = 4.2
 
 
 def pixel_sides(reader: Reader, window: Window | None = None) -> tuple[float, float] | None:
@@ -91,7 +92,11 @@ def require_one_scene(model: Preprocessing, reader: Reader, takes_slivers: bool)
     remedy = "Give a larger part of its raster."
     if side > limits[1]:
         remedy = "Classify it tile by tile, with `rsedge map`, or predict with `tiles`."
-    raise ImageError(
+    raise other_ground(spec, side, remedy)
+
+
+def other_ground(spec: ImagerySpec, side: float, remedy: str) -> ImageError:
+    return ImageError(
         f"it covers {metres(side)} a side, and the model's scenes cover "
         f"{metres(spec.tile_meters or 0)}. {remedy}"
     )

@@ -9,7 +9,7 @@ from ...errors import ImageError
 from ...flight.options import CameraOptions
 from ...imagery.failures import lightened
 from ...imagery.geo.positions import Origin, Place
-from ...imagery.matching.ground import metres, scene_limits
+from ...imagery.matching.ground import other_ground, scene_limits
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.sources import Tile, can_be_reread, is_pixels, stacked
 from ..prediction import Prediction, placed
@@ -69,9 +69,8 @@ class Locator:
         spec = self.model.imagery
         limits = scene_limits(self.model)
         if spec and limits and (side := geotag.ground_side(size) or 0) > limits[1]:
-            raise ImageError(
-                f"it covers {metres(side)} a side, and the model's scenes cover "
-                f"{metres(spec.tile_meters or 0)}. Classify it tile by tile, with `tiles`; in "
-                "Python, a photo goes to predict_tiles."
+            remedy = (
+                "Classify it tile by tile, with `tiles`; in Python, a photo goes to predict_tiles."
             )
+            raise other_ground(spec, side, remedy)
         return geotag.place()

@@ -38,7 +38,7 @@ def tile_of(path, model, **options):
     return grid.rows.tile, grid.columns.tile
 
 
-@pytest.mark.parametrize(("pixel", "tile"), [(0.5, 128), (2, 32), (3, 21), (6, 11)])
+@pytest.mark.parametrize(("pixel", "tile"), [(0.5, 128), (2, 32), (3, 21), (8, 8)])
 def test_a_tile_covers_the_models_ground(raster, pixel, tile):
     assert tile_of(raster(pixel), model_of()) == (tile, tile)
 
@@ -63,13 +63,13 @@ def test_without_georeferencing_a_tile_has_the_chips_pixels(raster):
 
 @pytest.mark.parametrize("options", [{}, {"tile_meters": 64}])
 def test_far_coarser_pixels_are_refused_unless_the_tile_is_given(raster, options):
-    with pytest.raises(ImageError, match=r"pixels are 8 m wide.*pixels of 2 m.*`tile=8`"):
-        tile_of(raster(8), model_of(), **options)
-    assert tile_of(raster(8), model_of(), tile=8) == (8, 8)
+    with pytest.raises(ImageError, match=r"pixels are 10 m wide.*pixels of 2 m.*`tile=6`"):
+        tile_of(raster(10), model_of(), **options)
+    assert tile_of(raster(10), model_of(), tile=6) == (6, 6)
 
 
 def test_a_model_that_shrinks_its_scenes_takes_coarser_pixels(raster):
-    assert tile_of(raster(4), model_of(pixel_meters=0.1, tile=640)) == (16, 16)
+    assert tile_of(raster(8), model_of(pixel_meters=0.1, tile=640)) == (8, 8)
 
 
 @pytest.mark.parametrize(
