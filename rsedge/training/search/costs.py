@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
@@ -16,16 +16,18 @@ from rsedge.models import create_model, model_spec
 from rsedge.training.search.candidates import Cost, Trunk
 from rsedge_export.graph.running import open_session
 from rsedge_export.rehearsal import Rehearsal, at_size, rehearse, traced
+from rsedge_runtime.backends.base import cpu_batch_size
 from rsedge_runtime.bundle.manifest import INPUT_NAME
 from rsedge_runtime.datasets import Scenes
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.imagery.matching.ground import on_any_ground
 from rsedge_runtime.imagery.preprocessor import Preprocessor
+from rsedge_runtime.parallel import batched
 
 Network = Trunk | Description
 
 _FILES = 12
-_RUNTIME_FACTOR = 1.1  # for its threads, batches and decisions, as measured on a cascade
+_RUNTIME_FACTOR = 1.1  # for its threads and decisions, as measured on a cascade
 _METADATA_MB = 0.005  # at most, of a graph with a few dozen classes
 # Other programs don't add to processor time. Windows counts it in steps of 16 ms.
 _clock = time.perf_counter if sys.platform == "win32" else time.thread_time
@@ -36,7 +38,7 @@ class _Point:
     """One network at one size."""
 
     rehearsal: Rehearsal
-    classify: Callable[[Path], object]
+    classify: Callable[[Sequence[Path]], None]
 
 
 class CostMeter:
@@ -65,9 +67,12 @@ class CostMeter:
         rehearsal = rehearse(at_size(self._graphs[key], size), preprocessing, self._training_images)
         session = open_session(rehearsal.graph, threads=1)
         reader = Preprocessor(on_any_ground(preprocessing))
-        self._points[key, size] = _Point(
-            rehearsal, lambda file: session.run(None, {INPUT_NAME: reader.prepare(file)[None]})
-        )
+
+        def classify(files: Sequence[Path]) -> None:
+            for batch in batched(map(reader.prepare, files), cpu_batch_size(size, size)):
+                session.run(None, {INPUT_NAME: np.stack(batch)})
+
+        self._points[key, size] = _Point(rehearsal, classify)
 
     def measure(self, rounds: int) -> None:
         """All of them again and in turns, so that a busy machine slows them alike."""
@@ -95,8 +100,7 @@ class CostMeter:
         return f"{network.model} {sorted(self._options(network).items())}"
 
     def _time(self, point: _Point) -> float:
-        point.classify(self._files[0])  # which brings its weights back into the cache
+        point.classify(self._files[:1])  # which brings its weights back into the cache
         start = _clock()
-        for file in self._files:
-            point.classify(file)
+        point.classify(self._files)
         return 1000 * (_clock() - start) / len(self._files)
