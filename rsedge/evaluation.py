@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +14,33 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from rsedge.checkpoint import Description, load_checkpoint
+from rsedge.checkpoint import Checkpoint, Description, load_checkpoint
 from rsedge.models import model_spec
 from rsedge.models.spec import ModelSpec
 from rsedge.openmp import short_spins
-from rsedge_runtime import Preprocessing, RsedgeError
+from rsedge_runtime import ImageError, Preprocessing, RsedgeError
 from rsedge_runtime.datasets import Data, Scene, evaluation_set
-from rsedge_runtime.datasets.loading import prepare_scenes
+from rsedge_runtime.datasets.loading import prepare_scenes, raise_unreadable
+from rsedge_runtime.device.cores import usable_cores
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.inference.evaluation import Evaluation, score
 from rsedge_runtime.inference.evaluator import evaluate_with
 from rsedge_runtime.options import ReadOptions
-from rsedge_runtime.parallel import batched
-from rsedge_runtime.progress import log
+from rsedge_runtime.parallel import batched, ordered_map
+from rsedge_runtime.progress import log, track
 from rsedge_runtime.tasks import TASKS
 
 _KERNELS = re.compile(r"(?:sm|compute)_(\d+)")
+_HELD_IMAGES = 64  # decoded, until a cascade's first network has said which go on
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """A cascade's small network, which answers wherever its confidence is above `threshold`."""
+
+    model: Checkpoint
+    threshold: float
 
 
 def best_device() -> torch.device:
@@ -73,7 +85,11 @@ def _without_tf32() -> Iterator[None]:
 
 
 def evaluate_checkpoint(
-    path: Path, data: Data, reading: ReadOptions, corruptions: bool = False
+    path: Path,
+    data: Data,
+    reading: ReadOptions,
+    corruptions: bool = False,
+    first: FirstStage | None = None,
 ) -> Evaluation:
     checkpoint = load_checkpoint(path)
     scenes = evaluation_set(TASKS[checkpoint.task].read(data, checkpoint.classes))
@@ -82,11 +98,35 @@ def evaluate_checkpoint(
     log.debug("Input: %s.", inputs)
 
     def measure(preprocessor: Preprocessor, title: str) -> Evaluation:
-        pixels = prepare_scenes(scenes, preprocessor, title)
-        return evaluate_network(checkpoint.network, checkpoint, pixels, scenes)
+        if first is None:
+            pixels = prepare_scenes(scenes, preprocessor, title)
+            return evaluate_network(checkpoint.network, checkpoint, pixels, scenes)
+        logits = _cascade_logits(first, checkpoint, scenes, preprocessor, title)
+        return score(TASKS[checkpoint.task], logits, scenes, checkpoint.classes, "pytorch", "fp32")
 
     with short_spins():
         return evaluate_with(measure, inputs, scenes, corruptions)
+
+
+def _cascade_logits(
+    first: FirstStage, large: Checkpoint, scenes: Sequence[Scene], reader: Preprocessor, title: str
+) -> Iterator[NDArray[np.float32]]:
+    """Each image is read once for both networks, as a bundle reads it."""
+    small = first.model
+    prepare = partial(reader.for_dataset().prepare_input, first=small.preprocessing)
+    prepared = ordered_map(prepare, [scene.path for scene in scenes], usable_cores())
+    failures: list[ImageError] = []
+    for batch in batched(track(prepared, title, len(scenes)), _HELD_IMAGES):
+        failures += [each for each in batch if isinstance(each, ImageError)]
+        images = [each for each in batch if not isinstance(each, ImageError)]
+        if failures:
+            continue
+        logits = np.stack(list(logits_of(small.network, small, (x.pixels for x in images))))
+        is_hard = TASKS[small.task].confidence(logits) <= first.threshold
+        if pixels := [x.later() for x in compress(images, is_hard) if x.later]:
+            logits[is_hard] = list(logits_of(large.network, large, pixels))
+        yield from logits
+    raise_unreadable(failures)
 
 
 def evaluate_network(

@@ -11,7 +11,7 @@ from rsedge.cli import options
 from rsedge.cli.commands.evaluate_against import comparison_text
 from rsedge.cli.flags import TitledCommand, flags
 from rsedge.cli.output import Destination, evaluation_text
-from rsedge.runs import RUN, checkpoint_path, is_checkpoint
+from rsedge.runs import RUN, is_checkpoint
 from rsedge_runtime.adaptation.comparison import compare_bundles
 from rsedge_runtime.bundle import BUNDLE, Bundle
 from rsedge_runtime.classifier import open_classifier
@@ -69,7 +69,10 @@ def command(
     def measure() -> Evaluation:
         if is_checkpoint(model):
             _refuse_bundle_options(running, decisions)
-            return _evaluate_in_pytorch(model, source, reading, corruptions)
+            require("Evaluating a checkpoint", "train")
+            from rsedge.cli.commands.evaluate_run import evaluate_run
+
+            return evaluate_run(model, source, reading, corruptions)
         with open_classifier(model, running, decisions, reading) as classifier:
             return classifier.evaluate(source, corruptions=corruptions)
 
@@ -104,12 +107,3 @@ def _refuse_bundle_options(running: RunOptions, decisions: DecisionOptions) -> N
             "choose a --backend, --precision, --device, --threads, --budget, --deadline-ms, "
             "--keep or --unknown-rate."
         )
-
-
-def _evaluate_in_pytorch(
-    model: Path, data: Data, reading: ReadOptions, corruptions: bool
-) -> Evaluation:
-    require("Evaluating a checkpoint", "train")
-    from rsedge.evaluation import evaluate_checkpoint
-
-    return evaluate_checkpoint(checkpoint_path(model), data, reading, corruptions)

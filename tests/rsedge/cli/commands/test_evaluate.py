@@ -1,7 +1,14 @@
 import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
+from rsedge import Candidate, Metrics, Search, load_checkpoint
+from rsedge.checkpoint import Description, save_checkpoint
+from rsedge.runs import CHECKPOINT, FIRST, read_split, write_split
+from rsedge.training.search.scoring import evaluate_cascade
 from rsedge_runtime.datasets import read_dataset, write_csv
 from rsedge_runtime.imagery.corruptions.kinds import CORRUPTIONS
 from tests.standins import ROOT
@@ -59,3 +66,31 @@ def test_a_multi_label_model_is_not_tried_on_crops(rsedge):
     corrupted = json.loads(rsedge("evaluate", *arguments).stdout)["corruptions"]
     assert set(CORRUPTIONS) - set(corrupted) == {"zoom_in"}
     assert 0 < corrupted["sensor"]["mean_average_precision"] <= 1
+
+
+def test_a_run_that_is_a_cascade_is_scored_as_one(rsedge, run, tmp_path):
+    """Its large network gives the least likely class, so each image that goes on is lost."""
+    both = Path(shutil.copytree(run, tmp_path / "both"))
+    shutil.copytree(run, both / FIRST)
+    large = load_checkpoint(run / CHECKPOINT)
+    for weights in large.network.get_classifier().parameters():
+        weights.data.neg_()
+    description = Description(large.model, large.options, large.classes, large.preprocessing)
+    save_checkpoint(both / CHECKPOINT, large.network, description)
+    write_split(both, split := read_split(run))
+    chosen = Candidate(model="any", options={}, image_size=32, ms=1, mb=1, passed_on=0.4)
+    replace(Metrics.read(run), search=Search(large=chosen, chosen=chosen)).write(both)
+
+    def accuracy(model):
+        return json.loads(rsedge("evaluate", model, run / "test.csv", "--json").stdout)["accuracy"]
+
+    networks = [load_checkpoint(each / CHECKPOINT) for each in (run, both)]
+    assert accuracy(both) == evaluate_cascade(*networks, split, 0.4).accuracy
+    assert accuracy(both / CHECKPOINT) < accuracy(both) < accuracy(both / FIRST)
+
+    for lost, message in (
+        ("val.csv", "validation images"),
+        (f"{FIRST}/{CHECKPOINT}", "is missing"),
+    ):
+        (both / lost).unlink()
+        assert message in rsedge("evaluate", both, run / "test.csv", status=1).stderr
