@@ -7,6 +7,6 @@ import sys
 if sys.path[0] == os.getcwd() and not os.path.isdir("numpy"):  # noqa: PTH109, PTH112
     del sys.path[0]
 
-from rsedge.cli import main
+from rsedge.cli import run
 
-main(prog_name="rsedge")
+run()

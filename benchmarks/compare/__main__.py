@@ -236,6 +236,7 @@ def compare(
     is_flag=True,
     help="Save the test images again as RSSCN7 is published, at 400 px and quality 100.",
 )
+@click.option("--start-up", "only_start_up", is_flag=True, help="Measure nothing but the start-up.")
 @click.option("--count", default=224, show_default=True, help="Images a round.")
 @click.option("--rounds", default=7, show_default=True)
 @click.option("--test-images", default=2000, show_default=True, help="At most.")
@@ -250,6 +251,7 @@ def main(
     cascade: Path | None,
     brief: bool,
     enlarged: bool,
+    only_start_up: bool,
     count: int,
     rounds: int,
     test_images: int,
@@ -258,6 +260,13 @@ def main(
 ) -> None:
     with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(sys.stderr):
         folder = Path(name)
+        if only_start_up:
+            first = list_images(images)[0] if images else read_split(run).test[0].path
+            [file] = copy_out([first], folder / "timed")
+            plain = Peers(load_checkpoint(run / CHECKPOINT), [file], folder).onnx_file
+            result = {"start_up": start_up(bundle, plain, str(file), 2 * rounds + 1)}
+            output.write_text(json.dumps(result, indent=2) + "\n")
+            return
         entrants = partial(field, bundle=bundle, brief=brief)
         if cascade is not None:
             entrants = partial(cascade_field, bundle=bundle, cascade=cascade)

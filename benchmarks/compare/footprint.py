@@ -29,8 +29,10 @@ from rsedge_runtime import Classifier
 print(Classifier(model).predict(file).exit)
 """
 _COMMAND = """
-from rsedge.cli import main
-main(["predict", model, file])
+import sys
+from rsedge.cli import run
+sys.argv[1:] = ["predict", model, file]
+run()
 """
 _MEMORY = """
 import json

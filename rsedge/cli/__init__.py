@@ -1,9 +1,12 @@
 """The `rsedge` command. Each subcommand imports what is heavy only when it runs."""
 
+import sys
+from contextlib import nullcontext
+
 import click
 
 from rsedge.cli.messages import RedactingGroup, verbosity
-from rsedge.cli.process import Commands
+from rsedge.cli.process import Commands, as_short_process
 from rsedge.cli.registry import LazyCommands
 from rsedge_runtime import __version__
 
@@ -32,3 +35,9 @@ def main() -> None:
       rsedge export run -o bundle
       rsedge predict bundle photos/
     """
+
+
+def run() -> None:
+    """`main`, as all that this process does."""
+    with as_short_process() if sys.argv[1:2] == ["predict"] else nullcontext():
+        main(prog_name="rsedge")

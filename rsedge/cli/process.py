@@ -1,11 +1,13 @@
 """A command as a well-behaved process: its standard streams and its exit status."""
 
+import atexit
 import errno
 import os
 import signal
 import sys
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -52,6 +54,28 @@ class Commands(click.Group):
                 raise
             log.debug("The command failed.", exc_info=True)
             raise click.ClickException(_message(error)) from error
+
+
+@contextmanager
+def as_short_process() -> Iterator[None]:
+    """If the block exits with status 0, Python doesn't take its modules apart, which is slow.
+
+    It still waits for threads, and calls what the block has registered with `atexit`.
+    """
+
+    def leave() -> None:
+        if status == 0:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(0)
+
+    status: object = None
+    atexit.register(leave)
+    try:
+        yield
+    except SystemExit as end:
+        status = end.code
+        raise
 
 
 def _message(error: Exception) -> str:
