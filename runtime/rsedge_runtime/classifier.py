@@ -1,43 +1,39 @@
 """`Classifier`: images in, labels out."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import AsyncIterable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, overload
-
-import numpy as np
-from PIL import Image
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 from . import arguments
 from .bundle import Bundle
 from .errors import ImageError, RsedgeError
-from .flight.live.source import Frame, LiveSource
 from .flight.options import CameraOptions
 from .imagery.preprocessing import Preprocessing
-from .imagery.preprocessor import Preprocessor
-from .imagery.sources import ImageSource
-from .inference.evaluation import Evaluation
-from .inference.ground.locating import Locator
-from .inference.live.prediction import LivePrediction
-from .inference.postprocess import Postprocessor, check_decisions
-from .inference.prediction import Prediction
-from .inference.predictor import Predictor
 from .inference.session import open_session
-from .inference.streams.asynchronous import ResultStream
-from .inference.streams.live import LiveStream
 from .option_groups import documenting_init, takes
 from .options import DataOptions, DecisionOptions, ReadOptions, RunOptions
-from .progress import log
-from .tasks import TASKS
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from ._keywords import ClassifierKeywords
+    from .flight.live.source import Frame, LiveSource
+    from .imagery.sources import ImageSource
+    from .inference.evaluation import Evaluation
+    from .inference.live.prediction import LivePrediction
+    from .inference.prediction import Prediction
+    from .inference.streams.asynchronous import ResultStream
+    from .inference.streams.live import LiveStream
 
+_Live: TypeAlias = (
+    "str | os.PathLike[str] | LiveSource | Iterable[ImageSource | Frame]"
+    " | AsyncIterable[ImageSource | Frame]"
+)
 
-_Frames = Iterable[ImageSource | Frame] | AsyncIterable[ImageSource | Frame]
-_Live = str | os.PathLike[str] | LiveSource | _Frames
-
+# They take as long to import as a network takes to load, so the two go on side by side.
+_NEEDED_LATER = (f"{__package__}.inference.predictor", "cykooz_resizer")
 _BY_THE_TAGS = CameraOptions()
 _AS_IT_IS = ReadOptions()
 _LABEL_ONLY = DecisionOptions()
@@ -76,14 +72,18 @@ class Classifier:
         bgr: bool = False,
         stack: bool = False,
         embeddings: bool = False,
-        **options: "Unpack[ClassifierKeywords]",
+        **options: Unpack[ClassifierKeywords],
     ) -> None:
-        running = RunOptions.among(options)
-        decisions = DecisionOptions.among(options)
-        reading = ReadOptions.among(options)
-        camera = CameraOptions.among(options)
-        switches = {"bgr": bgr, "stack": stack, "embeddings": bool(embeddings)}
-        self._open(Bundle.open(bundle), running, decisions, reading, camera, **switches)
+        self._open(
+            Bundle.open(bundle),
+            RunOptions.among(options),
+            DecisionOptions.among(options),
+            ReadOptions.among(options),
+            CameraOptions.among(options),
+            bgr,
+            stack,
+            bool(embeddings),
+        )
 
     def _open(
         self,
@@ -92,21 +92,22 @@ class Classifier:
         decisions: DecisionOptions,
         reading: ReadOptions,
         camera: CameraOptions,
-        *,
         bgr: bool,
         stack: bool,
         embeddings: bool,
     ) -> None:
-        conformal = check_decisions(bundle, decisions)
+        self._settings = running, decisions, reading, camera, bgr, stack, embeddings
+        if bgr or reading != _AS_IT_IS or decisions != _LABEL_ONLY:
+            from .inference.predictor import check_options
+
+            check_options(bundle, decisions, reading, bgr)  # now, as an engine may take minutes
         # These four are for the rest of rsedge, and no part of the public interface.
-        self.preprocessor = Preprocessor(bundle.manifest.preprocessing, reading, bgr, stack)
-        self.session = open_session(bundle, running, embeddings)
-        locator = Locator(self.preprocessor.preprocessing, camera)
-        self.postprocessor = Postprocessor(self.session, decisions, conformal, locator)
-        self.predictor = Predictor(self.session, self.preprocessor, self.postprocessor)
-        log.debug("Input: %s.", self.preprocessor)
-        if running.deadline_ms is not None:
-            self.preprocessor.warm_up()
+        self.session = open_session(bundle, running, embeddings, meanwhile=_NEEDED_LATER)
+        from .inference.predictor import Predictor
+
+        self.predictor = Predictor(self.session, decisions, reading, camera, bgr, stack)
+        self.preprocessor = self.predictor.preprocessor
+        self.postprocessor = self.predictor.postprocessor
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -164,7 +165,7 @@ class Classifier:
             >>> result.label, result.probabilities.shape
             ('river', (3,))
         """
-        result = self.predict_or_error(image)
+        result = self.predictor.one(image)
         del image  # the error's traceback holds this frame
         if isinstance(result, ImageError):
             raise result
@@ -294,7 +295,6 @@ class Classifier:
         """
         return self.predictor.live(
             frames,
-            self.predict_or_error,
             queue_size=queue_size,
             return_errors=return_errors,
             tiles=tiles,
@@ -406,50 +406,25 @@ class Classifier:
             >>> Classifier("bundle").evaluate("scenes").accuracy
             1.0
         """
-        from .datasets import Data, evaluation_set
-        from .inference.evaluator import evaluate_scenes
-
         finding = DataOptions(images=images, columns=columns, stack=self.preprocessor.stack)
-        source = Data.at(data, finding)
-        scenes = evaluation_set(TASKS[self.task].read(source, self.classes))
-        parts = self.session, self.preprocessor, self.postprocessor
-        return evaluate_scenes(*parts, scenes, corruptions)
+        return self.predictor.evaluate(data, finding, corruptions)
 
     def close(self) -> None:
         """Stop its streams, and free the backend. Leaving a `with` block does this."""
         self.predictor.stop_streams()
         self.session.close()
 
-    # For the rest of rsedge, as the attributes above are.
-    def predict_or_error(self, image: Any) -> Prediction | ImageError:
-        if not isinstance(image, (str, os.PathLike, np.ndarray, Image.Image, ImageError)):
-            image = self.preprocessor.snapshot(image)  # an open file may not be read twice
-        return self.postprocessor.result(self.session.answer(image, self.preprocessor), image)
-
-    def __enter__(self) -> "Classifier":
+    def __enter__(self) -> Classifier:
         return self
 
     def __exit__(self, *_exception: object) -> None:
         self.close()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            "bundle": self.session.bundle,
-            "running": self.session.options,
-            "embeddings": self.session.gives_embeddings,
-            "decisions": self.postprocessor.options,
-            "conformal": self.postprocessor.conformal,
-            "preprocessor": self.preprocessor,
-            "locator": self.postprocessor.locator,
-        }
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.session.bundle, *self._settings
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.preprocessor = state["preprocessor"]
-        self.session = open_session(state["bundle"], state["running"], state["embeddings"])
-        self.postprocessor = Postprocessor(
-            self.session, state["decisions"], state["conformal"], state["locator"]
-        )
-        self.predictor = Predictor(self.session, self.preprocessor, self.postprocessor)
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._open(*state)
 
 
 def _tile_meters(tiles: bool, tile_meters: float | None) -> float | None:
@@ -472,6 +447,7 @@ def open_classifier(
 ) -> Classifier:
     """As `Classifier(...)`, for a caller that has the option groups."""
     classifier = Classifier.__new__(Classifier)
-    switches = {"bgr": bgr, "stack": stack, "embeddings": embeddings}
-    classifier._open(Bundle.open(bundle), running, decisions, reading, camera, **switches)
+    classifier._open(
+        Bundle.open(bundle), running, decisions, reading, camera, bgr, stack, embeddings
+    )
     return classifier

@@ -4,9 +4,11 @@ import gc
 import os
 import re
 import sys
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from importlib.util import find_spec
+from threading import Thread
 from types import ModuleType
 
 from .errors import RsedgeError
@@ -22,6 +24,7 @@ _MODULES = {
     "video": ("av",),
     "train": ("torch", "torchvision", "timm", "safetensors", "onnx", "onnxsim", "onnxscript"),
 }
+_RELEASE = r"(\d[^-]*?)(-py.*)?\.(dist|egg)-info"
 _found = set[str]()
 
 
@@ -45,17 +48,48 @@ def require(purpose: str, *extras: str, also: tuple[str, ...] = ()) -> None:
 
 def load(module: str) -> ModuleType:
     """Import it. pybind11 reports a Ctrl-C as an ImportError, which would pass for a broken one."""
-    was_collecting = gc.isenabled()
-    gc.disable()  # an import makes next to no garbage, and searching for it takes a tenth longer
     try:
-        return import_module(module)
+        with nullcontext() if module in sys.modules else _without_collecting():
+            return import_module(module)
     except ImportError as error:
         if error.__cause__ is None or isinstance(error.__cause__, Exception):
             raise
         raise error.__cause__ from None
+
+
+@contextmanager
+def loading(modules: Sequence[str]) -> Iterator[None]:
+    """Import them in a thread, during a block that spends its time outside Python's lock."""
+
+    def load_all() -> None:
+        for module in modules:
+            with suppress(Exception):  # whatever needs the module will get that error again
+                load(module)
+
+    thread = Thread(target=load_all, name="rsedge-import")
+    if is_needed := any(module not in sys.modules for module in modules):
+        thread.start()
+    try:
+        yield
     finally:
-        if was_collecting:
-            gc.enable()
+        if is_needed:
+            thread.join()
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """An import makes next to no garbage, and searching for it takes a tenth longer."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not gc.get_freeze_count():  # what the program has frozen must stay so
+            gc.freeze()
+            gc.unfreeze()  # into the oldest generation, which is seldom searched
+        gc.enable()
 
 
 def is_installed(module: str) -> bool:
@@ -73,12 +107,10 @@ def install_line(*extras: str) -> str:
 
 def installed_version(distribution: str) -> str | None:
     """From the name of its folder: importing `importlib.metadata` would add a tenth to start-up."""
-    pattern = re.compile(
-        rf"{distribution.replace('-', '_')}-(\d[^-]*?)(-py.*)?\.(dist|egg)-info", re.I
-    )
+    start = f"{distribution.replace('-', '_').lower()}-"
     for folder in filter(os.path.isdir, sys.path):
         with suppress(OSError):
-            for name in os.listdir(folder):  # noqa: PTH208
-                if found := pattern.fullmatch(name):
+            for name in map(str.lower, os.listdir(folder)):  # noqa: PTH208
+                if name.startswith(start) and (found := re.fullmatch(_RELEASE, name[len(start) :])):
                     return found[1]
     return None

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, wraps
 from pathlib import Path
-from typing import Any, ClassVar, ParamSpec, TypeVar
+from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeVar
 
 from . import arguments
 from .errors import join_names
@@ -63,8 +63,7 @@ def list_of(item: Kind) -> Kind:
     return dataclasses.replace(item, check=check, is_list=True)
 
 
-@dataclass(frozen=True)
-class Option:
+class Option(NamedTuple):
     """One field of a group."""
 
     group: type["OptionGroup"]

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -235,6 +235,8 @@ class RunOptions(OptionGroup):
         None, integer(least=0), "The Jetson DLA core to use, in FP16.", metavar="N"
     )
     cuda_graph: bool = option(True, SWITCH, "Whether TensorRT launches CUDA graphs.")
+    # No option: a caller that knows how many images there will be can spare a slow start by it.
+    image_count: float = field(default=math.inf, repr=False)
 
 
 def _class_names(name: str, value: object) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 Item = TypeVar("Item")
+
+_PATIENCE_SECONDS = 0.25
 
 log = logging.getLogger("rsedge")
 log.addHandler(logging.NullHandler())
@@ -52,10 +55,16 @@ def bar(description: str, total: int | None, unit: str | None, done: int = 0) ->
 def track(
     items: Iterable[Item], description: str, total: int | None, unit: str = "image"
 ) -> Iterator[Item]:
-    if total == 1 or not shows_progress():  # which spares a short run the import of tqdm
-        yield from items
+    """The bar is made only once the work has taken a while, as tqdm is slow to import."""
+    items = iter(items)
+    due = time.monotonic() + _PATIENCE_SECONDS
+    for done, item in enumerate(items, 1):  # noqa: B007
+        yield item
+        if time.monotonic() >= due and shows_progress():
+            break
+    else:
         return
-    with bar(description, total, unit) as progress:
+    with bar(description, total, unit, done) as progress:
         for item in items:
             yield item
             progress.update()

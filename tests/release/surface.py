@@ -51,7 +51,9 @@ def own_types(value):
         annotated = [value, *filter(inspect.isroutine, own)]
     else:
         annotated = [value] if inspect.isroutine(value) else []
-    hints = [typing.get_type_hints(each) for each in annotated]
+    # Some modules import a public name only for type checkers, to start sooner.
+    names = {name.partition(".")[2]: each for name, each in public_names().items()}
+    hints = [typing.get_type_hints(each, localns=names) for each in annotated]
     pending, found = [hint for each in hints for hint in each.values()], set()
     while pending:
         hint = pending.pop()

@@ -72,3 +72,18 @@ assert classifier.precision == "fp32" and classifier.evaluate(sys.argv[2]).image
 """
     process = subprocess.run([sys.executable, "-c", code, own_bundle, scenes], capture_output=True)
     assert (process.returncode, process.stdout, process.stderr) == (0, b"", b"")
+
+
+def test_what_reads_images_is_imported_only_while_the_network_loads(bundle):
+    code = """
+import json, sys
+from rsedge_runtime import Classifier
+before = list(sys.modules)
+Classifier(sys.argv[1])
+print(json.dumps([before, list(sys.modules)]))
+"""
+    before, after = map(set, python(code, bundle))
+    readers = {"PIL.Image", "rsedge_runtime.imagery.view", "rsedge_runtime.inference.postprocess"}
+    assert readers <= after - before
+    unneeded = ("inference.evaluation", "bundle.head", "flight.live.source", "datasets")
+    assert not {f"rsedge_runtime.{name}" for name in unneeded} & after

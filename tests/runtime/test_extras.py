@@ -1,3 +1,4 @@
+import gc
 from importlib import import_module, metadata
 
 import pytest
@@ -28,6 +29,18 @@ def test_ctrl_c_in_an_import_is_not_a_broken_package(tmp_path, monkeypatch, caus
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(raised):
         load("bound_by_pybind")
+
+
+def test_an_import_leaves_the_garbage_collector_as_the_program_set_it(tmp_path, monkeypatch):
+    (tmp_path / "loaded_late.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    gc.freeze()
+    try:
+        load("loaded_late")
+        assert gc.get_freeze_count() > 10_000
+        assert gc.isenabled()
+    finally:
+        gc.unfreeze()
 
 
 def test_ctrl_c_while_gdal_is_warmed_up_is_not_swallowed(monkeypatch):

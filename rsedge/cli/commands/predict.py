@@ -20,13 +20,10 @@ from rsedge_runtime.bundle import BUNDLE
 from rsedge_runtime.classifier import open_classifier
 from rsedge_runtime.extras import require
 from rsedge_runtime.flight.live.options import LiveOptions
-from rsedge_runtime.flight.live.source import LiveSource
 from rsedge_runtime.flight.options import CameraOptions
-from rsedge_runtime.inference.prediction import KEYS, PLACE_KEYS
 from rsedge_runtime.options import DecisionOptions, ReadOptions, RunOptions
 from rsedge_runtime.progress import track
 from rsedge_runtime.storage.outputs.files import is_stream, new_text
-from rsedge_runtime.storage.outputs.journal import journal_for
 
 # A URL among them is one row's error, and doesn't stop the others.
 _SOURCE = click.Path(readable=False, allow_dash=True)
@@ -131,6 +128,7 @@ def command(
         raise click.UsageError("--keep-dir is for a stream's frames, with --keep.")
     if followed is not None:
         from rsedge.cli.commands.predict_live import LiveRun, predict_stream, predict_watched
+        from rsedge_runtime.flight.live.source import LiveSource
 
         if stack:
             raise click.UsageError("--stack is not for live input. Leave it out.")
@@ -164,6 +162,8 @@ def command(
         require("A video", "video")
     elif every is not None:
         raise click.UsageError("--every is for videos, and there is none among these paths.")
+    if not videos and not tiles:
+        running = replace(running, image_count=len(sources))
     write = choose_format(form, output)
     target = None if output is None or is_stream(output) else output
     is_replacing = target is not None and target.exists()
@@ -178,6 +178,8 @@ def command(
         columns = _columns(classifier, sources, tiles)
         journal = None
         if target is not None:
+            from rsedge_runtime.storage.outputs.journal import journal_for
+
             settings = [columns, every, tile_meters, stack, decisions, reading, camera]
             recipe = _recipe(classifier, running, settings)
             journal = until_written.enter_context(journal_for(target, recipe))
@@ -209,12 +211,15 @@ def _opened(
 ) -> AbstractContextManager[IO[str]]:
     if output is None:
         return click.open_file("-", "w", "utf-8", "surrogateescape")
+
     files = (file for source in sources for file in source.files())
     return new_text(output, overwrite, chain(files, BUNDLE.own_files(bundle)))
 
 
 def _columns(classifier: Classifier, sources: Sequence[Input], tiles: bool) -> list[str]:
     """A table's header comes first, so the sources are searched for a position beforehand."""
+    from rsedge_runtime.inference.prediction import KEYS, PLACE_KEYS
+
     keys = set(classifier.postprocessor.columns)
     if tiles:
         keys.add("window")

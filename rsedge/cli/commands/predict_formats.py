@@ -1,28 +1,28 @@
 """The forms in which `rsedge predict` writes its results."""
 
+from __future__ import annotations
+
 import json
 import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, TYPE_CHECKING, Any, cast
 
 from rsedge.cli.messages import in_flags
-from rsedge_runtime import ImageError, Prediction
+from rsedge_runtime import ImageError
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.extras import install_line, is_installed
-from rsedge_runtime.inference.live.prediction import LIVE_KEYS
-from rsedge_runtime.inference.prediction import KEYS
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage import geojson
 from rsedge_runtime.storage.outputs.naming import named_format, require_format
-from rsedge_runtime.storage.tables import write_row
+
+if TYPE_CHECKING:
+    from rsedge_runtime import Prediction
 
 Record = dict[str, object]
 # Takes the file, the keys of a classified image's record, the longest label's length, the records.
 Format = Callable[[IO[str], list[str], int, Iterable[Record]], None]
-# In a table of cells these come after `error`, which programs may count on finding in its place.
-_LATER = (*KEYS[KEYS.index("time") :], *LIVE_KEYS, "file")
 _WIDTHS = {"time": 8, "longitude": 13, "latitude": 12, "window": 19, "timestamp": 14, "lag": 6}
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
@@ -77,7 +77,13 @@ def _one_line(value: object) -> str:
 def _csv(
     file: IO[str], keys: list[str], _width: int, records: Iterable[Record], delimiter: str = ","
 ) -> None:
-    columns = sorted([*keys, "error"], key=lambda key: key in _LATER)
+    from rsedge_runtime.inference.live.prediction import LIVE_KEYS
+    from rsedge_runtime.inference.prediction import KEYS
+    from rsedge_runtime.storage.tables import write_row
+
+    # These come after `error`, which programs may count on finding in its place.
+    later = (*KEYS[KEYS.index("time") :], *LIVE_KEYS, "file")
+    columns = sorted([*keys, "error"], key=lambda key: key in later)
     write_row(file, columns, delimiter)
     for row in records:
         write_row(file, map(_flat(row).get, columns), delimiter)

@@ -1,16 +1,21 @@
 """The rows of `rsedge predict`, from the classifier or from the journal of a run that stopped."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rsedge.cli.commands.predict_formats import Record, record
 from rsedge.cli.commands.predict_sources import Input
 from rsedge.cli.messages import complain
-from rsedge_runtime import Classifier, ImageError, Prediction
-from rsedge_runtime.storage.outputs.journal import Journal
+from rsedge_runtime import Classifier, ImageError
+
+if TYPE_CHECKING:
+    from rsedge_runtime import Prediction
+    from rsedge_runtime.storage.outputs.journal import Journal
 
 
 @dataclass
@@ -51,8 +56,8 @@ class Rows:
                 yield row
 
     def _results_of(self, images: list[Any]) -> Iterator[Prediction | ImageError]:
-        if len(images) == 1:  # a stream would load the network a second time
-            yield self.classifier.predict_or_error(images[0])
+        if len(images) == 1:
+            yield self.classifier.predictor.one(images[0])
         elif images:
             size = self.batch_size
             yield from self.classifier.predict_many(images, batch_size=size, return_errors=True)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,8 +68,7 @@ class Engine:
     speed: EngineSpeed | None = None
 
 
-@dataclass(frozen=True)
-class DeviceTime:
+class DeviceTime(NamedTuple):
     """One stage's seconds, by CUDA events."""
 
     compute: float
@@ -77,8 +76,7 @@ class DeviceTime:
     cuda_graph: bool
 
 
-@dataclass(frozen=True)
-class LoadRequest:
+class LoadRequest(NamedTuple):
     """One graph of a bundle, and how it will be run."""
 
     bundle: Bundle
@@ -186,8 +184,8 @@ class Backend(ABC):
         """As `probe`, for that GPU, with whatever is too slow to try at every start."""
         return self.probe()
 
-    def drawback(self, bundle: Bundle | None) -> str | None:
-        """Why `auto` should try it last on this machine, for that bundle, if it should."""
+    def drawback(self, bundle: Bundle | None, options: RunOptions) -> str | None:
+        """Why `auto` should try it last on this machine, for that work, if it should."""
         return None
 
     def slow_int8(self, bundle: Bundle) -> str | None:

@@ -12,15 +12,16 @@ import numpy as np
 
 from ..bundle import Bundle
 from ..bundle.manifest import INPUT_NAME, PIXELS
-from ..device.machine import cpu_flags
 from ..errors import BackendError, UnavailableError, first_line
 from ..extras import install_line, is_installed, load
+from ..options import RunOptions
 from .base import Backend, LoadRequest, Runner, Runners, Tensors, cpu_batch_size, register
 
 # Left to itself, it computes float layers in bfloat16 where it can, and binds threads to cores.
 _SETTINGS = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
 _BATCHED_FROM = 16
 _LARGE_BYTES = 16_000_000  # of an INT8 graph
+_LEAST_IMAGES = 256  # make up for its start, which takes a second longer than ONNX Runtime's
 _VNNI = ("avx512_vnni", "avx_vnni")
 _USE_CPU = 'Use `backend="cpu"`.'
 _OVERFLOWS = "OpenVINO would overflow in this older bundle's INT8, on a CPU without VNNI"
@@ -62,9 +63,13 @@ class OpenVinoBackend(Backend):
             raise BackendError(f"{_OVERFLOWS}. {_USE_CPU} Or export the bundle again.")
         return Runners([OpenVinoRunner(model, request) for model in request.models])
 
-    def drawback(self, bundle: Bundle | None) -> str | None:
+    def drawback(self, bundle: Bundle | None, options: RunOptions) -> str | None:
         if not is_installed("openvino"):
             return None
+        if options.image_count < _LEAST_IMAGES:
+            return "OpenVINO starts too slowly for so few images"
+        from ..device.machine import cpu_flags
+
         is_x86 = platform.machine().lower() in ("amd64", "x86_64")
         if is_x86 and bundle is not None and _is_large(bundle):
             return None

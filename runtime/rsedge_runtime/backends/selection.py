@@ -1,19 +1,24 @@
 """The order in which backends and precisions are tried, and what is said of the choice."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from .. import arguments
 from ..bundle import Bundle
 from ..bundle.folder import naming_remedy
 from ..bundle.manifest import Graph, precision_list
 from ..device.cuda import Cuda, Gpu
-from ..device.machine import Machine, describe_machine
 from ..errors import BackendError, BundleError, UnavailableError, join_names
 from ..options import RunOptions
 from ..progress import log
 from .base import BACKENDS, Backend
+
+if TYPE_CHECKING:
+    from ..device.machine import Machine
 
 Failures = dict[str, BackendError]  # by what was tried, such as "cuda" or "tensorrt int8"
 
@@ -67,7 +72,7 @@ def usable_backends(
     reserves = []
     for backend in _allowed_backends(options):
         try:
-            drawback = backend.drawback(bundle) if options.backend == "auto" else None
+            drawback = backend.drawback(bundle, options) if options.backend == "auto" else None
         except BackendError as error:
             failures[backend.name] = error
             continue
@@ -127,6 +132,8 @@ def gpu_of(backend: Backend, device: int | None) -> Gpu | None:
 
 def machine_of(backend: Backend, device: int | None) -> Machine:
     """For the record of a measurement."""
+    from ..device.machine import describe_machine
+
     machine = replace(describe_machine(), gpu=gpu_of(backend, device))
     if backend.builder is None:
         return machine

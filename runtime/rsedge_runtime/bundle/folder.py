@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,8 +54,7 @@ def _recognise(folder: Path) -> Inventory:
 BUNDLE = FolderKind("bundle", (MANIFEST, CHECKS), _recognise, writes_inventory=False)
 
 
-@dataclass(frozen=True)
-class Network:
+class Network(NamedTuple):
     """One of a bundle's networks. It starts from the image, and has a stage for each exit."""
 
     preprocessing: Preprocessing

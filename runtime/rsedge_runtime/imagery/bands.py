@@ -1,14 +1,19 @@
 """Imagery that is not an 8-bit colour picture: any bands, as integers or floats."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .. import arguments
 from ..errors import join_names
-from .sources import ImageSource
+
+if TYPE_CHECKING:
+    from .sources import ImageSource
 
 DTYPES = ("uint8", "uint16", "int16", "float32")
 

@@ -1,11 +1,13 @@
 """What a model expects of its input."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +16,10 @@ from .. import arguments
 from ..errors import ImageError, join_names
 from ..options import ValueOptions
 from .bands import Bands
-from .sources import ImageSource
 from .spec import ImagerySpec
+
+if TYPE_CHECKING:  # so that a manifest can be read without Pillow
+    from .sources import ImageSource
 
 Pixels: TypeAlias = NDArray[Any]  # of `Preprocessing.dtype`
 
@@ -190,7 +194,7 @@ class Preprocessing:
             raise result
         return result
 
-    def is_fed_like(self, other: "Preprocessing") -> bool:
+    def is_fed_like(self, other: Preprocessing) -> bool:
         # Whether it can take the other's bands as they are, as far as anything says.
         if self.bands != other.bands or self.scaled != other.scaled:
             return False

@@ -74,8 +74,7 @@ class Answers:
         return map(Answer, self.logits, self.exits, scores, self.features or repeat(None))
 
 
-@dataclass(frozen=True)
-class Policy:
+class Policy(NamedTuple):
     """With neither `thresholds` nor `deadline`, every image goes to the last exit."""
 
     exits: int

@@ -1,20 +1,27 @@
-"""A `Classifier`'s streams: of images, of live frames, and of a source's parts."""
+"""What a `Classifier` does with its session: one image, and streams of images, frames or tiles."""
 
+import os
 import weakref
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from PIL import Image
 
 from .. import arguments
+from ..bundle import Bundle
 from ..errors import ImageError
-from ..flight.live.source import LiveSource
+from ..flight.options import CameraOptions
 from ..imagery.preprocessor import Input, Preprocessor
 from ..imagery.sources import ImageSource, path_of
-from .postprocess import Postprocessor
+from ..options import DataOptions, DecisionOptions, ReadOptions
+from ..progress import log
+from ..tasks import TASKS
+from .ground.locating import Locator
+from .postprocess import Postprocessor, check_decisions
 from .prediction import Prediction
 from .session import Outcome, Session
 from .streams.asynchronous import AsyncSource, ResultStream
@@ -24,6 +31,7 @@ from .streams.live import LiveStream
 
 if TYPE_CHECKING:
     from ..video import Video
+    from .evaluation import Evaluation
     from .ground.parts import Part
 
 Result = Prediction | ImageError
@@ -31,17 +39,41 @@ Result = Prediction | ImageError
 _NEVER_WAIT = (list, tuple, set, frozenset, np.ndarray)  # sources that need no thread to read them
 
 
+def check_options(
+    bundle: Bundle, decisions: DecisionOptions, reading: ReadOptions, bgr: bool
+) -> None:
+    """Raise what a `Predictor` would raise for them, but without a session."""
+    check_decisions(bundle, decisions)
+    Preprocessor(bundle.manifest.preprocessing, reading, bgr)
+
+
 class Predictor:
     """A stream's arguments are checked at once, and it starts when a result is asked for."""
 
     def __init__(
-        self, session: Session, preprocessor: Preprocessor, postprocessor: Postprocessor
+        self,
+        session: Session,
+        decisions: DecisionOptions,
+        reading: ReadOptions,
+        camera: CameraOptions,
+        bgr: bool,
+        stack: bool,
     ) -> None:
+        bundle = session.bundle
         self._session = session
-        self._preprocessor = preprocessor
-        self._postprocessor = postprocessor
-        self._locator = postprocessor.locator
+        self.preprocessor = Preprocessor(bundle.manifest.preprocessing, reading, bgr, stack)
+        self._locator = Locator(self.preprocessor.preprocessing, camera)
+        conformal = check_decisions(bundle, decisions)
+        self.postprocessor = Postprocessor(session, decisions, conformal, self._locator)
         self._feeds = weakref.WeakSet[Feed]()
+        log.debug("Input: %s.", self.preprocessor)
+        if session.options.deadline_ms is not None:
+            self.preprocessor.warm_up()
+
+    def one(self, image: Any) -> Result:
+        if not isinstance(image, (str, os.PathLike, np.ndarray, Image.Image, ImageError)):
+            image = self.preprocessor.snapshot(image)  # an open file may not be read twice
+        return self.postprocessor.result(self._session.answer(image, self.preprocessor), image)
 
     def many(
         self, images: Images, batch_size: int | None, background: bool | None, return_errors: bool
@@ -52,32 +84,31 @@ class Predictor:
     def live(
         self,
         frames: Any,
-        one: Callable[[Any], Result],
         *,
         queue_size: int,
         return_errors: bool,
         tiles: bool,
         tile_meters: float | None,
     ) -> LiveStream[Any]:
-        """`one` classifies one frame."""
+        from ..flight.live.source import LiveSource
         from .live.answers import Answers, TileAnswers
         from .live.feed import LiveFeed
 
         source = frames if isinstance(frames, LiveSource) else LiveSource(frames)
         feed = LiveFeed(
             source,
-            self._preprocessor,
+            self.preprocessor,
             every=source.every,
             capacity=arguments.integer("queue_size", queue_size),
-            keeps_dropped=self._postprocessor.conformal is not None,
+            keeps_dropped=self.postprocessor.conformal is not None,
         )
         self._session.require_open()
-        answers = Answers(self._postprocessor, one)
+        answers = Answers(self.postprocessor, self.one)
         if tiles:
             feed.copy_whole()
             of_parts = partial(self._of_parts, batch_size=None, background=False)
             answers = TileAnswers(
-                self._postprocessor, one, self._preprocessor, of_parts, tile_meters
+                self.postprocessor, self.one, self.preprocessor, of_parts, tile_meters
             )
         self._feeds.add(feed)
         return LiveStream[Any](feed, answers, return_errors)
@@ -87,16 +118,16 @@ class Predictor:
     ) -> ResultStream[Prediction]:
         from .ground.tiles import image_tiles
 
-        source = self._preprocessor.grouped(image)
+        source = self.preprocessor.grouped(image)
         if isinstance(source, ImageError):
             raise source
-        parts = image_tiles(source, self._preprocessor, self._locator.options, tile_meters)
+        parts = image_tiles(source, self.preprocessor, self._locator.options, tile_meters)
         return self._of_parts(parts, path_of(source), batch_size, background=False)
 
     def frames(self, video: "Video", batch_size: int | None) -> ResultStream[Prediction]:
         from .ground.frames import whole_frames
 
-        parts = whole_frames(video, self._preprocessor.bgr, self._locator)
+        parts = whole_frames(video, self.preprocessor.bgr, self._locator)
         size = 1 if batch_size is None else batch_size
         return self._of_parts(parts, video.path, size, background=True)
 
@@ -106,9 +137,20 @@ class Predictor:
         from ..flight.tiles import TileSize
         from .ground.frames import frame_tiles
 
-        size = TileSize.of(self._preprocessor.preprocessing, tile_meters)
-        parts = frame_tiles(video, self._preprocessor, self._locator.options, size)
+        size = TileSize.of(self.preprocessor.preprocessing, tile_meters)
+        parts = frame_tiles(video, self.preprocessor, self._locator.options, size)
         return self._of_parts(parts, video.path, batch_size, background=True)
+
+    def evaluate(
+        self, data: str | os.PathLike[str], finding: DataOptions, corruptions: bool
+    ) -> "Evaluation":
+        from ..datasets import Data, evaluation_set
+        from .evaluator import evaluate_scenes
+
+        manifest = self._session.bundle.manifest
+        dataset = TASKS[manifest.task].read(Data.at(data, finding), manifest.classes)
+        parts = self._session, self.preprocessor, self.postprocessor
+        return evaluate_scenes(*parts, evaluation_set(dataset), corruptions)
 
     def stop_streams(self) -> None:
         for feed in list(self._feeds):
@@ -135,7 +177,7 @@ class Predictor:
         sources = deque[object]()
 
         def copy(image: ImageSource) -> Input | ImageError:
-            own = self._preprocessor.snapshot(image)
+            own = self.preprocessor.snapshot(image)
             sources.append(self._locator.kept(image, own))
             return own
 
@@ -144,7 +186,7 @@ class Predictor:
         else:
             feed = Feed(frames, copy)
         self._feeds.add(feed)
-        outcomes = BatchedStream(self._session, self._preprocessor, feed, size).outcomes()
+        outcomes = BatchedStream(self._session, self.preprocessor, feed, size).outcomes()
         return self._results(outcomes, sources), feed
 
     def _results(
@@ -153,7 +195,7 @@ class Predictor:
         try:
             with closing(outcomes):
                 for outcome in outcomes:
-                    yield self._postprocessor.result(outcome, sources.popleft())
+                    yield self.postprocessor.result(outcome, sources.popleft())
         finally:
             sources.clear()  # an error's traceback would keep the images that were read ahead
 

@@ -9,8 +9,6 @@ from ..bundle import Bundle
 from ..bundle.manifest import Graph
 from ..errors import BackendError
 from ..imagery.preprocessing import Pixels
-from ..imagery.sources import Tile
-from ..imagery.transforms.resizing import fit
 from .early_exit import Output, Scores
 
 # From the pixels for each network to the output of all stages, with the exits along the first axis.
@@ -54,6 +52,9 @@ def check_resizer(
     resize: Callable[[Pixels], Pixels],
 ) -> None:
     """Raise BackendError unless the device resizes a frame as the CPU does."""
+    from ..imagery.sources import Tile
+    from ..imagery.transforms.resizing import fit
+
     # Far from black and white, where releases of Pillow cut an overshoot differently.
     frame = np.random.default_rng(0).integers(64, 192, (*frame_size, 3), np.uint8)
     model = bundle.networks[0].preprocessing

@@ -1,16 +1,18 @@
 """`Session`: one graph of a bundle, loaded on a backend, checked, and ready to run."""
 
+from __future__ import annotations
+
 import ctypes
 import logging
 import os
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from threading import RLock
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -35,15 +37,12 @@ from ..backends.selection import (
     summarise,
 )
 from ..bundle import Bundle, Logits
-from ..bundle.head import Head
 from ..bundle.manifest import FEATURES_NAME, FRAME_NAME, INPUT_NAME, NOVELTY_NAME, OUTPUT_NAME
 from ..device.cores import usable_cores
 from ..errors import BackendError, BundleError, ImageError, first_line
-from ..imagery.geo.positions import Origin
+from ..extras import loading
 from ..imagery.preprocessing import Pixels
-from ..imagery.preprocessor import Input, Prepared, Preprocessor
 from ..options import RunOptions
-from ..parallel import ordered_map
 from ..progress import log
 from .early_exit import (
     Answer,
@@ -58,12 +57,18 @@ from .early_exit import (
 )
 from .self_check import check_answers, check_resizer
 
+if TYPE_CHECKING:
+    from ..bundle.head import Head
+    from ..imagery.geo.positions import Origin
+    from ..imagery.preprocessor import Input, Prepared, Preprocessor
+
 CLOSED = "This classifier is closed. Open a new one."
 
 # An answer comes with its image's `path` and `origin`, as they are in `Prepared`.
-Outcome = tuple[Answer, str | None, Origin] | ImageError
+Outcome: TypeAlias = "tuple[Answer, str | None, Origin] | ImageError"
 
 _GPU_BATCH_SIZE = 32
+_LEAST_STREAM = 32  # images, which make up for loading and checking the graph a second time
 _TIMING_RUNS = 7
 
 
@@ -75,14 +80,12 @@ class Batch:
     later: Sequence[Callable[[Rows], Pixels]] = ()
 
     @classmethod
-    def of(cls, inputs: Sequence[Pixels]) -> "Batch":
+    def of(cls, inputs: Sequence[Pixels]) -> Batch:
         """From the pixels for each network."""
         return cls(inputs[0], [pixels.__getitem__ for pixels in inputs[1:]])
 
     @classmethod
-    def stacked(
-        cls, images: Sequence[Prepared], each: Callable[..., Iterator[Any]] = map
-    ) -> "Batch":
+    def stacked(cls, images: Sequence[Prepared], each: Callable[..., Iterator[Any]] = map) -> Batch:
         """`each` is `map`, or a pool's if cores are free to prepare the images that go on."""
         pixels = np.stack([image.pixels for image in images])
         makers = [image.later for image in images if image.later]
@@ -95,7 +98,7 @@ class Batch:
     def __len__(self) -> int:
         return len(self.pixels)
 
-    def __getitem__(self, which: slice | Rows) -> "Batch":
+    def __getitem__(self, which: slice | Rows) -> Batch:
         def chosen(pixels_for: Callable[[Rows], Pixels], rows: Rows) -> Pixels:
             return pixels_for(np.arange(len(self))[which][rows])
 
@@ -103,7 +106,9 @@ class Batch:
         return Batch(np.ascontiguousarray(self.pixels[which]), later)
 
 
-def open_session(bundle: Bundle, options: RunOptions, embeddings: bool = False) -> "Session":
+def open_session(
+    bundle: Bundle, options: RunOptions, embeddings: bool = False, meanwhile: Sequence[str] = ()
+) -> Session:
     """The fastest backend and precision that `options` allow, and that pass the self-check."""
     check_limits(bundle.manifest, options.budget, options.deadline_ms)
     if embeddings and bundle.manifest.features is None:
@@ -115,7 +120,7 @@ def open_session(bundle: Bundle, options: RunOptions, embeddings: bool = False) 
     for backend, precision in candidates(bundle, options, failures):
         choice = f"{backend.name} {precision}"
         try:
-            session = Session(backend, bundle, precision, options, embeddings=embeddings)
+            session = Session(backend, bundle, precision, options, None, embeddings, meanwhile)
         except BackendError as error:
             failures[choice] = error
             continue
@@ -137,7 +142,8 @@ def open_session(bundle: Bundle, options: RunOptions, embeddings: bool = False) 
 class Session:
     """Making one loads the graph and runs the self-check. Several threads may then call it.
 
-    `load` stands in for the backend's own, as when an engine is to be built anew.
+    `load` stands in for the backend's own, as when an engine is to be built anew. The modules
+    of `meanwhile` are imported during the loading.
     """
 
     def __init__(
@@ -148,6 +154,7 @@ class Session:
         options: RunOptions,
         load: Loader | None = None,
         embeddings: bool = False,
+        meanwhile: Sequence[str] = (),
     ) -> None:
         self.backend = backend
         self.graph = graph_for(backend, bundle, precision)
@@ -156,13 +163,11 @@ class Session:
         self.threads = options.threads or usable_cores()
         self.passed_over: dict[str, str] = {}  # what was tried before it, with the reason
         self.gives_embeddings = embeddings
-        self.head = Head.of(self.bundle)
+        self.head = _head_of(self.bundle)
         self._fetches_features = embeddings or self.head is not None
 
         networks = bundle.networks
         self._first_model = networks[0].preprocessing
-        self._input_shape = self._first_model.shape
-        self._input_dtype = self._first_model.dtype
         self._later_starts = [network.stages.start for network in networks[1:]]
         self._policy = Policy(len(self.graph.stages), task=bundle.task.with_thresholds(None))
         self.set_budget(resolved_budget(self.graph, options.budget))
@@ -175,11 +180,13 @@ class Session:
         self._loading = RLock()
         self._restarting = RLock()
         # One image is quickest on all cores, and a stream with an image on each core.
-        self._has_stream_runners = self.threads > 1 and not backend.on_gpu
-        self._stream_is_ready = not self._has_stream_runners
+        is_short = options.image_count < _LEAST_STREAM and options.deadline_ms is None
+        self._has_stream_runners = self.threads > 1 and not backend.on_gpu and not is_short
+        self._stream_is_ready = False
         _SESSIONS.add(self)
         try:
-            self._start()
+            with loading(meanwhile):
+                self._start()
         except BaseException:
             self.close()
             raise
@@ -200,7 +207,7 @@ class Session:
 
     def set_budget(self, budget: float | None) -> None:
         self.budget = budget
-        self._policy = replace(self._policy, thresholds=thresholds_for(self.graph, budget))
+        self._policy = self._policy._replace(thresholds=thresholds_for(self.graph, budget))
 
     def answer(self, image: Input | ImageError, preprocessor: Preprocessor) -> Outcome:
         """For one image, with all threads on it."""
@@ -209,13 +216,7 @@ class Session:
         prepared = self.prepare(image, preprocessor)
         if isinstance(prepared, ImageError):
             return prepared
-        answers = self.run(Batch.stacked([prepared]), started=started)
-        answer = Answer(
-            logits=answers.logits[0],
-            exit=answers.exits[0],
-            ood_score=None if answers.ood_scores is None else float(answers.ood_scores[0]),
-            features=answers.features[0] if answers.features else None,
-        )
+        [answer] = self.run(Batch.stacked([prepared]), started=started)
         return answer, prepared.path, prepared.origin
 
     def prepare(
@@ -226,6 +227,8 @@ class Session:
         has_later = bool(self._later_starts)
         size = self._frame_size
         if size and preprocessor.is_frame(image) and image.shape[:2] == size:
+            from ..imagery.preprocessor import Prepared
+
             pixels = self._resize_frame(image[:, :, :3])
             if preprocessor.bgr != first.bgr:
                 pixels = pixels[:, :, ::-1]
@@ -242,7 +245,10 @@ class Session:
         """
         self.require_open()
         started = started or time.perf_counter()
-        parts = [self._run_part(part, concurrent, started) for part in self._parts(images)]
+        parts = []
+        for part in self._parts(images):
+            with closing(self._stages(part, concurrent)) as stages:
+                parts.append(self._policy.follow(stages, started))
         answers = parts[0] if len(parts) == 1 else Answers.joined(parts)
         if self.head is not None:
             answers = self._through_head(self.head, answers)
@@ -292,7 +298,7 @@ class Session:
         self._loaded = {}
         self._loading = RLock()  # a thread that is gone may have held these
         self._restarting = RLock()
-        self._stream_is_ready = not self._has_stream_runners
+        self._stream_is_ready = False
         self._forked = True
 
     def close(self) -> None:
@@ -313,7 +319,7 @@ class Session:
         if self.backend.on_gpu:
             self.batch_size = runners.max_batch or _GPU_BATCH_SIZE
         else:
-            self.batch_size = cpu_batch_size(*self._input_shape[:2])
+            self.batch_size = cpu_batch_size(*self._first_model.shape[:2])
         with runners.checking():
             self._check(concurrent=False)
             if self._frame_size:
@@ -321,7 +327,7 @@ class Session:
             if self.options.deadline_ms is not None:
                 self._prepare_stream()
                 deadline = self.options.deadline_ms / 1000
-                self._policy = replace(self._policy, deadline=deadline, paces=self._time_stages())
+                self._policy = self._policy._replace(deadline=deadline, paces=self._time_stages())
 
     def _runners(self, concurrent: bool = False) -> Runners:
         concurrent = concurrent and self._has_stream_runners
@@ -341,8 +347,18 @@ class Session:
                 self._loaded[concurrent] = runners, weakref.finalize(self, runners.close)
             return self._loaded[concurrent][0]
 
+    @contextmanager
+    def _locked_runners(self, concurrent: bool = False) -> Iterator[Runners]:
+        runners = self._runners(concurrent)
+        with runners.lock:
+            if self._closed:  # another thread may have freed the buffers meanwhile
+                raise BackendError(CLOSED)
+            yield runners
+
     def _prepare_stream(self) -> None:
-        if self._stream_is_ready:
+        from ..parallel import ordered_map
+
+        if self._stream_is_ready or not self._has_stream_runners:
             return
         if self.options.deadline_ms is None:
             self._check(concurrent=True)
@@ -355,8 +371,8 @@ class Session:
     def _parts(self, images: Batch) -> list[Batch]:
         """The batch, checked, in parts that the runners take."""
         pixels = images.pixels
-        shape = self._input_shape
-        dtype = self._input_dtype
+        shape = self._first_model.shape
+        dtype = self._first_model.dtype
         if pixels.dtype != dtype or pixels.shape[1:] != shape or not len(pixels):
             raise BackendError(
                 f"The graph takes a {dtype} batch of {shape}, not {pixels.dtype} {pixels.shape}."
@@ -365,14 +381,6 @@ class Session:
             raise BackendError("A batch needs pixels for each of the bundle's networks.")
         size = self._max_batch or len(pixels)
         return [images[start : start + size] for start in range(0, len(pixels), size)]
-
-    def _run_part(self, images: Batch, concurrent: bool, started: float) -> Answers:
-        with closing(self._stages(images, concurrent)) as stages:
-            if self._policy.exits > 1:
-                return self._policy.follow(stages, started)
-            logits, ood_scores, features = next(stages)
-            rows = None if features is None else list(features)
-            return Answers(logits, exits=[1] * len(logits), ood_scores=ood_scores, features=rows)
 
     def _through_head(self, head: Head, answers: Answers) -> Answers:
         features = np.array(answers.features)
@@ -383,10 +391,7 @@ class Session:
 
     def _stages(self, images: Batch, concurrent: bool) -> Stages:
         """Compute a stage only when it is asked for. The caller owns what it yields."""
-        runners = self._runners(concurrent)
-        with runners.lock:
-            if self._closed:  # another thread may have freed the buffers meanwhile
-                raise BackendError(CLOSED)
+        with self._locked_runners(concurrent) as runners:
             carried: Tensors = {}
             fresh: Tensors = {INPUT_NAME: images.pixels}
             live = np.arange(len(images))
@@ -426,11 +431,8 @@ class Session:
 
     def _resize_frame(self, frame: Pixels) -> Pixels:
         """The first network's input, by the bundle's resizer, with the channels in their order."""
-        runners = self._runners()
-        assert runners.resizer is not None
-        with runners.lock:
-            if self._closed:
-                raise BackendError(CLOSED)
+        with self._locked_runners() as runners:
+            assert runners.resizer is not None
             tensors = self._run_stage(runners.resizer, {}, {FRAME_NAME: frame[None]}, None, 1)
         return np.asarray(tensors[INPUT_NAME][0])
 
@@ -459,6 +461,14 @@ class Session:
 
         seconds = np.diff([marks() for _ in range(_TIMING_RUNS)])
         return tuple(np.median(seconds, axis=0).tolist())
+
+
+def _head_of(bundle: Bundle) -> Head | None:
+    if bundle.manifest.patch is None:
+        return None
+    from ..bundle.head import Head
+
+    return Head.of(bundle)
 
 
 def _explain(session: Session) -> None:

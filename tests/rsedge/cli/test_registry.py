@@ -3,19 +3,25 @@ import pytest
 from rsedge.cli import main
 from tests.standins import python
 
-# Each of these adds a twentieth or more to the time until the first label.
+# Each of these adds several milliseconds to the time until the first label.
 UNNEEDED = (
     *("numpy.ma", "numpy.random", "tqdm", "PIL.JpegImagePlugin", "rasterio", "av"),
     *("rsedge_export", "rsedge.training", "rsedge.report", "rsedge.cli.commands.train"),
     *("rsedge_runtime.datasets", "rsedge_runtime.mapping", "rsedge_runtime.benchmarking"),
     *("rsedge_runtime.backends.tensorrt.store", "rsedge_runtime.imagery.readers.gdal"),
+    *("openvino", "rsedge_runtime.inference.evaluation", "rsedge_runtime.bundle.head"),
 )
 
 
-def test_one_prediction_loads_its_network_once_and_imports_only_what_it_needs(bundle, images):
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_few_files_load_their_network_once_and_import_only_what_they_need(bundle, images, count):
+    """Even on a CPU where `auto` would take OpenVINO for many."""
     code = """
 import contextlib, json, sys, onnxruntime
-sys.modules["openvino"] = None
+from rsedge_runtime import progress
+from rsedge_runtime.device import machine
+machine.cpu_flags = lambda: frozenset({"avx_vnni"})
+progress._PATIENCE_SECONDS = 1e9
 loads = []
 class Counted(onnxruntime.InferenceSession):
     def __init__(self, *arguments, **options):
@@ -28,7 +34,7 @@ with contextlib.redirect_stdout(sys.stderr):
     main(["predict", *sys.argv[1:], "--threads", "2"], standalone_mode=False)
 print(json.dumps([len(loads), sorted(set(sys.modules) - before)]))
 """
-    loads, imported = python(code, bundle, images[0])
+    loads, imported = python(code, bundle, *images[:count])
     assert "rsedge.cli.commands.predict" in imported
     assert set(imported) & set(UNNEEDED) == set()
     assert loads == 1

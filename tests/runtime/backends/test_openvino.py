@@ -7,6 +7,7 @@ import pytest
 
 from rsedge_runtime import BackendError, Classifier
 from rsedge_runtime.backends import openvino
+from rsedge_runtime.device import machine
 from tests.standins import need, python, with_full_range
 
 pytestmark = pytest.mark.openvino
@@ -49,9 +50,9 @@ def test_the_first_convolution_is_in_int8_too(as_if_large):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it is the faster only on x86")
 def test_auto_takes_it_where_it_is_faster(own_bundle, monkeypatch):
-    monkeypatch.setattr(openvino, "cpu_flags", lambda: frozenset({"avx2"}))
+    monkeypatch.setattr(machine, "cpu_flags", lambda: frozenset({"avx2"}))
     assert Classifier(own_bundle).backend == "cpu"
-    monkeypatch.setattr(openvino, "cpu_flags", lambda: frozenset({"avx_vnni"}))
+    monkeypatch.setattr(machine, "cpu_flags", lambda: frozenset({"avx_vnni"}))
     monkeypatch.setattr(openvino, "_int8_saturates", lambda: False)
     assert Classifier(own_bundle).backend == "openvino"
     monkeypatch.setattr(openvino, "_int8_saturates", lambda: True)
@@ -67,7 +68,7 @@ def test_auto_takes_it_where_it_is_faster(own_bundle, monkeypatch):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it is the faster only on x86")
 def test_auto_takes_it_without_vnni_for_a_large_graph_that_cannot_overflow(own_bundle, monkeypatch):
-    monkeypatch.setattr(openvino, "cpu_flags", lambda: frozenset({"avx2"}))
+    monkeypatch.setattr(machine, "cpu_flags", lambda: frozenset({"avx2"}))
     monkeypatch.setattr(openvino, "_LARGE_BYTES", 1000)
     with Classifier(own_bundle) as classifier:
         assert (classifier.backend, classifier.precision) == ("openvino", "int8")
@@ -75,7 +76,7 @@ def test_auto_takes_it_without_vnni_for_a_large_graph_that_cannot_overflow(own_b
 
 
 def test_it_is_not_imported_where_auto_passes_it_over(bundle, monkeypatch):
-    monkeypatch.setattr(openvino, "cpu_flags", lambda: frozenset({"avx2"}))
+    monkeypatch.setattr(machine, "cpu_flags", lambda: frozenset({"avx2"}))
     monkeypatch.setattr(openvino, "import_openvino", lambda: pytest.fail("it was imported"))
     assert "VNNI" in Classifier(bundle).passed_over["openvino"]
 

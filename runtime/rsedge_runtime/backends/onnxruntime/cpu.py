@@ -28,6 +28,8 @@ def cpu_session(
         options.add_session_config_entry("session.x64quantprecision", "1")
     # Threads spin between the operators of one run, and sleep between runs.
     options.add_session_config_entry("session.force_spinning_stop", "1")
+    # New ones would also spin all through the loading, on cores that have other work.
+    options.add_session_config_entry("session.intra_op.spin_duration_us", "1000")
     # It can crash on the casts that ONNX Runtime itself puts around an FP16 MatMul.
     unsafe = ["MatmulTransposeFusion"] if half else []
     return onnxruntime.InferenceSession(

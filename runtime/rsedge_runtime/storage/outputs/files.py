@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +24,8 @@ def new_file(target: Path, overwrite: bool, inputs: Inputs = ()) -> Iterator[Pat
     if target.is_dir():
         raise RsedgeError(f"{target} is a folder. Give the name of a file.")
     if is_stream(target):
+        import tempfile  # slow to import
+
         with tempfile.TemporaryDirectory(prefix="rsedge-") as folder:
             (staging := Path(folder, target.name)).touch()
             yield staging
