@@ -21,7 +21,6 @@ from rsedge_runtime.imagery.finding import (
     scene_folders,
     without_twins,
 )
-from rsedge_runtime.imagery.readers.jpeg import SIDE_FILES
 from rsedge_runtime.redaction import is_url
 from rsedge_runtime.storage.files import holder_of, is_container
 from rsedge_runtime.video.files import is_video, list_images_and_videos, subtitle_files
@@ -68,6 +67,8 @@ class Input:
 
 
 def _other_parts(file: str) -> list[Path]:
+    from rsedge_runtime.imagery.readers.jpeg import SIDE_FILES
+
     sides = (file + ending for ending in SIDE_FILES)
     parts = [Path(side) for side in sides if os.access(side, os.F_OK)]
     if not file.lower().endswith(_SINGLE_FILES) and is_installed("rasterio"):
