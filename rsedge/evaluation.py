@@ -96,16 +96,24 @@ def evaluate_checkpoint(
     inputs = Preprocessor(checkpoint.preprocessing, reading)
     log.debug("Backend: PyTorch on %s. Precision: fp32, as for every checkpoint.", best_device())
     log.debug("Input: %s.", inputs)
-
-    def measure(preprocessor: Preprocessor, title: str) -> Evaluation:
-        if first is None:
-            pixels = prepare_scenes(scenes, preprocessor, title)
-            return evaluate_network(checkpoint.network, checkpoint, pixels, scenes)
-        logits = _cascade_logits(first, checkpoint, scenes, preprocessor, title)
-        return score(TASKS[checkpoint.task], logits, scenes, checkpoint.classes, "pytorch", "fp32")
-
+    measure = partial(evaluate_model, checkpoint, scenes, first=first)
     with short_spins():
         return evaluate_with(measure, inputs, scenes, corruptions)
+
+
+def evaluate_model(
+    model: Checkpoint,
+    scenes: Sequence[Scene],
+    reader: Preprocessor,
+    title: str,
+    first: FirstStage | None = None,
+) -> Evaluation:
+    """Alone, or as a cascade's large network."""
+    if first is None:
+        logits = logits_of(model.network, model, prepare_scenes(scenes, reader, title))
+    else:
+        logits = _cascade_logits(first, model, scenes, reader, title)
+    return score(TASKS[model.task], logits, scenes, model.classes, "pytorch", "fp32")
 
 
 def _cascade_logits(

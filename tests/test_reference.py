@@ -51,7 +51,7 @@ def test_each_function_has_its_arguments_result_and_errors(name):
     parts, signature = sections(CALLED[name]), inspect.signature(CALLED[name])
     arguments = [each for each in signature.parameters if each != "self"]
     assert [each.lstrip("*") for each in entries(parts.get("Args", ""))] == arguments
-    assert ("Returns" in parts) == (signature.return_annotation is not None)
+    assert ("Returns" in parts) == (signature.return_annotation not in (None, "None"))
     errors = set(entries(parts.get("Raises", "")))
     assert bool(errors) == bool(arguments)
     assert errors <= {kind.__name__ for kind in CLASSES.values()}

@@ -67,6 +67,7 @@ class Candidate:
         mb: The size of its INT8 graphs for CPUs.
         passed_on: Of a cascade, the share of the images that go on to the large network.
         budget: The same as a `budget`, which its bundle has by default.
+        threshold: Of the chosen cascade, the confidence in FP32 up to which an image goes on.
         epochs: How long it was trained.
         agreement: The chance that it answers as the large network does, on views of the validation
             images. The large network itself has none.
@@ -80,6 +81,7 @@ class Candidate:
     mb: float
     passed_on: float | None = None
     budget: float | None = None
+    threshold: float | None = None
     epochs: int | None = None
     agreement: float | None = None
     accuracy: float | None = None

@@ -165,7 +165,7 @@ class Classifier:
             >>> result.label, result.probabilities.shape
             ('river', (3,))
         """
-        result = self.predictor.one(image)
+        result = self.predict_or_error(image)
         del image  # the error's traceback holds this frame
         if isinstance(result, ImageError):
             raise result
@@ -295,6 +295,7 @@ class Classifier:
         """
         return self.predictor.live(
             frames,
+            self.predict_or_error,
             queue_size=queue_size,
             return_errors=return_errors,
             tiles=tiles,
@@ -413,6 +414,12 @@ class Classifier:
         """Stop its streams, and free the backend. Leaving a `with` block does this."""
         self.predictor.stop_streams()
         self.session.close()
+
+    # For the rest of rsedge, as the attributes above are.
+    def predict_or_error(self, image: Any) -> Prediction | ImageError:
+        if not isinstance(image, self.preprocessor.REREADABLE):
+            image = self.preprocessor.snapshot(image)
+        return self.postprocessor.result(self.session.answer(image, self.preprocessor), image)
 
     def __enter__(self) -> Classifier:
         return self

@@ -57,7 +57,7 @@ class Rows:
 
     def _results_of(self, images: list[Any]) -> Iterator[Prediction | ImageError]:
         if len(images) == 1:
-            yield self.classifier.predictor.one(images[0])
+            yield self.classifier.predict_or_error(images[0])
         elif images:
             size = self.batch_size
             yield from self.classifier.predict_many(images, batch_size=size, return_errors=True)

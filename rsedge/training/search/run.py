@@ -24,7 +24,7 @@ from rsedge.training.metrics import Candidate, Metrics, Search
 from rsedge.training.planning import make_plan
 from rsedge.training.resume import ResumableRun, fingerprint
 from rsedge.training.search.folder import SearchFolder, SearchRecord, copy_run
-from rsedge.training.search.scoring import Agreement, evaluate_alone, evaluate_cascade
+from rsedge.training.search.scoring import Agreement, first_stage, on_test_set
 from rsedge.training.search.shortlist import is_part_of, shortlist
 from rsedge.training.seeds import input_files, preview, train_seeds
 from rsedge.training.self_training.pool import list_unlabelled
@@ -79,7 +79,7 @@ class _Students:
         self._dataset = read_split(large)
         self._large_metrics = replace(Metrics.read(large), repeats=None)
         if (earlier := self._large_metrics.search) and earlier.chosen.passed_on:
-            alone = evaluate_alone(self._large, self._dataset)
+            alone = on_test_set(self._large, self._dataset)
             self._large_metrics = replace(self._large_metrics, **vars(alone))
 
     def finish(self, overwrite: bool) -> Metrics:
@@ -165,9 +165,10 @@ class _Students:
         if found.chosen.passed_on:
             copy_run(self._large_run, folder)
             self._copy_student(folder / FIRST, teacher=self._work.run)
-            first = load_checkpoint(folder / FIRST / CHECKPOINT)
-            together = evaluate_cascade(first, self._large, self._dataset, found.chosen.passed_on)
-            metrics = replace(metrics, **vars(together))
+            student = load_checkpoint(folder / FIRST / CHECKPOINT)
+            first = first_stage(student, self._dataset, found.chosen.passed_on)
+            metrics = replace(metrics, **vars(on_test_set(self._large, self._dataset, first)))
+            found = replace(found, chosen=replace(found.chosen, threshold=first.threshold))
         elif found.chosen == found.large:
             copy_run(self._large_run, folder)
         elif self._large_run == self._work.large:

@@ -1,13 +1,11 @@
 """Scoring a student by its agreement with the large network, which needs no labels."""
 
-from itertools import compress
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from rsedge.checkpoint import Checkpoint
-from rsedge.evaluation import logits_of
+from rsedge.evaluation import FirstStage, evaluate_model, logits_of
 from rsedge.training.distillation.views import as_pixels, random_views, resized
 from rsedge_export.calibration.samples import turned_views
 from rsedge_export.calibration.temperature import fit_temperature
@@ -16,7 +14,8 @@ from rsedge_runtime.datasets.loading import prepare_scenes
 from rsedge_runtime.datasets.sampling import balanced_order
 from rsedge_runtime.imagery.matching.ground import on_any_ground
 from rsedge_runtime.imagery.preprocessing import Pixels
-from rsedge_runtime.inference.evaluation import Evaluation, score
+from rsedge_runtime.imagery.preprocessor import Preprocessor
+from rsedge_runtime.inference.evaluation import Evaluation
 from rsedge_runtime.tasks import TASKS
 
 _VIEWS = 400
@@ -55,32 +54,18 @@ class Agreement:
         return np.stack(list(logits_of(model.network, model, images)))
 
 
-def evaluate_alone(model: Checkpoint, dataset: Dataset) -> Evaluation:
-    return _evaluation(model, _logits(model, dataset.test), dataset.test)
+def first_stage(student: Checkpoint, dataset: Dataset, passed_on: float) -> FirstStage:
+    """With a threshold from the validation images, as export sets it."""
+    validation = _pixels(student, balanced_order(dataset.val)[:_VIEWS])
+    views = (view for each in turned_views(validation) for view in each)
+    logits = np.stack(list(logits_of(student.network, student, views)))
+    confidences = TASKS[student.task].confidence(logits)
+    return FirstStage(student, float(np.quantile(confidences, passed_on, method="hazen")))
 
 
-def evaluate_cascade(
-    first: Checkpoint, large: Checkpoint, dataset: Dataset, passed_on: float
-) -> Evaluation:
-    """On the test images, with a threshold from the validation images, as export sets it."""
-    task = TASKS[large.task]
-    validation = _pixels(first, balanced_order(dataset.val)[:_VIEWS])
-    views = np.concatenate(turned_views(validation))
-    confidences = task.confidence(np.stack(list(logits_of(first.network, first, views))))
-    logits = _logits(first, dataset.test)
-    is_hard = task.confidence(logits) <= np.quantile(confidences, passed_on, method="hazen")
-    if is_hard.any():
-        logits[is_hard] = _logits(large, tuple(compress(dataset.test, is_hard)))
-    return _evaluation(large, logits, dataset.test)
-
-
-def _evaluation(model: Checkpoint, logits: NDArray[np.float32], scenes: Scenes) -> Evaluation:
-    return score(TASKS[model.task], logits, scenes, model.classes, "pytorch", "fp32")
-
-
-def _logits(model: Checkpoint, scenes: Scenes) -> NDArray[np.float32]:
-    pixels = prepare_scenes(scenes, on_any_ground(model.preprocessing), "Testing")
-    return np.stack(list(logits_of(model.network, model, pixels)))
+def on_test_set(model: Checkpoint, dataset: Dataset, first: FirstStage | None = None) -> Evaluation:
+    reader = Preprocessor(on_any_ground(model.preprocessing))
+    return evaluate_model(model, dataset.test, reader, "Testing", first)
 
 
 def _pixels(model: Checkpoint, scenes: Scenes) -> Pixels:

@@ -52,6 +52,8 @@ class Preprocessor:
     With `bgr`, arrays are in OpenCV's order. With `stack`, a list of files is one scene.
     """
 
+    REREADABLE = (str, os.PathLike, np.ndarray, Image.Image, ImageError)  # as no open file is
+
     # It then takes the slivers from a raster's edge, as training does, and reads no position.
     reads_dataset = False
 

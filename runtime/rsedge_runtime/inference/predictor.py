@@ -1,15 +1,14 @@
-"""What a `Classifier` does with its session: one image, and streams of images, frames or tiles."""
+"""What a `Classifier` does with its session: streams of images, frames or tiles."""
 
 import os
 import weakref
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from PIL import Image
 
 from .. import arguments
 from ..bundle import Bundle
@@ -70,11 +69,6 @@ class Predictor:
         if session.options.deadline_ms is not None:
             self.preprocessor.warm_up()
 
-    def one(self, image: Any) -> Result:
-        if not isinstance(image, (str, os.PathLike, np.ndarray, Image.Image, ImageError)):
-            image = self.preprocessor.snapshot(image)  # an open file may not be read twice
-        return self.postprocessor.result(self._session.answer(image, self.preprocessor), image)
-
     def many(
         self, images: Images, batch_size: int | None, background: bool | None, return_errors: bool
     ) -> ResultStream[Any]:
@@ -84,12 +78,14 @@ class Predictor:
     def live(
         self,
         frames: Any,
+        one: Callable[[Any], Result],
         *,
         queue_size: int,
         return_errors: bool,
         tiles: bool,
         tile_meters: float | None,
     ) -> LiveStream[Any]:
+        """`one` classifies one frame."""
         from ..flight.live.source import LiveSource
         from .live.answers import Answers, TileAnswers
         from .live.feed import LiveFeed
@@ -103,13 +99,11 @@ class Predictor:
             keeps_dropped=self.postprocessor.conformal is not None,
         )
         self._session.require_open()
-        answers = Answers(self.postprocessor, self.one)
+        answers = Answers(self.postprocessor, one)
         if tiles:
             feed.copy_whole()
             of_parts = partial(self._of_parts, batch_size=None, background=False)
-            answers = TileAnswers(
-                self.postprocessor, self.one, self.preprocessor, of_parts, tile_meters
-            )
+            answers = TileAnswers(self.postprocessor, one, self.preprocessor, of_parts, tile_meters)
         self._feeds.add(feed)
         return LiveStream[Any](feed, answers, return_errors)
 

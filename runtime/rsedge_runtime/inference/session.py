@@ -168,6 +168,8 @@ class Session:
 
         networks = bundle.networks
         self._first_model = networks[0].preprocessing
+        self._input_shape = self._first_model.shape
+        self._input_dtype = self._first_model.dtype
         self._later_starts = [network.stages.start for network in networks[1:]]
         self._policy = Policy(len(self.graph.stages), task=bundle.task.with_thresholds(None))
         self.set_budget(resolved_budget(self.graph, options.budget))
@@ -216,7 +218,13 @@ class Session:
         prepared = self.prepare(image, preprocessor)
         if isinstance(prepared, ImageError):
             return prepared
-        [answer] = self.run(Batch.stacked([prepared]), started=started)
+        answers = self.run(Batch.stacked([prepared]), started=started)
+        answer = Answer(
+            logits=answers.logits[0],
+            exit=answers.exits[0],
+            ood_score=None if answers.ood_scores is None else float(answers.ood_scores[0]),
+            features=answers.features[0] if answers.features else None,
+        )
         return answer, prepared.path, prepared.origin
 
     def prepare(
@@ -245,10 +253,7 @@ class Session:
         """
         self.require_open()
         started = started or time.perf_counter()
-        parts = []
-        for part in self._parts(images):
-            with closing(self._stages(part, concurrent)) as stages:
-                parts.append(self._policy.follow(stages, started))
+        parts = [self._run_part(part, concurrent, started) for part in self._parts(images)]
         answers = parts[0] if len(parts) == 1 else Answers.joined(parts)
         if self.head is not None:
             answers = self._through_head(self.head, answers)
@@ -319,7 +324,7 @@ class Session:
         if self.backend.on_gpu:
             self.batch_size = runners.max_batch or _GPU_BATCH_SIZE
         else:
-            self.batch_size = cpu_batch_size(*self._first_model.shape[:2])
+            self.batch_size = cpu_batch_size(*self._input_shape[:2])
         with runners.checking():
             self._check(concurrent=False)
             if self._frame_size:
@@ -371,8 +376,8 @@ class Session:
     def _parts(self, images: Batch) -> list[Batch]:
         """The batch, checked, in parts that the runners take."""
         pixels = images.pixels
-        shape = self._first_model.shape
-        dtype = self._first_model.dtype
+        shape = self._input_shape
+        dtype = self._input_dtype
         if pixels.dtype != dtype or pixels.shape[1:] != shape or not len(pixels):
             raise BackendError(
                 f"The graph takes a {dtype} batch of {shape}, not {pixels.dtype} {pixels.shape}."
@@ -381,6 +386,14 @@ class Session:
             raise BackendError("A batch needs pixels for each of the bundle's networks.")
         size = self._max_batch or len(pixels)
         return [images[start : start + size] for start in range(0, len(pixels), size)]
+
+    def _run_part(self, images: Batch, concurrent: bool, started: float) -> Answers:
+        with closing(self._stages(images, concurrent)) as stages:
+            if self._policy.exits > 1:
+                return self._policy.follow(stages, started)
+            logits, ood_scores, features = next(stages)
+            rows = None if features is None else list(features)
+            return Answers(logits, exits=[1] * len(logits), ood_scores=ood_scores, features=rows)
 
     def _through_head(self, head: Head, answers: Answers) -> Answers:
         features = np.array(answers.features)

@@ -7,8 +7,8 @@ import pytest
 
 from rsedge import Candidate, Metrics, Search, load_checkpoint
 from rsedge.checkpoint import Description, save_checkpoint
-from rsedge.runs import CHECKPOINT, FIRST, read_split, write_split
-from rsedge.training.search.scoring import evaluate_cascade
+from rsedge.runs import CHECKPOINT, FIRST, read_split
+from rsedge.training.search.scoring import first_stage, on_test_set
 from rsedge_runtime.datasets import read_dataset, write_csv
 from rsedge_runtime.imagery.corruptions.kinds import CORRUPTIONS
 from tests.standins import ROOT
@@ -77,20 +77,18 @@ def test_a_run_that_is_a_cascade_is_scored_as_one(rsedge, run, tmp_path):
         weights.data.neg_()
     description = Description(large.model, large.options, large.classes, large.preprocessing)
     save_checkpoint(both / CHECKPOINT, large.network, description)
-    write_split(both, split := read_split(run))
-    chosen = Candidate(model="any", options={}, image_size=32, ms=1, mb=1, passed_on=0.4)
+    split = read_split(run)
+    first = first_stage(load_checkpoint(run / CHECKPOINT), split, 0.4)
+    chosen = Candidate(
+        model="any", options={}, image_size=32, ms=1, mb=1, threshold=first.threshold
+    )
     replace(Metrics.read(run), search=Search(large=chosen, chosen=chosen)).write(both)
 
     def accuracy(model):
         return json.loads(rsedge("evaluate", model, run / "test.csv", "--json").stdout)["accuracy"]
 
-    networks = [load_checkpoint(each / CHECKPOINT) for each in (run, both)]
-    assert accuracy(both) == evaluate_cascade(*networks, split, 0.4).accuracy
+    assert accuracy(both) == on_test_set(large, split, first).accuracy
     assert accuracy(both / CHECKPOINT) < accuracy(both) < accuracy(both / FIRST)
 
-    for lost, message in (
-        ("val.csv", "validation images"),
-        (f"{FIRST}/{CHECKPOINT}", "is missing"),
-    ):
-        (both / lost).unlink()
-        assert message in rsedge("evaluate", both, run / "test.csv", status=1).stderr
+    (both / FIRST / CHECKPOINT).unlink()
+    assert "is missing" in rsedge("evaluate", both, run / "test.csv", status=1).stderr
