@@ -1,22 +1,22 @@
 """One row of the table that sets rsedge's accuracy beside the papers'.
 
-    python -m benchmarks.papers ROW DATA
+    python -m benchmarks.papers ROW DATA --weights mobilenetv2_100.safetensors
 
 It trains each seed, exports the first seed's network, and measures its INT8 graph on the test part.
 Run again after a kill, it goes on. The figures go to benchmarks/results/papers/ROW.json.
 """
 
 import json
-from collections.abc import Sequence
+import time
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 
 import rsedge
 from rsedge.evaluation import evaluate_checkpoint
-from rsedge.runs import CHECKPOINT, RUN, read_split
+from rsedge.runs import CHECKPOINT, REPEATS, RUN, read_split
 from rsedge.training.config import DEFAULT_MODEL
 from rsedge.training.metrics import Metrics
 from rsedge_export import export
@@ -33,11 +33,11 @@ _MOST_INT8_IMAGES = 428  # that calibrate it, and that validate it
 
 @dataclass(frozen=True)
 class Row:
-    """The arguments of `train`, with `seeds` and `tuned_on`. All others are its defaults."""
+    """The arguments of `train`, and `tuned_on`. All others are its defaults."""
 
     model: str
     train_ratio: float
-    seeds: int = 3
+    repeats: int = 1
     teacher: str | None = None
     weights: str | None = None
     epochs: int | None = None
@@ -49,28 +49,36 @@ class Row:
 
 _TEACHER = "facebook/dinov2-small"
 _PAPERS_BIMOBILENET = "bimobilenet_k3_100"
-_ucmerced = partial(Row, tuned_on=0.5)
-_rsscn7 = partial(Row, tuned_on=0.2)
 ROWS = {
-    "bimobilenet-ucmerced-20": _ucmerced(DEFAULT_MODEL, 0.2),
-    "bimobilenet-ucmerced-20-taught": _ucmerced(DEFAULT_MODEL, 0.2, teacher=_TEACHER),
-    "bimobilenet-ucmerced-50": _ucmerced(DEFAULT_MODEL, 0.5),
-    "bimobilenet-ucmerced-50-taught": _ucmerced(DEFAULT_MODEL, 0.5, teacher=_TEACHER),
-    "bimobilenet-k3-ucmerced-20": _ucmerced(_PAPERS_BIMOBILENET, 0.2, val_ratio=0),
-    "bimobilenet-k3-ucmerced-50": _ucmerced(_PAPERS_BIMOBILENET, 0.5, val_ratio=0),
-    "mobilenetv2-rsscn7-20": _rsscn7("mobilenetv2_100", 0.2),
-    "se-mdpmnet-rsscn7-20": _rsscn7("se_mdpmnet", 0.2),
-    "efpn-ucmerced-50": _ucmerced("efpn_resnet18", 0.5),
-    "bimobilenet-eurosat-80": Row(DEFAULT_MODEL, 0.8),
+    "bimobilenet-ucmerced-20": Row(DEFAULT_MODEL, 0.2, tuned_on=0.5),
+    "bimobilenet-ucmerced-20-taught": Row(DEFAULT_MODEL, 0.2, teacher=_TEACHER, tuned_on=0.5),
+    "bimobilenet-ucmerced-50": Row(DEFAULT_MODEL, 0.5),
+    "bimobilenet-ucmerced-50-taught": Row(DEFAULT_MODEL, 0.5, teacher=_TEACHER),
+    "bimobilenet-k3-ucmerced-20": Row(
+        _PAPERS_BIMOBILENET, 0.2, repeats=2, val_ratio=0, tuned_on=0.5
+    ),
+    "bimobilenet-k3-ucmerced-50": Row(_PAPERS_BIMOBILENET, 0.5, repeats=2, val_ratio=0),
+    "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3, epochs=30, val_ratio=0),
+    "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20, val_ratio=0),
+    "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160, val_ratio=0),
     "semsdnet-eurosat-80": Row("semsdnet", 0.8),
-    "se-resnext-eurosat-80": Row("se_resnext50", 0.8, weights="none"),
+    "se-resnext-eurosat-80": Row("se_resnext50", 0.8, weights="none", epochs=20, val_ratio=0),
 }
 
 
-def train(row: Row, data: Path, seed: int, run: Path) -> None:
-    arguments = {key: x for key, x in vars(row).items() if key not in ("seeds", "tuned_on")}
-    if not RUN.matches(run):
-        rsedge.train(data, run, seed=seed, resume=True, **arguments)
+def train(row: Row, data: Path, weights: Path | None, run: Path) -> None:
+    """Processor time is recorded, because other work on the machine doesn't change it."""
+    if RUN.matches(run):
+        return
+    arguments: dict[str, Any] = vars(row) | {"weights": row.weights or weights}
+    del arguments["tuned_on"]
+    start = time.process_time()
+    try:
+        rsedge.train(data, run, resume=True, **arguments)
+    finally:
+        run.parent.mkdir(parents=True, exist_ok=True)
+        with run.with_suffix(".seconds").open("a") as file:
+            print(time.process_time() - start, file=file)
 
 
 def export_int8(run: Path, bundle: Path) -> None:
@@ -102,17 +110,19 @@ def scored(row: Row, data: Path, run: Path) -> tuple[Path, float]:
     return table, result.accuracy
 
 
-def figures(row: Row, data: Path, runs: Sequence[Path], bundle: Path) -> dict[str, object]:
-    metrics = Metrics.read(runs[0])
-    tables, accuracies = zip(*(scored(row, data, run) for run in runs), strict=True)
+def figures(row: Row, data: Path, run: Path, bundle: Path) -> dict[str, object]:
+    folders = [run, *sorted(run.glob(f"{REPEATS}/*"))]
+    settings = Metrics.read(run).settings
+    tables, accuracies = zip(*(scored(row, data, folder) for folder in folders), strict=True)
     with Classifier(bundle, backend="cpu", precision="int8") as classifier:
         int8 = classifier.evaluate(tables[0])
+    seconds = sum(map(float, run.with_suffix(".seconds").read_text().split()))
     return {
         "arguments": records.plain(row),
-        "epochs": metrics.settings.epochs,
-        "image_size": metrics.settings.image_size,
-        "trained_on": metrics.hardware,
+        "epochs": settings.epochs,
+        "image_size": settings.image_size,
         "cpu": describe_machine().cpu,
+        "core_minutes_a_seed": round(seconds / 60 / len(folders), 1),
         "test_images": int8.images,
         "accuracies": [round(each, 4) for each in accuracies],
         "int8_accuracy_of_first_seed": round(int8.accuracy, 4),
@@ -123,19 +133,18 @@ def figures(row: Row, data: Path, runs: Sequence[Path], bundle: Path) -> dict[st
 @click.command(help=__doc__)
 @click.argument("name", metavar="ROW", type=click.Choice(list(ROWS)))
 @click.argument("data", type=click.Path(exists=True, path_type=Path))
+@click.option("--weights", type=click.Path(path_type=Path), help="[default: from the hub]")
 @click.option("--work", type=click.Path(path_type=Path), default="runs", show_default=True)
 @click.option(
     "--results", type=click.Path(path_type=Path), default=Path(__file__).parent / "results/papers"
 )
-def main(name: str, data: Path, work: Path, results: Path) -> None:
-    row = ROWS[name]
-    runs = [work / f"{name}-{seed}" for seed in range(row.seeds)]
+def main(name: str, data: Path, weights: Path | None, work: Path, results: Path) -> None:
+    run = work / name
     bundle = work / f"{name}-bundle"
-    for seed, run in enumerate(runs):
-        train(row, data, seed, run)
+    train(ROWS[name], data, weights, run)
     if not bundle.exists():
-        export_int8(runs[0], bundle)
-    text = json.dumps(figures(row, data, runs, bundle), indent=2)
+        export_int8(run, bundle)
+    text = json.dumps(figures(ROWS[name], data, run, bundle), indent=2)
     results.mkdir(parents=True, exist_ok=True)
     (results / f"{name}.json").write_text(text + "\n")
     click.echo(text)

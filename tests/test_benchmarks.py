@@ -30,7 +30,7 @@ def test_every_peer_runs_the_same_network(rsedge, run, scenes, tmp_path):
 
 @pytest.mark.slow
 def test_a_row_of_the_papers_table_is_one_command(scenes, tmp_path, monkeypatch):
-    row = papers.Row("test_resnet", 0.8, epochs=10, seeds=2, image_size=32, weights="none")
+    row = papers.Row("test_resnet", 0.8, epochs=10, repeats=2, image_size=32, weights="none")
     monkeypatch.setitem(papers.ROWS, name := next(iter(papers.ROWS)), row)
     arguments = [name, str(scenes), "--work", str(tmp_path), "--results", str(tmp_path)]
     CliRunner().invoke(papers.main, arguments, catch_exceptions=False)
@@ -42,8 +42,8 @@ def test_a_row_of_the_papers_table_is_one_command(scenes, tmp_path, monkeypatch)
 def test_images_that_chose_the_recipe_are_not_scored(scenes, tmp_path):
     options = {"epochs": 1, "image_size": 32, "weights": "none"}
     row = papers.Row("test_resnet", 0.2, tuned_on=0.5, **options)
-    papers.train(row, scenes, 0, tmp_path / "fifth")
-    papers.train(papers.Row("test_resnet", 0.5, **options), scenes, 0, tmp_path / "half")
+    papers.train(row, scenes, None, tmp_path / "fifth")
+    papers.train(papers.Row("test_resnet", 0.5, **options), scenes, None, tmp_path / "half")
     table, _ = papers.scored(row, scenes, tmp_path / "fifth")
     assert table.read_text() == (tmp_path / "half/test.csv").read_text()
 
