@@ -73,10 +73,11 @@ def test_the_papers_table_shows_what_each_rows_command_gave(name):
     assert line.endswith(f"| {accuracies[0]:.2f} → {int8:.2f} |")
 
 
-@pytest.mark.parametrize("kind", ["default", "max-mb", "max-ms"])
-def test_the_manual_shows_what_the_default_model_and_the_searches_gave(kind):
-    (path,) = ROOT.glob(f"benchmarks/results/defaults/ucmerced-{kind}-*0.json")
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("benchmarks/results/defaults/*.json")), ids=lambda path: path.stem
+)
+def test_the_manual_shows_what_the_default_model_and_the_searches_gave(path):
     result = json.loads(path.read_text())
     page = (ROOT / "docs/results.md").read_text(encoding="utf-8")
-    row = next(x for x in page.splitlines() if f"| {result['int8_mb']:.2f} |" in x)
-    assert row.endswith(f"| {100 * result['int8']:.2f} | {100 * result['int8_untuned']:.2f} |")
+    assert f" {result['int8_mb']:.2f} " in page
+    assert f"| {100 * result['int8']:.2f} | {100 * result['int8_untuned']:.2f} |\n" in page

@@ -24,5 +24,5 @@ def stochastic_depth(network: nn.Module, last_rate: float) -> AbstractContextMan
 
 
 def _drop(layer: nn.Module, rate: float, x: Tensor) -> Tensor:
-    kept: Tensor = drop_path(x, rate, layer.training)  # type: ignore[no-untyped-call]
+    kept: Tensor = drop_path(x, rate, layer.training)
     return kept
