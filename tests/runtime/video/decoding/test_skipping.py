@@ -122,9 +122,14 @@ def test_damage_costs_the_same_frames_and_each_loss_gets_a_warning(tmp_path, cap
     path = written(tmp_path, kind)
     content = path.read_bytes()
     intact = frames_of(path, 1.1)
+    with av.open(str(path)) as file:
+        ends = [x.pos + x.size for x in file.demux() if x.size and kind == "open H.265"]
     losses = 0
     for eighth in range(1, 6):
         start = eighth * len(content) // 8 // 188 * 188
+        # H.265 takes zeros up to a packet's very end for padding, and x265's packets vary in size.
+        while any(0 <= start + 376 - end < 4 for end in ends):
+            start += 8
         filling = b"" if path.suffix == ".ts" else bytes(376)
         path.write_bytes(content[:start] + filling + content[start + 376 :])
         expected = first_in_each(1.1, frames_of(path))
