@@ -19,7 +19,7 @@ from rsedge.training.recipes.fast import FastRecipe, fast_recipe, for_the_field,
 from rsedge_runtime import Preprocessing
 
 _VIEWS_AT_FULL_SIZE = 3000  # in a run. A smaller student gets more, for the same work
-_MOST_ZOOM = 4.5  # in area, for which it does
+_MOST_VIEWS_FACTOR = 4.5  # however small it is
 _VIEWS_OF_AN_IMAGE = 2  # where that is more
 _VIEWS_IN_AN_EPOCH = 64, 1000  # which are in memory together
 _RATE_FOR_A_NEW_SCALE = 1e-3
@@ -62,8 +62,8 @@ def student_recipe(
 ) -> StudentRecipe:
     least, most = _VIEWS_IN_AN_EPOCH
     views = min(max(images, least), most)
-    zoom = min(max(teacher_size / preprocessing.height, 1) ** 2, _MOST_ZOOM)
-    total = max(_VIEWS_AT_FULL_SIZE * zoom, _VIEWS_OF_AN_IMAGE * images)
+    factor = min(max(teacher_size / preprocessing.height, 1) ** 2, _MOST_VIEWS_FACTOR)
+    total = max(_VIEWS_AT_FULL_SIZE * factor, _VIEWS_OF_AN_IMAGE * images)
     recipe = fast_recipe(settings, spec, preprocessing, views)
     recipe = for_the_field(recipe, settings, _DEGRADED_SHARE)
     if not starts_as_teacher(settings):
