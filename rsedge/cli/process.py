@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
-from PIL import Image
 
 from rsedge.cli.messages import in_flags
 from rsedge.cli.signals import Terminated, unwinding_on_signals
@@ -35,8 +34,9 @@ class Commands(click.Group):
         return super().main(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
-        # Pillow warns from 89 megapixels on, and the runtime has a limit of its own.
-        warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
+        # Pillow warns from 89 megapixels on, and the runtime has a limit of its own. The
+        # category would import Pillow now, where `predict` does that while its network loads.
+        warnings.filterwarnings("ignore", "Image size .* decompression bomb", module="PIL")
         try:
             with unwinding_on_signals():
                 return super().invoke(ctx)

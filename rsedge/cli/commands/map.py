@@ -16,7 +16,6 @@ from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.bundle import Bundle
 from rsedge_runtime.imagery.finding import is_product
 from rsedge_runtime.imagery.fonts import one_line
-from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.mapping import scenes_of
 from rsedge_runtime.mapping.config import MapConfig
 from rsedge_runtime.mapping.options import MapOptions
@@ -24,6 +23,7 @@ from rsedge_runtime.mapping.scene_map import Mapped, area_text
 from rsedge_runtime.options import DecisionOptions, ReadOptions, RunOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage.files import is_container
+from rsedge_runtime.storage.locations import Location
 from rsedge_runtime.storage.outputs.naming import named_format, names_a_folder
 
 _FORMATS = ("tif", "gpkg", "geojson", "csv", "png")

@@ -22,9 +22,9 @@ from rsedge_runtime.imagery.matching.tile_size import tile_in_pixels
 from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.preprocessing import names_clouds
 from rsedge_runtime.imagery.readers.base import Need, Reader, Window
-from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.options import ValueOptions
 from rsedge_runtime.progress import bar, log
+from rsedge_runtime.storage.locations import Location
 
 MOST_CHIPS = 1_000_000
 _THEIRS = "moved or edited"

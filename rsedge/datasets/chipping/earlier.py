@@ -8,8 +8,8 @@ from pathlib import Path
 from rsedge.datasets.chipping.naming import SUMMARY, keys_in, origin_in
 from rsedge.datasets.chipping.writing import chip_content, open_all_bands
 from rsedge_runtime import ImageError
-from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.options import ValueOptions
+from rsedge_runtime.storage.locations import Location
 from rsedge_runtime.storage.outputs.inventories import (
     Inventory,
     as_of,

@@ -15,13 +15,13 @@ from rsedge_runtime import RsedgeError, arguments
 from rsedge_runtime.errors import join_names
 from rsedge_runtime.extras import require
 from rsedge_runtime.imagery.finding import list_images, scene_folders
-from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.mapping import scenes_of
 from rsedge_runtime.option_groups import takes
 from rsedge_runtime.options import ValueOptions
 from rsedge_runtime.progress import log
 from rsedge_runtime.storage import records
 from rsedge_runtime.storage.files import is_container
+from rsedge_runtime.storage.locations import Location
 from rsedge_runtime.storage.outputs.folders import FolderKind
 from rsedge_runtime.storage.outputs.inventories import Inventory, entries_below, is_as_written
 

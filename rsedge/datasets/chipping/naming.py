@@ -11,8 +11,8 @@ from pathlib import Path
 from rsedge_runtime.datasets import Scene
 from rsedge_runtime.datasets.dataset import PARTS
 from rsedge_runtime.imagery.readers.base import Window
-from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.progress import log
+from rsedge_runtime.storage.locations import Location
 
 SUMMARY = "chips.json"
 MOST_SOURCES = 8

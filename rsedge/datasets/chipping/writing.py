@@ -14,9 +14,9 @@ from rsedge_runtime import Bands, ImageError
 from rsedge_runtime.imagery.matching.units import dtype_name, states_scale
 from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.readers.base import Mask, Need, Reader, Window
-from rsedge_runtime.imagery.sources import Location
 from rsedge_runtime.imagery.view import View
 from rsedge_runtime.options import ReadOptions, ValueOptions
+from rsedge_runtime.storage.locations import Location
 
 
 @contextmanager

@@ -28,9 +28,9 @@ from rsedge_runtime.imagery.open import open_image
 from rsedge_runtime.imagery.preprocessing import Pixels
 from rsedge_runtime.imagery.preprocessor import Preprocessor
 from rsedge_runtime.imagery.readers.base import Need, Window
-from rsedge_runtime.imagery.sources import Stack
 from rsedge_runtime.progress import log, track
 from rsedge_runtime.storage.files import is_container, is_file
+from rsedge_runtime.storage.locations import Stack
 
 MOST_SAMPLES = 10_000
 _LEAST_VALID = 0.5

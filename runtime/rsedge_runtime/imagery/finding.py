@@ -12,8 +12,9 @@ from ..errors import ImageError, RsedgeError, join_names
 from ..progress import log
 from ..storage.archives import ARCHIVE_SUFFIXES
 from ..storage.files import is_container, is_file, list_files, open_binary
+from ..storage.locations import Stack, variable_of
+from ..storage.signatures import CAMERA_RAW_SUFFIXES, SIGNATURES
 from .products import BAND_SUFFIXES, METADATA_SUFFIXES
-from .sources import CAMERA_RAW_SUFFIXES, SIGNATURES, Stack, variable_of
 
 if TYPE_CHECKING:
     from .products.search import Selection

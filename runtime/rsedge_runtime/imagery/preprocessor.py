@@ -16,6 +16,7 @@ from PIL import Image
 from ..errors import ImageError, RsedgeError
 from ..extras import load
 from ..options import ReadOptions
+from ..storage.locations import Stack
 from .failures import as_image_error, image_errors, lightened, no_data
 from .geo.positions import NOWHERE, Origin
 from .matching.ground import pixel_meters
@@ -23,7 +24,7 @@ from .open import open_image
 from .preprocessing import Pixels, Preprocessing
 from .readers.base import Need, read_bytes
 from .readers.jpeg import read_plain_jpeg
-from .sources import ImageSource, Stack, Tile
+from .sources import ImageSource, Tile
 from .transforms.rendering import describe_rendering
 from .transforms.resizing import fit, least_decoded, reduced, resize, size_of, trained_size
 from .transforms.strips import StripResizer

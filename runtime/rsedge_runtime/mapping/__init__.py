@@ -10,10 +10,10 @@ from ..bundle import Bundle
 from ..classifier import Classifier
 from ..errors import RsedgeError
 from ..imagery.finding import as_products
-from ..imagery.sources import Location, location, stacked
 from ..option_groups import takes
 from ..options import DecisionOptions, ReadOptions, RunOptions
 from ..storage.files import is_container
+from ..storage.locations import Location, location, stacked
 from ..storage.outputs.naming import file_name, require_folder_name
 from .config import MapConfig
 from .options import MapOptions

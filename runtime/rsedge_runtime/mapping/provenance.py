@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from ..bundle import Bundle
 from ..imagery.fonts import one_line
-from ..imagery.sources import Address, variable_of
+from ..storage.locations import Address, variable_of
 
 _MOST_NAMED = 4  # files
 _FILE_NAME = re.compile(r"[^?&=;]+\.[A-Za-z]\w{1,6}")  # any other end of an address may be a token

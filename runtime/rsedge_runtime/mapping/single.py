@@ -10,9 +10,9 @@ from ..errors import RsedgeError
 from ..imagery.open import open_image
 from ..imagery.preprocessing import Preprocessing
 from ..imagery.readers.base import Need
-from ..imagery.sources import Location, Stack
 from ..imagery.view import View, resolve
 from ..progress import log, track
+from ..storage.locations import Location, Stack
 from .config import MapConfig
 from .provenance import Provenance, source_name
 from .scene_map import SceneMap, assemble

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from .. import arguments
 from ..extras import require
 from ..imagery.preprocessing import Pixels
-from ..imagery.sources import refuse_url
+from ..storage.locations import refuse_url
 
 
 class Video:

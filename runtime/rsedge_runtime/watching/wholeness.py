@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from ..imagery.sources import TIFF_SIGNATURES
+from ..storage.signatures import TIFF_SIGNATURES
 
 MOST_PARTS = 4096  # directories of a TIFF, or boxes of an MP4, that are looked at
 

@@ -47,3 +47,11 @@ def test_each_name_finds_the_command_of_that_name(name):
 
 def test_a_module_that_is_no_command_is_not_found(rsedge):
     assert "No such command" in rsedge("predict-rows", status=2).stderr
+
+
+def test_predict_leaves_pillow_until_its_network_is_loading():
+    code = """
+import json, sys, rsedge.cli.commands.predict
+print(json.dumps("PIL" in sys.modules))
+"""
+    assert python(code) is False

@@ -11,12 +11,13 @@ from PIL import Image
 from ...errors import RsedgeError
 from ...extras import is_installed
 from ...storage.files import open_binary
+from ...storage.signatures import TIFF_SIGNATURES
 from ..failures import image_errors
 from ..readers import open_reader
 from ..readers.base import Need
 from ..readers.jpeg import untagged_size
 from ..readers.pillow_limits import GEO_KEYS, PHOTO_TAGS, has_tags, is_placed_beside
-from ..sources import TIFF_SIGNATURES, can_be_reread
+from ..sources import can_be_reread
 from .positions import NOWHERE, Origin
 
 _HEADER_BYTES = 2048  # a JPEG's tables take a third of that

@@ -16,8 +16,8 @@ from PIL import ExifTags, Image
 from ...errors import ImageError, RsedgeError, first_line
 from ...storage.archives import open_archive, split_at_archive
 from ...storage.files import holder_of, open_binary
+from ...storage.signatures import TIFF_SIGNATURES
 from ...storage.tables import read_text
-from ..sources import TIFF_SIGNATURES
 
 if TYPE_CHECKING:  # most images need no XML
     from xml.etree.ElementTree import Element

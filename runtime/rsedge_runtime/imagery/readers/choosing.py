@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from ..sources import refuse_camera_raw, refuse_url, variable_of
+from ...storage.locations import refuse_url, variable_of
+from ..sources import refuse_camera_raw
 from .arrays import ArrayReader
 from .base import OpenRequest, Reader
 from .gdal import GdalReader

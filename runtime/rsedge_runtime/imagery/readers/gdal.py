@@ -14,10 +14,12 @@ from PIL import Image, UnidentifiedImageError
 from ...errors import ImageError, join_names
 from ...extras import require
 from ...storage.files import is_file
+from ...storage.locations import Address, variable_of
+from ...storage.signatures import TIFF_SIGNATURES
 from ..geo import netcdf
 from ..matching.names import names_in
 from ..products import date_in
-from ..sources import TIFF_SIGNATURES, Address, path_of, variable_of
+from ..sources import path_of
 from ..spec import Band
 from .base import Block, Mask, Need, OpenRequest, Reader, Window
 from .gdal_errors import PICTURE_SUFFIXES, explained, urls_of

@@ -10,7 +10,7 @@ from typing import Any
 import rasterio
 
 from ...storage.archives import open_archive, split_at_archive
-from ..sources import Address, variable_of
+from ...storage.locations import Address, variable_of
 from .gdal_errors import filter_logs
 
 _CACHE_BYTES = 96 * 2**20  # GDAL's own default is 5% of the machine's memory

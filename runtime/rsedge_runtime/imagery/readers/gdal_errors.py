@@ -10,8 +10,9 @@ from http import HTTPStatus
 
 from ...errors import ImageError, first_line
 from ...redaction import redact, redact_causes, redact_path, redact_record
+from ...storage.locations import Address
 from ..finding import VIDEO_SUFFIXES
-from ..sources import Address, path_of
+from ..sources import path_of
 
 PICTURE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".bmp", ".jp2", ".j2k")
 _STATUS = re.compile(r"(?:HTTP (?:error|response) code(?: on \S+)?: |response_code=)([45]\d\d)")

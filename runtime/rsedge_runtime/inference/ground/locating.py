@@ -11,7 +11,8 @@ from ...imagery.failures import lightened
 from ...imagery.geo.positions import Origin, Place
 from ...imagery.matching.ground import other_ground, scene_limits
 from ...imagery.preprocessing import Preprocessing
-from ...imagery.sources import Tile, can_be_reread, is_pixels, stacked
+from ...imagery.sources import Tile, can_be_reread, is_pixels
+from ...storage.locations import stacked
 from ..prediction import Prediction, placed
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ...bundle.manifest import StoredFile
 from ...errors import ImageError
-from ...imagery.sources import Location, Stack
 from ...storage import records
 from ...storage.files import holder_of
+from ...storage.locations import Location, Stack
 from ...storage.outputs.files import new_file
 from ..scene_map import Mapped
 from .origins import digest_of, file_status, sources_of

@@ -18,10 +18,10 @@ from ...errors import BundleError, ImageError, RsedgeError, first_line
 from ...imagery.open import open_image
 from ...imagery.preprocessing import Preprocessing
 from ...imagery.readers.base import Need
-from ...imagery.sources import Location
 from ...imagery.view import View, resolve
 from ...options import DecisionOptions, RunOptions
 from ...progress import log
+from ...storage.locations import Location
 from ..config import MapConfig
 from ..tiles.grid import Grid, TileRow
 from ..tiles.rows import classify_rows

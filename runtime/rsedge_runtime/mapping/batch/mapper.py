@@ -10,9 +10,9 @@ from ...bundle import BUNDLE, Bundle
 from ...classifier import open_classifier
 from ...errors import ImageError, RsedgeError
 from ...imagery.failures import lightened
-from ...imagery.sources import Location
 from ...options import DecisionOptions, RunOptions
 from ...progress import log
+from ...storage.locations import Location
 from ...storage.outputs.staging import refuse_inputs
 from ..config import MapConfig
 from ..provenance import provenance_of

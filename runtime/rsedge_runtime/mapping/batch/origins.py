@@ -11,8 +11,8 @@ from pathlib import Path
 from ...imagery.finding import scene_files
 from ...imagery.readers.gdal_access import open_dataset
 from ...imagery.readers.servers import probe
-from ...imagery.sources import Address, Location, Stack
 from ...storage.files import holder_of, is_file
+from ...storage.locations import Address, Location, Stack
 
 _CACHES = (".aux.xml", ".aux", ".ovr", ".rrd")  # which a GIS writes when it only looks
 

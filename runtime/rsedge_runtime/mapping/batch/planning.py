@@ -9,9 +9,9 @@ from pathlib import Path
 
 from ...errors import ImageError, RsedgeError, join_names
 from ...imagery.finding import is_product, list_images, named_as_bands, refusals_of, scene_folders
-from ...imagery.sources import Address, Location, Stack, variable_of
 from ...progress import log
 from ...storage.files import is_container
+from ...storage.locations import Address, Location, Stack, variable_of
 from .origins import read_header
 
 _DATE = re.compile(r"(?<!\d)(?:19|20)\d\d(?:(?:[-_]\d\d){2}|-\d\d|\d*)(?:T\d+)?")

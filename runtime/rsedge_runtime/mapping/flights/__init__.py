@@ -14,10 +14,11 @@ from ...extras import require
 from ...flight.live.source import LiveSource
 from ...flight.options import CameraOptions
 from ...imagery.finding import without_twins
-from ...imagery.sources import ImageSource, refuse_url
+from ...imagery.sources import ImageSource
 from ...option_groups import documenting_init, takes
 from ...progress import log, track
 from ...storage.files import is_container
+from ...storage.locations import refuse_url
 from ...video.files import is_video, list_images_and_videos, subtitle_files
 from ...video.live.addresses import is_stream
 from ...watching import WatchedFolder

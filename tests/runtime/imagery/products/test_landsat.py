@@ -3,7 +3,7 @@ import pytest
 
 from rsedge_runtime import ImageError, map_raster
 from rsedge_runtime.imagery.products.search import delivery_of
-from rsedge_runtime.imagery.sources import Stack
+from rsedge_runtime.storage.locations import Stack
 from tests.fuzzing import accepted
 from tests.runtime.imagery.products.shipped import (
     CLEAR_QA,

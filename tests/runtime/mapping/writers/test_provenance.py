@@ -13,8 +13,8 @@ from PIL import Image
 
 from rsedge_runtime import map_archive, map_raster
 from rsedge_runtime.imagery.readers.base import Reader
-from rsedge_runtime.imagery.sources import Address
 from rsedge_runtime.mapping.provenance import Provenance, source_name, tags_of
+from rsedge_runtime.storage.locations import Address
 from tests.runtime.mapping.mosaics import UTM
 from tests.standins import write_raster
 

@@ -3,8 +3,9 @@
 Each kind is imported only for a source of that kind, as `predict` has to start quickly.
 """
 
+from ....storage.locations import Stack
 from ...finding import is_folder, product_at
-from ...sources import Stack, path_of
+from ...sources import path_of
 from ..base import OpenRequest, Reader
 
 _WITH_VARIABLES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5", ".hdf")

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from ....errors import ImageError
 from ....extras import require
+from ....storage.locations import Stack, variable_of
 from ...failures import image_errors
 from ...finding import MOST_BAND_FILES, band_files
 from ...products import date_in
 from ...products.search import products_among
-from ...sources import Stack, variable_of
 from ...spec import Band
 from ..base import Block, Mask, OpenRequest, Reader, Window, nearest
 from .naming import band_names

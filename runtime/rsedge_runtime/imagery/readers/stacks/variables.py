@@ -7,8 +7,8 @@ from pathlib import Path
 from ....errors import ImageError, join_names
 from ....extras import require
 from ....storage.files import is_file
+from ....storage.locations import Variable, variable_of
 from ...finding import MOST_BAND_FILES, natural_order
-from ...sources import Variable, variable_of
 from ..base import OpenRequest, Reader
 from ..gdal import GdalReader, subdatasets
 from ..gdal_errors import explained

@@ -8,7 +8,7 @@ from rsedge_runtime import ImageError
 from rsedge_runtime.datasets import read_dataset
 from rsedge_runtime.imagery.finding import list_images
 from rsedge_runtime.imagery.products.search import delivery_of
-from rsedge_runtime.imagery.sources import Stack
+from rsedge_runtime.storage.locations import Stack
 from tests.fuzzing import accepted
 from tests.runtime.imagery.products.shipped import dji, micasense, names, read, write_photo
 from tests.standins import write_pictures
