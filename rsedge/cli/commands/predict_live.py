@@ -186,7 +186,7 @@ def _arriving(
     if rows.repeats_earlier:
         journal.add(_OUTPUT, 0, None, is_last=True)
         yield from journal.finished_rows()
-    for batch in watched.batches():
+    for batch in watched.batches(keep_photos=rows.classifier.preprocessor.options.takes_colours):
         versions.clear()
         versions.update(batch)
         new = [path for path in batch if not journal.is_finished(journal.key(batch[path]))]

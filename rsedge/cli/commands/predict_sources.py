@@ -107,7 +107,7 @@ def suited_to(classifier: Classifier, sources: Sequence[Input]) -> list[Input]:
     options = classifier.preprocessor.options
     bands = classifier.preprocessing.bands
     files = [source.paths[0] for source in sources if len(source.paths) == 1]
-    dropped = set(files) - set(without_twins(files, keep_photos=not (bands or options.renders)))
+    dropped = set(files) - set(without_twins(files, keep_photos=options.takes_colours))
     takes_grey = bands.total == 1 if bands else options.bands is not None
     refusals = {} if takes_grey else refusals_of(_band_groups(possible_bands(files)))
     return [

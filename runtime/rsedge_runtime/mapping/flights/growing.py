@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from threading import Event, Lock, Thread
 from typing import Any
@@ -43,6 +44,7 @@ class GrowingMap:
         every: float,
     ) -> None:
         self._flight = flight
+        self._keep_photos = classifier.preprocessor.options.takes_colours
         self._source: LiveFeed | WatchedFolder
         if isinstance(source, WatchedFolder):
             self._source = source
@@ -90,7 +92,7 @@ class GrowingMap:
     def _follow(self, outputs: list[Path]) -> None:
         source = self._source
         if isinstance(source, WatchedFolder):
-            for path in (path for batch in source.batches(outputs) for path in batch):
+            for path in chain.from_iterable(source.batches(outputs, self._keep_photos)):
                 if source.is_over():
                     return
                 with self._lock:

@@ -3,13 +3,15 @@ import shutil
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
 from PIL import Image
 
-from rsedge_runtime import Classifier, watching
-from rsedge_runtime.watching import WatchedFolder
+from rsedge_runtime import Classifier
+from rsedge_runtime.watching import WatchedFolder, scanner
 from tests.drones import near_home, position_items, st0601
 from tests.rsedge.cli.test_process import start
+from tests.runtime.imagery.products.shipped import micasense
 from tests.streams import HOST, free_port, on_stdin, sending, wait_for, write_clip
 from tests.videos import with_klv
 
@@ -25,8 +27,9 @@ def clip(images, tmp_path_factory):
 def one_look(monkeypatch, tmp_path):
     """A watch takes what is whole now, and ends."""
     batches = WatchedFolder.batches
-    monkeypatch.setattr(watching, "QUIET_SECONDS", {True: 0, None: 600, False: 600})
-    monkeypatch.setattr(WatchedFolder, "batches", lambda self: [next(batches(self))])
+    monkeypatch.setattr(scanner, "QUIET_SECONDS", {True: 0, None: 600, False: 600})
+    monkeypatch.setattr(scanner, "PRODUCT_SECONDS", {True: 0, False: 600})
+    monkeypatch.setattr(WatchedFolder, "batches", lambda self, **x: [next(batches(self, **x))])
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
 
 
@@ -103,6 +106,17 @@ def test_a_watch_classifies_each_file_once_across_a_restart(
     rows = rows_of(output.read_text() if to_file else printed)
     found = [(Path(row["path"]).stem, row["label"]) for row in rows]
     assert found == [("a", "desert"), ("b", "desert"), ("c", "river")]
+
+
+def test_a_watch_gives_captures_the_rows_of_their_folder(
+    rsedge, one_look, bundle, images, tmp_path
+):
+    for number, image in enumerate((images[0], images[-1])):
+        micasense(tmp_path / "card", np.asarray(Image.open(image)), number)
+    command = "predict", bundle, tmp_path / "card", "--range", "0,0.255", "--format", "jsonl"
+    watched, listed = (rows_of(rsedge(*command, *x).stdout) for x in (["--watch"], []))
+    assert [row["label"] for row in watched] == ["desert", "river"]
+    assert [row["path"] for row in watched] == [row["path"] for row in listed]
 
 
 def test_a_watch_replaces_only_its_own_output(rsedge, bundle, tmp_path):

@@ -5,9 +5,10 @@ import pytest
 import rasterio
 
 from benchmarks.simulated_flight import Station
-from rsedge_runtime import LiveSource, RsedgeError, WatchedFolder, map_flight, watching
+from rsedge_runtime import LiveSource, RsedgeError, WatchedFolder, map_flight
 from rsedge_runtime.imagery.geo.positions import Position
 from rsedge_runtime.mapping.flights import growing
+from rsedge_runtime.watching import scanner
 from tests.drones import position_items, st0601
 from tests.flights import SIZE, world, write_photos
 from tests.streams import HOST, LOW_DELAY, free_port, in_thread, on_stdin, wait_for
@@ -25,7 +26,7 @@ def test_a_watched_folders_map_grows_into_that_of_all_its_photos(
     classifier, tmp_path, monkeypatch, caplog
 ):
     monkeypatch.setattr(growing, "REWRITE_SECONDS", 0.05)
-    monkeypatch.setattr(watching, "QUIET_SECONDS", {True: 0, None: 600, False: 0.5})
+    monkeypatch.setattr(scanner, "QUIET_SECONDS", {True: 0, None: 600, False: 0.5})
     for name in ("card", "incoming"):
         (tmp_path / name).mkdir()
     photos = write_photos(tmp_path / "card", 3)
