@@ -1,14 +1,15 @@
-"""One row of the table that sets rsedge's accuracy beside the papers'.
+"""One seed of a row of the table that sets rsedge's accuracy beside the papers'.
 
-    python -m benchmarks.papers ROW DATA --weights mobilenetv2_100.safetensors
+    python -m benchmarks.papers ROW DATA --seed 0
 
-It trains each seed, exports the first seed's network, and measures its INT8 graph on the test part.
-Run again after a kill, it goes on. The figures go to benchmarks/results/papers/ROW.json.
+Seed 0's network is also exported, and measured in INT8. Run again after a kill, it goes on. The
+figures go to benchmarks/results/papers/ROW-SEED.json.
 """
 
 import json
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import click
 
 import rsedge
 from rsedge.evaluation import evaluate_checkpoint
-from rsedge.runs import CHECKPOINT, REPEATS, RUN, read_split
+from rsedge.runs import CHECKPOINT, RUN, read_split
 from rsedge.training.config import DEFAULT_MODEL
 from rsedge.training.metrics import Metrics
 from rsedge_export import export
@@ -37,8 +38,6 @@ class Row:
 
     model: str
     train_ratio: float
-    repeats: int = 1
-    teacher: str | None = None
     weights: str | None = None
     epochs: int | None = None
     image_size: int | None = None
@@ -47,34 +46,32 @@ class Row:
     tuned_on: float | None = None
 
 
-_TEACHER = "facebook/dinov2-small"
 _PAPERS_BIMOBILENET = "bimobilenet_k3_100"
+_ucmerced = partial(Row, tuned_on=0.5)
+_rsscn7 = partial(Row, tuned_on=0.2)
 ROWS = {
-    "bimobilenet-ucmerced-20": Row(DEFAULT_MODEL, 0.2, tuned_on=0.5),
-    "bimobilenet-ucmerced-20-taught": Row(DEFAULT_MODEL, 0.2, teacher=_TEACHER, tuned_on=0.5),
-    "bimobilenet-ucmerced-50": Row(DEFAULT_MODEL, 0.5),
-    "bimobilenet-ucmerced-50-taught": Row(DEFAULT_MODEL, 0.5, teacher=_TEACHER),
-    "bimobilenet-k3-ucmerced-20": Row(
-        _PAPERS_BIMOBILENET, 0.2, repeats=2, val_ratio=0, tuned_on=0.5
-    ),
-    "bimobilenet-k3-ucmerced-50": Row(_PAPERS_BIMOBILENET, 0.5, repeats=2, val_ratio=0),
-    "mobilenetv2-rsscn7-20": Row("mobilenetv2_100", 0.2, repeats=3, epochs=30, val_ratio=0),
+    "bimobilenet-ucmerced-20": _ucmerced(DEFAULT_MODEL, 0.2),
+    "bimobilenet-ucmerced-50": _ucmerced(DEFAULT_MODEL, 0.5),
+    "bimobilenet-k3-ucmerced-20": _ucmerced(_PAPERS_BIMOBILENET, 0.2, val_ratio=0),
+    "bimobilenet-k3-ucmerced-50": Row(_PAPERS_BIMOBILENET, 0.5, val_ratio=0),
+    "bimobilenet-rsscn7-20": _rsscn7(DEFAULT_MODEL, 0.2),
+    "mobilenetv2-rsscn7-20": _rsscn7("mobilenetv2_100", 0.2),
     "se-mdpmnet-rsscn7-20": Row("se_mdpmnet", 0.2, epochs=20, val_ratio=0),
     "efpn-ucmerced-50": Row("efpn_resnet18", 0.5, epochs=24, image_size=160, val_ratio=0),
+    "bimobilenet-eurosat-80": Row(DEFAULT_MODEL, 0.8),
     "semsdnet-eurosat-80": Row("semsdnet", 0.8),
     "se-resnext-eurosat-80": Row("se_resnext50", 0.8, weights="none", epochs=20, val_ratio=0),
 }
 
 
-def train(row: Row, data: Path, weights: Path | None, run: Path) -> None:
+def train(row: Row, data: Path, seed: int, run: Path) -> None:
     """Processor time is recorded, because other work on the machine doesn't change it."""
     if RUN.matches(run):
         return
-    arguments: dict[str, Any] = vars(row) | {"weights": row.weights or weights}
-    del arguments["tuned_on"]
+    arguments: dict[str, Any] = {key: x for key, x in vars(row).items() if key != "tuned_on"}
     start = time.process_time()
     try:
-        rsedge.train(data, run, resume=True, **arguments)
+        rsedge.train(data, run, seed=seed, resume=True, **arguments)
     finally:
         run.parent.mkdir(parents=True, exist_ok=True)
         with run.with_suffix(".seconds").open("a") as file:
@@ -110,22 +107,30 @@ def scored(row: Row, data: Path, run: Path) -> tuple[Path, float]:
     return table, result.accuracy
 
 
-def figures(row: Row, data: Path, run: Path, bundle: Path) -> dict[str, object]:
-    folders = [run, *sorted(run.glob(f"{REPEATS}/*"))]
+def figures(row: Row, data: Path, run: Path) -> dict[str, object]:
     settings = Metrics.read(run).settings
-    tables, accuracies = zip(*(scored(row, data, folder) for folder in folders), strict=True)
-    with Classifier(bundle, backend="cpu", precision="int8") as classifier:
-        int8 = classifier.evaluate(tables[0])
+    table, accuracy = scored(row, data, run)
     seconds = sum(map(float, run.with_suffix(".seconds").read_text().split()))
-    return {
+    found: dict[str, object] = {
         "arguments": records.plain(row),
         "epochs": settings.epochs,
         "image_size": settings.image_size,
         "cpu": describe_machine().cpu,
-        "core_minutes_a_seed": round(seconds / 60 / len(folders), 1),
-        "test_images": int8.images,
-        "accuracies": [round(each, 4) for each in accuracies],
-        "int8_accuracy_of_first_seed": round(int8.accuracy, 4),
+        "core_minutes": round(seconds / 60, 1),
+        "test_images": len(read_dataset(table).scenes),
+        "accuracy": round(accuracy, 4),
+    }
+    return found if settings.seed else found | int8_figures(run, table)
+
+
+def int8_figures(run: Path, table: Path) -> dict[str, object]:
+    bundle = run.with_name(f"{run.name}-bundle")
+    if not bundle.exists():
+        export_int8(run, bundle)
+    with Classifier(bundle, backend="cpu", precision="int8") as classifier:
+        accuracy = classifier.evaluate(table).accuracy
+    return {
+        "int8_accuracy": round(accuracy, 4),
         "int8_float_layers": len(Bundle.open(bundle).graph("int8", "cpu").float_layers),
     }
 
@@ -133,20 +138,17 @@ def figures(row: Row, data: Path, run: Path, bundle: Path) -> dict[str, object]:
 @click.command(help=__doc__)
 @click.argument("name", metavar="ROW", type=click.Choice(list(ROWS)))
 @click.argument("data", type=click.Path(exists=True, path_type=Path))
-@click.option("--weights", type=click.Path(path_type=Path), help="[default: from the hub]")
+@click.option("--seed", default=0, show_default=True)
 @click.option("--work", type=click.Path(path_type=Path), default="runs", show_default=True)
 @click.option(
     "--results", type=click.Path(path_type=Path), default=Path(__file__).parent / "results/papers"
 )
-def main(name: str, data: Path, weights: Path | None, work: Path, results: Path) -> None:
-    run = work / name
-    bundle = work / f"{name}-bundle"
-    train(ROWS[name], data, weights, run)
-    if not bundle.exists():
-        export_int8(run, bundle)
-    text = json.dumps(figures(ROWS[name], data, run, bundle), indent=2)
+def main(name: str, data: Path, seed: int, work: Path, results: Path) -> None:
+    run = work / f"{name}-{seed}"
+    train(ROWS[name], data, seed, run)
+    text = json.dumps(figures(ROWS[name], data, run), indent=2)
     results.mkdir(parents=True, exist_ok=True)
-    (results / f"{name}.json").write_text(text + "\n")
+    (results / f"{run.name}.json").write_text(text + "\n")
     click.echo(text)
 
 

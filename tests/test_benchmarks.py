@@ -30,20 +30,20 @@ def test_every_peer_runs_the_same_network(rsedge, run, scenes, tmp_path):
 
 @pytest.mark.slow
 def test_a_row_of_the_papers_table_is_one_command(scenes, tmp_path, monkeypatch):
-    row = papers.Row("test_resnet", 0.8, epochs=10, repeats=2, image_size=32, weights="none")
+    row = papers.Row("test_resnet", 0.8, epochs=10, image_size=32, weights="none")
     monkeypatch.setitem(papers.ROWS, name := next(iter(papers.ROWS)), row)
     arguments = [name, str(scenes), "--work", str(tmp_path), "--results", str(tmp_path)]
     CliRunner().invoke(papers.main, arguments, catch_exceptions=False)
-    result = json.loads((tmp_path / f"{name}.json").read_text())
-    assert len(result["accuracies"]) == 2
-    assert result["int8_accuracy_of_first_seed"] == pytest.approx(result["accuracies"][0], abs=0.1)
+    result = json.loads((tmp_path / f"{name}-0.json").read_text())
+    assert result["test_images"] == 48
+    assert result["int8_accuracy"] == pytest.approx(result["accuracy"], abs=0.1)
 
 
 def test_images_that_chose_the_recipe_are_not_scored(scenes, tmp_path):
     options = {"epochs": 1, "image_size": 32, "weights": "none"}
     row = papers.Row("test_resnet", 0.2, tuned_on=0.5, **options)
-    papers.train(row, scenes, None, tmp_path / "fifth")
-    papers.train(papers.Row("test_resnet", 0.5, **options), scenes, None, tmp_path / "half")
+    papers.train(row, scenes, 0, tmp_path / "fifth")
+    papers.train(papers.Row("test_resnet", 0.5, **options), scenes, 0, tmp_path / "half")
     table, _ = papers.scored(row, scenes, tmp_path / "fifth")
     assert table.read_text() == (tmp_path / "half/test.csv").read_text()
 
@@ -62,15 +62,15 @@ def test_the_resize_is_compared_on_windows_of_a_photo(bundle, images):
 
 @pytest.mark.parametrize("name", papers.ROWS)
 def test_the_papers_table_shows_what_each_rows_command_gave(name):
-    result = json.loads((ROOT / f"benchmarks/results/papers/{name}.json").read_text())
-    assert papers.Row(**result["arguments"]) == papers.ROWS[name]
+    paths = sorted(ROOT.glob(f"benchmarks/results/papers/{name}-?.json"))
+    first, *_ = results = [json.loads(path.read_text()) for path in paths]
+    assert {papers.Row(**result["arguments"]) for result in results} == {papers.ROWS[name]}
     lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
     line = next(line for line in lines if line.startswith(f"| `{name}` |"))
-    accuracies = [100 * accuracy for accuracy in result["accuracies"]]
-    int8 = 100 * result["int8_accuracy_of_first_seed"]
-    assert f"| {result['image_size']} | {result['epochs']} | {len(accuracies)} |" in line
-    assert f"{statistics.mean(accuracies):.2f}" in line.split("|")[-3]
-    assert line.endswith(f"| {accuracies[0]:.2f} → {int8:.2f} |")
+    mean = statistics.mean(100 * result["accuracy"] for result in results)
+    assert f"| {first['image_size']} | {first['epochs']} | {len(results)} |" in line
+    assert f"{mean:.2f}" in line.split("|")[-3]
+    assert line.endswith(f"| {100 * first['accuracy']:.2f} → {100 * first['int8_accuracy']:.2f} |")
 
 
 @pytest.mark.parametrize(
