@@ -50,13 +50,13 @@ class Scanner:
         landed: dict[Path, Version] = {}
         seen = set[Path]()
         # Bands go first, as only they tell which pictures are their product's previews.
-        for path in sorted(self._ready(new, files), key=_is_picture):
+        for path in sorted(self._ready(new, files), key=_cannot_be_band):
             if path not in seen:
                 with suppress(OSError):  # it has just been moved
                     landed |= self._take(path, new[path], seen)
         if not landed or self._keep_photos is None:
             return landed
-        photos = filter(_is_picture, self._taken)
+        photos = filter(_cannot_be_band, self._taken)
         kept = set(without_twins([*landed, *new, *photos], self._keep_photos))
         return {path: version for path, version in landed.items() if path in kept}
 
@@ -139,7 +139,7 @@ def _product_of(path: Path, folder: Path) -> tuple[Path | None, list[Path]]:
     return anchor, list(parts.values())
 
 
-def _is_picture(path: Path) -> bool:
+def _cannot_be_band(path: Path) -> bool:
     return not path.name.lower().endswith(BAND_SUFFIXES)
 
 
